@@ -1,0 +1,170 @@
+"""The k-NN contenders. Each builds an index on all cores and returns its sweeps of settings.
+
+Peers are imported when built, so that one which is not installed can be skipped.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from sklearn.neighbors import NearestNeighbors
+
+from skprox import SlackProjectionNeighbors
+
+import datasets
+from harness import LEVELS, N_THREADS, Point, Sweeps, sweep, timed
+
+K = 10
+TARGETS = (0.7, 0.8, 0.88, 0.92, 0.95, 0.97, 0.98, 0.99, 0.997, 0.999)
+BEAMS = (10, 12, 16, 20, 28, 40, 60, 90, 140, 220, 400, 700, 1200)
+PROBES = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256, 384, 512)
+
+#: Exact search costs the same for every query, so a smaller batch times it as well.
+N_EXACT_QUERIES = 1024
+#: Recall is checked in Python, one query at a time; this many give it to about 0.002.
+N_SCORED_QUERIES = 3000
+
+
+class Contender(NamedTuple):
+    """An index, and how to measure it fairly."""
+
+    label: str
+    package: str
+    build: Callable[[np.ndarray], Sweeps]
+    #: Compiles on first use, which must count as neither build time nor query time.
+    compiles: bool = False
+    #: Limits the batch of a contender that scans every row.
+    n_queries: int | None = None
+
+
+def slack_model(**parameters: Any) -> SlackProjectionNeighbors:
+    """Return the estimator under test: its defaults, with k and a seed."""
+    return SlackProjectionNeighbors(n_neighbors=K, random_state=0, **parameters)
+
+
+def recall_sweeps(model: Any) -> Sweeps:
+    """Sweep a fitted skprox estimator by its one knob."""
+    return [[lambda Q, r=r: model.kneighbors(Q, recall=r)[1] for r in TARGETS]]
+
+
+def slack(X: np.ndarray) -> Sweeps:
+    return recall_sweeps(slack_model().fit(X))
+
+
+def sklearn_brute(X: np.ndarray) -> Sweeps:
+    model = NearestNeighbors(n_neighbors=K, algorithm="brute", n_jobs=-1).fit(X)
+    return [[lambda Q: model.kneighbors(Q)[1]]]
+
+
+def symphonyqg(X: np.ndarray) -> Sweeps:
+    import rabitqlib
+
+    index = rabitqlib.SymqgIndex(X.shape[1], seed=0)
+    index.add(X, num_threads=N_THREADS)
+    return [[lambda Q, b=b: index.search(Q, K, b, num_threads=N_THREADS)[0] for b in BEAMS]]
+
+
+def faiss_hnsw(X: np.ndarray) -> Sweeps:
+    import faiss
+
+    index = faiss.IndexHNSWFlat(X.shape[1], 16)
+    index.hnsw.efConstruction = 100
+    index.add(X)
+    settings = [faiss.SearchParametersHNSW(efSearch=beam) for beam in BEAMS]
+    return [[lambda Q, s=s: index.search(Q, K, params=s)[1] for s in settings]]
+
+
+def faiss_fastscan(X: np.ndarray) -> Sweeps:
+    import faiss
+
+    n, d = X.shape
+    index = faiss.index_factory(d, f"IVF{int(2 * n**0.5)},PQ{d // 2}x4fs,RFlat")
+    index.train(X[:100_000])
+    index.add(X)
+
+    def search(Q: np.ndarray, probes: int, factor: int) -> np.ndarray:
+        faiss.extract_index_ivf(index).nprobe, index.k_factor = probes, factor
+        return index.search(Q, K)[1]
+
+    return [[lambda Q, p=p, f=f: search(Q, p, f) for p in PROBES] for f in (2, 4, 10)]
+
+
+def faiss_lsh(X: np.ndarray) -> Sweeps:
+    import faiss
+
+    index = faiss.IndexRefineFlat(faiss.IndexLSH(X.shape[1], 512, True, True))
+    index.train(X[:50_000])
+    index.add(X)
+
+    def search(Q: np.ndarray, factor: int) -> np.ndarray:
+        index.k_factor = factor
+        return index.search(Q, K)[1]
+
+    return [[lambda Q, f=f: search(Q, f) for f in (2, 4, 8, 16, 40, 100, 250)]]
+
+
+def scann(X: np.ndarray) -> Sweeps:
+    from scann import scann_ops_pybind
+
+    builder = scann_ops_pybind.builder(X, K, "squared_l2").set_n_training_threads(N_THREADS)
+    index = builder.tree(int(2 * len(X) ** 0.5), 10).score_ah(2).reorder(40).build()
+    index.set_num_threads(N_THREADS)
+
+    def search(Q: np.ndarray, probes: int, rerank: int) -> np.ndarray:
+        return index.search_batched_parallel(Q, K, rerank, probes)[0].astype(np.int64)
+
+    return [[lambda Q, p=p, r=r: search(Q, p, r) for p in PROBES] for r in (20, 50, 120)]
+
+
+def lorann(X: np.ndarray) -> Sweeps:
+    import lorann
+
+    n, d = X.shape
+    width = None if d < 200 else 128 if d > 500 else 256
+    index = lorann.LorannIndex(X, int(2 * n**0.5), width, distance=lorann.L2)
+    index.build()
+    return [[lambda Q, p=p, r=r: index.search(Q, K, p, r) for p in PROBES] for r in (25, 60, 200)]
+
+
+def pynndescent(X: np.ndarray) -> Sweeps:
+    from pynndescent import NNDescent
+
+    index = NNDescent(X, n_neighbors=30, n_jobs=N_THREADS, parallel_batch_queries=True)
+    index.prepare()
+    slacks = (0.0, 0.02, 0.05, 0.08, 0.12, 0.16, 0.2, 0.25, 0.3, 0.4)
+    return [[lambda Q, e=e: index.query(Q, k=K, epsilon=e)[0] for e in slacks]]
+
+
+CONTENDERS = {
+    contender.build.__name__: contender
+    for contender in (
+        Contender("skprox slack", "skprox", slack, compiles=True),
+        Contender("SymphonyQG", "rabitqlib", symphonyqg),
+        Contender("LoRANN", "lorann", lorann),
+        Contender("ScaNN", "scann", scann),
+        Contender("faiss IVF fast scan", "faiss-cpu", faiss_fastscan),
+        Contender("faiss HNSW", "faiss-cpu", faiss_hnsw),
+        Contender("faiss LSH", "faiss-cpu", faiss_lsh, n_queries=N_EXACT_QUERIES),
+        Contender("pynndescent", "pynndescent", pynndescent, compiles=True),
+        Contender("NearestNeighbors", "scikit-learn", sklearn_brute, n_queries=N_EXACT_QUERIES),
+    )
+}
+
+
+def sweep_knn(sweeps: Sweeps, data: datasets.Dataset, goal: float = LEVELS[-1]) -> list[Point]:
+    """Sweep searches that return ids, scoring them against the exact neighbours."""
+
+    def recall_of(found: np.ndarray) -> float:
+        return float(datasets.recalls(data, found[:N_SCORED_QUERIES]).mean())
+
+    return sweep(sweeps, data.test, recall_of, goal)
+
+
+def measure(contender: Contender, data: datasets.Dataset) -> tuple[float, list[Point]]:
+    """Return a contender's build seconds, and what each of its settings achieved."""
+    data = data.head(contender.n_queries)
+    if contender.compiles:
+        # Enough rows that no contender takes a shortcut for small data and compiles nothing.
+        contender.build(data.train[:30_000])[0][0](data.test)
+    sweeps, seconds = timed(contender.build, data.train)
+    return seconds, sweep_knn(sweeps, data)
