@@ -1,0 +1,1 @@
+"""Tests of skprox, laid out like the package."""

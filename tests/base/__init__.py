@@ -1,0 +1,1 @@
+"""The contract that every point index keeps, tested through the public API."""

@@ -1,0 +1,97 @@
+"""Random small problems against the naive twins.
+
+Coordinates are small whole numbers, so ties are common and exact in floating point.
+"""
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from hypothesis.extra.numpy import arrays
+
+from tests import naive
+from tests.helpers import (
+    ALGORITHMS,
+    POINT_INDEXES,
+    assert_same_neighbors,
+    assert_valid_kneighbors,
+    assert_valid_radius_neighbors,
+    masked,
+)
+
+pytestmark = [
+    pytest.mark.parametrize("algorithm", ALGORITHMS),
+    pytest.mark.parametrize("index_class", POINT_INDEXES),
+]
+quick = settings(max_examples=25, deadline=None, derandomize=True, database=None)
+
+
+def rows(n_features, dtype=np.float64, max_rows=50):
+    shape = st.tuples(st.integers(1, max_rows), st.just(n_features))
+    return arrays(dtype, shape, elements=st.integers(0, 5))
+
+
+@st.composite
+def problems(draw):
+    """Draw rows, queries, a mask that keeps a row, and a k that it allows."""
+    n_features = draw(st.sampled_from([1, 2, 5, 17, 33]))
+    dtype = draw(st.sampled_from([np.float64, np.float32, np.uint8]))
+    X, queries = draw(rows(n_features, dtype)), draw(rows(n_features, dtype, max_rows=6))
+    mask = ~draw(arrays(bool, len(X)))
+    mask[draw(st.integers(0, len(X) - 1))] = True
+    return X, queries, mask, draw(st.integers(1, int(mask.sum())))
+
+
+@quick
+@given(
+    problem=problems(), metric=st.sampled_from(["euclidean", "sqeuclidean"]), r=st.integers(0, 9)
+)
+def test_exact_answers_match_naive(index_class, algorithm, problem, metric, r):
+    X, queries, mask, k = problem
+    D = naive.distances(queries, X, metric)
+    model = index_class(k, metric=metric, algorithm=algorithm, recall=1.0, random_state=0).fit(X)
+    for keep in (None, mask):
+        assert_same_neighbors(model.kneighbors(queries, mask=keep), naive.kneighbors(D, k, keep))
+        expected = naive.radius_neighbors(D, r, keep)
+        assert_same_neighbors(model.radius_neighbors(queries, r, mask=keep), expected)
+    if k < len(X):
+        expected = naive.kneighbors_of_fitted(naive.distances(X, X, metric), k)
+        assert_same_neighbors(model.kneighbors(), expected)
+
+
+@quick
+@given(
+    problem=problems(),
+    metric=st.sampled_from(["euclidean", "cosine"]),
+    recall=st.floats(0.05, 0.999),
+    radius=st.floats(0, 6),
+)
+def test_approximate_answers_are_valid(index_class, algorithm, problem, metric, recall, radius):
+    X, queries, mask, k = problem
+    D = masked(naive.distances(queries, X, metric), mask)
+    model = index_class(k, metric=metric, algorithm=algorithm, recall=recall, random_state=0).fit(X)
+    result = model.kneighbors(queries, mask=mask)
+    assert result[1].shape == (len(queries), k)
+    assert_valid_kneighbors(D, result, atol=1e-7)
+    result = model.radius_neighbors(queries, radius, mask=mask)
+    assert_valid_radius_neighbors(D, result, radius, atol=1e-7)
+
+
+@quick
+@given(data=st.data(), n_features=st.sampled_from([2, 17]))
+def test_any_sequence_of_updates_matches_naive(index_class, algorithm, data, n_features):
+    model = index_class(algorithm=algorithm, random_state=0)
+    X, remaining = np.empty((0, n_features)), np.empty(0, dtype=bool)
+    queries = data.draw(rows(n_features, max_rows=4))
+    for _ in range(data.draw(st.integers(1, 4))):
+        added = data.draw(rows(n_features, max_rows=20))
+        X, remaining = np.vstack([X, added]), np.r_[remaining, np.ones(len(added), dtype=bool)]
+        ids = np.flatnonzero(remaining).tolist()
+        gone = data.draw(st.lists(st.sampled_from(ids), unique=True, max_size=len(ids) - 1))
+        remaining[gone] = False
+        model.partial_fit(added).remove(gone)
+
+        D, k = naive.distances(queries, X), data.draw(st.integers(1, int(remaining.sum())))
+        assert_valid_kneighbors(masked(D, remaining), model.kneighbors(queries, k))
+        expected = naive.kneighbors(D, k, remaining)
+        assert_same_neighbors(model.kneighbors(queries, k, recall=1.0), expected)

@@ -1,0 +1,138 @@
+"""The recall knob: unseen queries meet the target, however the target is stated."""
+
+import numpy as np
+import pytest
+from scipy.spatial.distance import cdist
+
+from tests import naive
+from tests.helpers import (
+    assert_identical,
+    assert_radius_recall,
+    assert_recall,
+    assert_same_neighbors,
+    assert_valid_kneighbors,
+    assert_valid_radius_neighbors,
+    col,
+    kth_distance,
+    normal,
+    radius_holding,
+    recall_per_query,
+    structured,
+)
+
+TARGETS = [0.8, 0.95, 0.99]
+
+
+@pytest.mark.parametrize("k", [1, 3, 10, 37, 100])
+def test_kneighbors_meets_the_target(fitted, corpus, k):
+    for target in TARGETS:
+        result = fitted.kneighbors(corpus.queries, k, recall=target)
+        assert_valid_kneighbors(corpus.D, result)
+        assert_recall(corpus.D, result[1], target)
+
+
+@pytest.mark.parametrize("typical_count", [1, 20, 300])
+def test_radius_neighbors_meets_the_target(fitted, corpus, typical_count):
+    radius = radius_holding(corpus.D, typical_count)
+    for target in TARGETS:
+        result = fitted.radius_neighbors(corpus.queries, radius, recall=target)
+        assert_valid_radius_neighbors(corpus.D, result, radius)
+        assert_radius_recall(corpus.D, result[1], radius, target)
+
+
+def test_one_radius_per_query(fitted, corpus):
+    radii = 1.0001 * kth_distance(corpus.D, 30) * np.resize([1, 0.9, 0, 1.1], len(corpus.D))
+    result = fitted.radius_neighbors(corpus.queries, radii)
+    assert_valid_radius_neighbors(corpus.D, result, radii)
+    assert_radius_recall(corpus.D, result[1], radii, 0.95)
+    exact = fitted.radius_neighbors(corpus.queries, radii, recall=1.0)
+    assert_same_neighbors(exact, naive.radius_neighbors(corpus.D, radii))
+
+
+@pytest.mark.parametrize("target", [0.8, 0.99])
+def test_target_given_to_the_constructor(make, corpus, target):
+    model = make(10, recall=target).fit(corpus.X)
+    assert target <= model.recall_ <= 1
+    assert_recall(corpus.D, model.kneighbors(corpus.queries)[1], target)
+
+
+def test_a_low_target_really_is_approximate(fitted, corpus):
+    """Without this, an exact search would pass every other test here."""
+    low, high = (fitted.kneighbors(corpus.queries, recall=target)[1] for target in (0.8, 0.99))
+    assert recall_per_query(corpus.D, low).mean() < 0.97
+    assert recall_per_query(corpus.D, low).mean() < recall_per_query(corpus.D, high).mean()
+    with pytest.raises(AssertionError, match="misses the target"):
+        assert_recall(corpus.D, low, 0.99)
+
+
+def test_recall_of_one_is_exact(fitted, model, corpus):
+    queries, D = corpus.queries[:100], corpus.D[:100]
+    expected = naive.kneighbors(D, 50)
+    assert_same_neighbors(fitted.kneighbors(queries, 50, recall=1.0), expected)
+    assert_same_neighbors(model.set_params(recall=1.0).kneighbors(queries, 50), expected)
+    assert_same_neighbors(model.radius_neighbors(queries, 3.3), naive.radius_neighbors(D, 3.3))
+    assert model.score(queries) == 1
+
+
+def test_a_call_overrides_the_constructor_for_that_call_only(model, corpus):
+    before = model.kneighbors(corpus.queries)
+    low = model.kneighbors(corpus.queries, recall=0.6)
+    assert model.recall == 0.95
+    assert_identical(model.kneighbors(corpus.queries), before)
+    assert_identical(model.set_params(recall=1.0).kneighbors(corpus.queries, recall=0.6), low)
+
+
+def test_the_target_changes_without_a_refit(fitted, model, corpus):
+    for target in (0.6, 0.99):
+        result = model.set_params(recall=target).kneighbors(corpus.queries)
+        assert_identical(result, fitted.kneighbors(corpus.queries, recall=target))
+
+
+def test_a_model_fitted_for_exact_answers_takes_a_lower_target(make_exact, corpus):
+    model = make_exact(10).fit(corpus.X)
+    assert_recall(corpus.D, model.kneighbors(corpus.queries, recall=0.9)[1], 0.9)
+
+
+@pytest.mark.parametrize("target", [0.6, 0.95])
+def test_score_is_the_measured_recall(model, corpus, target):
+    model.set_params(recall=target)
+    measured = recall_per_query(corpus.D, model.kneighbors(corpus.queries)[1]).mean()
+    assert model.score(corpus.queries) == pytest.approx(measured, abs=1e-3)
+
+
+def test_recall_attribute_predicts_unseen_queries(fitted, corpus):
+    assert 0.95 <= fitted.recall_ <= 1
+    assert fitted.recall_ == pytest.approx(fitted.score(corpus.queries), abs=0.03)
+
+
+def test_calibrate_on_queries_unlike_the_data(model, corpus):
+    queries = structured(900, seed=2, source=1)
+    assert model.calibrate(queries[:600]) is model
+    D = cdist(queries[600:], corpus.X)
+    for target in TARGETS:
+        assert_recall(D, model.kneighbors(queries[600:], recall=target)[1], target)
+
+
+def test_calibrate_on_few_queries_stays_cautious(model, corpus):
+    model.calibrate(structured(5, seed=2))
+    assert_recall(corpus.D, model.kneighbors(corpus.queries)[1], 0.95)
+
+
+def test_calibrate_keeps_an_exact_model_exact(index_class):
+    X = normal(50, 3)
+    assert index_class().fit(X).calibrate(X + 1).score(X + 2) == 1
+
+
+def test_noise_meets_the_target(make):
+    X, queries = normal(5000, 64), normal(200, 64, seed=1)
+    assert_recall(cdist(queries, X), make(10).fit(X).kneighbors(queries)[1], 0.95)
+
+
+def test_hubs_and_twins_do_not_flatter_the_calibration(make, corpus):
+    """A held-out row has an easy twin, which a new query lacks."""
+    lengths = col(np.random.default_rng(0).lognormal(0, 0.5, 4400)).astype(np.float32)
+    X, queries = np.tile(corpus.X[:4000] * lengths[:4000], (3, 1)), corpus.queries * lengths[4000:]
+    D = cdist(queries, X)
+    model = make().fit(X)
+    for k in (1, 10):
+        assert_recall(D, model.kneighbors(queries, k)[1], 0.95)

@@ -1,0 +1,68 @@
+"""Slow NumPy twins of the searches. They share no code with the package."""
+
+import numpy as np
+
+
+def distances(queries, X, metric="euclidean", p=2, w=1.0):
+    """Return every distance as float64, with shape (n_queries, n_samples)."""
+    X = np.asarray(X, dtype=np.float64)
+    queries = np.asarray(queries, dtype=np.float64)
+    return np.array([_distances_from(query, X, metric, p, w) for query in queries])
+
+
+def _distances_from(query, X, metric, p, w):
+    gaps = np.abs(X - query)
+    if metric in ("euclidean", "l2"):
+        return np.sqrt((gaps**2).sum(axis=1))
+    if metric == "sqeuclidean":
+        return (gaps**2).sum(axis=1)
+    if metric in ("manhattan", "cityblock", "l1"):
+        return gaps.sum(axis=1)
+    if metric in ("chebyshev", "infinity") or (metric == "minkowski" and p == np.inf):
+        return gaps.max(axis=1)
+    if metric in ("minkowski", "p"):
+        return (w * gaps**p).sum(axis=1) ** (1 / p)
+    if metric == "cosine":
+        return _cosine(query, X)
+    if metric == "correlation":
+        return _cosine(query - query.mean(), X - X.mean(axis=1, keepdims=True))
+    if metric == "hamming":
+        return (gaps != 0).mean(axis=1)
+    if metric == "jaccard":
+        union = ((X != 0) | (query != 0)).sum(axis=1)
+        return ((X != 0) != (query != 0)).sum(axis=1) / np.maximum(union, 1)
+    raise ValueError(f"No twin for metric {metric!r}.")
+
+
+def _cosine(query, X):
+    """A zero row is at distance 1 from every row."""
+    lengths = np.sqrt((X**2).sum(axis=1) * (query**2).sum())
+    return np.clip(1 - (X * query).sum(axis=1) / np.where(lengths > 0, lengths, 1), 0, 2)
+
+
+def kneighbors(D, k, mask=None):
+    """Return (distances, ids) of the k smallest in each row of D; ties go to the lowest id."""
+    kept = np.arange(D.shape[1]) if mask is None else np.flatnonzero(mask)
+    ids = kept[np.argsort(D[:, kept], axis=1, kind="stable")[:, :k]]
+    return np.take_along_axis(D, ids, axis=1), ids
+
+
+def kneighbors_of_fitted(D, k, remaining=None):
+    """Answer ``X=None`` for a square D: find k + 1, then drop the row itself or the first."""
+    own_ids = np.arange(len(D)) if remaining is None else np.flatnonzero(remaining)
+    _, found = kneighbors(D[own_ids], k + 1, remaining)
+    ids = np.array(
+        [row[row != i] if i in row else row[1:] for i, row in zip(own_ids, found, strict=True)]
+    )
+    return np.take_along_axis(D[own_ids], ids, axis=1), ids
+
+
+def radius_neighbors(D, radius, mask=None, sort_results=False):
+    """Return lists (distances, ids) within the radius, by ascending id or by distance."""
+    inside = np.reshape(radius, (-1, 1)) >= D
+    if mask is not None:
+        inside &= mask
+    ids = [np.flatnonzero(row) for row in inside]
+    if sort_results:
+        ids = [i[np.argsort(row[i], kind="stable")] for row, i in zip(D, ids, strict=True)]
+    return [row[i] for row, i in zip(D, ids, strict=True)], ids
