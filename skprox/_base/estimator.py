@@ -1,0 +1,94 @@
+"""What every estimator shares: checked parameters, changes that fail cleanly, and saved state."""
+
+import contextlib
+from collections.abc import Callable, Iterator
+from typing import Any, ClassVar
+
+from sklearn.base import BaseEstimator
+from sklearn.exceptions import NotFittedError
+from sklearn.utils import check_random_state
+
+from .._engine.records import damaged, from_plain, to_plain
+from .._engine.threads import Workers
+from .parameters import COMMON_RULES, Rule, is_integer
+
+FORMAT_VERSION = 1
+
+# MIGRATIONS[v] turns the state of format version v into that of v + 1.
+MIGRATIONS: dict[int, Callable[[dict[str, Any]], dict[str, Any]]] = {}
+
+
+class Estimator(BaseEstimator):
+    """Subclasses list a rule for each parameter, and keep their fitted arrays in ``_model``."""
+
+    _rules: ClassVar[dict[str, Rule]] = COMMON_RULES
+    _model: Any
+    n_jobs: int | None
+    random_state: Any
+    verbose: bool
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return "_model" in vars(self)
+
+    def _fitted_model(self) -> Any:
+        if not self.__sklearn_is_fitted__():
+            raise NotFittedError(
+                f"This {type(self).__name__} instance is not fitted yet. Call 'fit' with "
+                "appropriate arguments before using this estimator."
+            )
+        return self._model
+
+    def _parameter(self, name: str) -> Any:
+        """A parameter's value, checked now: ``set_params`` may have changed it since ``fit``."""
+        return self._rules[name].check(getattr(self, name), name, type(self).__name__)
+
+    def _number(self, name: str) -> int | None:
+        """A parameter that is a count, or None for ``"auto"``."""
+        value = self._parameter(name)
+        return None if isinstance(value, str) else int(value)
+
+    def _check_parameters(self) -> None:
+        for name in self._rules:
+            self._parameter(name)
+
+    def _workers(self) -> Workers:
+        return Workers(self._parameter("n_jobs"), bool(self.verbose))
+
+    def _draw_seed(self) -> int:
+        return int(check_random_state(self.random_state).randint(2**31 - 1))
+
+    @contextlib.contextmanager
+    def _all_or_nothing(self) -> Iterator[None]:
+        """Put all attributes back if the block fails or is interrupted."""
+        before = dict(vars(self))
+        try:
+            yield
+        except BaseException:
+            self.__dict__ = before
+            raise
+
+    def _check_loaded(self) -> None:
+        """Raise if the public attributes of a loaded estimator disagree with its model."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = {name: to_plain(value) for name, value in vars(self).items()}
+        return state | {"format_version": FORMAT_VERSION}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state = dict(state)
+        version = state.pop("format_version", None)
+        if not is_integer(version) or version < 1:
+            raise damaged(f"its format version is {version!r}")
+        if version > FORMAT_VERSION:
+            raise ValueError(
+                f"This {type(self).__name__} was saved in format version {version}, but this "
+                f"release of skprox reads versions up to {FORMAT_VERSION}. Upgrade skprox."
+            )
+        for step in range(version, FORMAT_VERSION):
+            state = MIGRATIONS[step](state)
+        if "_model" in state:
+            state["_model"] = from_plain(state["_model"])
+        with self._all_or_nothing():
+            vars(self).update(state)
+            if "_model" in state:
+                self._check_loaded()

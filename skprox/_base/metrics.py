@@ -1,0 +1,91 @@
+"""scikit-learn's ways of naming a metric, and the exact method that suits each."""
+
+import warnings
+from typing import Any
+
+from sklearn.neighbors import VALID_METRICS, VALID_METRICS_SPARSE
+
+from .._engine.brute import Brute, StoredGraph
+from .._engine.metrics import Metric
+from .._engine.space import Searcher, Space
+from .._engine.trees import Tree
+from .parameters import CALLABLE, NONE, instance, options, real
+
+EXACT_ALGORITHMS = ("brute", "kd_tree", "ball_tree")
+MAX_TREE_COLUMNS = 15  # where scikit-learn stops using trees too
+
+_P = real(0, above=True)
+METRIC_RULES = {
+    "metric": options(set().union(*VALID_METRICS.values())) | CALLABLE,
+    "p": _P | NONE,
+    "metric_params": instance("a dict", dict) | NONE,
+}
+_ALIASES = {
+    "l2": "euclidean",
+    "l1": "manhattan",
+    "cityblock": "manhattan",
+    "p": "minkowski",
+    "infinity": "chebyshev",
+}
+_NAMED_POWERS = {1: "manhattan", 2: "euclidean", float("inf"): "chebyshev"}
+_BEST_IN_BALLS = {"haversine", "seuclidean", "mahalanobis", "minkowski", "canberra"}
+
+
+def effective_metric(metric: Any, p: Any, metric_params: Any) -> tuple[Any, dict[str, Any]]:
+    """``effective_metric_`` and ``effective_metric_params_``, as scikit-learn reports them."""
+    params = dict(metric_params or {})
+    if "p" in params and p is not None:
+        warnings.warn(
+            "Parameter p is found in metric_params. The corresponding parameter from __init__ "
+            "is ignored.",
+            SyntaxWarning,
+            stacklevel=4,
+        )
+    if metric not in ("minkowski", "p"):
+        return metric, params
+    p, weights = _P.check(params.pop("p", p), "p", "the Minkowski metric"), params.pop("w", None)
+    if weights is None and p in _NAMED_POWERS:
+        return _NAMED_POWERS[p], params
+    return metric, params | {"p": p, "w": weights}
+
+
+def canonical_metric(name: Any, params: dict[str, Any]) -> Metric:
+    if callable(name):
+        return Metric(name, params)
+    if name == "pyfunc" and "func" in params:
+        return Metric(params["func"], {key: params[key] for key in params.keys() - {"func"}})
+    return Metric(_ALIASES.get(name, name), params)
+
+
+def suits_tree(space: Space) -> bool:
+    power = space.metric.power
+    return not space.is_sparse and space.row_size <= MAX_TREE_COLUMNS and (power or 0) >= 1
+
+
+def exact_searcher(space: Space, algorithm: str, leaf_size: int) -> Searcher:
+    """The exact method that was asked for, or under ``"auto"`` the quickest."""
+    metric = space.metric
+    if space.is_sparse:
+        if algorithm in ("kd_tree", "ball_tree"):
+            warnings.warn("cannot use tree with sparse input: using brute force", stacklevel=4)
+        served = metric.name in VALID_METRICS_SPARSE["brute"] or metric.name == "sqeuclidean"
+        if not (served or callable(metric.name)):
+            raise ValueError(
+                f"Metric {metric.name!r} not valid for sparse input. Use one of "
+                f"{sorted(VALID_METRICS_SPARSE['brute'])}, a callable, or dense rows."
+            )
+        return StoredGraph() if metric.name == "precomputed" else Brute()
+    is_triangular = metric.params.get("p", 1) >= 1 or metric.name != "minkowski"
+    if algorithm == "auto":
+        in_balls = metric.name in _BEST_IN_BALLS and space.row_size <= MAX_TREE_COLUMNS
+        other = "ball_tree" if in_balls and is_triangular else "brute"
+        algorithm = "kd_tree" if suits_tree(space) else other
+    if algorithm == "brute":
+        return Brute()
+    served = metric.name in VALID_METRICS["ball_tree"] or callable(metric.name)
+    if not is_triangular or not (metric.power or (served and algorithm == "ball_tree")):
+        raise ValueError(
+            f"Metric {metric.name!r} with parameters {metric.params} not valid for algorithm="
+            f"{algorithm!r}. Use algorithm='auto', which serves every metric."
+        )
+    return Tree(algorithm, leaf_size)

@@ -1,0 +1,90 @@
+"""All that a neighbour estimator knows once fitted, and the map between ids and positions."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._engine.metrics import Rows
+from .._engine.records import Record
+from .._engine.space import Searcher, Space
+from .._engine.threads import Workers
+from .validation import MAX_ROWS
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Model(Record, kind="neighbors"):
+    """Users name rows by id, which never changes, and the engine by position.
+
+    The two differ once removed rows have been dropped from storage. They stay in the same order.
+    """
+
+    space: Space
+    searcher: Searcher
+    seed: int
+    n_ids: int
+    ids: NDArray[np.int64] | None = None  # of each position; None while they are equal
+    n_trained: int = 0  # rows when the searcher was last built
+    n_changed: int = 0  # rows added or removed since
+    n_unreviewed: int = 0  # rows added whose recall has not been checked
+    sample_queries: Rows | None = None  # what the user calibrated on
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if len(self.space) > MAX_ROWS:
+            raise ValueError(f"One model holds at most {MAX_ROWS:,} rows. Got {len(self.space):,}.")
+
+    def ids_at(self, positions: NDArray[np.int64]) -> NDArray[np.int64]:
+        return positions if self.ids is None else self.ids[positions]
+
+    def remaining(self) -> NDArray[np.int64]:
+        """The positions of the rows that are not removed."""
+        alive = self.space.alive
+        return np.arange(len(self.space)) if alive is None else np.flatnonzero(alive)
+
+    def allowed_by(self, mask: NDArray[np.bool_]) -> NDArray[np.bool_]:
+        """A mask over ids as one over positions, without the removed rows."""
+        allowed = mask if self.ids is None else mask[self.ids]
+        return allowed if self.space.alive is None else allowed & self.space.alive
+
+    def positions_of(self, ids: NDArray[np.int64]) -> NDArray[np.int64]:
+        """Raises for an id that is unknown or removed."""
+        places = ids if self.ids is None else np.searchsorted(self.ids, ids)
+        places = np.clip(places, 0, len(self.space) - 1)
+        present = self.ids_at(places) == ids
+        if self.space.alive is not None:
+            present &= self.space.alive[places]
+        if not present.all():
+            raise ValueError(
+                f"The ids {ids[~present][:10].tolist()} are unknown or already removed. "
+                f"This model has given ids from 0 to {self.n_ids - 1}."
+            )
+        return places
+
+    def with_rows(self, rows: Any, workers: Workers) -> "Model":
+        space, count = self.space.extended(rows), rows.shape[0]
+        new_ids = np.arange(self.n_ids, self.n_ids + count)
+        return self.replace(
+            space=space,
+            searcher=self.searcher.extended(space, len(self.space), workers),
+            n_ids=self.n_ids + count,
+            ids=None if self.ids is None else np.r_[self.ids, new_ids],
+            n_changed=self.n_changed + count,
+            n_unreviewed=self.n_unreviewed + count,
+        )
+
+    def without(self, ids: NDArray[np.int64]) -> "Model":
+        space = self.space.without(self.positions_of(ids))
+        searcher = self.searcher.without(space)
+        return self.replace(space=space, searcher=searcher, n_changed=self.n_changed + len(ids))
+
+    def check(self) -> None:
+        self.searcher.check_against(self.space)
+        if self.ids is not None:
+            self.expect("ids", np.int64, len(self.space))
+        last = len(self.space) - 1 if self.ids is None else self.ids[-1]
+        self.require(last < self.n_ids, "there are more rows than ids")
+        if self.sample_queries is not None:
+            width = self.space.rows.shape[1:]
+            self.require(self.sample_queries.shape[1:] == width, "the sample has another width")

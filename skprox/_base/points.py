@@ -1,0 +1,196 @@
+"""What the point indexes share: metrics, and the choice between an index and exact search."""
+
+from typing import Any, ClassVar, TypeVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse
+from sklearn.utils import Tags
+from sklearn.utils.validation import check_non_negative
+
+from .._engine.index import Index
+from .._engine.metrics import Metric, Rows
+from .._engine.records import damaged
+from .._engine.space import Searcher, Space
+from .._engine.structure import apparent_dimension
+from .._engine.threads import Workers, serial_blas
+from .metrics import (
+    EXACT_ALGORITHMS,
+    METRIC_RULES,
+    canonical_metric,
+    effective_metric,
+    exact_searcher,
+    suits_tree,
+)
+from .parameters import COUNT, Rule, options
+from .updates import UpdatableNeighbors
+from .validation import check_rows, in_format_of
+
+Self = TypeVar("Self", bound="PointNeighbors")
+
+_MIN_INDEXED_ROWS = 10_000
+_MANY_ROWS = 200_000  # so many that an index pays even in few dimensions, or on noise in them
+_NOISE_SHARE = 0.6  # data whose apparent dimension is this share of its columns is noise
+
+
+class PointNeighbors(UpdatableNeighbors):
+    """Subclasses say which rows their index serves, and build it."""
+
+    _rules: ClassVar[dict[str, Rule]] = (
+        UpdatableNeighbors._rules
+        | METRIC_RULES
+        | {"algorithm": options(["auto", "index", *EXACT_ALGORITHMS]), "leaf_size": COUNT}
+    )
+    _served: ClassVar[str]  # what the index serves, in words
+    _indexes_sparse_rows: ClassVar[bool] = False
+    metric: Any
+    p: float | None
+    metric_params: dict[str, Any] | None
+    leaf_size: int
+
+    def _serves(self, space: Space) -> bool:
+        raise NotImplementedError
+
+    def _build_index(
+        self, space: Space, rng: np.random.Generator, workers: Workers
+    ) -> tuple[Space, Index]:
+        raise NotImplementedError
+
+    def fit(self: Self, X: ArrayLike, y: Any = None) -> Self:
+        """Choose a method for the rows, build it, and measure what each recall costs.
+
+        Parameters
+        ----------
+        X : {array-like, sparse matrix} of shape (n_samples, n_features)
+            The rows to search, or with ``metric="precomputed"`` their square distance matrix. As
+            in scikit-learn, a dense array is not always copied: do not change it afterwards.
+        y : None
+            Ignored.
+
+        Returns
+        -------
+        self : object
+            The fitted estimator.
+
+        Examples
+        --------
+        >>> from skprox import SlackProjectionNeighbors
+        >>> SlackProjectionNeighbors().fit([[0.0], [1.0], [5.0]]).algorithm_
+        'kd_tree'
+        """
+        self._check_parameters()
+        with self._all_or_nothing():
+            effective = effective_metric(self.metric, self.p, self.metric_params)
+            self.effective_metric_, self.effective_metric_params_ = effective
+            metric, workers = canonical_metric(*effective), self._workers()
+            rows = self._check_rows(X, metric, workers, reset=True)
+            if metric.name == "precomputed" and rows.shape[0] != rows.shape[1]:
+                raise ValueError(
+                    "Precomputed matrix must be square. "
+                    f"Input is a {rows.shape[0]}x{rows.shape[1]} matrix."
+                )
+            self._fit(Space(rows, metric), workers)
+        return self
+
+    def partial_fit(self: Self, X: ArrayLike, y: Any = None) -> Self:
+        """Add rows, which get the next ids. A first call is :meth:`fit`.
+
+        The model retrains once a quarter of its rows have changed, and sooner if recall drops
+        around the new rows.
+
+        Parameters
+        ----------
+        X : {array-like, sparse matrix} of shape (n_new, n_features)
+            The rows to add.
+        y : None
+            Ignored.
+
+        Returns
+        -------
+        self : object
+            The updated estimator.
+
+        Examples
+        --------
+        >>> from skprox import SlackProjectionNeighbors
+        >>> model = SlackProjectionNeighbors(1).fit([[0.0], [1.0]]).partial_fit([[5.0]])
+        >>> model.kneighbors([[4.0]], return_distance=False)
+        array([[2]])
+        """
+        if not self.__sklearn_is_fitted__():
+            return self.fit(X)
+        self._check_parameters()
+        if self._model.space.metric.name == "precomputed":
+            raise ValueError(
+                "partial_fit cannot add to a precomputed distance matrix, as its old rows lack the "
+                "new columns. Call fit with the whole matrix."
+            )
+        workers = self._workers()
+        self._update(self._model.with_rows(self._check_queries(X, workers), workers), workers)
+        return self
+
+    def _check_rows(self, X: Any, metric: Metric, workers: Workers, reset: bool) -> Rows:
+        if not self._accepts_sparse and sparse.issparse(X):
+            raise SparseRowsError(
+                f"With algorithm={self.algorithm!r}, {type(self).__name__} takes no sparse rows. "
+                "Use algorithm='auto' for exact answers, or pass X.toarray()."
+            )
+        rows = check_rows(self, X, workers, reset=reset, allow_nan=metric.name == "nan_euclidean")
+        if metric.name == "precomputed":
+            check_non_negative(rows, "precomputed distance matrix.")
+        return rows
+
+    def _check_queries(self, X: Any, workers: Workers) -> Rows:
+        space = self._model.space
+        rows = self._check_rows(X, space.metric, workers, reset=False)
+        return rows if space.metric.name == "precomputed" else in_format_of(space.rows, rows)
+
+    def _build(
+        self, space: Space, rng: np.random.Generator, workers: Workers
+    ) -> tuple[Space, Searcher]:
+        is_auto = self.algorithm == "auto"
+        if self.algorithm in EXACT_ALGORITHMS or (is_auto and not self._may_pay(space)):
+            return space.replace(compiled=False), self._exact_searcher(space)
+        if not self._serves(space):
+            raise ValueError(
+                f"With algorithm={self.algorithm!r}, {type(self).__name__} serves {self._served}. "
+                f"Got metric {space.metric.name!r} with parameters {space.metric.params}. "
+                "Use algorithm='auto' for exact answers under any metric."
+            )
+        with serial_blas:
+            indexed, index = self._build_index(space.replace(compiled=True), rng, workers)
+        k, request = self._typical_k(space), self._unmasked_request()
+        if is_auto and not index.beats_scan(indexed, k, request):
+            return space.replace(compiled=False), self._exact_searcher(space)
+        return indexed, index
+
+    def _exact_searcher(self, space: Space) -> Searcher:
+        return exact_searcher(space, self.algorithm, self.leaf_size)
+
+    def _may_pay(self, space: Space) -> bool:
+        """Whether an index is worth trying. Decided in milliseconds."""
+        if len(space) < _MIN_INDEXED_ROWS or not self._serves(space):
+            return False
+        if len(space) >= max(_MANY_ROWS, 2 ** min(space.row_size, 32)) and space.row_size > 8:
+            return True
+        return not suits_tree(space) and apparent_dimension(space) < _NOISE_SHARE * space.row_size
+
+    @property
+    def _accepts_sparse(self) -> bool:
+        return self._indexes_sparse_rows or self.algorithm in ("auto", *EXACT_ALGORITHMS)
+
+    def _check_loaded(self) -> None:
+        super()._check_loaded()
+        if self.n_features_in_ != self._model.space.rows.shape[1]:
+            raise damaged("n_features_in_ disagrees with the fitted rows")
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = self._accepts_sparse
+        tags.input_tags.pairwise = tags.input_tags.positive_only = self.metric == "precomputed"
+        tags.input_tags.allow_nan = self.metric == "nan_euclidean"
+        return tags
+
+
+class SparseRowsError(TypeError, ValueError):
+    """scikit-learn refuses sparse rows with either kind of error."""

@@ -1,0 +1,120 @@
+"""Turning what users pass into what the engine takes. Nothing unchecked gets past here."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+from sklearn import config_context
+from sklearn.utils import assert_all_finite
+from sklearn.utils.validation import validate_data
+
+from .._engine.memory import require_memory
+from .._engine.metrics import Rows
+from .._engine.space import ROW_DTYPES, storage_dtype
+from .._engine.threads import Workers, chunks
+from .parameters import is_integer
+
+MAX_ROWS = 2**31 - 1  # ids are 32 bits wide inside an index
+
+
+def check_rows(
+    estimator: Any, X: Any, workers: Workers, *, reset: bool, allow_nan: bool = False
+) -> Rows:
+    """Finite rows in a storage dtype, C-ordered or canonical CSR. Copies only if it must."""
+    if reset or not _is_plain_query(estimator, X):
+        X = validate_data(estimator, X, reset=reset, accept_sparse="csr", ensure_all_finite=False)
+        if sparse.issparse(X):
+            X = _canonical(X)
+        else:
+            with np.errstate(over="ignore"):
+                X = np.require(X, storage_dtype(X.dtype), "CAE")
+    values = X if isinstance(X, np.ndarray) else X.data
+    if values.dtype.kind == "f" and not _is_finite(values, workers):
+        with config_context(assume_finite=False):  # kernels rely on it, so this cannot be waived
+            name = type(estimator).__name__
+            assert_all_finite(values, allow_nan=allow_nan, estimator_name=name, input_name="X")
+    return X
+
+
+def _is_plain_query(estimator: Any, X: Any) -> bool:
+    """Whether scikit-learn's validation, which takes longer than one query, would do nothing."""
+    return (
+        type(X) is np.ndarray
+        and X.shape[1:] == (estimator.n_features_in_,)
+        and len(X) > 0
+        and X.dtype in ROW_DTYPES
+        and X.flags.c_contiguous
+        and X.flags.aligned
+        and not hasattr(estimator, "feature_names_in_")
+    )
+
+
+def _is_finite(values: NDArray[Any], workers: Workers) -> bool:
+    def check(part: slice) -> bool:
+        return bool(np.isfinite(flat[part]).all())
+
+    flat = values.reshape(-1)
+    if flat.size <= 2**20:
+        return check(slice(None))
+    return all(workers.map(check, chunks(flat.size, 2**18)))
+
+
+def _canonical(X: Any) -> Any:
+    rows = sparse.csr_array(X, dtype=np.result_type(storage_dtype(X.dtype), np.float32), copy=True)
+    rows.check_format(full_check=True)
+    rows.sum_duplicates()
+    return rows
+
+
+def in_format_of(fitted: Rows, X: Rows) -> Rows:
+    """``X`` as dense or sparse as the fitted rows are."""
+    if isinstance(X, np.ndarray) == isinstance(fitted, np.ndarray):
+        return X
+    if isinstance(X, np.ndarray):
+        return _canonical(sparse.csr_array(X))
+    n_bytes = X.shape[0] * X.shape[1] * X.dtype.itemsize
+    require_memory(n_bytes, "A dense copy of X", "Fit on sparse rows, or pass smaller batches.")
+    return X.toarray()
+
+
+def check_k(k: Any) -> int:
+    if not is_integer(k):
+        raise TypeError(f"n_neighbors does not take {type(k)} value, enter integer value")
+    if k <= 0:
+        raise ValueError(f"Expected n_neighbors > 0. Got {k}")
+    return int(k)
+
+
+def check_radii(radius: Any, n_queries: int) -> NDArray[np.float64]:
+    """One radius for each query."""
+    radii = np.asarray(radius)
+    if radii.dtype.kind not in "iuf" or not np.all(radii >= 0):
+        raise ValueError(f"radius must be a number >= 0, or one per query. Got {radius!r}.")
+    if radii.shape not in ((), (n_queries,)):
+        raise ValueError(
+            f"radius must be one number, or one for each of the {n_queries} queries. "
+            f"Got shape {radii.shape}."
+        )
+    return np.full(n_queries, radii, np.float64)
+
+
+def check_mask(mask: Any, n_ids: int) -> NDArray[np.bool_]:
+    mask = np.asarray(mask)
+    if mask.dtype != bool or mask.shape != (n_ids,):
+        raise ValueError(
+            f"mask must hold one boolean for each of the {n_ids} fitted rows, removed ones "
+            f"included. Got dtype {mask.dtype} and shape {mask.shape}."
+        )
+    return mask
+
+
+def check_ids(ids: Any) -> NDArray[np.int64]:
+    """Distinct ids, sorted."""
+    ids = np.atleast_1d(list(ids) if isinstance(ids, set | frozenset) else ids)
+    if ids.ndim != 1 or (ids.size and ids.dtype.kind not in "iu"):
+        raise ValueError(
+            f"ids must be a list of integers. Got dtype {ids.dtype} and shape {ids.shape}. "
+            "For a boolean mask, pass np.flatnonzero(mask)."
+        )
+    return np.unique(ids.astype(np.int64))

@@ -1,0 +1,123 @@
+"""Scores for all pairs of some queries and a block of rows, for exhaustive search.
+
+A score never exceeds what the pair's true distance stands for, and errs by a known amount. So
+scores can rule rows out with certainty, and only the rest need measuring.
+"""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+from sklearn.metrics import pairwise_distances
+
+from .metrics import Rows, peak, squared_lengths, unit_vectors
+from .space import Space, take
+
+Block = slice | NDArray[np.int64]
+
+
+class PairwiseBounds:
+    """For any metric: scikit-learn's distances themselves."""
+
+    def __init__(self, space: Space, queries: Rows) -> None:
+        self.space, self.queries = space, queries
+        self.are_distances = not space.metric.has_formula
+        self.tolerance = 1.0 if self.are_distances else 1 + 1e-9
+
+    def scores(self, block: Block) -> NDArray[Any]:
+        name, params = self.space.metric.name, self.space.metric.params
+        if name == "precomputed":
+            return self.queries[:, block].astype(np.float64)
+        both = [self.queries, take(self.space.rows, block)]
+        both = [rows if rows.dtype == bool else rows.astype(np.float64) for rows in both]
+        if self.space.metric.has_formula and name == "minkowski":
+            return self._safe_minkowski(*both)
+        scores = pairwise_distances(*both, metric=name, **params)
+        return np.where(np.isnan(scores), np.inf, scores)
+
+    def _safe_minkowski(self, queries: Rows, rows: Rows) -> NDArray[np.float64]:
+        unit = max(peak(queries), peak(rows)) or 1.0  # high powers overflow readily
+        unit = float(np.ldexp(1.0, np.frexp(unit)[1]))
+        metric = self.space.metric
+        return unit * pairwise_distances(queries / unit, rows / unit, "minkowski", p=metric.power)
+
+    def limit_for_score(self, scores: NDArray[Any]) -> NDArray[Any]:
+        """The highest score of a row that may be as near as one with this score."""
+        return scores * self.tolerance
+
+    def limit_for_radius(self, radii: NDArray[np.float64]) -> NDArray[Any]:
+        """The highest score of a row that may lie within this radius."""
+        return radii * self.tolerance
+
+    def too_coarse_for(self, limits: NDArray[Any]) -> bool:
+        """Whether rounding would let so many rows through that float64 is quicker."""
+        return False
+
+
+class ProductBounds(PairwiseBounds):
+    """For the Euclidean family: ``|x|^2 - 2 q.x`` by one matrix product, less its worst error."""
+
+    def __init__(self, space: Space, queries: Rows, precise: bool) -> None:
+        self.space, self.are_distances, self.unit = space, False, 1.0
+        self.origin: NDArray[Any] | None = None
+        if not space.metric.is_angular:
+            largest = max(space.peak, peak(queries))
+            if not 1e-10 < largest < 1e10:
+                self.unit, precise = np.ldexp(1.0, -max(np.frexp(largest)[1], -1000)), True
+            if not space.is_sparse:  # a median is not drawn away by an outlier
+                sample = np.sort(space.rows[:: len(space) // 32 + 1], axis=0)
+                self.origin = sample[len(sample) // 2]
+        n_terms = space.rows.shape[1]
+        self.dtype = np.dtype("f8" if precise or space.is_sparse or n_terms > 10**5 else "f4")
+        self.error = float(np.finfo(self.dtype).eps) * (1.5 * n_terms + 16)
+        self.underflow = float(np.finfo(self.dtype).tiny) * (n_terms + 16)
+        self.queries, squares = self._prepare(queries)
+        self.squares = squares.astype(np.float64)
+        self.queries *= -2
+        if not space.is_sparse:
+            self.queries[:, -1] = 1
+
+    def _prepare(self, rows: Rows) -> tuple[Rows, NDArray[Any]]:
+        """Rows made safe to multiply, dense ones with a spare column; and their squared lengths."""
+        metric = self.space.metric
+        if metric.is_angular:
+            rows = unit_vectors(rows, metric)
+        elif self.unit != 1 or self.space.is_sparse:
+            rows = rows.astype(np.float64) * self.unit
+        if self.space.is_sparse:
+            table = values = rows
+        else:
+            table = np.empty((rows.shape[0], rows.shape[1] + 1), self.dtype)
+            values = table[:, :-1]
+            if self.origin is None:
+                values[...] = rows
+            else:
+                origin = self.origin if self.unit == 1 else self.origin * np.float64(self.unit)
+                exact = np.result_type(rows, origin, self.dtype)
+                np.subtract(rows, origin, out=values, dtype=exact, casting="same_kind")
+        # A row with no direction is at distance 1 from all, as if it were orthogonal to them.
+        return table, np.ones(rows.shape[0]) if metric.is_angular else squared_lengths(values)
+
+    def scores(self, block: Block) -> NDArray[Any]:
+        table, squares = self._prepare(take(self.space.rows, block))
+        if sparse.issparse(table):
+            return (self.queries @ table.T).toarray() + squares * (1 - self.error)
+        table[:, -1] = squares * (1 - self.error)
+        return self.queries @ table.T
+
+    def _limit(self, squared_distances: NDArray[np.float64]) -> NDArray[np.float64]:
+        return squared_distances - (1 - self.error) * self.squares + self.underflow
+
+    def limit_for_score(self, scores: NDArray[Any]) -> NDArray[Any]:
+        # A score is too low by at most 2 e (|q|^2 + |x|^2), and |x|^2 <= 2 |q|^2 + 2 distance^2.
+        most = scores + (1 + 5 * self.error) * self.squares + self.underflow
+        return self._limit(most / (1 - 4 * self.error))
+
+    def limit_for_radius(self, radii: NDArray[np.float64]) -> NDArray[Any]:
+        with np.errstate(over="ignore"):
+            return self._limit((self.space.metric.as_length(radii) * self.unit) ** 2 * (1 + 1e-9))
+
+    def too_coarse_for(self, limits: NDArray[Any]) -> bool:
+        blurred = 40 * self.error * self.squares > limits + self.squares
+        return self.dtype == np.float32 and bool(np.mean(blurred) > 0.25)

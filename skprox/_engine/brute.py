@@ -1,0 +1,156 @@
+"""Exhaustive search in NumPy: exact for any metric, and with nothing to compile."""
+
+import dataclasses
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .bounds import Block, PairwiseBounds, ProductBounds
+from .metrics import Rows
+from .results import Neighbors, PairBudget, Pairs
+from .space import Request, Searcher, Space
+from .threads import chunks, serial_blas
+
+_SCORES_AT_ONCE = 2**20
+_MAX_PENDING = 2**20  # pairs held before they are measured and thinned
+_GROUP = 16  # rows whose least score stands for them all
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Brute(Searcher, kind="brute"):
+    algorithm = "brute"
+
+    def nearest(self, space: Space, queries: Rows, k: int, request: Request) -> Neighbors:
+        result = Neighbors.empty(queries.shape[0], k)
+        parts, blocks = _plan(space, queries, k, request)
+
+        def search(part: slice) -> None:
+            for bounds in _ever_finer_bounds(space, queries[part]):
+                if found := _nearest(bounds, queries[part], blocks, k):
+                    return result.put(part, found)
+
+        with serial_blas:
+            request.workers.map(search, parts, "exact search")
+        return result
+
+    def within(self, space: Space, queries: Rows, radii: NDArray[Any], request: Request) -> Pairs:
+        (parts, blocks), budget = _plan(space, queries, 1, request), PairBudget()
+
+        def search(part: slice) -> Pairs:
+            some, found = queries[part], []
+            for bounds in _ever_finer_bounds(space, some):
+                limits = bounds.limit_for_radius(radii[part])
+                if not bounds.too_coarse_for(limits):
+                    break
+            for block in blocks:
+                scores = bounds.scores(block)
+                passed = np.flatnonzero(scores <= _rounded_up(limits, scores.dtype)[:, None])
+                owners, columns = np.divmod(passed, scores.shape[1])
+                pairs = Pairs(owners, _ids(block, columns), scores[owners, columns])
+                found.append(_measured(bounds, some, pairs).within(radii[part]))
+                budget.spend(len(found[-1].ids))
+            return Pairs.join(found).by_id().owned_by(part)
+
+        with serial_blas:
+            return Pairs.join(request.workers.map(search, parts, "exact search"))
+
+
+def _plan(space: Space, queries: Rows, k: int, request: Request) -> tuple[list[slice], list[Block]]:
+    """Chunks of queries and blocks of rows, whose scores fit in the cache."""
+    allowed = request.allowed(space)
+    ids = None if allowed is None else np.flatnonzero(allowed)
+    n_rows, n_queries = len(space) if ids is None else len(ids), queries.shape[0]
+    # Python code gains nothing from threads, and a small job does not pay for starting them.
+    smallest = n_queries if callable(space.metric.name) else 2**22 // (n_rows * space.row_size + 1)
+    largest = min(_SCORES_AT_ONCE // max(min(n_rows, 2048), 4 * k), 2**23 // space.row_size)
+    parts = request.workers.split(n_queries, largest, max(smallest, 8))
+    block_size = min(_SCORES_AT_ONCE // parts[0].stop, 2**21 // space.row_size)
+    blocks = chunks(n_rows, max(block_size, 4 * k, 64))
+    return parts, [block if ids is None else ids[block] for block in blocks]
+
+
+def _ever_finer_bounds(space: Space, queries: Rows) -> Iterator[PairwiseBounds]:
+    if space.metric.is_euclidean:
+        yield ProductBounds(space, queries, precise=False)
+        yield ProductBounds(space, queries, precise=True)
+    else:
+        yield PairwiseBounds(space, queries)
+
+
+def _nearest(
+    bounds: PairwiseBounds, queries: Rows, blocks: list[Block], k: int
+) -> Neighbors | None:
+    """The nearest rows, or None if the bounds prove too coarse.
+
+    Partitioning all scores would cost more than computing them. The k-th least of the minima of
+    small groups is nearly as good a limit, and tells which groups to look into.
+    """
+    n_queries, settled, pending, n_pending = queries.shape[0], Pairs.join([]), [], 0
+    least: NDArray[Any] = np.full((n_queries, k), np.inf, np.float32)
+    for block in blocks:
+        scores = bounds.scores(block)
+        width = scores.shape[1]
+        depth = min(max(width // (8 * k), 1), _GROUP)
+        n_groups = width // depth
+        minima = scores[:, : depth * n_groups].reshape(n_queries, depth, n_groups).min(axis=1)
+        rest = scores[:, depth * n_groups :]
+        np.minimum(minima[:, : rest.shape[1]], rest[:, :n_groups], out=minima[:, : rest.shape[1]])
+        least = np.partition(np.hstack([least, minima]), k - 1, axis=1)[:, :k]
+        limits = _rounded_up(bounds.limit_for_score(least[:, -1]), scores.dtype)
+
+        owners, groups = np.divmod(np.flatnonzero(minima <= limits[:, None]), n_groups)
+        columns = groups[:, None] + np.arange(0, width, n_groups)
+        values = scores.take(owners[:, None] * width + columns, mode="clip")
+        passed = np.nonzero((values <= limits[owners, None]) & (columns < width))
+        pending.append(Pairs(owners[passed[0]], _ids(block, columns[passed]), values[passed]))
+        n_pending += len(passed[0])
+        if len(passed[0]) > (2 * k + 8) * n_queries and bounds.too_coarse_for(limits):
+            return None
+        if n_pending > _MAX_PENDING or block is blocks[-1]:
+            measured = _measured(bounds, queries, Pairs.join(pending).within(limits))
+            settled, pending, n_pending = Pairs.join([settled, measured]), [], 0
+            if block is not blocks[-1]:
+                settled = settled.only_nearest(n_queries, k)
+    return settled.nearest(n_queries, k)
+
+
+def _rounded_up(limits: NDArray[Any], dtype: np.dtype[Any]) -> NDArray[Any]:
+    with np.errstate(over="ignore"):
+        return limits if dtype == np.float64 else np.nextafter(limits.astype(dtype), np.inf)
+
+
+def _ids(block: Block, columns: NDArray[np.int64]) -> NDArray[np.int64]:
+    return columns + block.start if isinstance(block, slice) else block[columns]
+
+
+def _measured(bounds: PairwiseBounds, queries: Rows, pairs: Pairs) -> Pairs:
+    if bounds.are_distances:
+        return pairs
+    return pairs._replace(distances=bounds.space.measure(queries, pairs.owners, pairs.ids))
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class StoredGraph(Searcher, kind="graph"):
+    """For sparse precomputed distances, where only stored entries are neighbours."""
+
+    algorithm = "brute"
+
+    def nearest(self, space: Space, queries: Rows, k: int, request: Request) -> Neighbors:
+        n_queries = queries.shape[0]
+        pairs = self.within(space, queries, np.full(n_queries, np.inf), request)
+        fewest = np.diff(pairs.bounds(n_queries)).min()
+        if fewest < k:
+            raise ValueError(
+                f"{k} neighbors per samples are required, but some samples have only {fewest} "
+                "neighbors in precomputed graph matrix. Decrease number of neighbors used or "
+                "recompute the graph with more neighbors."
+            )
+        return pairs.nearest(n_queries, k)
+
+    def within(self, space: Space, queries: Rows, radii: NDArray[Any], request: Request) -> Pairs:
+        owners = np.repeat(np.arange(queries.shape[0]), np.diff(queries.indptr))
+        pairs = Pairs(owners, queries.indices.astype(np.int64), queries.data.astype(np.float64))
+        allowed = request.allowed(space)
+        return (pairs if allowed is None else pairs.take(allowed[pairs.ids])).within(radii).by_id()

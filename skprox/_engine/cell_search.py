@@ -1,0 +1,273 @@
+"""Searching cells at a given effort: project, route, scan, rerank."""
+
+import dataclasses
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._kernels import selection
+from .._kernels.codes import Tiles
+from .._kernels.projection import Images
+from .calibration import Effort
+from .cells import Cells, Writer, scan_below, scan_best
+from .memory import frozen
+from .metrics import squared_lengths
+from .projection import Projection
+from .records import Record
+from .results import Neighbors, PairBudget, Pairs
+from .routing import Router
+from .space import Space, as_floats
+from .threads import Workers, chunks
+
+_N_TWINS = 2  # rows with a query's fingerprint that are always measured
+_WIDEST_INSERTION = 256  # beyond it, sorting candidates beats inserting them
+_CHUNK_BYTES = 2**21  # of per-query state in one scan
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class CellSearch(Record, kind="cell_search"):
+    projection: Projection
+    router: Router
+    cells: Cells
+    n_copies: int
+    tail_weight: float  # how much of a row's dropped squared length counts against it
+    twins: NDArray[np.uint64]  # ``fingerprint << 32 | id``, sorted
+
+    def penalties(self, tails: NDArray[np.float32]) -> NDArray[np.float32]:
+        """What to add to projected squared distances. A row with no angle sits at the origin."""
+        blank = np.isinf(tails)
+        unit = self.projection.frame.unit if blank.any() else 0.0
+        return np.where(blank, unit * unit, self.tail_weight * np.where(blank, 0, tails))
+
+    def place(self, rows: NDArray[Any], n_copies: int, workers: Workers) -> NDArray[np.int32]:
+        """The cells in which these rows belong."""
+
+        def assign(part: slice) -> NDArray[np.int32]:
+            points = self.projection(rows[part]).points
+            return self.router.assign(points, self.cells.origins, n_copies)
+
+        return np.vstack(workers.map(assign, self._row_chunks(rows, workers), "assigning"))
+
+    def with_rows(
+        self, rows: NDArray[Any], homes: NDArray[np.int32], first_id: int, workers: Workers
+    ) -> "CellSearch":
+        writer, keys = Writer(self.cells, homes, first_id), np.empty(len(rows), np.uint64)
+
+        def encode(part: slice) -> None:
+            points, tails, fingerprints = self.projection(rows[part])
+            writer.write(part, points, self.penalties(tails))
+            ids = np.arange(first_id + part.start, first_id + part.stop, dtype=np.uint64)
+            keys[part] = fingerprints.astype(np.uint64) << np.uint64(32) | ids
+
+        workers.map(encode, self._row_chunks(rows, workers), "encoding")
+        keys.sort()
+        twins = np.insert(self.twins, np.searchsorted(self.twins, keys), keys) if first_id else keys
+        return self.replace(cells=writer.finish(), n_copies=homes.shape[1], twins=twins)
+
+    @staticmethod
+    def _row_chunks(rows: NDArray[Any], workers: Workers) -> list[slice]:
+        return workers.split(len(rows), min(2**21 // rows.shape[1], 4096), smallest=256)
+
+    def restricted(self, allowed: NDArray[np.bool_]) -> "CellSearch":
+        twins = self.twins[allowed[self.twins.astype(np.uint32)]]
+        return self.replace(cells=self.cells.restricted(allowed), twins=twins)
+
+    def route(self, points: NDArray[np.float32], n_probes: int) -> NDArray[np.int32]:
+        return self.router(points, min(n_probes, len(self.cells)))
+
+    def nearest(
+        self, space: Space, queries: NDArray[Any], k: int, effort: Effort, workers: Workers
+    ) -> Neighbors:
+        """The nearest ``k`` candidates. Places stay empty where the probed cells hold too few."""
+        result, queries = Neighbors.empty(len(queries), k), as_floats(queries)
+        n_probes, keep = min(effort.n_probes, len(self.cells)), min(effort.n_candidates, len(space))
+        state = 4 * self.projection.width + 12 * n_probes + 16 * keep * self.n_copies + 400
+
+        def locate(part: slice) -> tuple[Any, ...]:
+            images = self.projection(queries[part], self.projection.n_passes)
+            return *images, self.route(images.points, n_probes)
+
+        def finish(owners: NDArray[np.int64], images: Images, probes: NDArray[np.int32]) -> None:
+            candidates = scan_best(
+                self.cells.ranking, images.points, probes, keep,
+                n_copies=self.n_copies, n_spare=_N_TWINS,
+            )  # fmt: skip
+            selection.add_twins(self.twins, images.fingerprints, _N_TWINS, candidates)
+            if space.metric.is_angular:  # to a query with no angle all rows tie: no scan can rank
+                candidates[np.isinf(images.tails)] = -1
+            _rerank(space, queries, owners, candidates, result)
+
+        size = max(_CHUNK_BYTES // state, 16)
+        if len(queries) <= 32 and not workers.verbose:
+            *images, probes = locate(slice(None))
+            finish(np.arange(len(queries)), Images(*images), probes)
+            return result
+        for batch in chunks(len(queries), 32 * size):
+            _in_order_of_cell(locate, finish, batch, size, workers)
+        return result
+
+    def exact_nearest(
+        self, space: Space, queries: NDArray[Any], k: int, workers: Workers
+    ) -> Neighbors:
+        """A quick search bounds the k-th distance; then all rows that may beat it are measured."""
+        radii = self.kth_distance_bound(space, queries, k, workers)
+        result = Neighbors.empty(len(queries), k)
+
+        def search(part: slice) -> None:
+            found, n_queries = Pairs.join([]), part.stop - part.start
+            for pairs in self._all_within(space, queries[part], radii[part]):
+                found = Pairs.join([found, pairs])
+                if len(found.ids) > 8 * k * n_queries:
+                    found = found.only_nearest(n_queries, k)
+            result.put(part, found.nearest(n_queries, k))
+
+        workers.map(search, self._ball_chunks(len(queries), workers), "exact search")
+        return result
+
+    def kth_distance_bound(
+        self, space: Space, queries: NDArray[Any], k: int, workers: Workers
+    ) -> NDArray[np.float64]:
+        radii, unsure = np.full(len(queries), np.inf), np.arange(len(queries))
+        n_probes = 4 + len(self.cells) // 128 + 4 * k * len(self.cells) // len(space)
+        for _ in range(3):
+            effort = Effort(n_probes, k + k // 2 + 8)
+            radii[unsure] = self.nearest(space, queries[unsure], k, effort, workers).distances[
+                :, -1
+            ]
+            unsure, n_probes = np.flatnonzero(np.isinf(radii)), 12 * n_probes
+            if not len(unsure):
+                break
+        return radii
+
+    def count_survivors(self, queries: NDArray[Any], radii: NDArray[np.float64]) -> int:
+        """How many pairs an exact search within these radii would have to measure."""
+        points, lengths = self._balls(queries, radii)
+        everywhere = np.ones((len(self.cells), len(queries)), bool)
+        return sum(
+            len(ids) for _, ids in scan_below(self.cells.at_home, points, everywhere, lengths)
+        )
+
+    def within(
+        self,
+        space: Space,
+        queries: NDArray[Any],
+        radii: NDArray[np.float64],
+        probes_for_ball: Callable[[int], int] | None,
+        workers: Workers,
+    ) -> Pairs:
+        """Rows within the radii: all of them, or those in as many cells as a ball's size asks."""
+        budget = PairBudget()
+
+        def search(part: slice) -> Pairs:
+            batches = (
+                self._all_within(space, queries[part], radii[part])
+                if probes_for_ball is None
+                else self._most_within(space, queries[part], radii[part], probes_for_ball)
+            )
+            found = []
+            for pairs in batches:
+                budget.spend(len(pairs.ids))
+                found.append(pairs)
+            return Pairs.join(found).by_id().owned_by(part)
+
+        return Pairs.join(workers.map(search, self._ball_chunks(len(queries), workers), "search"))
+
+    def _ball_chunks(self, n_queries: int, workers: Workers) -> list[slice]:
+        return workers.split(n_queries, min(max(2**20 // len(self.cells), 32), 512), smallest=4)
+
+    def _balls(self, queries: NDArray[Any], radii: NDArray[np.float64]) -> tuple[Any, Any]:
+        """Images, and lengths within which the images of all rows inside the radii lie."""
+        points, tails, _ = self.projection(queries)
+        frame, error = self.projection.frame, self.projection.rounding_error(n_passes=2)
+        from_origin = np.sqrt(squared_lengths(points) + tails.astype(np.float64))
+        with np.errstate(over="ignore"):
+            lengths = frame.metric.as_length(radii) * frame.unit
+        return points, lengths + error * (2 * from_origin + lengths)
+
+    def _all_within(self, space: Space, queries: NDArray[Any], radii: Any) -> Iterator[Pairs]:
+        everywhere = np.ones((len(self.cells), len(queries)), bool)
+        balls = self._balls(queries, radii)
+        return _measured(space, self.cells.at_home, queries, radii, balls, everywhere)
+
+    def _most_within(
+        self, space: Space, queries: NDArray[Any], radii: Any, probes_for_ball: Callable[[int], int]
+    ) -> Iterator[Pairs]:
+        """Probe, count what was found, and probe further where a larger ball needs it."""
+        n_cells, n_queries, balls = len(self.cells), len(queries), self._balls(queries, radii)
+        visited = np.zeros((n_cells + 1, n_queries), bool)  # the last row takes the probes of -1
+        n_probed, seen = np.zeros(n_queries, np.int64), Pairs.join([])
+        while True:
+            sizes = np.bincount(seen.owners, minlength=n_queries)
+            # A few sizes stand for all, so that queries can be routed together.
+            rounded = np.ceil(1.5 ** np.ceil(np.log(sizes + 8) / np.log(1.5))).astype(np.int64)
+            before = visited.copy()
+            for size in np.unique(rounded):
+                n_probes = min(probes_for_ball(int(size)), n_cells)
+                owners = np.flatnonzero((rounded == size) & (n_probed < n_probes))
+                if len(owners):
+                    everywhere = n_probes > n_cells // 2
+                    cells = slice(None) if everywhere else self.route(balls[0][owners], n_probes).T
+                    visited[cells, owners], n_probed[owners] = True, n_probes
+            visited[:, np.isinf(balls[1])] = True
+            fresh = (visited & ~before)[:-1]
+            if not fresh.any():
+                return
+            for pairs in _measured(space, self.cells.plain, queries, radii, balls, fresh):
+                yield pairs
+                seen = Pairs.join([seen, pairs]).by_id()
+
+    def check_against(self, space: Space) -> None:
+        self.require(len(self.projection.frame.origin) == space.rows.shape[1], "widths disagree")
+        self.cells.check_ids(self.projection.width, len(space))
+        self.router.check_against(self.cells)
+        self.expect("twins", np.uint64, space.n_alive)
+        ids = self.twins.view(np.uint32)[0 if np.little_endian else 1 :: 2]
+        self.require(ids.max(initial=0) < max(len(space), 1), "twins name rows that do not exist")
+        self.require(self.n_copies >= 1, "the number of copies is impossible")
+
+
+def _in_order_of_cell(
+    locate: Callable[[slice], tuple[Any, ...]],
+    finish: Callable[[NDArray[np.int64], Images, NDArray[np.int32]], None],
+    batch: slice,
+    size: int,
+    workers: Workers,
+) -> None:
+    """Route a batch, then scan together the queries that start in the same cells."""
+    n_queries = batch.stop - batch.start
+    like = locate(slice(0, 0))
+    located = [np.empty((n_queries, *array.shape[1:]), array.dtype) for array in like]
+
+    def route(part: slice) -> None:
+        found = locate(slice(batch.start + part.start, batch.start + part.stop))
+        for whole, some in zip(located, found, strict=True):
+            whole[part] = some
+
+    def scan(part: slice) -> None:
+        *images, probes = (array.take(order[part], axis=0) for array in located)
+        finish(order[part] + batch.start, Images(*images), probes)
+
+    workers.map(route, workers.split(n_queries, size // 2))
+    order = np.argsort(located[-1][:, 0])
+    workers.map(scan, workers.split(n_queries, size), "search")
+
+
+def _rerank(
+    space: Space, queries: Any, owners: NDArray[np.int64], candidates: Any, result: Neighbors
+) -> None:
+    """Measure each owner's candidates, and put the nearest in its row of the result."""
+    k, width = result.ids.shape[1], candidates.shape[1]
+    measured = space.measure(queries, owners.repeat(width), candidates.ravel()).reshape(-1, width)
+    if k > _WIDEST_INSERTION:
+        result.put(owners, Neighbors.best_of(measured, candidates, k))
+    else:
+        selection.keep_nearest(candidates, measured, frozen(owners), *result)
+
+
+def _measured(
+    space: Space, tiles: Tiles, queries: Any, radii: Any, balls: tuple[Any, Any], visited: Any
+) -> Iterator[Pairs]:
+    for owners, ids in scan_below(tiles, balls[0], visited, balls[1]):
+        yield Pairs(owners, ids, space.measure(queries, owners, ids)).within(radii)

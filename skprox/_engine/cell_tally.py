@@ -1,0 +1,96 @@
+"""Tabulating recall for all efforts of a cell search, from one deep scan.
+
+The deep scan puts each query's candidates in the order of their score. A search with fewer probes
+meets a subset of them in the same order, so what it finds can be counted and need not be run.
+"""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._kernels.tally import tally_hits
+from . import costs
+from .calibration import Calibration, confidence, ladder
+from .cell_search import CellSearch
+from .cells import scan_best
+from .index import Trial
+from .space import Space
+from .threads import Workers, chunks
+
+_DEEPEST = 8192
+
+
+def tabulate(search: CellSearch, space: Space, trial: Trial, workers: Workers) -> Calibration:
+    projection, cells = search.projection, search.cells
+    points = projection(trial.queries, projection.n_passes).points
+    homes = cells.homes_of(len(space), search.n_copies)
+    probes, routes = _useful_routes(search, points, homes[trial.truth], workers)
+    n_queries, k_max = trial.truth.shape
+
+    def ranked(part: slice, depth: int) -> tuple[NDArray[np.int32], NDArray[np.int32]]:
+        ids = scan_best(
+            cells.ranking, points[part], routes[-1][part], depth,
+            n_copies=search.n_copies, in_order=True,
+        )  # fmt: skip
+        ignored = trial.ignored[part]
+        ranks = _ranks(ids, np.hstack([ignored, trial.truth[part]])) - np.int32(ignored.shape[1])
+        absent = (ids < 0) | ((ranks < 0) & (ranks >= -ignored.shape[1]))
+        return ranks, np.where(absent[..., None], np.int32(len(cells)), homes[ids])
+
+    depth, few = min(3 * k_max, len(space)), slice(0, 128)
+    reachable = share_routed(routes[-1][few], homes[trial.truth[few]], len(cells))
+    while depth < min(len(space), _DEEPEST):
+        if (
+            np.count_nonzero(ranked(few, depth)[0] >= 0)
+            >= (reachable - 0.001) * trial.truth[few].size
+        ):
+            break
+        depth = min(2 * depth, len(space))
+    ks, lengths = ladder(k_max, 1.16), ladder(depth, 1.1)
+    rungs = np.searchsorted(lengths, np.arange(1, depth + 1))
+
+    def count(part: slice) -> NDArray[np.float64]:
+        moments, candidates = np.zeros((len(routes), 2, len(ks), len(lengths))), ranked(part, depth)
+        for route, sums in zip(routes, moments, strict=True):
+            scratch = np.full(len(cells) + 1, -1), np.empty(k_max + len(lengths), np.int64)
+            tally_hits(*candidates, route[part], ks, rungs, *scratch, sums)
+        return moments
+
+    moments = sum(workers.map(count, chunks(n_queries, 2**17 // depth), "calibrating"))
+    means, lows = confidence(np.moveaxis(moments, 0, 2), n_queries, ks)
+    n_scanned = np.array([np.r_[cells.sizes + 8, 0][route].sum() / n_queries for route in routes])
+    probe_costs = costs.scan(probes, n_scanned, projection.width)
+    candidate_cost = costs.rerank(1, space.row_size, space.rows.itemsize)
+    return Calibration(ks, probes, lengths, means, lows, probe_costs, candidate_cost)
+
+
+def share_routed(probes: NDArray[np.int32], homes: NDArray[np.int32], n_cells: int) -> float:
+    """The share of rows, given by their cells as (queries, rows, copies), that the probes reach."""
+    probed, owners = np.zeros((len(probes), n_cells + 1), bool), np.arange(len(probes))[:, None]
+    probed[owners, probes] = True
+    probed[:, -1] = False
+    return float(
+        np.logical_or.reduce([probed[owners, copy] for copy in homes.T.swapaxes(1, 2)]).mean()
+    )
+
+
+def _useful_routes(
+    search: CellSearch, points: NDArray[np.float32], true_homes: NDArray[np.int32], workers: Workers
+) -> tuple[NDArray[np.int64], list[NDArray[np.int32]]]:
+    """A ladder of probes that ends where next to no neighbour is missed, and each rung's cells."""
+    n_cells, last = len(search.cells), 4
+    while last < n_cells and share_routed(search.route(points, last), true_homes, n_cells) < 0.9993:
+        last += last // 2
+    probes = ladder(min(last, n_cells), 1.15)
+    return probes, workers.map(lambda count: search.route(points, int(count)), list(probes))
+
+
+def _ranks(ids: NDArray[np.int32], ranking: NDArray[Any]) -> NDArray[np.int32]:
+    """The column of each id in its row of the ranking, or -1."""
+    owners = np.arange(len(ids))[:, None] << 32
+    keys = (ranking + owners).ravel()
+    order = np.argsort(keys)
+    places = order[np.minimum(np.searchsorted(keys[order], ids + owners), len(keys) - 1)]
+    is_ranked = (keys[places] == ids + owners) & (ids >= 0)
+    return np.where(is_ranked, places % ranking.shape[1], -1).astype(np.int32)

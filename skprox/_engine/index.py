@@ -1,0 +1,164 @@
+"""What every calibrated index shares: from a recall to an answer, with masks and fallbacks."""
+
+import dataclasses
+import math
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from . import costs
+from .calibration import Calibration, Effort
+from .metrics import Rows
+from .results import Neighbors
+from .space import Request, Searcher, Space, take
+from .threads import Workers
+
+Self = TypeVar("Self", bound="Index")
+
+K_MAX = 112  # of the calibration table
+_MAX_TWINS = 16  # that are dropped from a fitted row's neighbours
+
+
+class Trial(NamedTuple):
+    """Queries with their exact neighbours."""
+
+    queries: Rows
+    truth: NDArray[np.int64]  # (queries, k): what a search should find
+    ignored: NDArray[np.int64]  # (queries, any): rows that count as absent, or -1
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Index(Searcher):
+    """Subclasses search at a given effort and exactly, and tabulate the one against the other."""
+
+    algorithm = "index"
+
+    calibration: Calibration | None  # without one, every search is exact
+
+    def approximate(
+        self, space: Space, queries: Rows, k: int, effort: Effort, workers: Workers
+    ) -> Neighbors:
+        """The best ``k`` rows met at this effort. May leave places empty."""
+        raise NotImplementedError
+
+    def exact_nearest(self, space: Space, queries: Rows, k: int, request: Request) -> Neighbors:
+        raise NotImplementedError
+
+    def exact_cost(self, space: Space, k: int, n_allowed: int) -> float:
+        raise NotImplementedError
+
+    def tabulate(self, space: Space, trial: Trial, workers: Workers) -> Calibration:
+        raise NotImplementedError
+
+    def trial(self, space: Space, queries: Rows, workers: Workers) -> Trial:
+        k = min(K_MAX, space.n_alive)
+        truth = self.exact_nearest(space, queries, k, Request(workers)).ids
+        return Trial(queries, truth, truth[:, :0])
+
+    def trial_on_rows(self, space: Space, ids: NDArray[np.int64], workers: Workers) -> Trial:
+        """Fitted rows as queries. Each ignores itself and its twins, as a new query has none."""
+        queries, depth = take(space.rows, ids), min(K_MAX + _MAX_TWINS, space.n_alive)
+        distances, found = self.exact_nearest(space, queries, depth, Request(workers))
+        n_spare = min(_MAX_TWINS, depth // 2)
+        is_twin = (distances[:, :n_spare] == 0) | (found[:, :n_spare] == ids[:, None])
+        is_twin = np.logical_or.accumulate(is_twin[:, ::-1], axis=1)[:, ::-1]
+        columns = is_twin.sum(axis=1, keepdims=True) + np.arange(depth - n_spare)
+        ignored = np.where(is_twin, found[:, :n_spare], -1)
+        return Trial(queries, np.take_along_axis(found, columns, axis=1), ignored)
+
+    def calibrated(self: Self, space: Space, trial: Trial, workers: Workers) -> Self:
+        return self.replace(calibration=self.tabulate(space, trial, workers))
+
+    @staticmethod
+    def as_calibrated(space: Space, k: int) -> int:
+        """The k that reaches as far among all rows as this one does among those not removed."""
+        return k if space.alive is None else round(k * len(space) / max(space.n_alive, 1))
+
+    def effort(self, space: Space, k: int, request: Request) -> Effort | None:
+        """The effort for an unmasked query, or None for exact search."""
+        if self.calibration is None or request.is_exact:
+            return None
+        if request.n_candidates is not None:
+            if request.n_candidates >= space.n_alive:
+                return None
+            return self.calibration.with_candidates(k, request.n_candidates)
+        effort = self.calibration.cheapest(self.as_calibrated(space, k), request.recall)
+        if effort is None or effort.n_candidates >= space.n_alive:
+            return None
+        is_slower = request.may_leave_index and effort.cost > self.exact_cost(space, k, len(space))
+        return None if is_slower else effort
+
+    def expected_recall(self, space: Space, k: int, request: Request) -> float:
+        effort = self.effort(space, k, request)
+        return 1.0 if effort is None else effort.recall
+
+    def beats_scan(self, space: Space, k: int, request: Request) -> bool:
+        """Whether the index, searched exactly if need be, is quicker than having none."""
+        effort = self.effort(space, k, request)
+        cost = self.exact_cost(space, k, len(space)) if effort is None else effort.cost
+        return cost < 0.8 * costs.brute(len(space), space.row_size)
+
+    def falls_short(self, space: Space, ids: NDArray[np.int64], k: int, request: Request) -> bool:
+        """Whether recall around these fitted rows is below the request's, beyond doubt."""
+        effort = self.effort(space, k, request)
+        if effort is None or k >= space.n_alive or not len(ids):
+            return False
+        queries, effort = (
+            take(space.rows, ids),
+            effort._replace(n_candidates=effort.n_candidates + 1),
+        )
+        found = self.approximate(space, queries, k + 1, effort, request.workers).distances
+        exact = self.exact_nearest(space, queries, k + 1, request).distances
+        recalls = np.mean(found[:, 1:] <= exact[:, -1:], axis=1)  # a row finds itself first
+        return bool(recalls.mean() + 2.5 * recalls.std() / math.sqrt(len(ids)) < request.recall)
+
+    def nearest(self, space: Space, queries: Rows, k: int, request: Request) -> Neighbors:
+        if request.mask is not None:
+            found = self._filtered(space, queries, k, request.mask, request)
+        elif effort := self.effort(space, k, request):
+            found = self.approximate(space, queries, k, effort, request.workers)
+        else:
+            found = None
+        if found is None:
+            return self.exact_nearest(space, queries, k, request)
+        if found.ids[:, -1].min() < 0:
+            short = np.flatnonzero(found.ids[:, -1] < 0)
+            found.put(short, self.exact_nearest(space, take(queries, short), k, request))
+        return found
+
+    def _filtered(
+        self, space: Space, queries: Rows, k: int, mask: NDArray[np.bool_], request: Request
+    ) -> Neighbors | None:
+        """Search all rows for more neighbours, and keep those of the mask.
+
+        The calibration then holds whatever the mask looks like. A query that ends up with too few
+        is left empty, and None means that exact search is cheaper for all.
+        """
+        n_allowed = int(np.count_nonzero(mask))
+        share = n_allowed / space.n_alive
+        depth = math.ceil((k + (3 * math.sqrt(k) + 2) * math.sqrt(1 - share)) / share)
+        effort = self.effort(space, depth, request) if depth <= space.n_alive else None
+        if effort is None or (share < 1 and effort.cost > self.exact_cost(space, k, n_allowed)):
+            return None
+        result, n_queries = Neighbors.empty(queries.shape[0], k), queries.shape[0]
+        for start in range(0, n_queries, size := 2**22 // depth + 1):
+            part = slice(start, start + size)
+            distances, ids = self.approximate(space, queries[part], depth, effort, request.workers)
+            ids[~mask[ids]] = -1
+            order = np.argsort(ids < 0, axis=1, kind="stable")[:, :k]
+            result.put(
+                part, Neighbors(*(np.take_along_axis(a, order, 1) for a in (distances, ids)))
+            )
+        return result
+
+    def witness(
+        self, space: Space, queries: Rows, radii: NDArray[Any], request: Request
+    ) -> Neighbors:
+        if request.mask is not None:
+            return self.nearest(space, queries, 1, request)
+        found = self.approximate(space, queries, 1, Effort(1, 2), request.workers)
+        unsettled = np.flatnonzero((found.distances[:, 0] > radii) | (found.ids[:, 0] < 0))
+        if len(unsettled):
+            found.put(unsettled, self.nearest(space, take(queries, unsettled), 1, request))
+        return found

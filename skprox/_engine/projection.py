@@ -1,0 +1,164 @@
+"""Mapping rows to a few coordinates, in a way that lengthens no distance."""
+
+import dataclasses
+import functools
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import linalg
+
+from .._kernels import products, projection
+from .._kernels.isa import LANES
+from .._kernels.products import QUERIES_AT_ONCE
+from .._kernels.projection import SHORT_LENGTH, Images, Scratch
+from .memory import aligned, frozen, round_up
+from .metrics import Metric, squared_lengths, unit_vectors
+from .records import Record
+from .space import KERNEL_METRICS, as_floats
+from .threads import Workers, chunks
+
+MAX_COMPONENTS = 4096
+_WIDEST_COVARIANCE = 1280  # beyond it, subspace iteration beats a full eigendecomposition
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Frame(Record, kind="frame"):
+    """A shift and a scale that bring typical rows to about unit length."""
+
+    metric: Metric
+    origin: NDArray[np.float64]
+    unit: float
+
+    @classmethod
+    def around(cls, sample: NDArray[Any], metric: Metric) -> "Frame":
+        """Medians and a trimmed mean, so that outliers move neither."""
+        rows = unit_vectors(sample, metric) if metric.is_angular else sample.astype(np.float64)
+        middle = np.sort(rows[:: len(rows) // 64 + 1], axis=0)
+        origin = middle[len(middle) // 2]
+        with np.errstate(over="ignore"):
+            peaks = np.minimum(np.abs(rows - origin).max(axis=1), 1e300)
+        scale = max(float(np.median(peaks[peaks > 0])), 1e-300) if peaks.any() else 1.0
+        frame = cls(metric, origin, 1 / scale / math.sqrt(rows.shape[1]))
+        typical = frame.apply(sample)[peaks <= 4 * scale]
+        return frame.replace(origin=origin + typical.mean(axis=0, dtype=np.float64) / frame.unit)
+
+    def apply(self, rows: NDArray[Any]) -> NDArray[np.float32]:
+        rows = unit_vectors(rows, self.metric) if self.metric.is_angular else rows
+        with np.errstate(over="ignore"):
+            gaps = rows - self.origin
+            gaps *= self.unit
+        return np.clip(gaps, -1e12, 1e12, out=gaps).astype(np.float32)
+
+
+def random_axes(width: int, count: int, rng: np.random.Generator) -> NDArray[np.float64]:
+    """Orthonormal columns that span a uniformly random subspace."""
+    return linalg.qr(rng.standard_normal((width, count)), mode="economic", check_finite=False)[0]
+
+
+def principal_axes(
+    frame: Frame, sample: NDArray[Any], count: int, rng: np.random.Generator, workers: Workers
+) -> NDArray[np.float64]:
+    """Orthonormal columns along which the sample varies most, the widest first."""
+    width, parts = sample.shape[1], chunks(len(sample), min(2048, 2**22 // sample.shape[1]))
+
+    def trimmed(part: slice) -> NDArray[np.float32]:
+        rows = frame.apply(sample[part])
+        return rows / np.maximum(np.sqrt(squared_lengths(rows)) / 4, 1)[:, None]
+
+    blocks = workers.map(trimmed, parts)
+    if width <= _WIDEST_COVARIANCE:
+        covariance = sum(workers.map(lambda rows: rows.T @ rows, blocks))
+        return _eigenvectors(covariance)[:, :count]
+    axes = rng.standard_normal((width, count), np.float32)
+    for _ in range(2):
+        spread = sum(workers.map(functools.partial(_spread, axes), blocks))
+        axes = linalg.qr(spread, mode="economic", check_finite=False)[0]
+    images = np.vstack(workers.map(lambda rows: rows @ axes, blocks))
+    return axes @ _eigenvectors(images.T @ images)
+
+
+def _spread(axes: NDArray[np.float32], rows: NDArray[np.float32]) -> NDArray[np.float32]:
+    return rows.T @ (rows @ axes)
+
+
+def _eigenvectors(covariance: Any) -> NDArray[np.float64]:
+    return np.linalg.eigh(covariance.astype(np.float64))[1][:, ::-1]
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Projection(Record, kind="projection"):
+    frame: Frame
+    axes: NDArray[np.int32]  # tiles of shorts
+    n_components: int  # before padding to whole lanes
+    n_passes: int = 2  # that approximate queries need; see ``_kernels.projection``
+
+    @classmethod
+    def onto(
+        cls, frame: Frame, axes: NDArray[np.float64], rng: np.random.Generator
+    ) -> "Projection":
+        """Rotates the axes at random, so that all coordinates use the range of a byte alike."""
+        products.self_test()
+        width, count = axes.shape
+        rotated = axes @ random_axes(round_up(count, LANES), count, rng).T
+        shorts = np.zeros((rotated.shape[1], round_up(width, LANES)), np.int16)
+        scale, stretch = float(SHORT_LENGTH), np.inf
+        while stretch > 1:  # rounding must not make the map lengthen anything
+            shorts[:, :width] = np.rint(rotated.T * scale)
+            gram = shorts.astype(np.float64) @ shorts.T.astype(np.float64)
+            stretch = math.sqrt(np.linalg.eigvalsh(gram)[-1]) / SHORT_LENGTH
+            scale *= (1 - 2e-5) / stretch
+        return cls(frame, aligned(products.as_tiles(shorts)), count)
+
+    @property
+    def width(self) -> int:
+        """Coordinates of an image."""
+        return len(self.axes) * LANES
+
+    @functools.cached_property
+    def _origin(self) -> NDArray[np.float64]:
+        products.self_test()  # a loaded model first needs kernels here
+        return frozen(np.pad(self.frame.origin, (0, -len(self.frame.origin) % LANES)))
+
+    def rounding_error(self, n_passes: int) -> float:
+        """How far an image may be off, as a share of its row's distance from the origin."""
+        return (0.51 * math.sqrt(len(self._origin)) / SHORT_LENGTH) ** n_passes + 1e-6
+
+    def __call__(self, rows: NDArray[Any], n_passes: int = 2) -> Images:
+        n_rows, padded = len(rows), len(self._origin)
+        points = np.zeros((n_rows, self.width), np.float32)
+        images = Images(points, np.empty(n_rows, np.float32), np.empty(n_rows, np.uint32))
+        scratch = Scratch(
+            np.empty((1, padded)),
+            np.empty((QUERIES_AT_ONCE, padded), np.float32),
+            np.empty((QUERIES_AT_ONCE, padded), np.int16),
+            np.empty((QUERIES_AT_ONCE, self.width), np.int32),
+            np.empty(QUERIES_AT_ONCE, np.float32),
+            np.empty(QUERIES_AT_ONCE, np.float32),
+        )
+        metric, unit = KERNEL_METRICS[self.frame.metric.name], self.frame.unit
+        projection.project(
+            as_floats(rows), metric, self._origin, unit, self.axes, n_passes, scratch, images
+        )
+        return images
+
+    def in_chunks(self, rows: NDArray[Any], ids: NDArray[np.int64], workers: Workers) -> Images:
+        """The images of many rows."""
+        images = Images(
+            np.empty((len(ids), self.width), np.float32),
+            np.empty(len(ids), np.float32),
+            np.empty(len(ids), np.uint32),
+        )
+
+        def project(part: slice) -> None:
+            for whole, some in zip(images, self(rows.take(ids[part], axis=0)), strict=True):
+                whole[part] = some
+
+        workers.map(project, workers.split(len(ids), 2**19 // rows.shape[1]))
+        return images
+
+    def check(self) -> None:
+        self.frame.expect("origin", np.float64, None)
+        self.expect("axes", np.int32, None, round_up(len(self.frame.origin), LANES) // 2, LANES)
+        self.require(self.width > 0 and self.n_passes in (1, 2), "the settings are impossible")

@@ -1,0 +1,118 @@
+"""The two shapes of an answer: k neighbours per query, or any number of pairs."""
+
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .memory import require_memory
+
+
+class Neighbors(NamedTuple):
+    """Rows ordered by distance and then id. A place that is not filled holds inf and -1."""
+
+    distances: NDArray[np.float64]
+    ids: NDArray[np.int64]
+
+    @classmethod
+    def empty(cls, n_queries: int, k: int) -> "Neighbors":
+        return cls(np.empty((n_queries, k)), np.empty((n_queries, k), np.int64))
+
+    @classmethod
+    def best_of(cls, distances: NDArray[np.float64], ids: NDArray[Any], k: int) -> "Neighbors":
+        """The nearest ``k`` in each row of candidates."""
+        order = np.lexsort((np.where(ids < 0, np.iinfo(ids.dtype).max, ids), distances))[:, :k]
+        nearest = np.take_along_axis(ids, order, axis=1).astype(np.int64, copy=False)
+        return cls(np.take_along_axis(distances, order, axis=1), nearest)
+
+    def put(self, where: Any, other: "Neighbors") -> None:
+        self.distances[where], self.ids[where] = other
+
+    def take(self, where: Any) -> "Neighbors":
+        return Neighbors(self.distances[where], self.ids[where])
+
+
+class Pairs(NamedTuple):
+    """Pairs of a query, its owner, and a fitted row."""
+
+    owners: NDArray[np.int64]
+    ids: NDArray[np.int64]
+    distances: NDArray[np.float64]
+
+    @classmethod
+    def join(cls, parts: Iterable["Pairs"]) -> "Pairs":
+        parts = list(parts) or [cls(np.empty(0, np.int64), np.empty(0, np.int64), np.empty(0))]
+        return parts[0] if len(parts) == 1 else cls(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def take(self, where: Any) -> "Pairs":
+        return Pairs(self.owners[where], self.ids[where], self.distances[where])
+
+    def within(self, radii: NDArray[np.float64]) -> "Pairs":
+        return self.take(self.distances <= radii[self.owners])
+
+    def owned_by(self, queries: NDArray[Any] | slice) -> "Pairs":
+        """Rename owners from positions in a subset of the queries to positions in all."""
+        owners = self.owners + queries.start if isinstance(queries, slice) else queries[self.owners]
+        return self._replace(owners=owners)
+
+    def by_id(self) -> "Pairs":
+        """Each pair once, ordered by owner and then id."""
+        keys = self.owners << 32 | self.ids
+        if np.all(keys[1:] > keys[:-1]):
+            return self
+        order = np.argsort(keys, kind="stable")  # merges sorted runs quickly
+        return self.take(order[first_of_runs(keys[order])])
+
+    def by_distance(self) -> "Pairs":
+        """Ordered by owner, distance and id, given pairs that are ordered by id."""
+        return self.take(np.lexsort((self.distances, self.owners)))
+
+    def bounds(self, n_queries: int) -> NDArray[np.int64]:
+        """Where each owner's run starts, and the last ends, given pairs ordered by owner."""
+        return np.searchsorted(self.owners, np.arange(n_queries + 1))
+
+    def nearest(self, n_queries: int, k: int) -> Neighbors:
+        """The ``k`` nearest distinct rows of each query."""
+        pairs = self.by_id()
+        bounds = pairs.bounds(n_queries)
+        width = max(int(np.diff(bounds).max()), k)
+        if width * n_queries > 4 * max(len(pairs.ids), k * n_queries):  # too ragged for a table
+            pairs = pairs.by_distance()
+            ranks = np.arange(len(pairs.ids)) - bounds[pairs.owners]
+            return pairs.take(ranks < k).nearest(n_queries, k)
+        distances, ids = np.full((n_queries, width), np.inf), np.full((n_queries, width), -1)
+        places = pairs.owners, np.arange(len(pairs.ids)) - bounds[pairs.owners]
+        distances[places], ids[places] = pairs.distances, pairs.ids
+        order = np.argsort(distances, axis=1, kind="stable")[:, :k]
+        return Neighbors(*(np.take_along_axis(table, order, axis=1) for table in (distances, ids)))
+
+    def only_nearest(self, n_queries: int, k: int) -> "Pairs":
+        distances, ids = self.nearest(n_queries, k)
+        filled = ids >= 0
+        return Pairs(np.nonzero(filled)[0], ids[filled], distances[filled])
+
+
+def first_of_runs(values: NDArray[Any]) -> NDArray[np.bool_]:
+    """Where a sorted array starts a new value."""
+    firsts = np.ones(len(values), bool)
+    np.not_equal(values[1:], values[:-1], out=firsts[1:])
+    return firsts
+
+
+class PairBudget:
+    """Counts the pairs of a radius query as they are found, and stops it before memory runs out."""
+
+    BYTES_PER_PAIR = 48  # three arrays, and a second copy while they are joined
+
+    def __init__(self) -> None:
+        self.counts: list[float] = []
+
+    def spend(self, n_pairs: float) -> None:
+        self.counts.append(n_pairs)
+        total = sum(self.counts)
+        require_memory(
+            total * self.BYTES_PER_PAIR,
+            f"A result of some {total:,.0f} pairs",
+            "Use a smaller radius, or query in smaller batches.",
+        )

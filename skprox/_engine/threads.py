@@ -1,0 +1,134 @@
+"""Running chunks of work on threads.
+
+Kernels release the GIL, so plain threads scale. A pool lives for one loop only, which leaves
+nothing behind for a fork to inherit, and BLAS runs on one thread inside it.
+"""
+
+import contextlib
+import functools
+import os
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeVar
+
+import joblib
+from threadpoolctl import ThreadpoolController
+
+Task, Result = TypeVar("Task"), TypeVar("Result")
+
+
+@functools.cache
+def _native_pools(api: str) -> ThreadpoolController:
+    return _all_native_pools().select(user_api=api)
+
+
+_all_native_pools = functools.cache(ThreadpoolController)  # finding them takes milliseconds
+_cpu_count = functools.cache(joblib.cpu_count)
+
+
+def count_threads(n_jobs: int | None) -> int:
+    """The threads that ``n_jobs`` stands for."""
+    if n_jobs is None:
+        n_jobs = joblib.parallel.get_active_backend()[1]
+    if n_jobs is not None:
+        return n_jobs if n_jobs > 0 else max(joblib.cpu_count() + 1 + n_jobs, 1)
+    limits = [_cpu_count(), *(p.num_threads for p in _native_pools("openmp").lib_controllers)]
+    if hasattr(os, "sched_getaffinity"):
+        limits.append(len(os.sched_getaffinity(0)))
+    with contextlib.suppress(KeyError, ValueError):
+        limits.append(int(os.environ["OMP_NUM_THREADS"].split(",")[0]))
+    return max(min(limits), 1)
+
+
+class _SerialBlas:
+    """Holds BLAS to one thread. The setting is global, so the last caller to leave restores it."""
+
+    def __init__(self) -> None:
+        self.lock, self.users = threading.Lock(), 0
+        self.limiter: Any = None
+
+    def __enter__(self) -> None:
+        with self.lock:
+            if not self.users:
+                self.limiter = _native_pools("blas").limit(limits=1)
+            self.users += 1
+
+    def __exit__(self, *exception: object) -> None:
+        with self.lock:
+            self.users -= 1
+            if not self.users:
+                self.limiter.restore_original_limits()
+
+    def renew_lock(self) -> None:
+        self.lock = threading.Lock()
+
+
+serial_blas = _SerialBlas()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=serial_blas.renew_lock)
+
+
+def chunks(count: int, size: int) -> list[slice]:
+    """Slices of nearly equal length, at most ``size``, that cover ``range(count)``."""
+    n_chunks = -(-count // max(size, 1))
+    return [slice(i * count // n_chunks, (i + 1) * count // n_chunks) for i in range(n_chunks)]
+
+
+class Workers:
+    """The threads and the progress bar of one call."""
+
+    def __init__(self, n_jobs: int | None = 1, verbose: bool = False) -> None:
+        self.n_jobs, self.verbose = n_jobs, verbose
+
+    @functools.cached_property
+    def count(self) -> int:
+        return count_threads(self.n_jobs)
+
+    def split(self, count: int, largest: int, smallest: int = 32) -> list[slice]:
+        """Chunks that keep every thread busy. Only for work whose result they cannot change."""
+        if count <= min(smallest, largest):
+            return [slice(0, count)] if count else []
+        n_chunks = -(-count // (max(largest, 1) * self.count)) * self.count
+        return chunks(count, min(max(-(-count // n_chunks), smallest), largest))
+
+    def map(
+        self, function: Callable[[Task], Result], tasks: Sequence[Task], label: str = ""
+    ) -> list[Result]:
+        """Results in order. An error or Ctrl-C stops all threads after their current task."""
+        if len(tasks) <= 1 and not self.verbose:
+            return [function(task) for task in tasks]
+        results: list[Any] = [None] * len(tasks)
+        waiting, stop = iter(range(len(tasks))), threading.Event()
+
+        def work(advance: Callable[[], object]) -> None:
+            try:
+                for at in waiting:
+                    if stop.is_set():
+                        break
+                    results[at] = function(tasks[at])
+                    advance()
+            except BaseException:
+                stop.set()
+                raise
+
+        n_helpers = min(self.count, len(tasks)) - 1
+        with self._progress(len(tasks), label) as advance, ThreadPoolExecutor(self.count) as pool:
+            helpers = [pool.submit(work, advance) for _ in range(n_helpers)]
+            work(advance)
+            for helper in helpers:
+                helper.result()
+        return results
+
+    @contextlib.contextmanager
+    def _progress(self, total: int, label: str) -> Iterator[Callable[[], object]]:
+        if not (self.verbose and label):
+            yield lambda: None
+            return
+        from tqdm.auto import tqdm
+
+        with tqdm(total=total, desc=label, unit="chunk") as bar:
+            yield bar.update
+
+
+SERIAL = Workers()

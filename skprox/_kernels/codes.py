@@ -1,0 +1,103 @@
+"""Byte codes of points, relative to the origin of their cell.
+
+Every point, and every query in every cell that it visits, has its own scale. So an outlier costs
+its neighbours no precision, and a tight cluster keeps all of its own. The scale bounds the length
+of each half of a code by ``HALF_LENGTH``, so that 16-bit sums of products are exact.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .isa import LANES
+from .jit import inline, kernel
+from .lanes import (
+    absolute,
+    bit_patterns,
+    convert,
+    half_totals,
+    largest,
+    load,
+    maximum,
+    splat,
+    store,
+)
+from .products import QUERY_OFFSET
+from .projection import ROUNDER, TINY
+
+HALF_LENGTH = 181  # the largest whose square is below 2**15
+POINT_PEAK, QUERY_PEAK = 127, QUERY_OFFSET - 1
+
+
+class Tiles(NamedTuple):
+    """Points grouped by cell. Slot ``s`` is point ``s % 16`` of tile ``s // 16``."""
+
+    origins: NDArray[np.float32]  # (cells, components)
+    reach: NDArray[np.float32]  # (cells,): no point lies further from the origin
+    starts: NDArray[np.int64]  # (cells + 1,): first tile
+    sizes: NDArray[np.int64]  # (cells,): slots in use
+    codes: NDArray[np.int32]  # (tiles, components / 4 + 1, 16); see ``products``
+    steps: NDArray[np.float32]  # (slots,): the length of one unit of the code
+    squares: NDArray[np.float32]  # (slots,): squared distance to the origin; inf hides a slot
+    ids: NDArray[np.int32]  # (slots,)
+
+
+def rounding_slack(n_components: int) -> float:
+    """The most by which rounding both codes can change their inner product."""
+    error, length = 0.501 * math.sqrt(n_components), HALF_LENGTH * math.sqrt(2)
+    return 2 * error * length
+
+
+@inline
+def quantise(
+    points: NDArray[np.float32],
+    point: int,
+    origins: NDArray[np.float32],
+    cell: int,
+    as_query: bool,
+    out: NDArray[np.int8],
+    line: int,
+) -> tuple[np.float32, np.float32]:
+    """Write a point's code to a line of ``out``. Return its squared length and its step."""
+    width = points.shape[1]
+    squares = peaks = splat(np.float32(0))
+    for column in range(0, width, LANES):
+        gaps = load(points, point * width + column) - load(origins, cell * width + column)
+        squares += gaps * gaps
+        peaks = maximum(peaks, absolute(gaps))
+    even, odd = half_totals(squares)
+    per_length = np.float32(1 / (HALF_LENGTH - 0.501 * math.sqrt(width / 2)))  # room to round
+    per_peak = np.float32(1 / QUERY_PEAK) if as_query else np.float32(1 / POINT_PEAK)
+    step = max(np.sqrt(max(even, odd)) * per_length, largest(peaks) * per_peak, TINY)
+    scale, rounder = np.float32(1) / step, ROUNDER + np.float32(QUERY_OFFSET * as_query)
+    for column in range(0, width, LANES):
+        gaps = load(points, point * width + column) - load(origins, cell * width + column)
+        store(out, line * width + column, convert(bit_patterns(gaps * scale + rounder), np.int8))
+    return even + odd, step
+
+
+@kernel
+def encode(
+    points: NDArray[np.float32],
+    cells: NDArray[np.int32],
+    slots: NDArray[np.int64],
+    code: NDArray[np.int8],
+    tiles: Tiles,
+) -> None:
+    """Write each point's code, step and square to its slot. ``code`` is one line of scratch."""
+    n_groups = points.shape[1] // 4
+    for point in range(len(points)):
+        slot, cell = slots[point], np.intp(cells[point])
+        tiles.squares[slot], tiles.steps[slot] = quantise(
+            points, point, tiles.origins, cell, np.bool_(False), code, np.intp(0)
+        )
+        even = odd = 0
+        for group in range(n_groups):
+            a, b = code[0, 4 * group], code[0, 4 * group + 1]
+            c, d = code[0, 4 * group + 2], code[0, 4 * group + 3]
+            even, odd = even + a + b, odd + c + d
+            word = a & 0xFF | (b & 0xFF) << 8 | (c & 0xFF) << 16 | d << 24
+            tiles.codes[slot // LANES, group, slot % LANES] = word
+        tiles.codes[slot // LANES, n_groups, slot % LANES] = even & 0xFFFF | odd << 16

@@ -1,0 +1,149 @@
+"""True distances between dense rows, in float64."""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .isa import LANES
+from .jit import inline, kernel
+from .lanes import (
+    absolute,
+    convert,
+    largest,
+    load,
+    load_some,
+    maximum,
+    prefetch,
+    splat,
+    store,
+    total,
+)
+
+EUCLIDEAN, SQEUCLIDEAN, COSINE, CORRELATION = range(4)
+
+# A sum of squares in this range has lost nothing, and the product of two stays finite.
+_SAFE_LOW, _SAFE_HIGH = 1e-140, 1e140
+_BYTES_AHEAD = 4096  # of rows being fetched while one is measured
+
+
+@inline
+def _rescale(work: NDArray[np.float64], line: int) -> float:
+    """Bring a line's largest value near 1 by a power of two, and return the divisor."""
+    start, stop, peak = line * work.shape[1], (line + 1) * work.shape[1], splat(0.0)
+    for at in range(start, stop, LANES):
+        peak = maximum(peak, absolute(load(work, at)))
+    exponent = min(max(math.frexp(largest(peak))[1], -1000), 1000)
+    factor = math.ldexp(1.0, -exponent)
+    for at in range(start, stop, LANES):
+        store(work, at, load(work, at) * factor)
+    return 1.0 / factor
+
+
+@inline
+def _centre(work: NDArray[np.float64], line: int, width: int) -> None:
+    # Subtracting the first value first leaves a constant row exactly zero.
+    start, first, sums = line * work.shape[1], work[line, 0], splat(0.0)
+    for column in range(width):
+        work[line, column] -= first
+    for at in range(start, start + width, LANES):
+        sums += load(work, at)
+    mean = total(sums) / width
+    for column in range(width):
+        work[line, column] -= mean
+
+
+@inline
+def fetch(rows: NDArray[Any], row: int, metric: int, work: NDArray[np.float64], line: int) -> None:
+    """Copy a row to a zero-padded line of ``work``. For angles, scale it to a safe size."""
+    width, start = rows.shape[1], line * work.shape[1]
+    for column in range(0, width, LANES):
+        values = load_some(rows, row * width + column, width - column)
+        store(work, start + column, convert(values, np.float64))
+    if metric in (COSINE, CORRELATION):
+        _rescale(work, line)
+    if metric == CORRELATION:
+        _centre(work, line, width)
+
+
+@inline
+def line_product(work: NDArray[np.float64], left: int, right: int) -> float:
+    width, sums = work.shape[1], splat(0.0)
+    for column in range(0, width, LANES):
+        sums += load(work, left * width + column) * load(work, right * width + column)
+    return total(sums)
+
+
+@inline
+def _angle(product: float, squares: float) -> float:
+    # sqrt(s * s) is exactly s, so a row is at distance 0 from itself.
+    return min(max(1.0 - product / math.sqrt(squares), 0.0), 2.0) if squares else 1.0
+
+
+@inline
+def _careful_distance(
+    rows: NDArray[Any], row: int, metric: int, work: NDArray[np.float64], query_square: float
+) -> float:
+    """The distance to line 0 of ``work``, at any scale."""
+    fetch(rows, row, metric, work, np.intp(1))
+    if metric in (COSINE, CORRELATION):
+        return _angle(line_product(work, 0, 1), query_square * line_product(work, 1, 1))
+    for column in range(work.shape[1]):
+        work[1, column] -= work[0, column]
+    unit = _rescale(work, np.intp(1))
+    square = line_product(work, 1, 1)
+    return math.sqrt(square) * unit if metric == EUCLIDEAN else square * unit * unit
+
+
+@kernel
+def measure(
+    rows: NDArray[Any],
+    queries: NDArray[Any],
+    metric: int,
+    owners: NDArray[np.int64],
+    ids: NDArray[np.int32],
+    work: NDArray[np.float64],
+    out: NDArray[np.float64],
+) -> None:
+    """Set ``out[i]`` to the distance from ``queries[owners[i]]`` to ``rows[ids[i]]``.
+
+    A negative id gives infinity. ``work`` has two lines, padded to whole lanes. This loop waits
+    on memory, so each row's arithmetic is interleaved with the fetching of a later row.
+    """
+    width, owner, query_square = rows.shape[1], -1, 0.0
+    lead, last = min(_BYTES_AHEAD // (width * rows.itemsize), 15), len(ids) - 1
+    for pair in range(len(ids)):
+        row = np.intp(ids[pair])
+        if row < 0:
+            out[pair] = np.inf
+            continue
+        lead = min(lead + 1, last)
+        while lead < last and ids[lead] < 0:
+            lead += 1
+        ahead = ids[lead] * width
+        if owners[pair] != owner:
+            owner = owners[pair]
+            fetch(queries, owner, metric, work, np.intp(0))
+            query_square = line_product(work, 0, 0)
+        squares = products = splat(0.0)
+        prefetch(rows, ahead + width - 1)
+        if metric in (EUCLIDEAN, SQEUCLIDEAN):
+            for column in range(0, width, LANES):
+                prefetch(rows, ahead + column)
+                values = load_some(rows, row * width + column, width - column)
+                gaps = convert(values, np.float64) - load(work, column)
+                squares += gaps * gaps
+        else:
+            for column in range(0, width, LANES):
+                prefetch(rows, ahead + column)
+                values = convert(load_some(rows, row * width + column, width - column), np.float64)
+                squares += values * values
+                products += values * load(work, column)
+        square = total(squares)
+        if metric == CORRELATION or not _SAFE_LOW < square < _SAFE_HIGH:
+            out[pair] = _careful_distance(rows, row, metric, work, query_square)
+        elif metric == COSINE:
+            out[pair] = _angle(total(products), square * query_square)
+        else:
+            out[pair] = math.sqrt(square) if metric == EUCLIDEAN else square

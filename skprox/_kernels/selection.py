@@ -1,0 +1,182 @@
+"""Keeping the best few of many scores.
+
+Scores are the bit patterns of float32 values that are not negative, and smaller is better. Each
+query appends what beats its limit to a list. When the list fills, a bisection on the score finds
+a new limit and drops the rest: unlike a heap, that is all vector work, for any number kept.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .isa import LANES
+from .jit import inline, kernel
+from .lanes import below, count_bits, largest, load, maximum, minimum, smallest, splat, store
+from .lanes import store_chosen
+
+INFINITY = int(np.float32(np.inf).view(np.int32))
+
+
+class Shortlists(NamedTuple):
+    scores: NDArray[np.int32]  # (queries, capacity), with one tile's room beyond what is filled
+    ids: NDArray[np.int32]
+    counts: NDArray[np.int64]  # (queries,)
+    limits: NDArray[np.int32]  # (queries,): only scores below it are still wanted
+
+
+@inline
+def _count_below(scores: NDArray[np.int32], start: int, stop: int, limit: int) -> int:
+    count = 0
+    for at in range(start, stop, LANES):
+        count += count_bits(below(load(scores, at), limit))
+    return count
+
+
+@inline
+def shrink(lists: Shortlists, query: int, keep: int, spare: int) -> None:
+    """Cut a list to its best ``keep`` entries and at most ``spare`` more. Early entries win ties."""
+    scores, ids, count = lists.scores, lists.ids, lists.counts[query]
+    if count <= keep:
+        return
+    start = query * scores.shape[1]
+    stop = start + count
+    store(scores, stop, splat(scores[query, 0]))
+    least = most = load(scores, start)
+    for at in range(start + LANES, stop, LANES):
+        least, most = minimum(least, load(scores, at)), maximum(most, load(scores, at))
+    store(scores, stop, splat(np.int32(INFINITY)))
+
+    # Fewer than ``keep`` scores lie below ``low``, and ``count`` of them below ``high``.
+    low, high, n_low = np.int64(smallest(least)), np.int64(largest(most)) + 1, 0
+    while count > keep + spare and high - low > 1:
+        middle = (low + high) >> 1
+        found = _count_below(scores, start, stop, middle)
+        enough = found >= keep
+        low, n_low = (low, n_low) if enough else (middle, found)
+        high, count = (middle, found) if enough else (high, count)
+
+    to = start
+    if count <= keep + spare:
+        for at in range(start, stop, LANES):
+            values, names = load(scores, at), load(ids, at)
+            bits = below(values, high)
+            store_chosen(scores, to, values, bits)
+            store_chosen(ids, to, names, bits)
+            to += count_bits(bits)
+    else:  # too many scores equal ``low``
+        n_ties = keep - n_low
+        for at in range(stop - start):
+            score = scores[query, at]
+            n_ties -= score == low
+            if score < low or (score == low and n_ties >= 0):
+                scores[query, to - start], ids[query, to - start] = score, ids[query, at]
+                to += 1
+    lists.counts[query], lists.limits[query] = to - start, high - 1
+
+
+@inline
+def _drop_repeats(lists: Shortlists, query: int, places: NDArray[np.int32]) -> None:
+    """Keep each id once, with its best score. ``places`` is a hash table that needs no clearing."""
+    scores, ids, count, last = lists.scores, lists.ids, 0, len(places) - 1
+    for at in range(lists.counts[query]):
+        name, score = ids[query, at], scores[query, at]
+        bucket = (name * 0x9E3779B1 >> 12) & last
+        while True:
+            place = places[bucket] - query * scores.shape[1]
+            if place < 0:
+                places[bucket] = query * scores.shape[1] + count
+                ids[query, count], scores[query, count] = name, score
+                count += 1
+                break
+            if ids[query, place] == name:
+                scores[query, place] = min(scores[query, place], score)
+                break
+            bucket = (bucket + 1) & last
+    lists.counts[query] = count
+
+
+@kernel
+def harvest(
+    lists: Shortlists, keep: int, n_copies: int, places: NDArray[np.int32], out: NDArray[np.int32]
+) -> None:
+    """Write each query's best ``keep`` distinct ids to ``out``, the very best first.
+
+    An id occurs at most ``n_copies`` times in a list. ``places`` is filled with -1, and its length
+    is a power of two above a list's. The lists keep the scores, in the order of ``out``.
+    """
+    scores, ids = lists.scores, lists.ids
+    for query in range(len(out)):
+        for turn in range(min(n_copies, 2)):
+            if turn:
+                _drop_repeats(lists, query, places)
+            loose = turn == 0 and n_copies > 1
+            shrink(lists, query, keep * n_copies if loose else keep, keep // 2 if loose else 0)
+        count, best, least = lists.counts[query], 0, np.int32(INFINITY)
+        for at in range(count):
+            best = at if scores[query, at] < least else best
+            least = min(least, scores[query, at])
+        scores[query, 0], scores[query, best] = scores[query, best], scores[query, 0]
+        ids[query, 0], ids[query, best] = ids[query, best], ids[query, 0]
+        for at in range(out.shape[1]):
+            out[query, at] = ids[query, at] if at < count else -1
+
+
+@kernel
+def keep_nearest(
+    candidates: NDArray[np.int32],
+    measured: NDArray[np.float64],
+    owners: NDArray[np.int64],
+    distances: NDArray[np.float64],
+    ids: NDArray[np.int64],
+) -> None:
+    """Insert row ``i`` of the candidates into result row ``owners[i]``, by distance and then id.
+
+    Places that no candidate fills get infinity and -1.
+    """
+    k = ids.shape[1]
+    for i in range(len(owners)):
+        row, count = owners[i], 0
+        for j in range(candidates.shape[1]):
+            name, distance, at = candidates[i, j], measured[i, j], count
+            if name < 0:
+                continue
+            while at and (
+                distance < distances[row, at - 1]
+                or (distance == distances[row, at - 1] and name < ids[row, at - 1])
+            ):
+                if at < k:
+                    distances[row, at], ids[row, at] = distances[row, at - 1], ids[row, at - 1]
+                at -= 1
+            if at < k:
+                distances[row, at], ids[row, at] = distance, name
+            count = min(count + 1, k)
+        for at in range(count, k):
+            distances[row, at], ids[row, at] = np.inf, -1
+
+
+@kernel
+def add_twins(
+    keys: NDArray[np.uint64],
+    fingerprints: NDArray[np.uint32],
+    n_twins: int,
+    candidates: NDArray[np.int32],
+) -> None:
+    """Put rows with a query's fingerprint in its last ``n_twins`` columns, unless already there.
+
+    ``keys`` holds ``fingerprint << 32 | id`` of the fitted rows, sorted.
+    """
+    width = candidates.shape[1]
+    for query in range(len(candidates)):
+        fingerprint, at, length = np.uint64(fingerprints[query]), 0, len(keys)
+        while length > 1:
+            half = length >> 1
+            at += half * (keys[at + half - 1] >> np.uint64(32) < fingerprint)
+            length -= half
+        for column in range(width - n_twins, width):
+            if at >= len(keys) or keys[at] >> np.uint64(32) != fingerprint:
+                break
+            name, known = np.int32(keys[at]), False
+            for other in range(column):
+                known |= candidates[query, other] == name
+            candidates[query, column], at = -1 if known else name, at + 1

@@ -1,0 +1,5 @@
+"""Neighbour search by projection with slack."""
+
+from ._estimator import SlackProjectionNeighbors
+
+__all__ = ["SlackProjectionNeighbors"]

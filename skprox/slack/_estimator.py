@@ -1,0 +1,163 @@
+"""The estimator."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import numpy as np
+
+from .._base.model import Model
+from .._base.parameters import AUTO, COUNT, Rule, integer, options
+from .._base.points import PointNeighbors
+from .._engine.cell_index import CellIndex
+from .._engine.index import Index
+from .._engine.projection import MAX_COMPONENTS
+from .._engine.space import Space
+from .._engine.threads import Workers
+from ._index import build_index
+
+
+class SlackProjectionNeighbors(PointNeighbors):
+    """Nearest neighbours of dense rows, at the recall that you state.
+
+    A drop-in for :class:`~sklearn.neighbors.NearestNeighbors` and
+    :class:`~sklearn.neighbors.KNeighborsTransformer`. Rows are projected to few dimensions, where
+    a true neighbour need only be among the ``n_candidates`` nearest; those are then measured
+    exactly. Only the choice of neighbours is approximate, never a distance. Recall is calibrated
+    on held-out rows, not proven: it holds on average for queries like the fitted rows.
+
+    Parameters
+    ----------
+    n_neighbors : int, default=5
+        Neighbours per query, unless a call says otherwise.
+    radius : float, default=1.0
+        The radius of radius queries, unless a call says otherwise.
+    recall : float in (0, 1], default=0.95
+        The mean share of the true neighbours to return. 1.0 is exact. It can change without a
+        refit.
+    metric : str or callable, default="minkowski"
+        Any metric of scikit-learn. The index serves Euclidean, squared Euclidean, cosine and
+        correlation distance on dense rows. Everything else is searched exactly.
+    p : float, default=2
+        The power of the Minkowski metric.
+    metric_params : dict, default=None
+        Further arguments of the metric.
+    algorithm : {"auto", "index", "brute", "kd_tree", "ball_tree"}, default="auto"
+        ``"auto"`` uses the index where it pays, and an exact method for data that is small, has
+        few columns or no structure. ``"index"`` forces the index. The others are exact.
+    leaf_size : int, default=30
+        The leaf size of the two trees.
+    mode : {"distance", "connectivity", "radius"}, default="distance"
+        The graph that :meth:`transform` gives.
+    n_components : int or "auto", default="auto"
+        Dimensions to project to, at most the number of columns. Fewer make the scan cheaper and
+        need more candidates. ``"auto"`` weighs the two on a sample.
+    n_candidates : int or "auto", default="auto"
+        Rows to measure exactly per k-nearest query, and at least k. A number replaces the
+        constructor's ``recall``, unless that is 1.0. A call's ``recall`` replaces both.
+    projection : {"pca", "random"}, default="pca"
+        Project on the principal axes, or on a random subspace as in [1]_.
+    n_jobs : int, default=None
+        Threads. None uses the cores that affinity, ``OMP_NUM_THREADS`` and joblib allow.
+    random_state : int or RandomState, default=None
+        Seeds the index. Answers depend on neither the batch nor ``n_jobs``.
+    verbose : bool, default=False
+        Show progress bars.
+
+    Attributes
+    ----------
+    algorithm_ : str
+        ``"index"``, or the exact method that was chosen.
+    recall_ : float
+        The recall measured for ``n_neighbors`` at the effort chosen. 1.0 for exact search.
+    n_components_ : int or None
+        The dimensions projected to. None without an index.
+    effective_metric_ : str or callable
+        The metric, named as by scikit-learn.
+    effective_metric_params_ : dict
+        Its arguments.
+    n_features_in_ : int
+        Columns seen in :meth:`fit`.
+    feature_names_in_ : ndarray of str
+        Their names, if they had any.
+    n_samples_fit_ : int
+        Ids given so far, removed ones included.
+
+    Notes
+    -----
+    The index adds up to 0.6 of the size of float32 rows with 32 or more columns. Its first use
+    compiles kernels, which are then cached on disk.
+
+    References
+    ----------
+    .. [1] E. Anagnostopoulos, I. Z. Emiris and I. Psarros, "Randomized embeddings with slack, and
+       high-dimensional approximate nearest neighbor", 2018.
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_digits
+    >>> from skprox import SlackProjectionNeighbors
+    >>> X = load_digits().data.astype("float32")
+    >>> model = SlackProjectionNeighbors(3, algorithm="index", random_state=0).fit(X[1:])
+    >>> distances, ids = model.kneighbors(X[:1])
+    >>> ids
+    array([[ 876, 1364, 1540]])
+    """
+
+    _rules: ClassVar[dict[str, Rule]] = PointNeighbors._rules | {
+        "n_components": integer(1, MAX_COMPONENTS) | AUTO,
+        "n_candidates": COUNT | AUTO,
+        "projection": options(["pca", "random"]),
+    }
+    _served = "the euclidean, sqeuclidean, cosine and correlation metrics on dense rows"
+
+    def __init__(
+        self,
+        n_neighbors: int | None = 5,
+        *,
+        radius: float | None = 1.0,
+        recall: float = 0.95,
+        metric: str | Callable[..., float] = "minkowski",
+        p: float | None = 2,
+        metric_params: dict[str, Any] | None = None,
+        algorithm: str = "auto",
+        leaf_size: int = 30,
+        mode: str = "distance",
+        n_components: int | str = "auto",
+        n_candidates: int | str = "auto",
+        projection: str = "pca",
+        n_jobs: int | None = None,
+        random_state: int | np.random.RandomState | None = None,
+        verbose: bool = False,
+    ) -> None:
+        self.n_neighbors = n_neighbors
+        self.radius = radius
+        self.recall = recall
+        self.metric = metric
+        self.p = p
+        self.metric_params = metric_params
+        self.algorithm = algorithm
+        self.leaf_size = leaf_size
+        self.mode = mode
+        self.n_components = n_components
+        self.n_candidates = n_candidates
+        self.projection = projection
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+        self.verbose = verbose
+
+    def _serves(self, space: Space) -> bool:
+        return space.metric.is_euclidean and not space.is_sparse
+
+    def _build_index(
+        self, space: Space, rng: np.random.Generator, workers: Workers
+    ) -> tuple[Space, Index]:
+        n_components = self._number("n_components")
+        return build_index(space, n_components, self.projection == "random", rng, workers)
+
+    def _fixed_candidates(self) -> int | None:
+        return self._number("n_candidates")
+
+    def _describe(self, model: Model) -> None:
+        index = model.searcher
+        is_indexed = isinstance(index, CellIndex)
+        self.n_components_ = index.search.projection.n_components if is_indexed else None
