@@ -74,9 +74,9 @@ class ProductBounds(PairwiseBounds):
         self.underflow = float(np.finfo(self.dtype).tiny) * (n_terms + 16)
         self.queries, squares = self._prepare(queries)
         self.squares = squares.astype(np.float64)
-        self.queries *= -2
         if not space.is_sparse:
-            self.queries[:, -1] = 1
+            self.queries[:, -1] = -0.5
+        self.queries *= -2
 
     def _prepare(self, rows: Rows) -> tuple[Rows, NDArray[Any]]:
         """Rows made safe to multiply, dense ones with a spare column; and their squared lengths."""

@@ -12,7 +12,7 @@ from .._kernels.codes import Tiles
 from .._kernels.projection import Images
 from .calibration import Effort
 from .cells import Cells, Writer, scan_below, scan_best
-from .memory import frozen
+from .memory import aligned_empty, frozen
 from .metrics import squared_lengths
 from .projection import Projection
 from .records import Record
@@ -22,8 +22,8 @@ from .space import Space, as_floats
 from .threads import Workers, chunks
 
 _N_TWINS = 2  # rows with a query's fingerprint that are always measured
-_WIDEST_INSERTION = 256  # beyond it, sorting candidates beats inserting them
-_CHUNK_BYTES = 2**21  # of per-query state in one scan
+_WIDEST_COUNTED = 160  # candidates beyond which sorting beats counting their places
+_CHUNK_BYTES = 2**23  # of per-query state in one scan
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -104,7 +104,7 @@ class CellSearch(Record, kind="cell_search"):
             *images, probes = locate(slice(None))
             finish(np.arange(len(queries)), Images(*images), probes)
             return result
-        for batch in chunks(len(queries), 32 * size):
+        for batch in chunks(len(queries), 8 * size):
             _in_order_of_cell(locate, finish, batch, size, workers)
         return result
 
@@ -246,10 +246,12 @@ def _in_order_of_cell(
             whole[part] = some
 
     def scan(part: slice) -> None:
-        *images, probes = (array.take(order[part], axis=0) for array in located)
+        points = aligned_empty((part.stop - part.start, located[0].shape[1]), np.float32)
+        located[0].take(order[part], axis=0, out=points, mode="clip")
+        *images, probes = points, *(array.take(order[part], axis=0) for array in located[1:])
         finish(order[part] + batch.start, Images(*images), probes)
 
-    workers.map(route, workers.split(n_queries, size // 2))
+    workers.map(route, workers.split(n_queries, min(size, 512)))
     order = np.argsort(located[-1][:, 0])
     workers.map(scan, workers.split(n_queries, size), "search")
 
@@ -260,7 +262,7 @@ def _rerank(
     """Measure each owner's candidates, and put the nearest in its row of the result."""
     k, width = result.ids.shape[1], candidates.shape[1]
     measured = space.measure(queries, owners.repeat(width), candidates.ravel()).reshape(-1, width)
-    if k > _WIDEST_INSERTION:
+    if width > _WIDEST_COUNTED:
         result.put(owners, Neighbors.best_of(measured, candidates, k))
     else:
         selection.keep_nearest(candidates, measured, frozen(owners), *result)

@@ -14,7 +14,7 @@ from .._kernels.isa import LANES
 from .._kernels.products import QUERIES_AT_ONCE
 from .._kernels.scan import CELL_SHIFT, SPAN, Party
 from .._kernels.selection import INFINITY, Shortlists
-from .memory import aligned_zeros, frozen, round_up, thawed
+from .memory import aligned, aligned_empty, aligned_zeros, frozen, per_thread, round_up, thawed
 from .records import Record, transient
 from .results import first_of_runs
 
@@ -43,7 +43,9 @@ class Cells(Record, kind="cells"):
         counts, floats = np.zeros(n_cells + 1, np.int64), np.zeros(0, np.float32)
         tiles = np.zeros((0, width // 4 + 1, LANES), np.int32)
         per_cell = np.zeros(n_cells, np.float32), counts, counts[1:], counts[1:]
-        return cls(origins, *per_cell, tiles, floats, floats, floats, np.zeros(0, np.int32))
+        return cls(
+            aligned(origins), *per_cell, tiles, floats, floats, floats, np.zeros(0, np.int32)
+        )
 
     @classmethod
     def of(
@@ -177,12 +179,15 @@ def _with_room(cells: Cells, sizes: NDArray[np.int64]) -> Cells:
     return cells.replace(starts=starts, owns_codes=True, **moved)
 
 
+@per_thread
 def _party(width: int) -> Party:
     return Party(
-        np.empty(QUERIES_AT_ONCE, np.int64),
-        np.empty((2, QUERIES_AT_ONCE), np.float32),
-        np.empty((QUERIES_AT_ONCE, width), np.int8),
-        np.empty((QUERIES_AT_ONCE, SPAN * LANES), np.int32),
+        np.zeros(QUERIES_AT_ONCE, np.int64),
+        np.zeros(QUERIES_AT_ONCE, np.int32),
+        np.zeros((3, QUERIES_AT_ONCE), np.float32),
+        aligned_zeros((QUERIES_AT_ONCE, width), np.int8),
+        aligned_zeros((QUERIES_AT_ONCE, SPAN, LANES), np.int32),
+        aligned_zeros((QUERIES_AT_ONCE, SPAN), np.int32),
     )
 
 
@@ -209,7 +214,7 @@ def scan_best(
         visits = visits[: scan.list_visits(frozen(probes), visits)]
         visits.sort()
     capacity = round_up(2 * wanted, LANES) + 3 * LANES
-    entries, limits = np.empty((2, n_points, capacity), np.int32), np.empty(n_points, np.int32)
+    entries, limits = aligned_empty((2, n_points, capacity), np.int32), np.empty(n_points, np.int32)
     limits.fill(INFINITY)
     lists = Shortlists(entries[0], entries[1], np.zeros(n_points, np.int64), limits)
     scan.scan_best(tiles, frozen(points), visits, wanted, _party(points.shape[1]), lists)
@@ -238,7 +243,7 @@ def scan_below(
         limits = (lengths * lengths * 1.001 + 1e-30).astype(np.float32).view(np.int32)
     room = QUERIES_AT_ONCE * (int(tiles.sizes.max()) + 2 * LANES) + min(len(points) << 12, 2**20)
     found, party = np.empty((2, room), np.int32), _party(points.shape[1])
-    slack, points = np.float32(codes.rounding_slack(points.shape[1])), frozen(points)
+    slack, points = codes.rounding_slack(points.shape[1]), frozen(points)
     while len(visits):
         n_done, count = scan.scan_below(tiles, points, visits, limits, slack, party, *found)
         visits = visits[n_done:]

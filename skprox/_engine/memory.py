@@ -1,14 +1,19 @@
 """Allocation: alignment, read-only views, and refusing what cannot fit."""
 
 import contextlib
+import ctypes
 import functools
 import math
 import os
+import threading
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
+
+Made = TypeVar("Made")
 
 CACHE_LINE = 64
 _CGROUP_LIMITS = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"
@@ -42,7 +47,7 @@ def require_memory(n_bytes: float, what: str, way_out: str) -> None:
 def frozen(array: NDArray[Any]) -> NDArray[Any]:
     """A read-only, C-contiguous view: the one kind of input that kernels are compiled for."""
     view = np.ascontiguousarray(array).view()
-    view.setflags(write=False)
+    view.setflags(False)
     return view
 
 
@@ -53,22 +58,40 @@ def thawed(array: NDArray[Any]) -> NDArray[Any]:
     return view
 
 
-def aligned_zeros(shape: tuple[int, ...], dtype: DTypeLike) -> NDArray[Any]:
-    """Zeros that start on a cache line, so that no vector load straddles two."""
+def aligned_empty(shape: tuple[int, ...], dtype: DTypeLike) -> NDArray[Any]:
+    """An array that starts on a cache line, so that no vector load straddles two."""
     n_bytes = math.prod(shape) * np.dtype(dtype).itemsize
-    raw = np.empty(n_bytes + CACHE_LINE, np.uint8)  # unlike zeros, this asks for huge pages
-    raw.fill(0)
-    start = -raw.__array_interface__["data"][0] % CACHE_LINE
-    return raw[start : start + n_bytes].view(dtype).reshape(shape)
+    raw = np.empty(n_bytes + CACHE_LINE, np.uint8)
+    start = -ctypes.addressof(ctypes.c_char.from_buffer(raw)) % CACHE_LINE
+    return np.ndarray(shape, dtype, raw, start)
+
+
+def aligned_zeros(shape: tuple[int, ...], dtype: DTypeLike) -> NDArray[Any]:
+    array = aligned_empty(shape, dtype)
+    array.fill(0)
+    return array
 
 
 def aligned(array: NDArray[Any]) -> NDArray[Any]:
     """The array if it starts on a cache line, else a copy that does."""
     if array.ctypes.data % CACHE_LINE == 0 and array.flags.c_contiguous:
         return array
-    copy = aligned_zeros(array.shape, array.dtype)
+    copy = aligned_empty(array.shape, array.dtype)
     copy[...] = array
     return copy
+
+
+def per_thread(make: Callable[..., Made]) -> Callable[..., Made]:
+    """Reuse what ``make`` returns within each thread. Scratch costs one query more than its scan."""
+    local = threading.local()
+
+    @functools.wraps(make)
+    def reuse(*sizes: Any) -> Made:
+        if not hasattr(local, "make"):
+            local.make = functools.lru_cache(4)(make)
+        return local.make(*sizes)
+
+    return reuse
 
 
 def round_up(count: Any, multiple: int) -> Any:

@@ -13,7 +13,7 @@ from .._kernels import products, projection
 from .._kernels.isa import LANES
 from .._kernels.products import QUERIES_AT_ONCE
 from .._kernels.projection import SHORT_LENGTH, Images, Scratch
-from .memory import aligned, frozen, round_up
+from .memory import aligned, aligned_zeros, frozen, per_thread, round_up
 from .metrics import Metric, squared_lengths, unit_vectors
 from .records import Record
 from .space import KERNEL_METRICS, as_floats
@@ -119,7 +119,7 @@ class Projection(Record, kind="projection"):
     @functools.cached_property
     def _origin(self) -> NDArray[np.float64]:
         products.self_test()  # a loaded model first needs kernels here
-        return frozen(np.pad(self.frame.origin, (0, -len(self.frame.origin) % LANES)))
+        return frozen(aligned(np.pad(self.frame.origin, (0, -len(self.frame.origin) % LANES))))
 
     def rounding_error(self, n_passes: int) -> float:
         """How far an image may be off, as a share of its row's distance from the origin."""
@@ -127,16 +127,11 @@ class Projection(Record, kind="projection"):
 
     def __call__(self, rows: NDArray[Any], n_passes: int = 2) -> Images:
         n_rows, padded = len(rows), len(self._origin)
-        points = np.zeros((n_rows, self.width), np.float32)
-        images = Images(points, np.empty(n_rows, np.float32), np.empty(n_rows, np.uint32))
-        scratch = Scratch(
-            np.empty((1, padded)),
-            np.empty((QUERIES_AT_ONCE, padded), np.float32),
-            np.empty((QUERIES_AT_ONCE, padded), np.int16),
-            np.empty((QUERIES_AT_ONCE, self.width), np.int32),
-            np.empty(QUERIES_AT_ONCE, np.float32),
-            np.empty(QUERIES_AT_ONCE, np.float32),
+        points, scratch = (
+            aligned_zeros((n_rows, self.width), np.float32),
+            _scratch(padded, self.width),
         )
+        images = Images(points, np.empty(n_rows, np.float32), np.empty(n_rows, np.uint32))
         metric, unit = KERNEL_METRICS[self.frame.metric.name], self.frame.unit
         projection.project(
             as_floats(rows), metric, self._origin, unit, self.axes, n_passes, scratch, images
@@ -162,3 +157,15 @@ class Projection(Record, kind="projection"):
         self.frame.expect("origin", np.float64, None)
         self.expect("axes", np.int32, None, round_up(len(self.frame.origin), LANES) // 2, LANES)
         self.require(self.width > 0 and self.n_passes in (1, 2), "the settings are impossible")
+
+
+@per_thread
+def _scratch(n_columns: int, width: int) -> Scratch:
+    return Scratch(
+        aligned_zeros((1, n_columns), np.float64),
+        aligned_zeros((QUERIES_AT_ONCE, n_columns), np.float32),
+        aligned_zeros((QUERIES_AT_ONCE, n_columns), np.int16),
+        aligned_zeros((QUERIES_AT_ONCE, width), np.int32),
+        np.zeros(QUERIES_AT_ONCE, np.float32),
+        np.zeros(QUERIES_AT_ONCE, np.float32),
+    )

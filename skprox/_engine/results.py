@@ -22,7 +22,12 @@ class Neighbors(NamedTuple):
     @classmethod
     def best_of(cls, distances: NDArray[np.float64], ids: NDArray[Any], k: int) -> "Neighbors":
         """The nearest ``k`` in each row of candidates."""
-        order = np.lexsort((np.where(ids < 0, np.iinfo(ids.dtype).max, ids), distances))[:, :k]
+        order = np.argsort(distances, axis=1)[:, : k + 1]
+        first = np.take_along_axis(distances, order, axis=1)
+        tied = np.flatnonzero((first[:, 1:] == first[:, :-1]).any(axis=1))
+        names = np.where(ids[tied] < 0, np.iinfo(ids.dtype).max, ids[tied])
+        order = order[:, :k]
+        order[tied] = np.lexsort((names, distances[tied]))[:, :k]
         nearest = np.take_along_axis(ids, order, axis=1).astype(np.int64, copy=False)
         return cls(np.take_along_axis(distances, order, axis=1), nearest)
 

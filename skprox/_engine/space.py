@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from .._kernels import distances
-from .memory import aligned_zeros, frozen, round_up, thawed
+from .memory import aligned_empty, aligned_zeros, frozen, per_thread, round_up, thawed
 from .metrics import Metric, Rows, peak
 from .records import Record, transient
 from .results import Neighbors, Pairs
@@ -69,10 +69,10 @@ class Space(Record, kind="space"):
         out = np.empty(len(ids))
         if self.compiled:
             rows = self.rows.view(np.uint8) if self.rows.dtype == bool else self.rows
-            work = np.empty((2, round_up(rows.shape[1], 16)))
+            work = _scratch(rows.shape[1], rows.dtype == np.uint8)
             pairs = frozen(owners), frozen(ids.astype(np.int32, copy=False))
             metric = KERNEL_METRICS[self.metric.name]
-            distances.measure(rows, as_floats(queries), metric, *pairs, work, out)
+            distances.measure(rows, as_floats(queries), metric, *pairs, *work, out)
             return out
         for part in chunks(len(ids), 2 ** (20 if self.is_sparse else 16) // self.row_size):
             out[part] = self.metric.measure(take(queries, owners[part]), take(self.rows, ids[part]))
@@ -88,7 +88,7 @@ class Space(Record, kind="space"):
         if not holds_exactly(dtype, rows):
             dtype = storage_dtype(np.promote_types(dtype, rows.dtype))
         if buffer is None or len(buffer) < new or buffer.dtype != dtype:
-            buffer = aligned_zeros((new + new // 4, rows.shape[1]), dtype)
+            buffer = aligned_empty((new + new // 4, rows.shape[1]), dtype)
             buffer[:old] = self.rows
         thawed(buffer)[old:new] = rows
         return self.replace(rows=buffer[:new], alive=alive, buffer=buffer)
@@ -110,7 +110,7 @@ class Space(Record, kind="space"):
         """The same values as bytes, if they all are, as pixels often are: less to fetch."""
         if self.rows.itemsize == 1 or not holds_exactly(np.dtype(np.uint8), self.rows[:16]):
             return self
-        packed = aligned_zeros(self.rows.shape, np.uint8)
+        packed = aligned_empty(self.rows.shape, np.uint8)
 
         def pack(part: slice) -> bool:
             with np.errstate(invalid="ignore"):
@@ -125,6 +125,12 @@ class Space(Record, kind="space"):
         self.require(not self.compiled or self.metric.name in KERNEL_METRICS, "the metric is wrong")
         if self.alive is not None:
             self.expect("alive", bool, len(self))
+
+
+@per_thread
+def _scratch(width: int, for_bytes: bool) -> tuple[NDArray[np.float64], NDArray[np.uint8]]:
+    padded = round_up(width, 16)
+    return aligned_zeros((2, padded), np.float64), aligned_zeros((padded * for_bytes,), np.uint8)
 
 
 def take(rows: Rows, where: NDArray[Any] | slice) -> Rows:

@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from .isa import LANES
 from .jit import inline, kernel
 from .lanes import (
+    ROUNDER,
     absolute,
     bit_patterns,
     convert,
@@ -25,10 +26,10 @@ from .lanes import (
     store,
 )
 from .products import QUERY_OFFSET
-from .projection import ROUNDER, TINY
+from .projection import TINY
 
 HALF_LENGTH = 181  # the largest whose square is below 2**15
-POINT_PEAK, QUERY_PEAK = 127, QUERY_OFFSET - 1
+POINT_PEAK, QUERY_PEAK = 127.0, QUERY_OFFSET - 1.0
 
 
 class Tiles(NamedTuple):
@@ -44,23 +45,17 @@ class Tiles(NamedTuple):
     ids: NDArray[np.int32]  # (slots,)
 
 
-def rounding_slack(n_components: int) -> float:
+def rounding_slack(n_components: int) -> int:
     """The most by which rounding both codes can change their inner product."""
     error, length = 0.501 * math.sqrt(n_components), HALF_LENGTH * math.sqrt(2)
-    return 2 * error * length
+    return math.ceil(2 * error * length)
 
 
 @inline
-def quantise(
-    points: NDArray[np.float32],
-    point: int,
-    origins: NDArray[np.float32],
-    cell: int,
-    as_query: bool,
-    out: NDArray[np.int8],
-    line: int,
+def size_up(
+    points: NDArray[np.float32], point: int, origins: NDArray[np.float32], cell: int, peak: float
 ) -> tuple[np.float32, np.float32]:
-    """Write a point's code to a line of ``out``. Return its squared length and its step."""
+    """A point's squared distance to an origin, and the step of a code with this largest value."""
     width = points.shape[1]
     squares = peaks = splat(np.float32(0))
     for column in range(0, width, LANES):
@@ -69,13 +64,26 @@ def quantise(
         peaks = maximum(peaks, absolute(gaps))
     even, odd = half_totals(squares)
     per_length = np.float32(1 / (HALF_LENGTH - 0.501 * math.sqrt(width / 2)))  # room to round
-    per_peak = np.float32(1 / QUERY_PEAK) if as_query else np.float32(1 / POINT_PEAK)
-    step = max(np.sqrt(max(even, odd)) * per_length, largest(peaks) * per_peak, TINY)
-    scale, rounder = np.float32(1) / step, ROUNDER + np.float32(QUERY_OFFSET * as_query)
+    step = max(np.sqrt(max(even, odd)) * per_length, largest(peaks) * np.float32(1 / peak), TINY)
+    return even + odd, step
+
+
+@inline
+def quantise(
+    points: NDArray[np.float32],
+    point: int,
+    origins: NDArray[np.float32],
+    cell: int,
+    scale: np.float32,
+    offset: np.float32,
+    out: NDArray[np.int8],
+    line: int,
+) -> None:
+    """Write a point's code, plus an offset, to a line of ``out``."""
+    width, rounder = points.shape[1], ROUNDER + offset
     for column in range(0, width, LANES):
         gaps = load(points, point * width + column) - load(origins, cell * width + column)
         store(out, line * width + column, convert(bit_patterns(gaps * scale + rounder), np.int8))
-    return even + odd, step
 
 
 @kernel
@@ -90,9 +98,9 @@ def encode(
     n_groups = points.shape[1] // 4
     for point in range(len(points)):
         slot, cell = slots[point], np.intp(cells[point])
-        tiles.squares[slot], tiles.steps[slot] = quantise(
-            points, point, tiles.origins, cell, np.bool_(False), code, np.intp(0)
-        )
+        tiles.squares[slot], step = size_up(points, point, tiles.origins, cell, POINT_PEAK)
+        tiles.steps[slot], scale = step, np.float32(1) / step
+        quantise(points, point, tiles.origins, cell, scale, np.float32(0), code, np.intp(0))
         even = odd = 0
         for group in range(n_groups):
             a, b = code[0, 4 * group], code[0, 4 * group + 1]

@@ -9,7 +9,10 @@ from numpy.typing import NDArray
 from .isa import LANES
 from .jit import inline, kernel
 from .lanes import (
+    ROUNDER,
     absolute,
+    add_byte_gaps,
+    bit_patterns,
     convert,
     largest,
     load,
@@ -25,6 +28,7 @@ EUCLIDEAN, SQEUCLIDEAN, COSINE, CORRELATION = range(4)
 
 # A sum of squares in this range has lost nothing, and the product of two stays finite.
 _SAFE_LOW, _SAFE_HIGH = 1e-140, 1e140
+_WIDEST_BYTES = 2**18  # whose squared gaps fit in int32 lanes
 _BYTES_AHEAD = 4096  # of rows being fetched while one is measured
 
 
@@ -96,6 +100,33 @@ def _careful_distance(
     return math.sqrt(square) * unit if metric == EUCLIDEAN else square * unit * unit
 
 
+@inline
+def _as_bytes(work: NDArray[np.float64], octets: NDArray[np.uint8]) -> bool:
+    """Copy line 0 of ``work`` to ``octets``, and tell whether that lost nothing."""
+    errors = splat(0.0)
+    for column in range(0, work.shape[1], LANES):
+        values = load(work, column)
+        rounded = convert(bit_patterns(convert(values, np.float32) + ROUNDER), np.uint8)
+        store(octets, column, rounded)
+        errors = maximum(errors, absolute(values - convert(rounded, np.float64)))
+    return largest(errors) == 0
+
+
+@inline
+def _byte_square(rows: NDArray[Any], row: int, octets: NDArray[np.uint8], ahead: int) -> float:
+    """A squared distance in integers: the same value as in float64, several times sooner."""
+    width, sums, rest = rows.shape[1], splat(np.int32(0)), 0
+    whole = width - width % (2 * LANES)
+    for column in range(0, whole, 2 * LANES):
+        prefetch(rows, ahead + column)
+        sums = add_byte_gaps(sums, rows, row * width + column, octets, column)
+    for column in range(whole, width, LANES):
+        values = convert(load_some(rows, row * width + column, width - column), np.float32)
+        gaps = values - convert(load(octets, column), np.float32)
+        rest += np.int64(total(gaps * gaps))
+    return total(convert(sums, np.float64)) + rest
+
+
 @kernel
 def measure(
     rows: NDArray[Any],
@@ -104,14 +135,17 @@ def measure(
     owners: NDArray[np.int64],
     ids: NDArray[np.int32],
     work: NDArray[np.float64],
+    octets: NDArray[np.uint8],
     out: NDArray[np.float64],
 ) -> None:
     """Set ``out[i]`` to the distance from ``queries[owners[i]]`` to ``rows[ids[i]]``.
 
-    A negative id gives infinity. ``work`` has two lines, padded to whole lanes. This loop waits
-    on memory, so each row's arithmetic is interleaved with the fetching of a later row.
+    A negative id gives infinity. ``work`` has two lines, padded to whole lanes. ``octets`` is one
+    such line if the rows are unsigned bytes, and else empty. This loop waits on memory, so each
+    row's arithmetic is interleaved with the fetching of a later row.
     """
-    width, owner, query_square = rows.shape[1], -1, 0.0
+    width, owner, query_square, in_bytes = rows.shape[1], -1, 0.0, False
+    is_euclidean = metric in (EUCLIDEAN, SQEUCLIDEAN)
     lead, last = min(_BYTES_AHEAD // (width * rows.itemsize), 15), len(ids) - 1
     for pair in range(len(ids)):
         row = np.intp(ids[pair])
@@ -125,10 +159,17 @@ def measure(
         if owners[pair] != owner:
             owner = owners[pair]
             fetch(queries, owner, metric, work, np.intp(0))
-            query_square = line_product(work, 0, 0)
+            if not is_euclidean:
+                query_square = line_product(work, 0, 0)
+            elif len(octets) and width <= _WIDEST_BYTES:
+                in_bytes = _as_bytes(work, octets)
         squares = products = splat(0.0)
         prefetch(rows, ahead + width - 1)
-        if metric in (EUCLIDEAN, SQEUCLIDEAN):
+        if in_bytes:
+            square = _byte_square(rows, row, octets, ahead)
+            out[pair] = math.sqrt(square) if metric == EUCLIDEAN else square
+            continue
+        if is_euclidean:
             for column in range(0, width, LANES):
                 prefetch(rows, ahead + column)
                 values = load_some(rows, row * width + column, width - column)

@@ -9,6 +9,7 @@ import operator
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
@@ -18,6 +19,7 @@ from . import isa
 from .isa import I8, I32, LANES, call, pick
 
 Lanes = Any  # in annotations: a value of LanesType
+ROUNDER = np.float32(1.5 * 2**23)  # adding it leaves the nearest integer in the low bits
 BITS = ir.VectorType(ir.IntType(1), LANES)
 
 
@@ -47,6 +49,22 @@ class Emitter:
     def address(self, position: int, array: ir.Value, offset: ir.Value, to: ir.Type) -> ir.Value:
         element = self.builder.gep(self.array(position, array).data, [offset])
         return self.builder.bitcast(element, to.as_pointer())
+
+    def field(self, position: int, record: ir.Value, name: str) -> Any:
+        """An array in a named tuple."""
+        kind = self.types[position]
+        index = kind.fields.index(name)
+        value = self.builder.extract_value(record, index)
+        return self.context.make_array(kind[index])(self.context, self.builder, value)
+
+    def lanes_at(self, start: ir.Value, position: ir.Value) -> ir.Value:
+        """The address of the 16 elements from ``16 * position`` on."""
+        element = self.builder.gep(start, [self.builder.mul(position, position.type(LANES))])
+        return self.builder.bitcast(element, ir.VectorType(start.type.pointee, LANES).as_pointer())
+
+    def prefetch(self, address: ir.Value) -> None:
+        address = self.builder.bitcast(address, I8.as_pointer())
+        call(self.builder, "llvm.prefetch.p0", ir.VoidType(), address, I32(0), I32(2), I32(1))
 
     def splat(self, scalar: ir.Value) -> ir.Value:
         empty = ir.VectorType(scalar.type, LANES)(ir.Undefined)
@@ -242,5 +260,23 @@ def count_bits(emit: Emitter, bits: Any) -> Any:
 @primitive(lambda array, offset: types.none)
 def prefetch(emit: Emitter, array: Any, offset: Any) -> None:
     """Start loading a cache line. Harmless outside the array."""
-    address = emit.address(0, array, offset, I8)
-    call(emit.builder, "llvm.prefetch.p0", ir.VoidType(), address, I32(0), I32(3), I32(1))
+    emit.prefetch(emit.address(0, array, offset, I8))
+
+
+@primitive(lambda bits: bits)
+def lowest_bit(emit: Emitter, bits: Any) -> Any:
+    return emit.builder.cttz(bits, cgutils.true_bit)
+
+
+@primitive(lambda sums, left, left_offset, right, right_offset: sums)
+def add_byte_gaps(emit: Emitter, sums: Any, *operands: Any) -> Any:
+    """Add the squared differences of 32 unsigned bytes of two arrays to int32 lanes."""
+    builder, octets = emit.builder, ir.VectorType(I8, 2 * LANES)
+    left, right = (
+        builder.zext(
+            builder.load(emit.address(at + 1, *operands[at : at + 2], octets), align=1), isa.SHORTS
+        )
+        for at in (0, 2)
+    )
+    gaps = builder.bitcast(builder.sub(left, right), isa.WORDS)
+    return isa.chosen().shorts(builder, sums, gaps, gaps)

@@ -27,26 +27,39 @@ QUERY_OFFSET = 64
 
 
 class Product:
-    """Writes the LLVM loops that multiply tiles by queries with the sums held in registers."""
+    """Writes the LLVM loops that multiply tiles by queries, with the sums held in registers.
+
+    ``deliver(query, column, sums)`` writes what becomes of the sums of a query and a tile, where
+    ``column`` counts tiles from the first. While it multiplies, the loop fetches the cache lines
+    from word ``ahead`` of the tiles on: one for each group of each block.
+    """
 
     def __init__(
         self,
-        builder: ir.IRBuilder,
-        instructions: isa.InstructionSet,
+        emit: Emitter,
         of_bytes: bool,
-        pointers: list[ir.Value],
-        n_groups: ir.Value,
-        out_width: ir.Value,
+        tiles: Any,
+        queries: Any,
+        deliver: Callable[[int, ir.Value, ir.Value], None],
+        ahead: ir.Value | None = None,
     ) -> None:
-        self.builder, self.instructions, self.of_bytes = builder, instructions, of_bytes
-        self.tiles, self.queries, self.out = (
-            builder.bitcast(p, I32.as_pointer()) for p in pointers
-        )
-        self.n_groups, self.out_width, self.index = n_groups, out_width, n_groups.type
-        self.tile_height = builder.add(n_groups, self.index(int(of_bytes)))
+        builder = self.builder = emit.builder
+        self.emit, self.instructions = emit, isa.chosen()
+        self.of_bytes, self.deliver, self.ahead = of_bytes, deliver, ahead
+        self.tiles, self.queries = tiles.data, builder.bitcast(queries.data, I32.as_pointer())
+        self.height = builder.extract_value(tiles.shape, 1)
+        self.index = self.height.type
+        self.n_groups = builder.sub(self.height, self.index(int(of_bytes)))
 
-    def sweep(self, first: ir.Value, count: ir.Value, n_queries: int) -> None:
-        """Multiply ``count`` tiles from ``first`` on, in the largest blocks that registers hold."""
+    def run(self, first: ir.Value, count: ir.Value, n_queries: ir.Value) -> None:
+        """Multiply ``count`` tiles from ``first`` on. Three queries are treated as four."""
+        for size, relation, bound in (1, "==", 1), (2, "==", 2), (QUERIES_AT_ONCE, ">", 2):
+            fits = self.builder.icmp_signed(relation, n_queries, n_queries.type(bound))
+            with self.builder.if_then(fits):
+                self._sweep(first, count, size)
+
+    def _sweep(self, first: ir.Value, count: ir.Value, n_queries: int) -> None:
+        """Go through the tiles in the largest blocks that registers hold."""
         builder, room = self.builder, self.instructions.accumulators
         n_at_once = min(n_queries, room)
         block = min(room // n_at_once, 4)
@@ -61,29 +74,26 @@ class Product:
     def _block(self, first: ir.Value, columns: list[ir.Value], queries: range) -> None:
         builder = self.builder
         step = self.instructions.bytes if self.of_bytes else self.instructions.shorts
-        tops = [builder.mul(builder.add(first, column), self.tile_height) for column in columns]
+        tops = [builder.mul(builder.add(first, column), self.height) for column in columns]
         starts = [self._start(top) for top in tops]
         sums = {q: [cgutils.alloca_once_value(builder, start) for start in starts] for q in queries}
+        lead = builder.mul(builder.lshr(columns[0], self.index(1)), self.height)
         with cgutils.for_range(builder, self.n_groups) as group:
             points = [self._tile_row(builder.add(top, group.index)) for top in tops]
+            if self.ahead is not None:
+                line = builder.mul(builder.add(lead, group.index), self.index(LANES))
+                self.emit.prefetch(builder.gep(self.tiles, [builder.add(self.ahead, line)]))
             for query in queries:
                 at = builder.add(builder.mul(self.index(query), self.n_groups), group.index)
-                word = builder.load(builder.gep(self.queries, [at]))
-                lane = builder.insert_element(WORDS(ir.Undefined), word, I32(0))
-                words = builder.shuffle_vector(lane, lane, WORDS(None))
+                words = self.emit.splat(builder.load(builder.gep(self.queries, [at])))
                 for total, row in zip(sums[query], points, strict=True):
                     builder.store(step(builder, builder.load(total), words, row), total)
-        for query in queries:
-            row = builder.gep(self.out, [builder.mul(self.index(query), self.out_width)])
-            for total, column in zip(sums[query], columns, strict=True):
-                builder.store(self._finish(builder.load(total)), self._lanes(row, column), align=4)
-
-    def _lanes(self, words: ir.Value, position: ir.Value) -> ir.Value:
-        address = self.builder.gep(words, [self.builder.mul(position, self.index(LANES))])
-        return self.builder.bitcast(address, WORDS.as_pointer())
+        for position, column in enumerate(columns):
+            for query in queries:
+                self.deliver(query, column, self._finish(builder.load(sums[query][position])))
 
     def _tile_row(self, row: ir.Value) -> ir.Value:
-        return self.builder.load(self._lanes(self.tiles, row), align=4)
+        return self.builder.load(self.emit.lanes_at(self.tiles, row), align=4)
 
     def _start(self, top: ir.Value) -> ir.Value:
         builder = self.builder
@@ -108,15 +118,15 @@ def _multiplier(of_bytes: bool) -> Callable[..., None]:
     def multiply(
         emit: Emitter, tiles: Any, first: Any, count: Any, queries: Any, n_queries: Any, out: Any
     ) -> None:
-        builder = emit.builder
-        arrays = [emit.array(0, tiles), emit.array(3, queries), emit.array(5, out)]
-        height, out_width = (builder.extract_value(arrays[i].shape, 1) for i in (0, 2))
-        n_groups = builder.sub(height, height.type(int(of_bytes)))
-        pointers = [array.data for array in arrays]
-        product = Product(builder, isa.chosen(), of_bytes, pointers, n_groups, out_width)
-        for size, relation, bound in (1, "==", 1), (2, "==", 2), (QUERIES_AT_ONCE, ">", 2):
-            with builder.if_then(builder.icmp_signed(relation, n_queries, n_queries.type(bound))):
-                product.sweep(first, count, size)
+        builder, table = emit.builder, emit.array(5, out)
+        width = builder.extract_value(table.shape, 1)
+
+        def deliver(query: int, column: ir.Value, sums: ir.Value) -> None:
+            row = builder.gep(table.data, [builder.mul(width.type(query), width)])
+            builder.store(sums, emit.lanes_at(row, column), align=4)
+
+        factors = emit.array(0, tiles), emit.array(3, queries)
+        Product(emit, of_bytes, *factors, deliver).run(first, count, n_queries)
 
     return multiply
 

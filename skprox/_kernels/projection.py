@@ -15,11 +15,21 @@ from numpy.typing import NDArray
 from .distances import CORRELATION, COSINE, fetch, line_product
 from .isa import LANES
 from .jit import inline, kernel
-from .lanes import bit_patterns, convert, load, maximum, minimum, prefetch, splat, store, total
+from .lanes import (
+    ROUNDER,
+    bit_patterns,
+    convert,
+    load,
+    maximum,
+    minimum,
+    prefetch,
+    splat,
+    store,
+    total,
+)
 from .products import QUERIES_AT_ONCE, multiply_shorts
 
 SHORT_LENGTH = 32_000
-ROUNDER = np.float32(1.5 * 2**23)  # adding it leaves the nearest integer in the low bits
 TINY = np.float32(1e-18)  # the square of anything smaller is lost in float32
 _BOX = 1e12  # clipping to a box lengthens no distance, and keeps squares within float32
 
@@ -59,7 +69,7 @@ def _centre(
 
 
 @inline
-def _round_off(scratch: Scratch, line: int) -> None:
+def _round_off(scratch: Scratch, line: int, is_last: bool) -> None:
     """Move what shorts can hold out of a line of ``centred``."""
     width, squares = scratch.centred.shape[1], splat(np.float32(0))
     step = (np.sqrt(scratch.squares[line]) + TINY * np.float32(width)) / np.float32(SHORT_LENGTH)
@@ -68,9 +78,10 @@ def _round_off(scratch: Scratch, line: int) -> None:
         values = load(scratch.centred, at)
         rounded = values * scale + ROUNDER
         store(scratch.shorts, at, convert(bit_patterns(rounded), np.int16))
-        rest = values - (rounded - ROUNDER) * step
-        store(scratch.centred, at, rest)
-        squares += rest * rest
+        if not is_last:
+            rest = values - (rounded - ROUNDER) * step
+            store(scratch.centred, at, rest)
+            squares += rest * rest
     scratch.squares[line] = total(squares)
 
 
@@ -104,7 +115,7 @@ def project(
                     square, out.fingerprints[row] = _centre(scratch, line, factor, origin, unit)
                     out.tails[row] = square if length else np.inf
                     scratch.squares[line] = square
-                _round_off(scratch, line)
+                _round_off(scratch, line, turn == n_passes - 1)
             multiply_shorts(axes, 0, len(axes), scratch.shorts, count, scratch.products)
             for line in range(count):
                 start, squares = (first + line) * n_components, splat(np.float32(0))

@@ -5,20 +5,33 @@ visitors four at a time. With ``q`` and ``p`` relative to the cell's origin, a s
 ``|q|^2 + |p|^2 - 2 q.p``, where only the inner product comes from byte codes.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from llvmlite import ir
+from numba import types
 from numpy.typing import NDArray
 
-from .codes import Tiles, quantise
-from .isa import LANES
+from .codes import QUERY_PEAK, Tiles, quantise, size_up
+from .isa import I16, I32, LANES, WORDS
 from .jit import inline, kernel
-from .lanes import below, bit_patterns, convert, count_bits, load, maximum, prefetch, splat, store
-from .lanes import Lanes, store_chosen
-from .products import QUERIES_AT_ONCE, multiply_bytes, tile_count
+from .lanes import (
+    Emitter,
+    below,
+    count_bits,
+    load,
+    lowest_bit,
+    maximum,
+    prefetch,
+    primitive,
+    splat,
+    store,
+    store_chosen,
+)
+from .products import QUERIES_AT_ONCE, QUERY_OFFSET, Product, tile_count
 from .selection import Shortlists, shrink
 
-SPAN = 16  # tiles multiplied at a time, so that their products stay in the first-level cache
+SPAN = LANES  # tiles scored at a time
 
 # A visit is ``late << 62 | cell << 32 | query``, so sorting groups visits by cell.
 CELL_SHIFT, _LATE = 32, 1 << 62
@@ -29,9 +42,11 @@ class Party(NamedTuple):
     """Scratch space for the queries that visit a cell together."""
 
     queries: NDArray[np.int64]  # (4,)
-    terms: NDArray[np.float32]  # (2, 4): |q|^2, and twice the step of its code
+    limits: NDArray[np.int32]  # (4,)
+    terms: NDArray[np.float32]  # (3, 4): |q|^2, twice the step of its code, and 1 / step
     codes: NDArray[np.int8]  # (4, components)
-    products: NDArray[np.int32]  # (4, 16 * SPAN)
+    scores: NDArray[np.int32]  # (4, SPAN, 16)
+    hits: NDArray[np.int32]  # (4, SPAN): a bit for each score below the limit
 
 
 @kernel
@@ -49,6 +64,46 @@ def list_visits(probes: NDArray[np.int32], out: NDArray[np.int64]) -> int:
     return count
 
 
+@primitive(lambda tiles, first, count, party, size, slack, ahead: types.none)
+def _score_tiles(
+    emit: Emitter, tiles: Any, first: Any, count: Any, party: Any, size: Any, slack: Any, ahead: Any
+) -> None:
+    """Fill a party's scores and hits, straight from the registers that hold the products."""
+    builder, index = emit.builder, first.type
+    codes, steps, squares = (emit.field(0, tiles, name) for name in ("codes", "steps", "squares"))
+    own = {name: emit.field(3, party, name) for name in Party._fields}
+
+    def per_query(name: str, row: int) -> list[ir.Value]:
+        places = range(row * QUERIES_AT_ONCE, (row + 1) * QUERIES_AT_ONCE)
+        return [emit.splat(builder.load(builder.gep(own[name].data, [index(at)]))) for at in places]
+
+    limits, query_squares, query_steps = (
+        per_query("limits", 0),
+        *(per_query("terms", r) for r in (0, 1)),
+    )
+    slack = emit.splat(emit.context.cast(builder, slack, emit.types[5], types.int32))
+
+    def deliver(query: int, column: ir.Value, sums: ir.Value) -> None:
+        tile, place = builder.add(first, column), builder.add(column, index(query * SPAN))
+        step, square = (
+            builder.load(emit.lanes_at(a.data, tile), align=4) for a in (steps, squares)
+        )
+        products = builder.sitofp(builder.add(sums, slack), step.type)
+        crossed = builder.fmul(builder.fmul(products, step), query_steps[query])
+        scores = builder.fsub(builder.fadd(square, query_squares[query]), crossed)
+        scores = builder.bitcast(scores, WORDS)
+        builder.store(scores, emit.lanes_at(own["scores"].data, place), align=4)
+        bits = builder.bitcast(builder.icmp_signed("<", scores, limits[query]), I16)
+        builder.store(builder.zext(bits, I32), builder.gep(own["hits"].data, [place]))
+
+    Product(emit, True, codes, own["codes"], deliver, ahead).run(first, count, size)
+
+
+@inline
+def _tiles_hit(party: Party, member: int, n_tiles: int) -> int:
+    return below(splat(np.int32(0)), load(party.hits, member * SPAN)) & ((1 << n_tiles) - 1)
+
+
 @inline
 def _gather(
     tiles: Tiles,
@@ -57,34 +112,43 @@ def _gather(
     at: int,
     limits: NDArray[np.int32],
     party: Party,
-) -> tuple[int, int, int]:
+) -> tuple[int, int]:
     """Encode the next visitors of one cell, passing over those that it is too far from.
 
-    Returns the cell, the size of the party and the position of the next visit.
+    Returns the size of the party and the position of the next visit.
     """
     key, size, width = visits[at] >> CELL_SHIFT, 0, points.shape[1]
-    cell = key & _CELL_BITS
+    cell, origins = key & _CELL_BITS, tiles.origins
     while size < QUERIES_AT_ONCE and at < len(visits) and visits[at] >> CELL_SHIFT == key:
         query = visits[at] & _QUERY_BITS
-        ahead = visits[min(at + QUERIES_AT_ONCE, len(visits) - 1)] & _QUERY_BITS
-        for column in range(0, width, LANES):
-            prefetch(points, ahead * width + column)
-        square, step = quantise(
-            points, query, tiles.origins, cell, np.bool_(True), party.codes, np.intp(size)
-        )
-        party.queries[size], party.terms[0, size], party.terms[1, size] = query, square, step + step
+        square, step = size_up(points, query, origins, cell, QUERY_PEAK)
+        party.queries[size], party.limits[size] = query, limits[query]
+        party.terms[0, size], party.terms[1, size] = square, step + step
+        party.terms[2, size] = np.float32(1) / step
         gap = max(np.sqrt(square) * np.float32(0.9999) - tiles.reach[cell], np.float32(0))
         size += np.float32(gap * gap).view(np.int32) <= limits[query]
         at += 1
-    return cell, size, at
+    # A loop of its own, so that no query waits for the root and the division of its step.
+    for member in range(size):
+        ahead = visits[min(at + member, len(visits) - 1)] & _QUERY_BITS
+        for column in range(0, width, LANES):
+            prefetch(points, ahead * width + column)
+        query, scale, offset = party.queries[member], party.terms[2, member], QUERY_OFFSET
+        quantise(points, query, origins, cell, scale, np.float32(offset), party.codes, member)
+    return size, at
 
 
 @inline
-def _scores(
-    tiles: Tiles, slot: int, products: Lanes, square: np.float32, step: np.float32
-) -> Lanes:
-    crossed = products * load(tiles.steps, slot) * step
-    return bit_patterns(load(tiles.squares, slot) + square - crossed)
+def _look_ahead(tiles: Tiles, visits: NDArray[np.int64], at: int) -> tuple[int, int, int]:
+    """Where the visits to this cell end, and the tiles of the next cell, in words."""
+    key = visits[at] >> CELL_SHIFT
+    while at < len(visits) and visits[at] >> CELL_SHIFT == key:
+        at += 1
+    cell = visits[min(at, len(visits) - 1)] >> CELL_SHIFT & _CELL_BITS
+    first, words = tiles.starts[cell], tiles.codes.shape[1] * LANES
+    for column in range(0, tiles.origins.shape[1], LANES):
+        prefetch(tiles.origins, cell * tiles.origins.shape[1] + column)
+    return at, first * words, (first + tile_count(tiles.sizes[cell])) * words
 
 
 @kernel
@@ -97,30 +161,35 @@ def scan_best(
     lists: Shortlists,
 ) -> None:
     """Leave at least the best ``keep`` points that each query meets in its list."""
-    at, capacity = 0, lists.scores.shape[1]
+    at = leave = ahead = ahead_end = 0
+    capacity, half_tile = lists.scores.shape[1], tiles.codes.shape[1] * LANES // 2
     while at < len(visits):
-        cell, size, at = _gather(tiles, points, visits, at, lists.limits, party)
+        if at >= leave:
+            leave, ahead, ahead_end = _look_ahead(tiles, visits, at)
+        cell = visits[at] >> CELL_SHIFT & _CELL_BITS
+        size, at = _gather(tiles, points, visits, at, lists.limits, party)
         end = tiles.starts[cell] + (tile_count(tiles.sizes[cell]) if size else 0)
         for first in range(tiles.starts[cell], end, SPAN):
             n_tiles = min(SPAN, end - first)
-            multiply_bytes(tiles.codes, first, n_tiles, party.codes, size, party.products)
+            for tile in range(first, first + n_tiles):
+                prefetch(tiles.ids, tile * LANES)
+            _score_tiles(tiles, first, n_tiles, party, size, 0, ahead)
+            if ahead + n_tiles * half_tile < ahead_end:
+                ahead += n_tiles * half_tile
             for member in range(size):
-                query = party.queries[member]
-                square, step = party.terms[0, member], party.terms[1, member]
-                count, limit = lists.counts[query], lists.limits[query]
-                for tile in range(n_tiles):
-                    slot = (first + tile) * LANES
-                    products = load(party.products, (member * SPAN + tile) * LANES)
-                    scores = _scores(tiles, slot, convert(products, np.float32), square, step)
-                    bits = below(scores, limit)
-                    if bits:
-                        to = query * capacity + count
-                        store_chosen(lists.scores, to, maximum(scores, 0), bits)
-                        store_chosen(lists.ids, to, load(tiles.ids, slot), bits)
-                        count = lists.counts[query] = count + count_bits(bits)
-                        if count > capacity - 2 * LANES:
-                            shrink(lists, query, keep, keep >> 2)
-                            count, limit = lists.counts[query], lists.limits[query]
+                query, hit = party.queries[member], _tiles_hit(party, member, n_tiles)
+                count, limit = lists.counts[query], party.limits[member]
+                while hit:
+                    tile, hit = lowest_bit(hit), hit & (hit - 1)
+                    scores = load(party.scores, (member * SPAN + tile) * LANES)
+                    bits, to = below(scores, limit), query * capacity + count
+                    store_chosen(lists.scores, to, maximum(scores, 0), bits)
+                    store_chosen(lists.ids, to, load(tiles.ids, (first + tile) * LANES), bits)
+                    count = lists.counts[query] = count + count_bits(bits)
+                    if count > capacity - 2 * LANES:
+                        shrink(lists, query, keep, keep >> 2)
+                        count, limit = lists.counts[query], lists.limits[query]
+                party.limits[member] = limit
 
 
 @kernel
@@ -129,7 +198,7 @@ def scan_below(
     points: NDArray[np.float32],
     visits: NDArray[np.int64],
     limits: NDArray[np.int32],
-    slack: np.float32,
+    slack: int,
     party: Party,
     owners: NDArray[np.int32],
     ids: NDArray[np.int32],
@@ -141,24 +210,23 @@ def scan_below(
     """
     at = count = 0
     while at < len(visits):
-        cell, size, after = _gather(tiles, points, visits, at, limits, party)
-        end = tiles.starts[cell] + (tile_count(tiles.sizes[cell]) if size else 0)
-        if count + (size * (end - tiles.starts[cell]) + 1) * LANES > len(ids):
+        cell = visits[at] >> CELL_SHIFT & _CELL_BITS
+        start, n_all = tiles.starts[cell], tile_count(tiles.sizes[cell])
+        if count + (QUERIES_AT_ONCE * n_all + 1) * LANES > len(ids):
             break
-        at = after
-        for first in range(tiles.starts[cell], end, SPAN):
-            n_tiles = min(SPAN, end - first)
-            multiply_bytes(tiles.codes, first, n_tiles, party.codes, size, party.products)
+        size, at = _gather(tiles, points, visits, at, limits, party)
+        for first in range(start, start + (n_all if size else 0), SPAN):
+            n_tiles = min(SPAN, start + n_all - first)
+            _score_tiles(tiles, first, n_tiles, party, size, slack, 0)
             for member in range(size):
-                query = party.queries[member]
-                square, step = party.terms[0, member], party.terms[1, member]
-                for tile in range(n_tiles):
-                    slot = (first + tile) * LANES
-                    products = load(party.products, (member * SPAN + tile) * LANES)
-                    widened = convert(products, np.float32) + slack
-                    bits = below(_scores(tiles, slot, widened, square, step), limits[query])
-                    if bits:
-                        store(owners, count, splat(np.int32(query)))
-                        store_chosen(ids, count, load(tiles.ids, slot), bits)
-                        count += count_bits(bits)
+                owner, hit = (
+                    splat(np.int32(party.queries[member])),
+                    _tiles_hit(party, member, n_tiles),
+                )
+                while hit:
+                    tile, hit = lowest_bit(hit), hit & (hit - 1)
+                    bits = np.int64(party.hits[member, tile])
+                    store(owners, count, owner)
+                    store_chosen(ids, count, load(tiles.ids, (first + tile) * LANES), bits)
+                    count += count_bits(bits)
     return at, count

@@ -12,8 +12,19 @@ from numpy.typing import NDArray
 
 from .isa import LANES
 from .jit import inline, kernel
-from .lanes import below, count_bits, largest, load, maximum, minimum, smallest, splat, store
-from .lanes import store_chosen
+from .lanes import (
+    below,
+    count_bits,
+    largest,
+    load,
+    load_some,
+    maximum,
+    minimum,
+    smallest,
+    splat,
+    store,
+    store_chosen,
+)
 
 INFINITY = int(np.float32(np.inf).view(np.int32))
 
@@ -130,29 +141,30 @@ def keep_nearest(
     distances: NDArray[np.float64],
     ids: NDArray[np.int64],
 ) -> None:
-    """Insert row ``i`` of the candidates into result row ``owners[i]``, by distance and then id.
+    """Put the nearest of row ``i`` of the candidates in result row ``owners[i]``.
 
-    Places that no candidate fills get infinity and -1.
+    Order is by distance and then id. Places that no candidate fills get infinity and -1. Each
+    candidate's place is counted, which for short rows beats the branches of any sort.
     """
-    k = ids.shape[1]
+    k, width = ids.shape[1], candidates.shape[1]
     for i in range(len(owners)):
-        row, count = owners[i], 0
-        for j in range(candidates.shape[1]):
-            name, distance, at = candidates[i, j], measured[i, j], count
+        row = owners[i]
+        for place in range(k):
+            distances[row, place], ids[row, place] = np.inf, -1
+        for j in range(width):
+            name, distance, place, n_further = candidates[i, j], measured[i, j], 0, 0
             if name < 0:
                 continue
-            while at and (
-                distance < distances[row, at - 1]
-                or (distance == distances[row, at - 1] and name < ids[row, at - 1])
-            ):
-                if at < k:
-                    distances[row, at], ids[row, at] = distances[row, at - 1], ids[row, at - 1]
-                at -= 1
-            if at < k:
-                distances[row, at], ids[row, at] = distance, name
-            count = min(count + 1, k)
-        for at in range(count, k):
-            distances[row, at], ids[row, at] = np.inf, -1
+            for column in range(0, width, LANES):
+                others = load_some(measured, i * width + column, width - column)
+                real = (1 << min(width - column, LANES)) - 1
+                place += count_bits(below(others, distance) & real)
+                n_further += count_bits(below(splat(distance), others))
+            if place + n_further < width - 1 and place < k:
+                for other in range(width):
+                    place += measured[i, other] == distance and 0 <= candidates[i, other] < name
+            if place < k:
+                distances[row, place], ids[row, place] = distance, name
 
 
 @kernel
