@@ -89,6 +89,6 @@ class Estimator(BaseEstimator):
         if "_model" in state:
             state["_model"] = from_plain(state["_model"])
         with self._all_or_nothing():
-            vars(self).update(state)
+            self.__dict__.update(state)
             if "_model" in state:
                 self._check_loaded()

@@ -5,8 +5,9 @@ from typing import Any
 
 from sklearn.neighbors import VALID_METRICS, VALID_METRICS_SPARSE
 
-from .._engine.brute import Brute, StoredGraph
+from .._engine.brute import Brute
 from .._engine.metrics import Metric
+from .._engine.precomputed import Precomputed
 from .._engine.space import Searcher, Space
 from .._engine.trees import Tree
 from .parameters import CALLABLE, NONE, instance, options, real
@@ -65,6 +66,8 @@ def suits_tree(space: Space) -> bool:
 def exact_searcher(space: Space, algorithm: str, leaf_size: int) -> Searcher:
     """The exact method that was asked for, or under ``"auto"`` the quickest."""
     metric = space.metric
+    if metric.name == "precomputed" and (space.is_sparse or algorithm in ("auto", "brute")):
+        return Precomputed()
     if space.is_sparse:
         if algorithm in ("kd_tree", "ball_tree"):
             warnings.warn("cannot use tree with sparse input: using brute force", stacklevel=4)
@@ -74,7 +77,7 @@ def exact_searcher(space: Space, algorithm: str, leaf_size: int) -> Searcher:
                 f"Metric {metric.name!r} not valid for sparse input. Use one of "
                 f"{sorted(VALID_METRICS_SPARSE['brute'])}, a callable, or dense rows."
             )
-        return StoredGraph() if metric.name == "precomputed" else Brute()
+        return Brute()
     is_triangular = metric.params.get("p", 1) >= 1 or metric.name != "minkowski"
     if algorithm == "auto":
         in_balls = metric.name in _BEST_IN_BALLS and space.row_size <= MAX_TREE_COLUMNS

@@ -16,7 +16,7 @@ from .validation import check_ids
 Self = TypeVar("Self", bound="UpdatableNeighbors")
 
 _RETRAIN_SHARE = 0.25  # of rows changed; rebuilding then costs a constant per change
-_DRIFT_RETRAIN_SHARE = 0.05  # the same, once new rows are known to lose recall
+_DRIFT_RETRAIN_SHARE = 0.02  # the same, once new rows are known to lose recall
 _MAX_SAMPLE_QUERIES = 2000
 _TYPICAL_K, _TYPICAL_RECALL = 10, 0.95  # where the parameters name none
 

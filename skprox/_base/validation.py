@@ -28,7 +28,7 @@ def check_rows(
             X = _canonical(X)
         else:
             with np.errstate(over="ignore"):
-                X = np.require(X, storage_dtype(X.dtype), "CAE")
+                X = np.require(X, storage_dtype(X.dtype), ["C", "A", "E"])
     values = X if isinstance(X, np.ndarray) else X.data
     if values.dtype.kind == "f" and not _is_finite(values, workers):
         with config_context(assume_finite=False):  # kernels rely on it, so this cannot be waived

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from .bounds import Block, PairwiseBounds, ProductBounds
 from .metrics import Rows
 from .results import Neighbors, PairBudget, Pairs
-from .space import Request, Searcher, Space
+from .space import Request, Searcher, Space, take
 from .threads import chunks, serial_blas
 
 _SCORES_AT_ONCE = 2**20
@@ -89,9 +89,12 @@ def _nearest(
     """
     n_queries, settled, pending, n_pending = queries.shape[0], Pairs.join([]), [], 0
     least: NDArray[Any] = np.full((n_queries, k), np.inf, np.float32)
+    is_crowded = False  # by ties, as among many copies of one row
     for block in blocks:
         scores = bounds.scores(block)
         width = scores.shape[1]
+        if is_crowded and not (bounds.are_distances or bounds.space.is_sparse):
+            scores[:, _surplus_twins(take(bounds.space.rows, block), k)] = np.inf
         depth = min(max(width // (8 * k), 1), _GROUP)
         n_groups = width // depth
         minima = scores[:, : depth * n_groups].reshape(n_queries, depth, n_groups).min(axis=1)
@@ -106,6 +109,7 @@ def _nearest(
         passed = np.nonzero((values <= limits[owners, None]) & (columns < width))
         pending.append(Pairs(owners[passed[0]], _ids(block, columns[passed]), values[passed]))
         n_pending += len(passed[0])
+        is_crowded = is_crowded or len(passed[0]) > (4 * k + 16) * n_queries
         if len(passed[0]) > (2 * k + 8) * n_queries and bounds.too_coarse_for(limits):
             return None
         if n_pending > _MAX_PENDING or block is blocks[-1]:
@@ -131,26 +135,9 @@ def _measured(bounds: PairwiseBounds, queries: Rows, pairs: Pairs) -> Pairs:
     return pairs._replace(distances=bounds.space.measure(queries, pairs.owners, pairs.ids))
 
 
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class StoredGraph(Searcher, kind="graph"):
-    """For sparse precomputed distances, where only stored entries are neighbours."""
-
-    algorithm = "brute"
-
-    def nearest(self, space: Space, queries: Rows, k: int, request: Request) -> Neighbors:
-        n_queries = queries.shape[0]
-        pairs = self.within(space, queries, np.full(n_queries, np.inf), request)
-        fewest = np.diff(pairs.bounds(n_queries)).min()
-        if fewest < k:
-            raise ValueError(
-                f"{k} neighbors per samples are required, but some samples have only {fewest} "
-                "neighbors in precomputed graph matrix. Decrease number of neighbors used or "
-                "recompute the graph with more neighbors."
-            )
-        return pairs.nearest(n_queries, k)
-
-    def within(self, space: Space, queries: Rows, radii: NDArray[Any], request: Request) -> Pairs:
-        owners = np.repeat(np.arange(queries.shape[0]), np.diff(queries.indptr))
-        pairs = Pairs(owners, queries.indices.astype(np.int64), queries.data.astype(np.float64))
-        allowed = request.allowed(space)
-        return (pairs if allowed is None else pairs.take(allowed[pairs.ids])).within(radii).by_id()
+def _surplus_twins(rows: NDArray[Any], k: int) -> NDArray[np.int64]:
+    """Rows that repeat ``k`` earlier ones, and so are nobody's k nearest."""
+    rows = np.ascontiguousarray(rows)
+    keys = rows.view(np.dtype((np.void, rows.strides[0]))).ravel()
+    order = np.argsort(keys, kind="stable")
+    return order[k:][keys[order[k:]] == keys[order[:-k]]]

@@ -72,10 +72,10 @@ class Calibration(Record, kind="calibration"):
         """The effort at which routing loses next to nothing of what these candidates can give."""
         means, _, ratio = self.row(k)
         n_candidates = max(n_candidates, k)
-        place = np.searchsorted(self.lengths, n_candidates / ratio, side="right")
+        place = int(np.searchsorted(self.lengths, n_candidates / ratio, side="right"))
         recalls = means[:, max(place - 1, 0)]
         probe = int(np.argmax(recalls >= recalls.max() - 0.002))
-        return self.effort(k, probe, max(int(place) - 1, 0))._replace(n_candidates=n_candidates)
+        return self.effort(k, probe, max(place - 1, 0))._replace(n_candidates=n_candidates)
 
     def probes_for_ball(self, n_rows: int, recall: float) -> int | None:
         """Probes that find this share of a ball's rows, or None if no tabulated number does."""

@@ -13,7 +13,7 @@ from .brute import Brute
 from .calibration import Calibration, Effort
 from .cell_search import CellSearch
 from .cell_tally import tabulate
-from .index import Index, Trial
+from .index import K_MAX, Index, Trial
 from .results import Neighbors, Pairs
 from .space import Request, Searcher, Space
 from .threads import Workers
@@ -32,7 +32,8 @@ class CellIndex(Index, kind="cell_index"):
     ) -> "CellIndex":
         """An index that only searches exactly. A few queries tell how well its bounds prune."""
         radii = search.kth_distance_bound(space, queries, min(_SURVIVOR_K, len(space)), workers)
-        return cls(None, search, search.count_survivors(queries, radii) / len(queries))
+        n_survivors = search.thinned(space, _SURVIVOR_K).count_survivors(queries, radii)
+        return cls(None, search, n_survivors / len(queries))
 
     def approximate(
         self, space: Space, queries: NDArray[Any], k: int, effort: Effort, workers: Workers
@@ -40,7 +41,8 @@ class CellIndex(Index, kind="cell_index"):
         return self.search.nearest(space, queries, k, effort, workers)
 
     def tabulate(self, space: Space, trial: Trial, workers: Workers) -> Calibration:
-        return tabulate(self.search, space, trial, workers)
+        n_probes = 4 if self.calibration is None else int(self.calibration.probes[-1])
+        return tabulate(self.search, space, trial, n_probes, workers)
 
     def _pruning_cost(self, space: Space, k: int) -> float:
         survivors = max(self.survivors * math.sqrt(k / _SURVIVOR_K), k)
@@ -84,8 +86,8 @@ class CellIndex(Index, kind="cell_index"):
 
     def effort(self, space: Space, k: int, request: Request) -> Effort | None:
         effort = super().effort(space, k, request)
-        if effort is None:
-            return None
+        if effort is None or (k <= K_MAX and request.n_candidates is None):
+            return effort
         # Past the end of the table, still probe enough cells to hold the candidates.
         enough = effort.n_candidates * len(self.search.cells) // len(space)
         return effort._replace(n_probes=enough) if enough > effort.n_probes else effort

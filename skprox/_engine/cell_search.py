@@ -22,8 +22,10 @@ from .space import Space, as_floats
 from .threads import Workers, chunks
 
 _N_TWINS = 2  # rows with a query's fingerprint that are always measured
+_CROWD = 256  # copies of one row that would slow exact search
+_LOW_BITS = np.uint64(2**32 - 1)
 _WIDEST_COUNTED = 160  # candidates beyond which sorting beats counting their places
-_CHUNK_BYTES = 2**23  # of per-query state in one scan
+_CHUNK_BYTES = 2**22  # of per-query state in one scan
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -74,6 +76,17 @@ class CellSearch(Record, kind="cell_search"):
         twins = self.twins[allowed[self.twins.astype(np.uint32)]]
         return self.replace(cells=self.cells.restricted(allowed), twins=twins)
 
+    def thinned(self, space: Space, k: int) -> "CellSearch":
+        """Without the rows that repeat ``k`` earlier ones, where very many rows are equal."""
+        if "_crowds" not in vars(self):
+            vars(self)["_crowds"] = _crowds(space, self.twins)
+        surplus = [crowd[k:] for crowd in vars(self)["_crowds"] if len(crowd) > k + _CROWD]
+        if not surplus:
+            return self
+        allowed = np.ones(len(space), bool)
+        allowed[np.concatenate(surplus)] = False
+        return self.replace(cells=self.cells.restricted(allowed))
+
     def route(self, points: NDArray[np.float32], n_probes: int) -> NDArray[np.int32]:
         return self.router(points, min(n_probes, len(self.cells)))
 
@@ -113,11 +126,11 @@ class CellSearch(Record, kind="cell_search"):
     ) -> Neighbors:
         """A quick search bounds the k-th distance; then all rows that may beat it are measured."""
         radii = self.kth_distance_bound(space, queries, k, workers)
-        result = Neighbors.empty(len(queries), k)
+        result, thinned = Neighbors.empty(len(queries), k), self.thinned(space, k)
 
         def search(part: slice) -> None:
             found, n_queries = Pairs.join([]), part.stop - part.start
-            for pairs in self._all_within(space, queries[part], radii[part]):
+            for pairs in thinned._all_within(space, queries[part], radii[part]):
                 found = Pairs.join([found, pairs])
                 if len(found.ids) > 8 * k * n_queries:
                     found = found.only_nearest(n_queries, k)
@@ -228,6 +241,21 @@ class CellSearch(Record, kind="cell_search"):
         self.require(self.n_copies >= 1, "the number of copies is impossible")
 
 
+def _crowds(space: Space, twins: NDArray[np.uint64]) -> list[NDArray[np.int64]]:
+    """The ascending ids of each large group of equal rows."""
+    coarse, shift = twins[::_CROWD] >> np.uint64(32), np.uint64(32)
+    crowds = []
+    for fingerprint in np.unique(coarse[1:][coarse[1:] == coarse[:-1]]):
+        start, last = np.searchsorted(
+            twins, [fingerprint << shift, fingerprint << shift | _LOW_BITS]
+        )
+        ids = (twins[start:last] & _LOW_BITS).astype(np.int64)
+        parts = chunks(len(ids), 2**22 // space.row_size)
+        are_equal = [(space.rows[ids[part]] == space.rows[ids[0]]).all(axis=1) for part in parts]
+        crowds.append(ids[np.concatenate(are_equal)])
+    return crowds
+
+
 def _in_order_of_cell(
     locate: Callable[[slice], tuple[Any, ...]],
     finish: Callable[[NDArray[np.int64], Images, NDArray[np.int32]], None],
@@ -248,8 +276,8 @@ def _in_order_of_cell(
     def scan(part: slice) -> None:
         points = aligned_empty((part.stop - part.start, located[0].shape[1]), np.float32)
         located[0].take(order[part], axis=0, out=points, mode="clip")
-        *images, probes = points, *(array.take(order[part], axis=0) for array in located[1:])
-        finish(order[part] + batch.start, Images(*images), probes)
+        tails, fingerprints, probes = (array.take(order[part], axis=0) for array in located[1:])
+        finish(order[part] + batch.start, Images(points, tails, fingerprints), probes)
 
     workers.map(route, workers.split(n_queries, min(size, 512)))
     order = np.argsort(located[-1][:, 0])

@@ -21,11 +21,14 @@ from .threads import Workers, chunks
 _DEEPEST = 8192
 
 
-def tabulate(search: CellSearch, space: Space, trial: Trial, workers: Workers) -> Calibration:
+def tabulate(
+    search: CellSearch, space: Space, trial: Trial, n_probes: int, workers: Workers
+) -> Calibration:
+    """A table that goes up to ``n_probes`` at least."""
     projection, cells = search.projection, search.cells
     points = projection(trial.queries, projection.n_passes).points
     homes = cells.homes_of(len(space), search.n_copies)
-    probes, routes = _useful_routes(search, points, homes[trial.truth], workers)
+    probes, routes = _useful_routes(search, points, homes[trial.truth], n_probes, workers)
     n_queries, k_max = trial.truth.shape
 
     def ranked(part: slice, depth: int) -> tuple[NDArray[np.int32], NDArray[np.int32]]:
@@ -57,8 +60,10 @@ def tabulate(search: CellSearch, space: Space, trial: Trial, workers: Workers) -
             tally_hits(*candidates, route[part], ks, rungs, *scratch, sums)
         return moments
 
-    moments = sum(workers.map(count, chunks(n_queries, 2**17 // depth), "calibrating"))
+    moments = np.sum(workers.map(count, chunks(n_queries, 2**17 // depth), "calibrating"), axis=0)
     means, lows = confidence(np.moveaxis(moments, 0, 2), n_queries, ks)
+    # More probes bring more false candidates. A bound must hold when a search takes more.
+    lows = np.minimum.accumulate(lows[:, ::-1], axis=1)[:, ::-1]
     n_scanned = np.array([np.r_[cells.sizes + 8, 0][route].sum() / n_queries for route in routes])
     probe_costs = costs.scan(probes, n_scanned, projection.width)
     candidate_cost = costs.rerank(1, space.row_size, space.rows.itemsize)
@@ -76,12 +81,16 @@ def share_routed(probes: NDArray[np.int32], homes: NDArray[np.int32], n_cells: i
 
 
 def _useful_routes(
-    search: CellSearch, points: NDArray[np.float32], true_homes: NDArray[np.int32], workers: Workers
+    search: CellSearch,
+    points: NDArray[np.float32],
+    true_homes: NDArray[np.int32],
+    last: int,
+    workers: Workers,
 ) -> tuple[NDArray[np.int64], list[NDArray[np.int32]]]:
     """A ladder of probes that ends where next to no neighbour is missed, and each rung's cells."""
-    n_cells, last = len(search.cells), 4
+    n_cells = len(search.cells)
     while last < n_cells and share_routed(search.route(points, last), true_homes, n_cells) < 0.9993:
-        last += last // 2
+        last += last // 2 + 1
     probes = ladder(min(last, n_cells), 1.15)
     return probes, workers.map(lambda count: search.route(points, int(count)), list(probes))
 

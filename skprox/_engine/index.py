@@ -147,9 +147,7 @@ class Index(Searcher):
             distances, ids = self.approximate(space, queries[part], depth, effort, request.workers)
             ids[~mask[ids]] = -1
             order = np.argsort(ids < 0, axis=1, kind="stable")[:, :k]
-            result.put(
-                part, Neighbors(*(np.take_along_axis(a, order, 1) for a in (distances, ids)))
-            )
+            result.put(part, Neighbors(distances, ids).in_order(order))
         return result
 
     def witness(

@@ -47,7 +47,7 @@ def require_memory(n_bytes: float, what: str, way_out: str) -> None:
 def frozen(array: NDArray[Any]) -> NDArray[Any]:
     """A read-only, C-contiguous view: the one kind of input that kernels are compiled for."""
     view = np.ascontiguousarray(array).view()
-    view.setflags(False)
+    view.setflags(write=False)
     return view
 
 
@@ -61,7 +61,7 @@ def thawed(array: NDArray[Any]) -> NDArray[Any]:
 def aligned_empty(shape: tuple[int, ...], dtype: DTypeLike) -> NDArray[Any]:
     """An array that starts on a cache line, so that no vector load straddles two."""
     n_bytes = math.prod(shape) * np.dtype(dtype).itemsize
-    raw = np.empty(n_bytes + CACHE_LINE, np.uint8)
+    raw: Any = np.empty(n_bytes + CACHE_LINE, np.uint8)
     start = -ctypes.addressof(ctypes.c_char.from_buffer(raw)) % CACHE_LINE
     return np.ndarray(shape, dtype, raw, start)
 
@@ -82,7 +82,7 @@ def aligned(array: NDArray[Any]) -> NDArray[Any]:
 
 
 def per_thread(make: Callable[..., Made]) -> Callable[..., Made]:
-    """Reuse what ``make`` returns within each thread. Scratch costs one query more than its scan."""
+    """Reuse what ``make`` returns within each thread: scratch space, for single queries."""
     local = threading.local()
 
     @functools.wraps(make)

@@ -28,8 +28,12 @@ class Neighbors(NamedTuple):
         names = np.where(ids[tied] < 0, np.iinfo(ids.dtype).max, ids[tied])
         order = order[:, :k]
         order[tied] = np.lexsort((names, distances[tied]))[:, :k]
-        nearest = np.take_along_axis(ids, order, axis=1).astype(np.int64, copy=False)
-        return cls(np.take_along_axis(distances, order, axis=1), nearest)
+        return cls(distances, ids).in_order(order)
+
+    def in_order(self, columns: NDArray[np.int64]) -> "Neighbors":
+        """The given columns of each row."""
+        ids = np.take_along_axis(self.ids, columns, axis=1).astype(np.int64, copy=False)
+        return Neighbors(np.take_along_axis(self.distances, columns, axis=1), ids)
 
     def put(self, where: Any, other: "Neighbors") -> None:
         self.distances[where], self.ids[where] = other
@@ -89,8 +93,9 @@ class Pairs(NamedTuple):
         distances, ids = np.full((n_queries, width), np.inf), np.full((n_queries, width), -1)
         places = pairs.owners, np.arange(len(pairs.ids)) - bounds[pairs.owners]
         distances[places], ids[places] = pairs.distances, pairs.ids
-        order = np.argsort(distances, axis=1, kind="stable")[:, :k]
-        return Neighbors(*(np.take_along_axis(table, order, axis=1) for table in (distances, ids)))
+        return Neighbors(distances, ids).in_order(
+            np.argsort(distances, axis=1, kind="stable")[:, :k]
+        )
 
     def only_nearest(self, n_queries: int, k: int) -> "Pairs":
         distances, ids = self.nearest(n_queries, k)

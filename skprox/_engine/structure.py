@@ -15,7 +15,7 @@ def apparent_dimension(space: Space) -> float:
 
     Contrast is the ratio of a row's nearest distance to its median one. For noise, squared
     distances are nearly chi-squared with ``4 d / 3`` degrees of freedom, whose cube root is nearly
-    normal (Wilson and Hilferty), and that gives ``d`` back. Takes milliseconds and compiles nothing.
+    normal (Wilson and Hilferty), and that gives ``d`` back. This compiles nothing.
     """
     n_rows = min(len(space), _N_ROWS)
     sample = take(space.rows, np.random.default_rng(0).choice(len(space), n_rows, replace=False))

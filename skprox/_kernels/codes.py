@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .isa import LANES
-from .jit import inline, kernel
+from .jit import index, inline, kernel
 from .lanes import (
     ROUNDER,
     absolute,
@@ -97,10 +97,10 @@ def encode(
     """Write each point's code, step and square to its slot. ``code`` is one line of scratch."""
     n_groups = points.shape[1] // 4
     for point in range(len(points)):
-        slot, cell = slots[point], np.intp(cells[point])
+        slot, cell = slots[point], index(cells[point])
         tiles.squares[slot], step = size_up(points, point, tiles.origins, cell, POINT_PEAK)
         tiles.steps[slot], scale = step, np.float32(1) / step
-        quantise(points, point, tiles.origins, cell, scale, np.float32(0), code, np.intp(0))
+        quantise(points, point, tiles.origins, cell, scale, np.float32(0), code, index(0))
         even = odd = 0
         for group in range(n_groups):
             a, b = code[0, 4 * group], code[0, 4 * group + 1]

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .isa import LANES
-from .jit import inline, kernel
+from .jit import index, inline, kernel
 from .lanes import (
     ROUNDER,
     absolute,
@@ -29,6 +29,7 @@ EUCLIDEAN, SQEUCLIDEAN, COSINE, CORRELATION = range(4)
 # A sum of squares in this range has lost nothing, and the product of two stays finite.
 _SAFE_LOW, _SAFE_HIGH = 1e-140, 1e140
 _WIDEST_BYTES = 2**18  # whose squared gaps fit in int32 lanes
+_PAGES_AHEAD = 12  # rows whose ends are touched early, so that address translations overlap
 _BYTES_AHEAD = 4096  # of rows being fetched while one is measured
 
 
@@ -90,12 +91,12 @@ def _careful_distance(
     rows: NDArray[Any], row: int, metric: int, work: NDArray[np.float64], query_square: float
 ) -> float:
     """The distance to line 0 of ``work``, at any scale."""
-    fetch(rows, row, metric, work, np.intp(1))
+    fetch(rows, row, metric, work, index(1))
     if metric in (COSINE, CORRELATION):
         return _angle(line_product(work, 0, 1), query_square * line_product(work, 1, 1))
     for column in range(work.shape[1]):
         work[1, column] -= work[0, column]
-    unit = _rescale(work, np.intp(1))
+    unit = _rescale(work, index(1))
     square = line_product(work, 1, 1)
     return math.sqrt(square) * unit if metric == EUCLIDEAN else square * unit * unit
 
@@ -123,7 +124,7 @@ def _byte_square(rows: NDArray[Any], row: int, octets: NDArray[np.uint8], ahead:
     for column in range(whole, width, LANES):
         values = convert(load_some(rows, row * width + column, width - column), np.float32)
         gaps = values - convert(load(octets, column), np.float32)
-        rest += np.int64(total(gaps * gaps))
+        rest += index(total(gaps * gaps))
     return total(convert(sums, np.float64)) + rest
 
 
@@ -148,7 +149,7 @@ def measure(
     is_euclidean = metric in (EUCLIDEAN, SQEUCLIDEAN)
     lead, last = min(_BYTES_AHEAD // (width * rows.itemsize), 15), len(ids) - 1
     for pair in range(len(ids)):
-        row = np.intp(ids[pair])
+        row = index(ids[pair])
         if row < 0:
             out[pair] = np.inf
             continue
@@ -156,15 +157,21 @@ def measure(
         while lead < last and ids[lead] < 0:
             lead += 1
         ahead = ids[lead] * width
+        prefetch(rows, ids[min(pair + _PAGES_AHEAD, last)] * width)
+        prefetch(rows, ids[min(pair + _PAGES_AHEAD, last)] * width + width - 1)
         if owners[pair] != owner:
             owner = owners[pair]
-            fetch(queries, owner, metric, work, np.intp(0))
+            fetch(queries, owner, metric, work, index(0))
+            turn = pair
+            while turn < min(pair + 64, last) and owners[turn] == owner:
+                turn += 1
+            for column in range(0, width, LANES):
+                prefetch(queries, owners[turn] * width + column)
             if not is_euclidean:
                 query_square = line_product(work, 0, 0)
             elif len(octets) and width <= _WIDEST_BYTES:
                 in_bytes = _as_bytes(work, octets)
         squares = products = splat(0.0)
-        prefetch(rows, ahead + width - 1)
         if in_bytes:
             square = _byte_square(rows, row, octets, ahead)
             out[pair] = math.sqrt(square) if metric == EUCLIDEAN else square

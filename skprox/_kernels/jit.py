@@ -17,6 +17,7 @@ from typing import Any, TypeVar
 
 import llvmlite
 import numba
+import numpy as np
 from numba.core.caching import FunctionCache
 from numba.core.serialize import dumps
 
@@ -27,6 +28,10 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 # Without Numba's runtime, passing an array costs no atomic reference count.
 _OPTIONS: dict[str, Any] = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
 _DIGEST_SIZE = hashlib.sha256().digest_size
+
+
+# A 64-bit integer. It also hides a literal, for which a callee would be compiled once more.
+index: Callable[[Any], int] = np.intp  # type: ignore[assignment]
 
 
 def kernel(function: Function) -> Function:

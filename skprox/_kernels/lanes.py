@@ -269,14 +269,10 @@ def lowest_bit(emit: Emitter, bits: Any) -> Any:
 
 
 @primitive(lambda sums, left, left_offset, right, right_offset: sums)
-def add_byte_gaps(emit: Emitter, sums: Any, *operands: Any) -> Any:
+def add_byte_gaps(emit: Emitter, sums: Any, left: Any, at: Any, right: Any, to: Any) -> Any:
     """Add the squared differences of 32 unsigned bytes of two arrays to int32 lanes."""
     builder, octets = emit.builder, ir.VectorType(I8, 2 * LANES)
-    left, right = (
-        builder.zext(
-            builder.load(emit.address(at + 1, *operands[at : at + 2], octets), align=1), isa.SHORTS
-        )
-        for at in (0, 2)
-    )
-    gaps = builder.bitcast(builder.sub(left, right), isa.WORDS)
+    addresses = emit.address(1, left, at, octets), emit.address(3, right, to, octets)
+    shorts = (builder.zext(builder.load(address, align=1), isa.SHORTS) for address in addresses)
+    gaps = builder.bitcast(builder.sub(*shorts), isa.WORDS)
     return isa.chosen().shorts(builder, sums, gaps, gaps)

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from .distances import CORRELATION, COSINE, fetch, line_product
 from .isa import LANES
-from .jit import inline, kernel
+from .jit import index, inline, kernel
 from .lanes import (
     ROUNDER,
     bit_patterns,
@@ -107,7 +107,7 @@ def project(
                 if turn == 0:
                     for column in range(0, width, LANES):
                         prefetch(rows, (row + QUERIES_AT_ONCE) * width + column)
-                    fetch(rows, row, metric, scratch.row, np.intp(0))
+                    fetch(rows, row, metric, scratch.row, index(0))
                     length = 1.0
                     if metric in (COSINE, CORRELATION):
                         length = math.sqrt(line_product(scratch.row, 0, 0))

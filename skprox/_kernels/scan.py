@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from .codes import QUERY_PEAK, Tiles, quantise, size_up
 from .isa import I16, I32, LANES, WORDS
-from .jit import inline, kernel
+from .jit import index, inline, kernel
 from .lanes import (
     Emitter,
     below,
@@ -58,7 +58,7 @@ def list_visits(probes: NDArray[np.int32], out: NDArray[np.int64]) -> int:
     count = 0
     for query in range(len(probes)):
         for rank in range(probes.shape[1]):
-            cell = np.int64(probes[query, rank])
+            cell = index(probes[query, rank])
             out[count] = (_LATE if rank else 0) | cell << CELL_SHIFT | query
             count += cell >= 0
     return count
@@ -69,13 +69,15 @@ def _score_tiles(
     emit: Emitter, tiles: Any, first: Any, count: Any, party: Any, size: Any, slack: Any, ahead: Any
 ) -> None:
     """Fill a party's scores and hits, straight from the registers that hold the products."""
-    builder, index = emit.builder, first.type
+    builder, offset = emit.builder, first.type
     codes, steps, squares = (emit.field(0, tiles, name) for name in ("codes", "steps", "squares"))
     own = {name: emit.field(3, party, name) for name in Party._fields}
 
     def per_query(name: str, row: int) -> list[ir.Value]:
         places = range(row * QUERIES_AT_ONCE, (row + 1) * QUERIES_AT_ONCE)
-        return [emit.splat(builder.load(builder.gep(own[name].data, [index(at)]))) for at in places]
+        return [
+            emit.splat(builder.load(builder.gep(own[name].data, [offset(at)]))) for at in places
+        ]
 
     limits, query_squares, query_steps = (
         per_query("limits", 0),
@@ -84,7 +86,7 @@ def _score_tiles(
     slack = emit.splat(emit.context.cast(builder, slack, emit.types[5], types.int32))
 
     def deliver(query: int, column: ir.Value, sums: ir.Value) -> None:
-        tile, place = builder.add(first, column), builder.add(column, index(query * SPAN))
+        tile, place = builder.add(first, column), builder.add(column, offset(query * SPAN))
         step, square = (
             builder.load(emit.lanes_at(a.data, tile), align=4) for a in (steps, squares)
         )
@@ -225,7 +227,7 @@ def scan_below(
                 )
                 while hit:
                     tile, hit = lowest_bit(hit), hit & (hit - 1)
-                    bits = np.int64(party.hits[member, tile])
+                    bits = index(party.hits[member, tile])
                     store(owners, count, owner)
                     store_chosen(ids, count, load(tiles.ids, (first + tile) * LANES), bits)
                     count += count_bits(bits)

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .isa import LANES
-from .jit import inline, kernel
+from .jit import index, inline, kernel
 from .lanes import (
     below,
     count_bits,
@@ -46,7 +46,7 @@ def _count_below(scores: NDArray[np.int32], start: int, stop: int, limit: int) -
 
 @inline
 def shrink(lists: Shortlists, query: int, keep: int, spare: int) -> None:
-    """Cut a list to its best ``keep`` entries and at most ``spare`` more. Early entries win ties."""
+    """Cut a list to its best ``keep`` entries and at most ``spare`` more. Early ones win ties."""
     scores, ids, count = lists.scores, lists.ids, lists.counts[query]
     if count <= keep:
         return
@@ -59,7 +59,7 @@ def shrink(lists: Shortlists, query: int, keep: int, spare: int) -> None:
     store(scores, stop, splat(np.int32(INFINITY)))
 
     # Fewer than ``keep`` scores lie below ``low``, and ``count`` of them below ``high``.
-    low, high, n_low = np.int64(smallest(least)), np.int64(largest(most)) + 1, 0
+    low, high, n_low = index(smallest(least)), index(largest(most)) + 1, 0
     while count > keep + spare and high - low > 1:
         middle = (low + high) >> 1
         found = _count_below(scores, start, stop, middle)

@@ -159,5 +159,6 @@ class SlackProjectionNeighbors(PointNeighbors):
 
     def _describe(self, model: Model) -> None:
         index = model.searcher
-        is_indexed = isinstance(index, CellIndex)
-        self.n_components_ = index.search.projection.n_components if is_indexed else None
+        self.n_components_ = None
+        if isinstance(index, CellIndex):
+            self.n_components_ = index.search.projection.n_components
