@@ -159,7 +159,7 @@ class PointNeighbors(UpdatableNeighbors):
             )
         with serial_blas:
             indexed, index = self._build_index(space.replace(compiled=True), rng, workers)
-        k, request = self._typical_k(space), self._unmasked_request()
+        k, request = self._typical_k(space), self._request_among()
         if is_auto and not index.beats_scan(indexed, k, request):
             return space.replace(compiled=False), self._exact_searcher(space)
         return indexed, index

@@ -326,15 +326,17 @@ class NeighborQueries(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimat
     def _request(self, recall: float | None = None, mask: Any = None) -> Request:
         model = self._fitted_model()
         allowed = None if mask is None else model.allowed_by(check_mask(mask, model.n_ids))
-        return self._unmasked_request(recall)._replace(mask=allowed)
+        return self._request_among(allowed, recall)
 
-    def _unmasked_request(self, recall: float | None = None) -> Request:
+    def _request_among(self, allowed: Any = None, recall: float | None = None) -> Request:
         n_candidates = None
         if recall is not None:
             RECALL.check(recall, "recall", "a query")
         elif (recall := self._parameter("recall")) < 1:
             n_candidates = self._fixed_candidates()
-        return Request(self._workers(), float(recall), n_candidates, None, self.algorithm == "auto")
+        return Request(
+            self._workers(), float(recall), n_candidates, allowed, self.algorithm == "auto"
+        )
 
     def _n_allowed(self, request: Request) -> int:
         mask = request.mask

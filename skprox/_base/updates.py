@@ -137,7 +137,7 @@ class UpdatableNeighbors(NeighborQueries):
     def _adopt(self, model: Model) -> None:
         self._model, self.n_samples_fit_ = model, model.n_ids
         self.algorithm_, k = model.searcher.algorithm, self._typical_k(model.space)
-        self.recall_ = model.searcher.expected_recall(model.space, k, self._unmasked_request())
+        self.recall_ = model.searcher.expected_recall(model.space, k, self._request_among())
         self._describe(model)
 
     def _check_loaded(self) -> None:

@@ -51,13 +51,10 @@ def _is_plain_query(estimator: Any, X: Any) -> bool:
 
 
 def _is_finite(values: NDArray[Any], workers: Workers) -> bool:
-    def check(part: slice) -> bool:
-        return bool(np.isfinite(flat[part]).all())
-
     flat = values.reshape(-1)
     if flat.size <= 2**20:
-        return check(slice(None))
-    return all(workers.map(check, chunks(flat.size, 2**18)))
+        return bool(np.count_nonzero(np.isfinite(flat)) == flat.size)
+    return all(workers.map(lambda part: _is_finite(flat[part], workers), chunks(flat.size, 2**18)))
 
 
 def _canonical(X: Any) -> Any:

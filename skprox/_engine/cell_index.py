@@ -79,8 +79,7 @@ class CellIndex(Index, kind="cell_index"):
     def _probes_for_ball(
         self, table: Calibration, space: Space, request: Request, size: int
     ) -> int:
-        # The table is a mean over queries, but large balls count for more: so allow half the loss.
-        n_probes = table.probes_for_ball(self.as_calibrated(space, size), (1 + request.recall) / 2)
+        n_probes = table.probes_for_ball(self.as_calibrated(space, size), request.recall)
         n_cells = len(self.search.cells)
         return max(n_probes or n_cells, 3 * size * n_cells // len(space))
 

@@ -1,6 +1,8 @@
 """Searching cells at a given effort: project, route, scan, rerank."""
 
 import dataclasses
+import functools
+import threading
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -12,16 +14,16 @@ from .._kernels.codes import Tiles
 from .._kernels.projection import Images
 from .calibration import Effort
 from .cells import Cells, Writer, scan_below, scan_best
-from .memory import aligned_empty, frozen
+from .memory import frozen
 from .metrics import squared_lengths
 from .projection import Projection
 from .records import Record
 from .results import Neighbors, PairBudget, Pairs
 from .routing import Router
+from .single import N_TWINS, compiled_search, make_plan
 from .space import Space, as_floats
 from .threads import Workers, chunks
 
-_N_TWINS = 2  # rows with a query's fingerprint that are always measured
 _CROWD = 256  # copies of one row that would slow exact search
 _LOW_BITS = np.uint64(2**32 - 1)
 _WIDEST_COUNTED = 160  # candidates beyond which sorting beats counting their places
@@ -95,31 +97,65 @@ class CellSearch(Record, kind="cell_search"):
     ) -> Neighbors:
         """The nearest ``k`` candidates. Places stay empty where the probed cells hold too few."""
         result, queries = Neighbors.empty(len(queries), k), as_floats(queries)
-        n_probes, keep = min(effort.n_probes, len(self.cells)), min(effort.n_candidates, len(space))
+        if len(queries) == 1 and max(effort[:2]) <= 2 * _WIDEST_COUNTED:
+            self._single_search(space, effort, queries.dtype)(queries, *result)
+            return result
+        n_probes, keep = self._capped(space, *effort[:2])
         state = 4 * self.projection.width + 12 * n_probes + 16 * keep * self.n_copies + 400
+        size = max(_CHUNK_BYTES // state, 16)
+        for batch in chunks(len(queries), 16 * size):
+            some = Neighbors(result.distances[batch], result.ids[batch])
+            self._search_batch(space, queries[batch], n_probes, keep, size, workers, some)
+        return result
 
-        def locate(part: slice) -> tuple[Any, ...]:
-            images = self.projection(queries[part], self.projection.n_passes)
-            return *images, self.route(images.points, n_probes)
+    def _capped(self, space: Space, n_probes: int, keep: int) -> tuple[int, int]:
+        return min(n_probes, len(self.cells)), min(keep, len(space))
 
-        def finish(owners: NDArray[np.int64], images: Images, probes: NDArray[np.int32]) -> None:
-            candidates = scan_best(
-                self.cells.ranking, images.points, probes, keep,
-                n_copies=self.n_copies, n_spare=_N_TWINS,
-            )  # fmt: skip
-            selection.add_twins(self.twins, images.fingerprints, _N_TWINS, candidates)
-            if space.metric.is_angular:  # to a query with no angle all rows tie: no scan can rank
-                candidates[np.isinf(images.tails)] = -1
+    def _single_search(self, space: Space, effort: Effort, dtype: Any) -> Callable[..., None]:
+        """The calling thread's last single search, if it was the same."""
+        last, key = self._last_singles, (space, effort, dtype)
+        if getattr(last, "key", None) != key:
+            parts = self.projection, self.router, self.cells, self.twins
+            plan = make_plan(space, *parts, *self._capped(space, *effort[:2]), self.n_copies)
+            last.search, last.key = compiled_search(plan, dtype), key
+        return last.search
+
+    @functools.cached_property
+    def _last_singles(self) -> threading.local:
+        return threading.local()
+
+    def _search_batch(
+        self,
+        space: Space,
+        queries: NDArray[Any],
+        n_probes: int,
+        keep: int,
+        chunk_size: int,
+        workers: Workers,
+        result: Neighbors,
+    ) -> None:
+        """Route all queries, then scan together those that start in the same cells."""
+        images = self.projection.blank_images(len(queries))
+        probes = np.empty((len(queries), n_probes), np.int32)
+
+        def route(part: slice) -> None:
+            some = Images(*(whole[part] for whole in images))
+            self.projection(queries[part], self.projection.n_passes, out=some)
+            probes[part] = self.route(some.points, n_probes)
+
+        def scan(part: slice) -> None:
+            owners = order[part]
+            some = self.projection.blank_images(len(owners))
+            for whole, chosen in zip(images, some, strict=True):
+                whole.take(owners, axis=0, out=chosen, mode="clip")
+            options: Any = {"n_copies": self.n_copies, "n_spare": N_TWINS}
+            candidates = scan_best(self.cells.ranking, some.points, probes[owners], keep, **options)
+            selection.add_twins(self.twins, some, N_TWINS, candidates)
             _rerank(space, queries, owners, candidates, result)
 
-        size = max(_CHUNK_BYTES // state, 16)
-        if len(queries) <= 32 and not workers.verbose:
-            *images, probes = locate(slice(None))
-            finish(np.arange(len(queries)), Images(*images), probes)
-            return result
-        for batch in chunks(len(queries), 8 * size):
-            _in_order_of_cell(locate, finish, batch, size, workers)
-        return result
+        workers.map(route, workers.split(len(queries), min(chunk_size, 1024)))
+        order = np.argsort(probes[:, 0])
+        workers.map(scan, workers.split(len(queries), chunk_size), "search")
 
     def exact_nearest(
         self, space: Space, queries: NDArray[Any], k: int, workers: Workers
@@ -254,34 +290,6 @@ def _crowds(space: Space, twins: NDArray[np.uint64]) -> list[NDArray[np.int64]]:
         are_equal = [(space.rows[ids[part]] == space.rows[ids[0]]).all(axis=1) for part in parts]
         crowds.append(ids[np.concatenate(are_equal)])
     return crowds
-
-
-def _in_order_of_cell(
-    locate: Callable[[slice], tuple[Any, ...]],
-    finish: Callable[[NDArray[np.int64], Images, NDArray[np.int32]], None],
-    batch: slice,
-    size: int,
-    workers: Workers,
-) -> None:
-    """Route a batch, then scan together the queries that start in the same cells."""
-    n_queries = batch.stop - batch.start
-    like = locate(slice(0, 0))
-    located = [np.empty((n_queries, *array.shape[1:]), array.dtype) for array in like]
-
-    def route(part: slice) -> None:
-        found = locate(slice(batch.start + part.start, batch.start + part.stop))
-        for whole, some in zip(located, found, strict=True):
-            whole[part] = some
-
-    def scan(part: slice) -> None:
-        points = aligned_empty((part.stop - part.start, located[0].shape[1]), np.float32)
-        located[0].take(order[part], axis=0, out=points, mode="clip")
-        tails, fingerprints, probes = (array.take(order[part], axis=0) for array in located[1:])
-        finish(order[part] + batch.start, Images(points, tails, fingerprints), probes)
-
-    workers.map(route, workers.split(n_queries, min(size, 512)))
-    order = np.argsort(located[-1][:, 0])
-    workers.map(scan, workers.split(n_queries, size), "search")
 
 
 def _rerank(

@@ -180,7 +180,7 @@ def _with_room(cells: Cells, sizes: NDArray[np.int64]) -> Cells:
 
 
 @per_thread
-def _party(width: int) -> Party:
+def party_for(width: int) -> Party:
     return Party(
         np.zeros(QUERIES_AT_ONCE, np.int64),
         np.zeros(QUERIES_AT_ONCE, np.int32),
@@ -189,6 +189,14 @@ def _party(width: int) -> Party:
         aligned_zeros((QUERIES_AT_ONCE, SPAN, LANES), np.int32),
         aligned_zeros((QUERIES_AT_ONCE, SPAN), np.int32),
     )
+
+
+def new_lists(n_points: int, keep: int, n_copies: int) -> tuple[Shortlists, NDArray[np.int32]]:
+    """Empty shortlists, and the scratch for harvesting them."""
+    capacity = round_up(2 * keep * n_copies, LANES) + 3 * LANES
+    scores, ids = aligned_empty((2, n_points, capacity), np.int32)
+    counts, limits = np.zeros(n_points, np.int64), np.full(n_points, INFINITY, np.int32)
+    return Shortlists(scores, ids, counts, limits), np.empty(2 << capacity.bit_length(), np.int32)
 
 
 def scan_best(
@@ -213,15 +221,10 @@ def scan_best(
         visits = np.empty(probes.size, np.int64)
         visits = visits[: scan.list_visits(frozen(probes), visits)]
         visits.sort()
-    capacity = round_up(2 * wanted, LANES) + 3 * LANES
-    entries, limits = aligned_empty((2, n_points, capacity), np.int32), np.empty(n_points, np.int32)
-    limits.fill(INFINITY)
-    lists = Shortlists(entries[0], entries[1], np.zeros(n_points, np.int64), limits)
-    scan.scan_best(tiles, frozen(points), visits, wanted, _party(points.shape[1]), lists)
+    lists, places = new_lists(n_points, keep, n_copies)
+    scan.scan_best(tiles, frozen(points), visits, wanted, party_for(points.shape[1]), lists)
 
     best = np.empty((n_points, keep + n_spare), np.int32)
-    places = np.empty(2 << capacity.bit_length() if n_copies > 1 else 0, np.int32)
-    places.fill(-1)
     selection.harvest(lists, keep, n_copies, places, best)
     if in_order:
         scores = np.where(best[:, :keep] < 0, INFINITY, lists.scores[:, :keep]).astype(np.int64)
@@ -242,7 +245,7 @@ def scan_below(
     with np.errstate(over="ignore"):
         limits = (lengths * lengths * 1.001 + 1e-30).astype(np.float32).view(np.int32)
     room = QUERIES_AT_ONCE * (int(tiles.sizes.max()) + 2 * LANES) + min(len(points) << 12, 2**20)
-    found, party = np.empty((2, room), np.int32), _party(points.shape[1])
+    found, party = np.empty((2, room), np.int32), party_for(points.shape[1])
     slack, points = codes.rounding_slack(points.shape[1]), frozen(points)
     while len(visits):
         n_done, count = scan.scan_below(tiles, points, visits, limits, slack, party, *found)

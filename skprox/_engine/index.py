@@ -89,6 +89,13 @@ class Index(Searcher):
         is_slower = request.may_leave_index and effort.cost > self.exact_cost(space, k, len(space))
         return None if is_slower else effort
 
+    def _remembered_effort(self, space: Space, k: int, request: Request) -> Effort | None:
+        """``effort``, which costs as much as a single query, kept from the last call."""
+        key, last = (space, k, request[1:]), vars(self).get("_last_effort")
+        if last is None or last[0] != key:
+            last = vars(self)["_last_effort"] = key, self.effort(space, k, request)
+        return last[1]
+
     def expected_recall(self, space: Space, k: int, request: Request) -> float:
         effort = self.effort(space, k, request)
         return 1.0 if effort is None else effort.recall
@@ -116,13 +123,13 @@ class Index(Searcher):
     def nearest(self, space: Space, queries: Rows, k: int, request: Request) -> Neighbors:
         if request.mask is not None:
             found = self._filtered(space, queries, k, request.mask, request)
-        elif effort := self.effort(space, k, request):
+        elif effort := self._remembered_effort(space, k, request):
             found = self.approximate(space, queries, k, effort, request.workers)
         else:
             found = None
         if found is None:
             return self.exact_nearest(space, queries, k, request)
-        if found.ids[:, -1].min() < 0:
+        if -1 in found.ids[:, -1].tolist():
             short = np.flatnonzero(found.ids[:, -1] < 0)
             found.put(short, self.exact_nearest(space, take(queries, short), k, request))
         return found

@@ -13,7 +13,7 @@ from .._kernels import products, projection
 from .._kernels.isa import LANES
 from .._kernels.products import QUERIES_AT_ONCE
 from .._kernels.projection import SHORT_LENGTH, Images, Scratch
-from .memory import aligned, aligned_zeros, frozen, per_thread, round_up
+from .memory import aligned, aligned_empty, aligned_zeros, frozen, per_thread, round_up
 from .metrics import Metric, squared_lengths, unit_vectors
 from .records import Record
 from .space import KERNEL_METRICS, as_floats
@@ -125,30 +125,29 @@ class Projection(Record, kind="projection"):
         """How far an image may be off, as a share of its row's distance from the origin."""
         return (0.51 * math.sqrt(len(self._origin)) / SHORT_LENGTH) ** n_passes + 1e-6
 
-    def __call__(self, rows: NDArray[Any], n_passes: int = 2) -> Images:
-        n_rows, padded = len(rows), len(self._origin)
-        points, scratch = (
-            aligned_zeros((n_rows, self.width), np.float32),
-            _scratch(padded, self.width),
+    def kernel_arguments(self, n_passes: int) -> tuple[int, Any, float, Any, int, Scratch]:
+        """What the kernel takes between its rows and its output, for the calling thread."""
+        metric, scratch = (
+            KERNEL_METRICS[self.frame.metric.name],
+            _scratch(len(self._origin), self.width),
         )
-        images = Images(points, np.empty(n_rows, np.float32), np.empty(n_rows, np.uint32))
-        metric, unit = KERNEL_METRICS[self.frame.metric.name], self.frame.unit
-        projection.project(
-            as_floats(rows), metric, self._origin, unit, self.axes, n_passes, scratch, images
-        )
+        return metric, self._origin, self.frame.unit, self.axes, n_passes, scratch
+
+    def blank_images(self, count: int) -> Images:
+        points = aligned_empty((count, self.width), np.float32)
+        return Images(points, np.empty(count, np.float32), np.empty(count, np.uint32))
+
+    def __call__(self, rows: NDArray[Any], n_passes: int = 2, out: Images | None = None) -> Images:
+        images = out or self.blank_images(len(rows))
+        projection.project(as_floats(rows), *self.kernel_arguments(n_passes), images)
         return images
 
     def in_chunks(self, rows: NDArray[Any], ids: NDArray[np.int64], workers: Workers) -> Images:
         """The images of many rows."""
-        images = Images(
-            np.empty((len(ids), self.width), np.float32),
-            np.empty(len(ids), np.float32),
-            np.empty(len(ids), np.uint32),
-        )
+        images = self.blank_images(len(ids))
 
         def project(part: slice) -> None:
-            for whole, some in zip(images, self(rows.take(ids[part], axis=0)), strict=True):
-                whole[part] = some
+            self(rows.take(ids[part], axis=0), out=Images(*(whole[part] for whole in images)))
 
         workers.map(project, workers.split(len(ids), 2**19 // rows.shape[1]))
         return images

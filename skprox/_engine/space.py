@@ -64,15 +64,23 @@ class Space(Record, kind="space"):
         """Values stored per row."""
         return self.rows.nnz // max(len(self), 1) + 1 if self.is_sparse else self.rows.shape[1]
 
+    @property
+    def kernel_rows(self) -> NDArray[Any]:
+        return self.rows.view(np.uint8) if self.rows.dtype == bool else self.rows
+
+    def scratch(self) -> tuple[NDArray[np.float64], NDArray[np.uint8]]:
+        """For the calling thread's distance kernel."""
+        return _scratch(self.rows.shape[1], self.kernel_rows.dtype == np.uint8)
+
     def measure(self, queries: Rows, owners: NDArray[np.int64], ids: NDArray[Any]) -> NDArray[Any]:
         """The true distance of each pair. Fastest with each owner's pairs side by side."""
         out = np.empty(len(ids))
         if self.compiled:
-            rows = self.rows.view(np.uint8) if self.rows.dtype == bool else self.rows
-            work = _scratch(rows.shape[1], rows.dtype == np.uint8)
             pairs = frozen(owners), frozen(ids.astype(np.int32, copy=False))
             metric = KERNEL_METRICS[self.metric.name]
-            distances.measure(rows, as_floats(queries), metric, *pairs, *work, out)
+            distances.measure(
+                self.kernel_rows, as_floats(queries), metric, *pairs, *self.scratch(), out
+            )
             return out
         for part in chunks(len(ids), 2 ** (20 if self.is_sparse else 16) // self.row_size):
             out[part] = self.metric.measure(take(queries, owners[part]), take(self.rows, ids[part]))

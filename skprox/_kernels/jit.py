@@ -47,6 +47,11 @@ def inline(function: Function) -> Function:
     return dispatcher
 
 
+def specialised(function: Any, *args: Any) -> Callable[..., Any]:
+    """A kernel for arguments of exactly these types, which it no longer checks."""
+    return function.compile(tuple(map(numba.typeof, args)))
+
+
 def _digest(*parts: object) -> str:
     return hashlib.sha256(repr(parts).encode()).hexdigest()[:20]
 

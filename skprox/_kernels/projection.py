@@ -96,7 +96,7 @@ def project(
     scratch: Scratch,
     out: Images,
 ) -> None:
-    """Fill ``out``, whose points start at zero, with the images of ``(rows - origin) * unit``."""
+    """Fill ``out`` with the images of ``(rows - origin) * unit``."""
     n_rows, width = rows.shape
     n_components = out.points.shape[1]
     for first in range(0, n_rows, QUERIES_AT_ONCE):
@@ -122,7 +122,8 @@ def project(
                 for column in range(0, n_components, LANES):
                     sums = load(scratch.products, line * n_components + column)
                     values = convert(sums, np.float32) * scratch.steps[line]
-                    values += load(out.points, start + column)
+                    if turn:
+                        values += load(out.points, start + column)
                     store(out.points, start + column, values)
                     squares += values * values
                 if turn == n_passes - 1:

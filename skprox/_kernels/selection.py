@@ -25,6 +25,7 @@ from .lanes import (
     store,
     store_chosen,
 )
+from .projection import Images
 
 INFINITY = int(np.float32(np.inf).view(np.int32))
 
@@ -113,10 +114,12 @@ def harvest(
 ) -> None:
     """Write each query's best ``keep`` distinct ids to ``out``, the very best first.
 
-    An id occurs at most ``n_copies`` times in a list. ``places`` is filled with -1, and its length
+    An id occurs at most ``n_copies`` times in a list. ``places`` is scratch, whose length
     is a power of two above a list's. The lists keep the scores, in the order of ``out``.
     """
     scores, ids = lists.scores, lists.ids
+    for bucket in range(len(places) if n_copies > 1 else 0):
+        places[bucket] = -1
     for query in range(len(out)):
         for turn in range(min(n_copies, 2)):
             if turn:
@@ -170,17 +173,22 @@ def keep_nearest(
 @kernel
 def add_twins(
     keys: NDArray[np.uint64],
-    fingerprints: NDArray[np.uint32],
+    images: Images,
     n_twins: int,
     candidates: NDArray[np.int32],
 ) -> None:
     """Put rows with a query's fingerprint in its last ``n_twins`` columns, unless already there.
 
-    ``keys`` holds ``fingerprint << 32 | id`` of the fitted rows, sorted.
+    ``keys`` holds ``fingerprint << 32 | id`` of the fitted rows, sorted. A query with no angle ties
+    with all rows, which no scan can rank: it loses its candidates, and goes to exact search.
     """
     width = candidates.shape[1]
     for query in range(len(candidates)):
-        fingerprint, at, length = np.uint64(fingerprints[query]), 0, len(keys)
+        fingerprint, at, length = np.uint64(images.fingerprints[query]), 0, len(keys)
+        if images.tails[query] == np.inf:
+            for column in range(width):
+                candidates[query, column] = -1
+            continue
         while length > 1:
             half = length >> 1
             at += half * (keys[at + half - 1] >> np.uint64(32) < fingerprint)
