@@ -1,0 +1,1 @@
+"""Tests of the compiled loops, the instruction sets and the compile cache."""

@@ -1,0 +1,135 @@
+"""Kernels against NumPy, on inputs that Hypothesis shapes."""
+
+import numpy as np
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy.spatial.distance import cdist
+
+from skprox._engine.cells import Cells, scan_below, scan_best
+from skprox._engine.memory import frozen
+from skprox._engine.metrics import Metric
+from skprox._engine.space import Space
+from skprox._kernels import selection
+
+examples = settings(deadline=None, max_examples=100, derandomize=True, database=None)
+generators = st.integers(0, 2**32 - 1).map(np.random.default_rng)
+widths = st.sampled_from([16, 48, 128, 1024])
+scales = st.sampled_from([0, 1e-30, 1e-17, 1e-9, 1, 1e11])
+
+
+def awkward_points(rng, count, width, scale):
+    """Normal points, spiky ones, flat ones, and ones that fill only one half of a code."""
+    points = rng.normal(size=(count, width))
+    points[1::4] *= rng.random(points[1::4].shape) < 3 / width
+    points[2::4] = np.sign(points[2::4])
+    points[3::4] = np.sign(points[3::4]) * (np.arange(width) % 4 < 2)
+    return (points * scale * 10 ** rng.uniform(-2, 0, (count, 1))).astype(np.float32)
+
+
+def in_cells(rng, points, n_cells):
+    origins = points[rng.integers(len(points), size=n_cells)]
+    origins[0] = 0
+    homes = rng.integers(n_cells, size=len(points), dtype=np.int32)
+    return Cells.of(points, origins, homes, 0), homes
+
+
+@examples
+@given(generators, widths, scales)
+def test_codes_are_short_enough_and_faithful(rng, width, scale):
+    points = awkward_points(rng, 32, width, scale)
+    cells, _ = in_cells(rng, points, 1)
+    words = np.ascontiguousarray(cells.codes.transpose(0, 2, 1)).reshape(32, -1)
+    codes = words.view(np.int8)[:, :width].astype(np.int64)
+    halves = codes.reshape(32, -1, 2, 2)
+    assert (halves**2).sum(axis=(1, 3)).max() < 2**15
+    assert_array_equal(words.view(np.int16)[:, -2:], halves.sum(axis=(1, 3)))
+    assert np.abs(codes - points / cells.steps[:, None].astype(float)).max() <= 0.501
+
+
+@examples
+@given(generators, widths, scales, st.integers(1, 400), st.integers(1, 9), st.integers(1, 4))
+def test_scan_below_misses_nothing(rng, width, scale, n_points, n_queries, n_cells):
+    points = awkward_points(rng, n_points, width, scale)
+    queries = awkward_points(rng, n_queries, width, scale)
+    queries[::2] = points[rng.integers(n_points, size=len(queries[::2]))]
+    cells, homes = in_cells(rng, points, n_cells)
+    distances = cdist(queries, points)
+    ranks = rng.integers(min(n_points, 8), size=n_queries)
+    lengths = np.sort(distances)[np.arange(n_queries), ranks]
+    visited, found = rng.random((n_cells, n_queries)) < 0.8, np.zeros(distances.shape, bool)
+    for owners, ids in scan_below(cells.plain, queries, visited, lengths):
+        found[owners, ids] = True
+    assert found[(distances <= lengths[:, None]) & visited[homes].T].all()
+    assert not found[~visited[homes].T].any()
+
+
+@examples
+@given(generators, st.integers(1, 700), st.integers(1, 9), st.integers(1, 80), st.integers(1, 300))
+def test_scan_best_keeps_the_best_of_the_probed_cells(rng, n_points, n_queries, keep, n_levels):
+    # Points on one axis have exact codes, so scores rank as distances do, with many ties.
+    points, queries = (np.zeros((count, 16), np.float32) for count in (n_points, n_queries))
+    points[:, 5] = rng.integers(n_levels, size=n_points)
+    queries[:, 5] = rng.integers(n_levels, size=n_queries)
+    cells, homes = in_cells(rng, points, 4)
+    probes = np.array([rng.permutation(5)[:3] - 1 for _ in queries], np.int32)
+    best = scan_best(cells.ranking, queries, probes, keep, in_order=True)
+    for distances, probed, ids in zip(cdist(queries, points), probes, best, strict=True):
+        met = np.flatnonzero(np.isin(homes, probed))
+        count = min(keep, len(met))
+        assert len(np.intersect1d(ids, met)) == count
+        assert_array_equal(distances[ids[:count]], np.sort(distances[met])[:count])
+        assert (ids[count:] == -1).all()
+
+
+@examples
+@given(
+    generators,
+    st.integers(1, 60),
+    st.integers(1, 2),
+    st.sampled_from([1, 3, 50, selection.INFINITY]),
+)
+def test_harvest_keeps_the_best_distinct_ids(rng, keep, n_copies, n_levels):
+    scores = rng.integers(n_levels, size=(5, 160), dtype=np.int32)
+    ids = np.array([rng.permutation(160) // n_copies for _ in scores], np.int32)
+    counts, out = rng.integers(145, size=5), np.empty((5, keep), np.int32)
+    lists = selection.Shortlists(scores.copy(), ids.copy(), counts.copy(), np.zeros(5, np.int32))
+    selection.harvest(lists, keep, n_copies, np.full(512, -1, np.int32), out)
+    for query, count in enumerate(counts):
+        least = np.full(160, np.inf)
+        np.minimum.at(least, ids[query, :count], scores[query, :count])
+        expected, kept = np.sort(least[np.isfinite(least)])[:keep], out[query, out[query] >= 0]
+        assert len(set(kept)) == len(kept)
+        assert_array_equal(np.sort(least[kept]), expected)
+        assert_array_equal(least[kept[:1]], expected[:1])
+
+
+@examples
+@given(generators, st.integers(1, 70), st.integers(1, 40), st.integers(1, 50))
+def test_keep_nearest_orders_by_distance_then_id(rng, width, k, n_levels):
+    candidates = np.array([rng.permutation(width) for _ in range(3)], np.int32)
+    measured = rng.integers(n_levels, size=(3, width)).astype(float)
+    absent = rng.random((3, width)) < 0.2
+    candidates[absent], measured[absent] = -1, np.inf
+    owners, distances, ids = rng.permutation(3), np.zeros((3, k)), np.zeros((3, k), np.int64)
+    selection.keep_nearest(candidates, measured, frozen(owners), distances, ids)
+    for owner, values, names in zip(owners, measured, candidates, strict=True):
+        expected = sorted(zip(values, names, strict=True)) + [(np.inf, -1)] * k
+        assert list(zip(distances[owner], ids[owner], strict=True)) == expected[:k]
+
+
+@examples
+@given(
+    generators,
+    st.integers(2, 100),
+    st.sampled_from(["euclidean", "sqeuclidean", "cosine", "correlation"]),
+    st.sampled_from([np.uint8, np.float32]),
+    st.sampled_from([0, 0.5, -300]),
+)
+def test_measure_agrees_with_scipy(rng, width, metric, dtype, shift):
+    table = np.array([rng.permutation(256)[:width] for _ in range(12)])
+    rows, queries = table[:9].astype(dtype), (table[8:] + shift).astype(np.float32)
+    owners, ids = rng.integers(4, size=40), rng.integers(-1, 9, size=40)
+    expected = np.where(ids < 0, np.inf, cdist(queries, rows, metric)[owners, ids])
+    space = Space(rows, Metric(metric, {}), compiled=True)
+    assert_allclose(space.measure(queries, owners, ids), expected, rtol=1e-13, atol=1e-13)
