@@ -11,7 +11,6 @@ from numpy.typing import NDArray
 
 from .._kernels import selection
 from .._kernels.codes import Tiles
-from .._kernels.projection import Images
 from .calibration import Effort
 from .cells import Cells, Writer, scan_below, scan_best
 from .memory import frozen
@@ -139,7 +138,7 @@ class CellSearch(Record, kind="cell_search"):
         probes = np.empty((len(queries), n_probes), np.int32)
 
         def route(part: slice) -> None:
-            some = Images(*(whole[part] for whole in images))
+            some = images.part(part)
             self.projection(queries[part], self.projection.n_passes, out=some)
             probes[part] = self.route(some.points, n_probes)
 

@@ -147,7 +147,7 @@ class Projection(Record, kind="projection"):
         images = self.blank_images(len(ids))
 
         def project(part: slice) -> None:
-            self(rows.take(ids[part], axis=0), out=Images(*(whole[part] for whole in images)))
+            self(rows.take(ids[part], axis=0), out=images.part(part))
 
         workers.map(project, workers.split(len(ids), 2**19 // rows.shape[1]))
         return images
