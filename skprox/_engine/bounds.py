@@ -24,6 +24,7 @@ class PairwiseBounds:
         self.space, self.queries = space, queries
         self.are_distances = not space.metric.has_formula
         self.tolerance = 1.0 if self.are_distances else 1 + 1e-9
+        self.underflow = 0.0  # a score may be too low by this much
 
     def scores(self, block: Block) -> NDArray[Any]:
         name, params = self.space.metric.name, self.space.metric.params
@@ -39,12 +40,13 @@ class PairwiseBounds:
     def _safe_minkowski(self, queries: Rows, rows: Rows) -> NDArray[np.float64]:
         unit = max(peak(queries), peak(rows)) or 1.0  # high powers overflow readily
         unit = float(np.ldexp(1.0, np.frexp(unit)[1]))
-        metric = self.space.metric
-        return unit * pairwise_distances(queries / unit, rows / unit, "minkowski", p=metric.power)
+        power = self.space.metric.power or 2.0
+        self.underflow = max(self.underflow, unit * (1e-290 * rows.shape[1]) ** (1 / power))
+        return unit * pairwise_distances(queries / unit, rows / unit, "minkowski", p=power)
 
     def limit_for_score(self, scores: NDArray[Any]) -> NDArray[Any]:
         """The highest score of a row that may be as near as one with this score."""
-        return scores * self.tolerance
+        return scores * self.tolerance + self.underflow
 
     def limit_for_radius(self, radii: NDArray[np.float64]) -> NDArray[Any]:
         """The highest score of a row that may lie within this radius."""

@@ -163,7 +163,7 @@ class Writer:
 def _with_room(cells: Cells, sizes: NDArray[np.int64]) -> Cells:
     """Cells that can hold these sizes, and whose free slots no other cells can see."""
     if cells.owns_codes and np.all(sizes <= np.diff(cells.starts) * LANES):
-        return cells.replace(squares=cells.squares.copy(), biased=cells.biased.copy())
+        return cells.replace(**{name: getattr(cells, name).copy() for name in _PER_SLOT})
     room = sizes + sizes // 4 + 4 if len(cells.codes) else sizes  # what grew once will grow again
     starts = np.r_[0, np.cumsum(round_up(room, LANES) // LANES)]
     used = round_up(cells.sizes, LANES) // LANES

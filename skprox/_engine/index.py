@@ -65,7 +65,11 @@ class Index(Searcher):
         is_twin = np.logical_or.accumulate(is_twin[:, ::-1], axis=1)[:, ::-1]
         columns = is_twin.sum(axis=1, keepdims=True) + np.arange(depth - n_spare)
         ignored = np.where(is_twin, found[:, :n_spare], -1)
-        return Trial(queries, np.take_along_axis(found, columns, axis=1), ignored)
+        # A row in a crowd of twins is an easy query, and would hide the losses of the others.
+        kept = np.flatnonzero(distances[:, n_spare] > 0)
+        kept = kept if len(kept) >= min(len(ids), 64) else np.arange(len(ids))
+        truth = np.take_along_axis(found, columns, axis=1)
+        return Trial(take(queries, kept), truth[kept], ignored[kept])
 
     def calibrated(self: Self, space: Space, trial: Trial, workers: Workers) -> Self:
         return self.replace(calibration=self.tabulate(space, trial, workers))

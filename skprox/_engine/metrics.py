@@ -49,7 +49,7 @@ class Metric(Record, kind="metric"):
         """The Minkowski distance, between unit vectors for angles, that a distance stands for."""
         if self.is_angular:
             return np.sqrt(2 * distances + 1e-14)  # ``1 - cos`` is only that precise
-        return np.sqrt(distances) if self.name == "sqeuclidean" else distances
+        return np.sqrt(distances + 1e-300) if self.name == "sqeuclidean" else distances
 
     def measure(self, left: Rows, right: Rows) -> NDArray[np.float64]:
         """The distance of each left row to the right row beside it."""
