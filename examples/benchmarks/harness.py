@@ -26,6 +26,12 @@ Sweeps = list[list[Search]]
 
 N_THREADS = joblib.cpu_count()
 LEVELS = (0.90, 0.95, 0.99)
+#: Queries that tell a setting's recall, and that time one slower than SLOW_RATE queries a second.
+SHORT_BATCH, SLOW_RATE = 2000, 5000
+#: Settings below this recall are too far from every level to be worth timing.
+RECALL_FLOOR = 0.85
+#: A call this long evens out disturbances by itself, and sits out the second round.
+LONG_SECONDS = 2
 OUTPUT = Path(__file__).resolve().parents[2] / "doc" / "benchmarks"
 
 
@@ -34,6 +40,13 @@ class Point(NamedTuple):
 
     recall: float
     throughput: float
+
+
+class Setting(NamedTuple):
+    """One setting of a contender, and the best that it has achieved so far."""
+
+    search: Search
+    point: Point
 
 
 def cpu_name() -> str:
@@ -97,15 +110,16 @@ def sweep(
     queries: np.ndarray,
     recall_of: Callable[[Any], float],
     goal: float = LEVELS[-1],
-) -> list[Point]:
+    timer: Callable[[Search, np.ndarray], tuple[Any, float]] = best_time,
+) -> list[Setting]:
     """Time each series of settings until it reaches the recall ``goal`` or stops gaining."""
-    points = []
+    settings = []
     for searches in sweeps:
         last_gain = Point(-1, math.inf)
         for search in searches:
-            found, seconds = best_time(search, queries)
+            found, seconds = timer(search, queries)
             point = Point(recall_of(found), len(queries) / seconds)
-            points.append(point)
+            settings.append(Setting(search, point))
             if point.recall >= goal:
                 break
             if point.recall > last_gain.recall + 0.0005:
@@ -113,6 +127,42 @@ def sweep(
             elif point.throughput < last_gain.throughput / 1.5:
                 # Close settings can tie, so give up only when more time has bought nothing.
                 break
+    return settings
+
+
+def shortlist(settings: Sequence[Setting]) -> list[Setting]:
+    """Drop the settings that cannot shape the throughput at any of the recall levels."""
+    points = [setting.point for setting in settings]
+
+    def is_outrun(point: Point) -> bool:
+        return any(p.recall >= point.recall and p.throughput > 2 * point.throughput for p in points)
+
+    kept = [setting for setting in settings if not is_outrun(setting.point)]
+    # The last setting below the floor stays, so that there is one to interpolate from.
+    floor = max((s.point.recall for s in kept if s.point.recall < RECALL_FLOOR), default=0)
+    return [setting for setting in kept if setting.point.recall >= floor]
+
+
+def race(
+    entrants: Mapping[str, tuple[Sequence[Setting], np.ndarray]],
+) -> dict[str, list[Point]]:
+    """Time each entrant's settings on its queries in two more rounds, and keep their best.
+
+    A machine's speed drifts over minutes, so entrants take turns, the second time in reverse.
+    """
+    points = {label: [s.point for s in settings] for label, (settings, _) in entrants.items()}
+    for is_second, labels in enumerate([list(entrants), list(entrants)[::-1]]):
+        for label in labels:
+            settings, queries = entrants[label]
+            for place, (search, (recall, first_rate)) in enumerate(settings):
+                batch = queries[:SHORT_BATCH] if first_rate < SLOW_RATE else queries
+                if is_second and len(batch) / first_rate > LONG_SECONDS:
+                    continue
+                rate = len(batch) / timed(search, batch)[1]
+                # The sweep's time counts only if it was for the same batch.
+                if is_second or len(batch) <= SHORT_BATCH:
+                    rate = max(rate, points[label][place].throughput)
+                points[label][place] = Point(recall, rate)
     return points
 
 

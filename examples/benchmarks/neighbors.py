@@ -13,7 +13,7 @@ from pathlib import Path
 import datasets
 import harness
 from harness import LEVELS
-from peers import CONTENDERS, K, measure
+from peers import CONTENDERS, K, build, scout
 
 REFERENCE = CONTENDERS["symphonyqg"].label
 
@@ -21,22 +21,27 @@ REFERENCE = CONTENDERS["symphonyqg"].label
 def compare(dataset: str, names: list[str], output: Path) -> None:
     """Measure the named contenders on one data set, and write the results."""
     data = datasets.load(dataset)
-    figures, points, packages = {}, {}, []
+    built, build_seconds, packages = {}, {}, []
     for name in names:
         contender = CONTENDERS[name]
         try:
-            seconds, measured = measure(contender, data)
+            sweeps, seconds = build(contender, data)
         except ImportError as error:
             print(f"{dataset}, {contender.label}: skipped ({error})", flush=True)
             continue
-        rates = [harness.throughput_at(measured, level) for level in LEVELS]
-        figures[contender.label], points[contender.label] = [seconds, *rates], measured
+        built[contender.label] = sweeps, data.head(contender.n_queries)
+        build_seconds[contender.label] = seconds
         packages.append(contender.package)
-        shown = " / ".join(map(harness.cell, rates))
-        print(f"{dataset}, {contender.label}: built in {seconds:.1f} s; {shown} q/s", flush=True)
-    if not figures:
+        print(f"{dataset}, {contender.label}: built in {seconds:.1f} s", flush=True)
+    if not built:
         return
 
+    entrants = {label: (scout(sweeps, own), own.test) for label, (sweeps, own) in built.items()}
+    points = harness.race(entrants)
+    figures = {
+        label: [seconds, *(harness.throughput_at(points[label], level) for level in LEVELS)]
+        for label, seconds in build_seconds.items()
+    }
     columns = ["Build, s", *(f"Queries/s at {level:.2f}" for level in LEVELS)]
     ratios = ["Build ratio", *(f"Ratio at {level:.2f}" for level in LEVELS)]
     reference = figures.get(REFERENCE, [math.nan] * len(columns))

@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from sklearn.neighbors import NearestNeighbors
 
-from skprox import SlackProjectionNeighbors
+from skprox import HypercubeLSHNeighbors, SlackProjectionNeighbors
 
 import datasets
-from harness import LEVELS, N_THREADS, Point, Sweeps, sweep, timed
+from harness import LEVELS, N_THREADS, SHORT_BATCH, Point, Setting, Sweeps, shortlist, sweep, timed
 
 K = 10
 TARGETS = (0.7, 0.8, 0.88, 0.92, 0.95, 0.97, 0.98, 0.99, 0.997, 0.999)
@@ -38,8 +38,13 @@ class Contender(NamedTuple):
 
 
 def slack_model(**parameters: Any) -> SlackProjectionNeighbors:
-    """Return the estimator under test: its defaults, with k and a seed."""
+    """Return the slack index: its defaults, with k and a seed."""
     return SlackProjectionNeighbors(n_neighbors=K, random_state=0, **parameters)
+
+
+def hypercube_model(**parameters: Any) -> HypercubeLSHNeighbors:
+    """Return the hashing index: its defaults, with k and a seed."""
+    return HypercubeLSHNeighbors(n_neighbors=K, random_state=0, **parameters)
 
 
 def recall_sweeps(model: Any) -> Sweeps:
@@ -49,6 +54,14 @@ def recall_sweeps(model: Any) -> Sweeps:
 
 def slack(X: np.ndarray) -> Sweeps:
     return recall_sweeps(slack_model().fit(X))
+
+
+def hypercube(X: np.ndarray) -> Sweeps:
+    return recall_sweeps(hypercube_model().fit(X))
+
+
+def hypercube_random(X: np.ndarray) -> Sweeps:
+    return recall_sweeps(hypercube_model(hashing="random").fit(X))
 
 
 def sklearn_brute(X: np.ndarray) -> Sweeps:
@@ -139,6 +152,8 @@ CONTENDERS = {
     contender.build.__name__: contender
     for contender in (
         Contender("skprox slack", "skprox", slack, compiles=True),
+        Contender("skprox hypercube", "skprox", hypercube, compiles=True),
+        Contender("skprox random cube", "skprox", hypercube_random, compiles=True),
         Contender("SymphonyQG", "rabitqlib", symphonyqg),
         Contender("LoRANN", "lorann", lorann),
         Contender("ScaNN", "scann", scann),
@@ -151,20 +166,33 @@ CONTENDERS = {
 }
 
 
+def recall_on(data: datasets.Dataset) -> Callable[[np.ndarray], float]:
+    """Return a function that scores ids against the exact neighbours."""
+    return lambda found: float(datasets.recalls(data, found[:N_SCORED_QUERIES]).mean())
+
+
 def sweep_knn(sweeps: Sweeps, data: datasets.Dataset, goal: float = LEVELS[-1]) -> list[Point]:
-    """Sweep searches that return ids, scoring them against the exact neighbours."""
+    """Sweep searches that return ids, and return what each setting achieved."""
+    return [setting.point for setting in sweep(sweeps, data.test, recall_on(data), goal)]
 
-    def recall_of(found: np.ndarray) -> float:
-        return float(datasets.recalls(data, found[:N_SCORED_QUERIES]).mean())
 
-    return sweep(sweeps, data.test, recall_of, goal)
+def build(contender: Contender, data: datasets.Dataset) -> tuple[Sweeps, float]:
+    """Return a contender's sweeps, ready to be timed, and its build seconds."""
+    if contender.compiles:
+        # Enough rows that no contender takes a shortcut for small data and compiles nothing.
+        contender.build(data.train[:30_000])[0][0](data.test[:SHORT_BATCH])
+    sweeps, seconds = timed(contender.build, data.train)
+    sweeps[0][0](data.test[:16])
+    return sweeps, seconds
+
+
+def scout(sweeps: Sweeps, data: datasets.Dataset) -> list[Setting]:
+    """Run each setting once on a short batch, and return those worth timing."""
+    return shortlist(sweep(sweeps, data.test[:SHORT_BATCH], recall_on(data), timer=timed))
 
 
 def measure(contender: Contender, data: datasets.Dataset) -> tuple[float, list[Point]]:
-    """Return a contender's build seconds, and what each of its settings achieved."""
+    """Return one contender's build seconds, and what each of its settings achieved."""
     data = data.head(contender.n_queries)
-    if contender.compiles:
-        # Enough rows that no contender takes a shortcut for small data and compiles nothing.
-        contender.build(data.train[:30_000])[0][0](data.test)
-    sweeps, seconds = timed(contender.build, data.train)
+    sweeps, seconds = build(contender, data)
     return seconds, sweep_knn(sweeps, data)
