@@ -1,0 +1,1 @@
+"""Tests of what only the hashing index does."""
