@@ -11,9 +11,9 @@ import numpy as np
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.spatial.distance import cdist
 
-from skprox import SlackProjectionNeighbors
+from skprox import HypercubeLSHNeighbors, SlackProjectionNeighbors
 
-POINT_INDEXES = [SlackProjectionNeighbors]
+POINT_INDEXES = [SlackProjectionNeighbors, HypercubeLSHNeighbors]
 ALGORITHMS = ["auto", "index"]
 EXACT_ALGORITHMS = ["brute", "kd_tree", "ball_tree"]
 INDEXED_METRICS = ["euclidean", "sqeuclidean", "cosine", "correlation"]

@@ -6,6 +6,8 @@ from typing import Any
 from sklearn.neighbors import VALID_METRICS, VALID_METRICS_SPARSE
 
 from .._engine.brute import Brute
+from .._engine.inverted import InvertedLists
+from .._engine.measuring import has_kernel
 from .._engine.metrics import Metric
 from .._engine.precomputed import Precomputed
 from .._engine.space import Searcher, Space
@@ -14,6 +16,7 @@ from .parameters import CALLABLE, NONE, instance, options, real
 
 EXACT_ALGORITHMS = ("brute", "kd_tree", "ball_tree")
 MAX_TREE_COLUMNS = 15  # where scikit-learn stops using trees too
+_MIN_COMPILED_ROWS = 5000  # fewer are not worth compiling for
 
 _P = real(0, above=True)
 METRIC_RULES = {
@@ -63,21 +66,33 @@ def suits_tree(space: Space) -> bool:
     return not space.is_sparse and space.row_size <= MAX_TREE_COLUMNS and (power or 0) >= 1
 
 
-def exact_searcher(space: Space, algorithm: str, leaf_size: int) -> Searcher:
-    """The exact method that was asked for, or under ``"auto"`` the quickest."""
-    metric = space.metric
+def exact_search(space: Space, algorithm: str, leaf_size: int) -> tuple[Space, Searcher]:
+    """The exact method that was asked for, or under ``"auto"`` the quickest, and its space."""
+    space, metric = space.uncompiled(), space.metric
     if metric.name == "precomputed" and (space.is_sparse or algorithm in ("auto", "brute")):
-        return Precomputed()
-    if space.is_sparse:
-        if algorithm in ("kd_tree", "ball_tree"):
-            warnings.warn("cannot use tree with sparse input: using brute force", stacklevel=4)
-        served = metric.name in VALID_METRICS_SPARSE["brute"] or metric.name == "sqeuclidean"
-        if not (served or callable(metric.name)):
-            raise ValueError(
-                f"Metric {metric.name!r} not valid for sparse input. Use one of "
-                f"{sorted(VALID_METRICS_SPARSE['brute'])}, a callable, or dense rows."
-            )
-        return Brute()
+        return space, Precomputed()
+    if not space.is_sparse:
+        searcher = _dense_searcher(space, algorithm, leaf_size)
+        is_slow_in_scipy = isinstance(searcher, Brute) and not metric.is_euclidean
+        if is_slow_in_scipy and len(space) >= _MIN_COMPILED_ROWS and has_kernel(metric, False):
+            return space.packed().replace(compiled=True), searcher
+        return space, searcher
+    if algorithm in ("kd_tree", "ball_tree"):
+        warnings.warn("cannot use tree with sparse input: using brute force", stacklevel=5)
+    if has_kernel(metric, is_sparse=True):
+        if len(space) >= _MIN_COMPILED_ROWS or metric.name == "minkowski":  # SciPy lacks that one
+            return space.replace(compiled=True), InvertedLists.of(space)
+    elif not (metric.name in VALID_METRICS_SPARSE["brute"] or callable(metric.name)):
+        served = sorted({*VALID_METRICS_SPARSE["brute"], "sqeuclidean", "jaccard"})
+        raise ValueError(
+            f"Metric {metric.name!r} not valid for sparse input. Use one of {served}, minkowski "
+            "with p from 1 to 8, a callable, or dense rows."
+        )
+    return space, Brute()
+
+
+def _dense_searcher(space: Space, algorithm: str, leaf_size: int) -> Searcher:
+    metric = space.metric
     is_triangular = metric.params.get("p", 1) >= 1 or metric.name != "minkowski"
     if algorithm == "auto":
         in_balls = metric.name in _BEST_IN_BALLS and space.row_size <= MAX_TREE_COLUMNS

@@ -19,7 +19,7 @@ from .metrics import (
     METRIC_RULES,
     canonical_metric,
     effective_metric,
-    exact_searcher,
+    exact_search,
     suits_tree,
 )
 from .parameters import COUNT, Rule, options
@@ -53,7 +53,8 @@ class PointNeighbors(UpdatableNeighbors):
 
     def _build_index(
         self, space: Space, rng: np.random.Generator, workers: Workers
-    ) -> tuple[Space, Index]:
+    ) -> tuple[Space, Searcher]:
+        """The index and its space. Under ``"auto"`` it may be an exact method that is quicker."""
         raise NotImplementedError
 
     def fit(self: Self, X: ArrayLike, y: Any = None) -> Self:
@@ -150,7 +151,7 @@ class PointNeighbors(UpdatableNeighbors):
     ) -> tuple[Space, Searcher]:
         is_auto = self.algorithm == "auto"
         if self.algorithm in EXACT_ALGORITHMS or (is_auto and not self._may_pay(space)):
-            return space.replace(compiled=False), self._exact_searcher(space)
+            return exact_search(space, self.algorithm, self.leaf_size)
         if not self._serves(space):
             raise ValueError(
                 f"With algorithm={self.algorithm!r}, {type(self).__name__} serves {self._served}. "
@@ -160,12 +161,9 @@ class PointNeighbors(UpdatableNeighbors):
         with serial_blas:
             indexed, index = self._build_index(space.replace(compiled=True), rng, workers)
         k, request = self._typical_k(space), self._request_among()
-        if is_auto and not index.beats_scan(indexed, k, request):
-            return space.replace(compiled=False), self._exact_searcher(space)
+        if is_auto and isinstance(index, Index) and not index.beats_scan(indexed, k, request):
+            return exact_search(space, self.algorithm, self.leaf_size)
         return indexed, index
-
-    def _exact_searcher(self, space: Space) -> Searcher:
-        return exact_searcher(space, self.algorithm, self.leaf_size)
 
     def _may_pay(self, space: Space) -> bool:
         """Whether an index is worth trying. Decided in milliseconds."""
@@ -173,6 +171,8 @@ class PointNeighbors(UpdatableNeighbors):
             return False
         if len(space) >= max(_MANY_ROWS, 2 ** min(space.row_size, 32)) and space.row_size > 8:
             return True
+        if space.is_sparse or not space.metric.is_euclidean:  # with no BLAS, scans are slow
+            return not suits_tree(space)
         return not suits_tree(space) and apparent_dimension(space) < _NOISE_SHARE * space.row_size
 
     @property

@@ -353,7 +353,7 @@ class NeighborQueries(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimat
         if X is not None:
             return self._check_queries(X, workers), None
         space, own = self._model.space, self._model.remaining()
-        return space.rows if space.alive is None else take(space.rows, own), own
+        return take(space.rows, slice(None) if space.alive is None else own), own
 
     def _nearest(self, X: Any, n_neighbors: Any, request: Request) -> Neighbors:
         model, k = self._model, self._k(n_neighbors)

@@ -66,7 +66,7 @@ def _canonical(X: Any) -> Any:
 
 def in_format_of(fitted: Rows, X: Rows) -> Rows:
     """``X`` as dense or sparse as the fitted rows are."""
-    if isinstance(X, np.ndarray) == isinstance(fitted, np.ndarray):
+    if isinstance(X, np.ndarray) != isinstance(fitted, sparse.csr_array):
         return X
     if isinstance(X, np.ndarray):
         return _canonical(sparse.csr_array(X))

@@ -11,18 +11,18 @@ from numpy.typing import NDArray
 from scipy import sparse
 from sklearn.metrics import pairwise_distances
 
-from .metrics import Rows, peak, squared_lengths, unit_vectors
+from .metrics import Rows, members, peak, squared_lengths, unit_vectors
 from .space import Space, take
 
 Block = slice | NDArray[np.int64]
 
 
 class PairwiseBounds:
-    """For any metric: scikit-learn's distances themselves."""
+    """For any metric: the distances themselves, from our kernels or from scikit-learn."""
 
     def __init__(self, space: Space, queries: Rows) -> None:
         self.space, self.queries = space, queries
-        self.are_distances = not space.metric.has_formula
+        self.are_distances = space.compiled or not space.metric.has_formula
         self.tolerance = 1.0 if self.are_distances else 1 + 1e-9
         self.underflow = 0.0  # a score may be too low by this much
 
@@ -30,7 +30,14 @@ class PairwiseBounds:
         name, params = self.space.metric.name, self.space.metric.params
         if name == "precomputed":
             return self.queries[:, block].astype(np.float64)
+        if self.space.compiled:
+            ids = np.r_[block].astype(np.int32)
+            owners = np.arange(self.queries.shape[0])
+            pairs = owners.repeat(len(ids)), np.tile(ids, len(owners))
+            return self.space.measure(self.queries, *pairs).reshape(len(owners), -1)
         both = [self.queries, take(self.space.rows, block)]
+        if self.space.is_sparse and name == "jaccard":
+            return _sparse_jaccard(*map(members, both))
         both = [rows if rows.dtype == bool else rows.astype(np.float64) for rows in both]
         if self.space.metric.has_formula and name == "minkowski":
             return self._safe_minkowski(*both)
@@ -55,6 +62,12 @@ class PairwiseBounds:
     def too_coarse_for(self, limits: NDArray[Any]) -> bool:
         """Whether rounding would let so many rows through that float64 is quicker."""
         return False
+
+
+def _sparse_jaccard(queries: Rows, rows: Rows) -> NDArray[np.float64]:
+    shared = (queries @ rows.T).toarray()
+    either = np.diff(queries.indptr)[:, None] + np.diff(rows.indptr) - shared.astype(np.float64)
+    return (either - shared) / np.maximum(either, 1)
 
 
 class ProductBounds(PairwiseBounds):

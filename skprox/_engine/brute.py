@@ -39,19 +39,7 @@ class Brute(Searcher, kind="brute"):
         (parts, blocks), budget = _plan(space, queries, 1, request), PairBudget()
 
         def search(part: slice) -> Pairs:
-            some, found = queries[part], []
-            for bounds in _ever_finer_bounds(space, some):
-                limits = bounds.limit_for_radius(radii[part])
-                if not bounds.too_coarse_for(limits):
-                    break
-            for block in blocks:
-                scores = bounds.scores(block)
-                passed = np.flatnonzero(scores <= _rounded_up(limits, scores.dtype)[:, None])
-                owners, columns = np.divmod(passed, scores.shape[1])
-                pairs = Pairs(owners, _ids(block, columns), scores[owners, columns])
-                found.append(_measured(bounds, some, pairs).within(radii[part]))
-                budget.spend(len(found[-1].ids))
-            return Pairs.join(found).by_id().owned_by(part)
+            return budget.collect(_within(space, queries[part], radii[part], blocks)).owned_by(part)
 
         with serial_blas:
             return Pairs.join(request.workers.map(search, parts, "exact search"))
@@ -66,7 +54,8 @@ def _plan(space: Space, queries: Rows, k: int, request: Request) -> tuple[list[s
     smallest = n_queries if callable(space.metric.name) else 2**22 // (n_rows * space.row_size + 1)
     largest = min(_SCORES_AT_ONCE // max(min(n_rows, 2048), 4 * k), 2**23 // space.row_size)
     parts = request.workers.split(n_queries, largest, max(smallest, 8))
-    block_size = min(_SCORES_AT_ONCE // parts[0].stop, 2**21 // space.row_size)
+    n_values = 2**21 if space.metric.is_euclidean else 2**19  # BLAS blocks for the cache itself
+    block_size = min(_SCORES_AT_ONCE // parts[0].stop, n_values // space.row_size)
     blocks = chunks(n_rows, max(block_size, 4 * k, 64))
     return parts, [block if ids is None else ids[block] for block in blocks]
 
@@ -77,6 +66,21 @@ def _ever_finer_bounds(space: Space, queries: Rows) -> Iterator[PairwiseBounds]:
         yield ProductBounds(space, queries, precise=True)
     else:
         yield PairwiseBounds(space, queries)
+
+
+def _within(
+    space: Space, queries: Rows, radii: NDArray[Any], blocks: list[Block]
+) -> Iterator[Pairs]:
+    for bounds in _ever_finer_bounds(space, queries):
+        limits = bounds.limit_for_radius(radii)
+        if not bounds.too_coarse_for(limits):
+            break
+    for block in blocks:
+        scores = bounds.scores(block)
+        passed = np.flatnonzero(scores <= _rounded_up(limits, scores.dtype)[:, None])
+        owners, columns = np.divmod(passed, scores.shape[1])
+        pairs = Pairs(owners, _ids(block, columns), scores[owners, columns])
+        yield _measured(bounds, queries, pairs).within(radii)
 
 
 def _nearest(

@@ -20,6 +20,7 @@ class Effort(NamedTuple):
     n_candidates: int
     recall: float = 0.0  # measured, without the safety margin
     cost: float = 0.0
+    n_seen: int | None = None  # stop probing once so many rows are met
 
 
 def ladder(last: int, ratio: float) -> NDArray[np.int64]:
@@ -47,6 +48,7 @@ class Calibration(Record, kind="calibration"):
     lengths: NDArray[np.int64]  # numbers of candidates
     means: NDArray[np.float32]  # (ks, probes, lengths)
     lows: NDArray[np.float32]
+    n_scanned: NDArray[np.float64]  # (probes,): rows met
     probe_costs: NDArray[np.float64]  # (probes,)
     candidate_cost: float
 
@@ -77,6 +79,12 @@ class Calibration(Record, kind="calibration"):
         probe = int(np.argmax(recalls >= recalls.max() - 0.002))
         return self.effort(k, probe, max(place - 1, 0))._replace(n_candidates=n_candidates)
 
+    def having_seen(self, k: int, n_rows: int) -> Effort:
+        """The effort that meets about so many rows, and measures as many as still help."""
+        probe = int(np.abs(np.log((self.n_scanned + 1) / (n_rows + 1))).argmin())
+        recalls = self.row(k)[0][probe]
+        return self.effort(k, probe, int(np.argmax(recalls >= recalls.max() - 0.001)))
+
     def probes_for_ball(self, n_rows: int, recall: float) -> int | None:
         """Probes that find this share of a ball's rows, or None if no tabulated number does."""
         _, lows, ratio = self.row(n_rows)
@@ -105,7 +113,8 @@ class Calibration(Record, kind="calibration"):
             self.require(getattr(self, name).min(initial=1) >= 1, f"{name} must be positive")
         for name in "means", "lows":
             self.expect(name, np.float32, len(self.ks), len(self.probes), len(self.lengths))
-        self.expect("probe_costs", np.float64, len(self.probes))
+        for name in "n_scanned", "probe_costs":
+            self.expect(name, np.float64, len(self.probes))
 
 
 def _cheapest(table: Calibration, k: int, recall: float) -> Effort | None:

@@ -28,7 +28,9 @@ def tabulate(
     projection, cells = search.projection, search.cells
     points = projection(trial.queries, projection.n_passes).points
     homes = cells.homes_of(len(space), search.n_copies)
-    probes, routes = _useful_routes(search, points, homes[trial.truth], n_probes, workers)
+    probes, routes = _useful_routes(
+        search, (trial.queries, points), homes[trial.truth], n_probes, workers
+    )
     n_queries, k_max = trial.truth.shape
 
     def ranked(part: slice, depth: int) -> tuple[NDArray[np.int32], NDArray[np.int32]]:
@@ -64,10 +66,10 @@ def tabulate(
     means, lows = confidence(np.moveaxis(moments, 0, 2), n_queries, ks)
     # More probes bring more false candidates. A bound must hold when a search takes more.
     lows = np.minimum.accumulate(lows[:, ::-1], axis=1)[:, ::-1]
-    n_scanned = np.array([np.r_[cells.sizes + 8, 0][route].sum() / n_queries for route in routes])
-    probe_costs = costs.scan(probes, n_scanned, projection.width)
-    candidate_cost = costs.rerank(1, space.row_size, space.rows.itemsize)
-    return Calibration(ks, probes, lengths, means, lows, probe_costs, candidate_cost)
+    n_scanned = np.array([np.r_[cells.sizes, 0][route].sum() / n_queries for route in routes])
+    prices = costs.scan(probes, n_scanned + 8 * probes, projection.width)  # with the padding
+    candidate_cost = space.rerank_cost + costs.shortlist(search.n_copies)
+    return Calibration(ks, probes, lengths, means, lows, n_scanned, prices, candidate_cost)
 
 
 def share_routed(probes: NDArray[np.int32], homes: NDArray[np.int32], n_cells: int) -> float:
@@ -82,17 +84,19 @@ def share_routed(probes: NDArray[np.int32], homes: NDArray[np.int32], n_cells: i
 
 def _useful_routes(
     search: CellSearch,
-    points: NDArray[np.float32],
+    queries: tuple[Any, NDArray[np.float32]],
     true_homes: NDArray[np.int32],
     last: int,
     workers: Workers,
 ) -> tuple[NDArray[np.int64], list[NDArray[np.int32]]]:
     """A ladder of probes that ends where next to no neighbour is missed, and each rung's cells."""
     n_cells = len(search.cells)
-    while last < n_cells and share_routed(search.route(points, last), true_homes, n_cells) < 0.9993:
+    while (
+        last < n_cells and share_routed(search.route(*queries, last), true_homes, n_cells) < 0.9993
+    ):
         last += last // 2 + 1
     probes = ladder(min(last, n_cells), 1.15)
-    return probes, workers.map(lambda count: search.route(points, int(count)), list(probes))
+    return probes, workers.map(lambda count: search.route(*queries, int(count)), list(probes))
 
 
 def _ranks(ids: NDArray[np.int32], ranking: NDArray[Any]) -> NDArray[np.int32]:

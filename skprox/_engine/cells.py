@@ -16,7 +16,7 @@ from .._kernels.scan import CELL_SHIFT, SPAN, Party
 from .._kernels.selection import INFINITY, Shortlists
 from .memory import aligned, aligned_empty, aligned_zeros, frozen, per_thread, round_up, thawed
 from .records import Record, transient
-from .results import first_of_runs
+from .results import distinct_pairs
 
 _PER_SLOT = {"steps": 0, "squares": np.inf, "biased": np.inf, "ids": 0}  # and their blank values
 
@@ -204,8 +204,8 @@ def scan_best(
     points: NDArray[np.float32],
     probes: NDArray[np.int32] | None,
     keep: int,
-    *,
     n_copies: int = 1,
+    *,
     n_spare: int = 0,
     in_order: bool = False,
 ) -> NDArray[np.int32]:
@@ -250,7 +250,4 @@ def scan_below(
     while len(visits):
         n_done, count = scan.scan_below(tiles, points, visits, limits, slack, party, *found)
         visits = visits[n_done:]
-        keys = found[0, :count].astype(np.int64) << 32 | found[1, :count]
-        keys.sort()
-        keys = keys[first_of_runs(keys)]
-        yield keys >> 32, keys & 0xFFFFFFFF
+        yield distinct_pairs(*found[:, :count])

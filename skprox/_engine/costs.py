@@ -16,6 +16,11 @@ def scan(n_cells: Any, n_points: Any, width: Any) -> Any:
     return n_cells * (30 + width / 5) + n_points * (0.12 + width / 190)
 
 
+def shortlist(n_copies: int) -> float:
+    """Keeping one more candidate through a scan that may meet it so often."""
+    return 20 * n_copies
+
+
 def rerank(n_rows: Any, n_columns: int, itemsize: int) -> Any:
     return n_rows * (45 + n_columns * (0.06 + itemsize / 20))
 

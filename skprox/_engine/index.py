@@ -7,17 +7,23 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from . import costs
 from .calibration import Calibration, Effort
 from .metrics import Rows
-from .results import Neighbors
+from .results import Neighbors, PairBudget, Pairs
 from .space import Request, Searcher, Space, take
-from .threads import Workers
+from .threads import Workers, chunks
 
 Self = TypeVar("Self", bound="Index")
 
 K_MAX = 112  # of the calibration table
+_FIRST_BALL = 12  # neighbours that a radius query first asks for
 _MAX_TWINS = 16  # that are dropped from a fitted row's neighbours
+
+
+def held_out_count(space: Space) -> int:
+    """Rows that calibrate, and so must not shape an index. Fewer where exact search is dear."""
+    count = min(1500 if space.metric.is_euclidean or space.is_sparse else 750, len(space) // 8)
+    return count if count >= 8 else 0
 
 
 class Trial(NamedTuple):
@@ -30,11 +36,12 @@ class Trial(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Index(Searcher):
-    """Subclasses search at a given effort and exactly, and tabulate the one against the other."""
+    """Subclasses search at a given effort, and tabulate that against exact search."""
 
     algorithm = "index"
 
     calibration: Calibration | None  # without one, every search is exact
+    exact: Searcher
 
     def approximate(
         self, space: Space, queries: Rows, k: int, effort: Effort, workers: Workers
@@ -43,10 +50,14 @@ class Index(Searcher):
         raise NotImplementedError
 
     def exact_nearest(self, space: Space, queries: Rows, k: int, request: Request) -> Neighbors:
-        raise NotImplementedError
+        return self.exact.nearest(space, queries, k, request)
 
     def exact_cost(self, space: Space, k: int, n_allowed: int) -> float:
-        raise NotImplementedError
+        return self.exact.cost(space, n_allowed)
+
+    def fixed_effort(self, table: Calibration, space: Space, k: int, count: int) -> Effort:
+        """The effort for a number of candidates that the user has set."""
+        return table.with_candidates(k, count)
 
     def tabulate(self, space: Space, trial: Trial, workers: Workers) -> Calibration:
         raise NotImplementedError
@@ -86,7 +97,7 @@ class Index(Searcher):
         if request.n_candidates is not None:
             if request.n_candidates >= space.n_alive:
                 return None
-            return self.calibration.with_candidates(k, request.n_candidates)
+            return self.fixed_effort(self.calibration, space, k, request.n_candidates)
         effort = self.calibration.cheapest(self.as_calibrated(space, k), request.recall)
         if effort is None or effort.n_candidates >= space.n_alive:
             return None
@@ -108,7 +119,7 @@ class Index(Searcher):
         """Whether the index, searched exactly if need be, is quicker than having none."""
         effort = self.effort(space, k, request)
         cost = self.exact_cost(space, k, len(space)) if effort is None else effort.cost
-        return cost < 0.8 * costs.brute(len(space), space.row_size)
+        return cost < 0.8 * self.exact.cost(space, len(space))
 
     def falls_short(self, space: Space, ids: NDArray[np.int64], k: int, request: Request) -> bool:
         """Whether recall around these fitted rows is below the request's, beyond doubt."""
@@ -171,3 +182,38 @@ class Index(Searcher):
         if len(unsettled):
             found.put(unsettled, self.nearest(space, take(queries, unsettled), 1, request))
         return found
+
+    def within(self, space: Space, queries: Rows, radii: NDArray[Any], request: Request) -> Pairs:
+        """Ask for ever more neighbours, until the furthest lies outside the radius."""
+        budget, found, k = PairBudget(), [], _FIRST_BALL
+        unsettled = np.arange(len(radii))
+        while len(unsettled) and request.mask is None and k < space.n_alive:
+            effort, overfull = self.effort(space, k, request._replace(n_candidates=None)), []
+            if effort is None:
+                break
+            for part in chunks(len(unsettled), 2**22 // k):
+                owners = unsettled[part]
+                distances, ids = self.approximate(
+                    space, take(queries, owners), k, effort, request.workers
+                )
+                # Half the list must be spare, as its far end is found less surely than the mean.
+                is_full = distances[:, k // 2] <= radii[owners]
+                inside = (distances <= radii[owners, None]) & ~is_full[:, None] & (ids >= 0)
+                found.append(Pairs(owners[np.nonzero(inside)[0]], ids[inside], distances[inside]))
+                budget.spend(len(found[-1].ids))
+                overfull.append(owners[is_full | (ids[:, 0] < 0)])
+            unsettled, k = np.concatenate(overfull), 4 * k
+        if len(unsettled):
+            rest = self.exact.within(space, take(queries, unsettled), radii[unsettled], request)
+            found.append(rest.owned_by(unsettled))
+        return Pairs.join(found).by_id()
+
+    def extended(self: Self, space: Space, first: int, workers: Workers) -> Self:
+        return self.replace(exact=self.exact.extended(space, first, workers))
+
+    def without(self: Self, space: Space) -> Self:
+        return self.replace(exact=self.exact.without(space))
+
+    def check_against(self, space: Space) -> None:
+        self.require(space.compiled, "its rows are measured in another way")
+        self.exact.check_against(space)

@@ -104,5 +104,25 @@ def partition(
     for _ in range(3):
         labels, n_cells = _occupied(_labels(make_router(centres, tops, 0, trial), points, workers))
         centres = cell_means(points, labels, n_cells)
-    spread = _SPREAD_PENALTY * squared_gaps(points, centres, labels[:, None])[:, 0] + penalties
-    return centres, make_router(centres, tops, cell_means(spread, labels, n_cells), trial)
+    return centres, make_router(
+        centres, tops, _spreads(centres, points, penalties, labels[:, None]), trial
+    )
+
+
+def router_for(
+    centres: NDArray[np.float32],
+    points: Any,
+    penalties: Any,
+    cells: NDArray[np.int32],
+    workers: Workers,
+) -> Router:
+    """A router to cells that were drawn in another way, given those of each sampled point."""
+    n_groups = max(round(math.sqrt(len(centres)) * 0.8), 1)
+    tops = _lloyd(points[: 256 * n_groups], n_groups, 5, workers)
+    return make_router(centres, tops, _spreads(centres, points, penalties, cells), points[-256:])
+
+
+def _spreads(centres: Any, points: Any, penalties: Any, cells: NDArray[np.int32]) -> NDArray[Any]:
+    """What counts against each cell, beside the distance to its centre."""
+    each = _SPREAD_PENALTY * squared_gaps(points, centres, cells) + penalties[:, None]
+    return cell_means(each.ravel(), cells.ravel(), len(centres))

@@ -10,7 +10,7 @@ from scipy import sparse
 
 from .records import Record
 
-Rows = Any  # a dense 2-D array, or a CSR array with sorted indices and no repeats
+Rows = Any  # a dense 2-D array, a CSR array with sorted indices and no repeats, or ``Bits``
 
 ANGULAR = frozenset({"cosine", "correlation"})
 EUCLIDEAN_FAMILY = ANGULAR | {"euclidean", "sqeuclidean"}
@@ -104,6 +104,11 @@ def tamed(rows: Rows, centre: bool = False) -> tuple[Rows, NDArray[np.float64]]:
         rows -= rows[:, :1].copy()  # leaves a constant row exactly zero
         rows -= rows.mean(axis=1, keepdims=True)
     return rows, units
+
+
+def members(rows: Rows) -> Rows:
+    """Rows as sets: sparse, with a one for each value that is not zero."""
+    return sparse.csr_array(rows != 0).astype(np.float32)
 
 
 def squared_lengths(rows: Rows) -> NDArray[Any]:

@@ -44,7 +44,7 @@ class Pilot:
         worst = np.sort(places)[int(len(places) * (2 * _RECALL - 1)) :]  # steadier than a quantile
         return float(worst.mean() + 1)
 
-    def best_width(self, frame: Frame, axes: NDArray[np.float64]) -> int:
+    def best_width(self, frame: Frame, axes: NDArray[np.float64], n_rows: int) -> int:
         """The number of leading axes at which scanning and reranking cost least together."""
         space, axes = self.space, axes.astype(np.float32)
         widths = np.array([*(w for w in _WIDTHS if w < axes.shape[1]), axes.shape[1]])
@@ -65,11 +65,11 @@ class Pilot:
                 for t in by_width
             ]
         )
-        n_scanned = 18 * math.sqrt(len(space))  # typical, centres included
+        n_scanned = 18 * math.sqrt(n_rows)  # typical, centres included
         prices = (
             costs.project(space.row_size, widths)
             + costs.scan(12, n_scanned, widths)
-            + costs.rerank(needed, space.row_size, space.rows.itemsize)
+            + needed * (space.rerank_cost + costs.shortlist(2))
         )
         prices[:-1][needed[:-1] > _DEPTH / 2] = np.inf
         return int(widths[prices.argmin()])
@@ -90,12 +90,16 @@ class Pilot:
 def fit_projection(
     space: Space,
     shuffled: NDArray[np.int64],
+    n_rows: int,
     n_components: int | None,
     at_random: bool,
     rng: np.random.Generator,
     workers: Workers,
 ) -> tuple[Projection, float]:
-    """A projection, on principal or random axes, and the weight of what it drops."""
+    """A projection, on principal or random axes, and the weight of what it drops.
+
+    The space may be a sample of the ``n_rows`` to be indexed.
+    """
     width = space.row_size
     sample = take(space.rows, shuffled[-min(max(2**23 // width, 512), 16_384) :])
     frame, pilot = (
@@ -107,5 +111,5 @@ def fit_projection(
         axes = random_axes(width, count, rng)
     else:
         axes = principal_axes(frame, sample, count, rng, workers)
-    axes = axes[:, : n_components or pilot.best_width(frame, axes)]
+    axes = axes[:, : n_components or pilot.best_width(frame, axes, n_rows)]
     return pilot.tune(Projection.onto(frame, axes, rng))

@@ -13,10 +13,12 @@ from .._kernels import products, projection
 from .._kernels.isa import LANES
 from .._kernels.products import QUERIES_AT_ONCE
 from .._kernels.projection import SHORT_LENGTH, Images, Scratch
+from .embedding import Embedding
+from .measuring import KERNEL_METRICS, as_floats
 from .memory import aligned, aligned_empty, aligned_zeros, frozen, per_thread, round_up
 from .metrics import Metric, squared_lengths, unit_vectors
 from .records import Record
-from .space import KERNEL_METRICS, as_floats
+from .space import Space, take
 from .threads import Workers, chunks
 
 MAX_COMPONENTS = 4096
@@ -93,6 +95,7 @@ class Projection(Record, kind="projection"):
     axes: NDArray[np.int32]  # tiles of shorts
     n_components: int  # before padding to whole lanes
     n_passes: int = 2  # that approximate queries need; see ``_kernels.projection``
+    embedding: Embedding | None = None  # comes first, for rows that are not Euclidean vectors
 
     @classmethod
     def onto(
@@ -138,6 +141,7 @@ class Projection(Record, kind="projection"):
         return Images(points, np.empty(count, np.float32), np.empty(count, np.uint32))
 
     def __call__(self, rows: NDArray[Any], n_passes: int = 2, out: Images | None = None) -> Images:
+        rows = self.embedding(rows) if self.embedding else rows
         images = out or self.blank_images(len(rows))
         projection.project(as_floats(rows), *self.kernel_arguments(n_passes), images)
         return images
@@ -147,10 +151,18 @@ class Projection(Record, kind="projection"):
         images = self.blank_images(len(ids))
 
         def project(part: slice) -> None:
-            self(rows.take(ids[part], axis=0), out=images.part(part))
+            self(take(rows, ids[part]), out=images.part(part))
 
-        workers.map(project, workers.split(len(ids), 2**19 // rows.shape[1]))
+        workers.map(project, self.row_chunks(len(ids), workers))
         return images
+
+    def row_chunks(self, n_rows: int, workers: Workers) -> list[slice]:
+        return workers.split(n_rows, min(2**20 // len(self.frame.origin), 4096), smallest=256)
+
+    def check_against(self, space: Space) -> None:
+        width = self.embedding.width(space.rows.shape[1]) if self.embedding else space.rows.shape[1]
+        is_dense = isinstance(space.rows, np.ndarray) or self.embedding is not None
+        self.require(is_dense and len(self.frame.origin) == width, "the rows are of another kind")
 
     def check(self) -> None:
         self.frame.expect("origin", np.float64, None)

@@ -9,6 +9,7 @@ from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 from numpy.typing import DTypeLike
+from scipy import sparse
 
 from .memory import frozen
 
@@ -65,6 +66,12 @@ def transient(default: Any) -> Any:
 
 def to_plain(value: Any) -> Any:
     """A record as nested dictionaries. Anything else is returned as it is."""
+    if sparse.issparse(value):
+        return {
+            "kind": "csr",
+            "arrays": (value.data, value.indices, value.indptr),
+            "shape": value.shape,
+        }
     if not isinstance(value, Record):
         return value
     names = [field.name for field in dataclasses.fields(value) if not field.metadata]
@@ -73,6 +80,8 @@ def to_plain(value: Any) -> Any:
 
 def from_plain(value: Any) -> Any:
     """The inverse of ``to_plain``. Arrays are checked but not copied."""
+    if isinstance(value, dict) and value.get("kind") == "csr":
+        return _sparse_rows(value)
     if not (isinstance(value, dict) and value.get("kind") in _KINDS):
         return value
     fields = {name: from_plain(field) for name, field in value.items() if name != "kind"}
@@ -82,3 +91,12 @@ def from_plain(value: Any) -> Any:
     except (TypeError, AttributeError, IndexError) as error:
         raise damaged(f"its {value['kind']} cannot be read ({error})") from error
     return record
+
+
+def _sparse_rows(plain: dict[str, Any]) -> Any:
+    try:
+        rows = sparse.csr_array(tuple(plain["arrays"]), shape=tuple(plain["shape"]))
+        rows.check_format(full_check=True)
+    except (KeyError, TypeError, ValueError) as error:
+        raise damaged(f"its sparse rows cannot be read ({error})") from error
+    return rows

@@ -110,6 +110,24 @@ def first_of_runs(values: NDArray[Any]) -> NDArray[np.bool_]:
     return firsts
 
 
+def distinct_pairs(owners: NDArray[Any], ids: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any]]:
+    """Each pair once, ordered by owner and then id, so that none is measured twice."""
+    keys = owners.astype(np.int64) << 32 | ids
+    keys.sort()
+    keys = keys[first_of_runs(keys)]
+    return keys >> 32, keys & 0xFFFFFFFF
+
+
+def nearest_of_batches(batches: Iterable[Pairs], n_queries: int, k: int) -> Neighbors:
+    """The ``k`` nearest of all these pairs, of which only a bounded number is held at once."""
+    found = Pairs.join([])
+    for pairs in batches:
+        if len(found.ids) > 8 * k * n_queries:
+            found = found.only_nearest(n_queries, k)
+        found = Pairs.join([found, pairs])
+    return found.nearest(n_queries, k)
+
+
 class PairBudget:
     """Counts the pairs of a radius query as they are found, and stops it before memory runs out."""
 
@@ -126,3 +144,11 @@ class PairBudget:
             f"A result of some {total:,.0f} pairs",
             "Use a smaller radius, or query in smaller batches.",
         )
+
+    def collect(self, batches: Iterable[Pairs]) -> Pairs:
+        """All these pairs, ordered by owner and then id."""
+        found = []
+        for pairs in batches:
+            self.spend(len(pairs.ids))
+            found.append(pairs)
+        return Pairs.join(found).by_id()

@@ -10,6 +10,7 @@ from .._kernels.jit import specialised
 from .._kernels.projection import Images
 from .._kernels.single import Plan, search_one
 from .cells import Cells, new_lists, party_for
+from .measuring import dense_arguments
 from .memory import aligned_zeros, frozen
 from .projection import Projection
 from .results import Neighbors
@@ -53,9 +54,8 @@ def make_plan(
         frozen(best),
         twins,
         N_TWINS,
-        space.kernel_rows,
         frozen(np.zeros(width, np.int64)),
-        *space.scratch(),
+        *dense_arguments(space.rows),
         np.empty((1, width)),
     )
 

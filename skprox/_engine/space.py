@@ -8,30 +8,20 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from .._kernels import distances
-from .memory import aligned_empty, aligned_zeros, frozen, per_thread, round_up, thawed
+from . import measuring
+from .bits import Bits
+from .memory import aligned_empty, thawed
 from .metrics import Metric, Rows, peak
 from .records import Record, transient
 from .results import Neighbors, Pairs
 from .threads import SERIAL, Workers, chunks
 
 ROW_DTYPES = tuple(np.dtype(name) for name in ("bool", "uint8", "int8", "float32", "float64"))
-KERNEL_METRICS: dict[Any, int] = {
-    "euclidean": distances.EUCLIDEAN,
-    "sqeuclidean": distances.SQEUCLIDEAN,
-    "cosine": distances.COSINE,
-    "correlation": distances.CORRELATION,
-}
 
 
 def storage_dtype(dtype: np.dtype[Any]) -> np.dtype[Any]:
     """The smallest dtype that rows are stored in and that holds this one's values."""
     return next((kind for kind in ROW_DTYPES if np.can_cast(dtype, kind)), ROW_DTYPES[-1])
-
-
-def as_floats(rows: NDArray[Any]) -> NDArray[Any]:
-    """Dense rows as kernels take queries: float32, unless that would lose something."""
-    return frozen(rows if rows.dtype.kind == "f" else rows.astype(np.float32))
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -64,24 +54,15 @@ class Space(Record, kind="space"):
         """Values stored per row."""
         return self.rows.nnz // max(len(self), 1) + 1 if self.is_sparse else self.rows.shape[1]
 
-    @property
-    def kernel_rows(self) -> NDArray[Any]:
-        return self.rows.view(np.uint8) if self.rows.dtype == bool else self.rows
-
-    def scratch(self) -> tuple[NDArray[np.float64], NDArray[np.uint8]]:
-        """For the calling thread's distance kernel."""
-        return _scratch(self.rows.shape[1], self.kernel_rows.dtype == np.uint8)
+    @functools.cached_property
+    def rerank_cost(self) -> float:
+        return measuring.measuring_cost(self.rows, self.metric)[0]
 
     def measure(self, queries: Rows, owners: NDArray[np.int64], ids: NDArray[Any]) -> NDArray[Any]:
         """The true distance of each pair. Fastest with each owner's pairs side by side."""
-        out = np.empty(len(ids))
         if self.compiled:
-            pairs = frozen(owners), frozen(ids.astype(np.int32, copy=False))
-            metric = KERNEL_METRICS[self.metric.name]
-            distances.measure(
-                self.kernel_rows, as_floats(queries), metric, *pairs, *self.scratch(), out
-            )
-            return out
+            return measuring.measure(self.rows, self.metric, queries, owners, ids)
+        out = np.empty(len(ids))
         for part in chunks(len(ids), 2 ** (20 if self.is_sparse else 16) // self.row_size):
             out[part] = self.metric.measure(take(queries, owners[part]), take(self.rows, ids[part]))
         return out
@@ -93,11 +74,15 @@ class Space(Record, kind="space"):
         if self.is_sparse:
             return self.replace(rows=sparse.vstack([self.rows, rows], format="csr"), alive=alive)
         buffer, dtype = self.buffer, self.rows.dtype
+        if isinstance(self.rows, Bits) and (
+            self.metric.name == "jaccard" or holds_exactly(dtype, rows)
+        ):
+            return self.replace(rows=self.rows.extended(rows), alive=alive)
         if not holds_exactly(dtype, rows):
             dtype = storage_dtype(np.promote_types(dtype, rows.dtype))
         if buffer is None or len(buffer) < new or buffer.dtype != dtype:
             buffer = aligned_empty((new + new // 4, rows.shape[1]), dtype)
-            buffer[:old] = self.rows
+            buffer[:old] = self.rows[:]
         thawed(buffer)[old:new] = rows
         return self.replace(rows=buffer[:new], alive=alive, buffer=buffer)
 
@@ -114,9 +99,23 @@ class Space(Record, kind="space"):
             rows=take(self.rows, np.flatnonzero(self.alive)), alive=None, buffer=None
         )
 
+    def packed(self) -> "Space":
+        """With rows of bits or of sets stored as ``Bits``."""
+        name, rows = self.metric.name, self.rows
+        are_bits = name == "jaccard" or (name == "hamming" and rows.dtype == bool)
+        if are_bits and isinstance(rows, np.ndarray):
+            return self.replace(rows=Bits.of(rows), buffer=None)
+        return self
+
+    def uncompiled(self) -> "Space":
+        rows = self.rows[:] if isinstance(self.rows, Bits) else self.rows
+        return self.replace(rows=rows, compiled=False)
+
     def in_bytes(self, workers: Workers) -> "Space":
         """The same values as bytes, if they all are, as pixels often are: less to fetch."""
-        if self.rows.itemsize == 1 or not holds_exactly(np.dtype(np.uint8), self.rows[:16]):
+        if self.is_sparse or self.rows.itemsize == 1:
+            return self
+        if not holds_exactly(np.dtype(np.uint8), self.rows[:16]):
             return self
         packed = aligned_empty(self.rows.shape, np.uint8)
 
@@ -130,15 +129,10 @@ class Space(Record, kind="space"):
 
     def check(self) -> None:
         self.require(self.rows.ndim == 2 and self.rows.dtype in ROW_DTYPES, "rows are no table")
-        self.require(not self.compiled or self.metric.name in KERNEL_METRICS, "the metric is wrong")
+        has_kernel = measuring.has_kernel(self.metric, self.is_sparse)
+        self.require(has_kernel or not self.compiled, "the metric has no kernel")
         if self.alive is not None:
             self.expect("alive", bool, len(self))
-
-
-@per_thread
-def _scratch(width: int, for_bytes: bool) -> tuple[NDArray[np.float64], NDArray[np.uint8]]:
-    padded = round_up(width, 16)
-    return aligned_zeros((2, padded), np.float64), aligned_zeros((padded * for_bytes,), np.uint8)
 
 
 def take(rows: Rows, where: NDArray[Any] | slice) -> Rows:
@@ -188,6 +182,10 @@ class Searcher(Record):
     ) -> Neighbors:
         """One row per query: any within its radius, or else the nearest found."""
         return self.nearest(space, queries, 1, request)
+
+    def cost(self, space: Space, n_allowed: int) -> float:
+        """Of an exact query among so many rows, in the units of ``costs``."""
+        return n_allowed * measuring.measuring_cost(space.rows, space.metric)[1]
 
     def expected_recall(self, space: Space, k: int, request: Request) -> float:
         return 1.0

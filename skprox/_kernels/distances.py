@@ -1,4 +1,4 @@
-"""True distances between dense rows, in float64."""
+"""True Euclidean distances and angles between dense rows, in float64."""
 
 import math
 from typing import Any
@@ -11,7 +11,7 @@ from .jit import index, inline, kernel
 from .lanes import (
     ROUNDER,
     absolute,
-    add_byte_gaps,
+    add_byte_squares,
     bit_patterns,
     convert,
     largest,
@@ -24,19 +24,19 @@ from .lanes import (
     total,
 )
 
-EUCLIDEAN, SQEUCLIDEAN, COSINE, CORRELATION = range(4)
+EUCLIDEAN, SQEUCLIDEAN, COSINE, CORRELATION, MANHATTAN, MINKOWSKI, HAMMING, JACCARD = range(8)
 
 # A sum of squares in this range has lost nothing, and the product of two stays finite.
 _SAFE_LOW, _SAFE_HIGH = 1e-140, 1e140
-_WIDEST_BYTES = 2**18  # whose squared gaps fit in int32 lanes
+WIDEST_BYTES = 2**18  # whose squared gaps fit in int32 lanes
 _PAGES_AHEAD = 12  # rows whose ends are touched early, so that address translations overlap
 _BYTES_AHEAD = 4096  # of rows being fetched while one is measured
 
 
 @inline
-def _rescale(work: NDArray[np.float64], line: int) -> float:
+def rescale(work: NDArray[np.float64], line: int, width: int) -> float:
     """Bring a line's largest value near 1 by a power of two, and return the divisor."""
-    start, stop, peak = line * work.shape[1], (line + 1) * work.shape[1], splat(0.0)
+    start, stop, peak = line * work.shape[1], line * work.shape[1] + width, splat(0.0)
     for at in range(start, stop, LANES):
         peak = maximum(peak, absolute(load(work, at)))
     exponent = min(max(math.frexp(largest(peak))[1], -1000), 1000)
@@ -67,16 +67,16 @@ def fetch(rows: NDArray[Any], row: int, metric: int, work: NDArray[np.float64], 
         values = load_some(rows, row * width + column, width - column)
         store(work, start + column, convert(values, np.float64))
     if metric in (COSINE, CORRELATION):
-        _rescale(work, line)
+        rescale(work, line, width)
     if metric == CORRELATION:
         _centre(work, line, width)
 
 
 @inline
-def line_product(work: NDArray[np.float64], left: int, right: int) -> float:
-    width, sums = work.shape[1], splat(0.0)
+def line_product(work: NDArray[np.float64], left: int, right: int, width: int) -> float:
+    stride, sums = work.shape[1], splat(0.0)
     for column in range(0, width, LANES):
-        sums += load(work, left * width + column) * load(work, right * width + column)
+        sums += load(work, left * stride + column) * load(work, right * stride + column)
     return total(sums)
 
 
@@ -87,22 +87,21 @@ def _angle(product: float, squares: float) -> float:
 
 
 @inline
-def _careful_distance(
-    rows: NDArray[Any], row: int, metric: int, work: NDArray[np.float64], query_square: float
-) -> float:
-    """The distance to line 0 of ``work``, at any scale."""
-    fetch(rows, row, metric, work, index(1))
+def euclidean_between(work: NDArray[np.float64], width: int, metric: int) -> float:
+    """The distance between two lines, at any scale. Line 1 is overwritten."""
+    zero, one = index(0), index(1)
     if metric in (COSINE, CORRELATION):
-        return _angle(line_product(work, 0, 1), query_square * line_product(work, 1, 1))
-    for column in range(work.shape[1]):
-        work[1, column] -= work[0, column]
-    unit = _rescale(work, index(1))
-    square = line_product(work, 1, 1)
+        squares = line_product(work, zero, zero, width) * line_product(work, one, one, width)
+        return _angle(line_product(work, zero, one, width), squares)
+    for at in range(0, width, LANES):
+        store(work, work.shape[1] + at, load(work, work.shape[1] + at) - load(work, at))
+    unit = rescale(work, one, width)
+    square = line_product(work, one, one, width)
     return math.sqrt(square) * unit if metric == EUCLIDEAN else square * unit * unit
 
 
 @inline
-def _as_bytes(work: NDArray[np.float64], octets: NDArray[np.uint8]) -> bool:
+def as_bytes(work: NDArray[np.float64], octets: NDArray[np.uint8]) -> bool:
     """Copy line 0 of ``work`` to ``octets``, and tell whether that lost nothing."""
     errors = splat(0.0)
     for column in range(0, work.shape[1], LANES):
@@ -120,7 +119,7 @@ def _byte_square(rows: NDArray[Any], row: int, octets: NDArray[np.uint8], ahead:
     whole = width - width % (2 * LANES)
     for column in range(0, whole, 2 * LANES):
         prefetch(rows, ahead + column)
-        sums = add_byte_gaps(sums, rows, row * width + column, octets, column)
+        sums = add_byte_squares(sums, rows, row * width + column, octets, column)
     for column in range(whole, width, LANES):
         values = convert(load_some(rows, row * width + column, width - column), np.float32)
         gaps = values - convert(load(octets, column), np.float32)
@@ -168,9 +167,9 @@ def measure(
             for column in range(0, width, LANES):
                 prefetch(queries, owners[turn] * width + column)
             if not is_euclidean:
-                query_square = line_product(work, 0, 0)
-            elif len(octets) and width <= _WIDEST_BYTES:
-                in_bytes = _as_bytes(work, octets)
+                query_square = line_product(work, index(0), index(0), width)
+            elif len(octets) and width <= WIDEST_BYTES:
+                in_bytes = as_bytes(work, octets)
         squares = products = splat(0.0)
         if in_bytes:
             square = _byte_square(rows, row, octets, ahead)
@@ -190,7 +189,8 @@ def measure(
                 products += values * load(work, column)
         square = total(squares)
         if metric == CORRELATION or not _SAFE_LOW < square < _SAFE_HIGH:
-            out[pair] = _careful_distance(rows, row, metric, work, query_square)
+            fetch(rows, row, metric, work, index(1))
+            out[pair] = euclidean_between(work, width, metric)
         elif metric == COSINE:
             out[pair] = _angle(total(products), square * query_square)
         else:

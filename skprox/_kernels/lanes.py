@@ -1,6 +1,6 @@
 """Sixteen numbers as one Numba value, on any CPU.
 
-Lanes take ``+``, ``-``, ``*``, ``^`` and ``>>``, with other lanes or a scalar on the right. Unlike
+Lanes take ``+ - * / ^ << >>``, with other lanes or a scalar on the right. Unlike
 a loop left to the vectoriser, they fix the order of every sum. Offsets count elements from the
 start of a C-contiguous array, whatever its shape.
 """
@@ -130,6 +130,8 @@ def _arithmetic(functions: tuple[Any, Any], on_integers: str, on_floats: str = "
 _arithmetic((operator.add, operator.iadd), "add", "fadd")
 _arithmetic((operator.sub, operator.isub), "sub", "fsub")
 _arithmetic((operator.mul, operator.imul), "mul", "fmul")
+_arithmetic((operator.truediv, operator.itruediv), "sdiv", "fdiv")
+_arithmetic((operator.lshift, operator.ilshift), "shl")
 _arithmetic((operator.xor, operator.ixor), "xor")
 _arithmetic((operator.rshift, operator.irshift), "lshr")
 
@@ -206,6 +208,12 @@ def bit_patterns(emit: Emitter, lanes: Any) -> Any:
     return emit.builder.bitcast(lanes, emit.result)
 
 
+@primitive(lambda lanes, dtype: LanesType(dtype.instance_type))
+def reinterpret(emit: Emitter, lanes: Any, dtype: Any) -> Any:
+    """The same bits as another type of the same size."""
+    return emit.builder.bitcast(lanes, emit.result)
+
+
 @primitive(lambda lanes: lanes)
 def absolute(emit: Emitter, lanes: Any) -> Any:
     name = f"llvm.fabs.v{LANES}{lanes.type.element.intrinsic_name}"
@@ -268,11 +276,20 @@ def lowest_bit(emit: Emitter, bits: Any) -> Any:
     return emit.builder.cttz(bits, cgutils.true_bit)
 
 
-@primitive(lambda sums, left, left_offset, right, right_offset: sums)
-def add_byte_gaps(emit: Emitter, sums: Any, left: Any, at: Any, right: Any, to: Any) -> Any:
-    """Add the squared differences of 32 unsigned bytes of two arrays to int32 lanes."""
-    builder, octets = emit.builder, ir.VectorType(I8, 2 * LANES)
-    addresses = emit.address(1, left, at, octets), emit.address(3, right, to, octets)
-    shorts = (builder.zext(builder.load(address, align=1), isa.SHORTS) for address in addresses)
-    gaps = builder.bitcast(builder.sub(*shorts), isa.WORDS)
-    return isa.chosen().shorts(builder, sums, gaps, gaps)
+def _byte_gap_adder(squared: bool) -> Callable[..., Any]:
+    @primitive(lambda sums, left, left_offset, right, right_offset: sums)
+    def add(emit: Emitter, sums: Any, left: Any, at: Any, right: Any, to: Any) -> Any:
+        builder, octets = emit.builder, ir.VectorType(I8, 2 * LANES)
+        addresses = emit.address(1, left, at, octets), emit.address(3, right, to, octets)
+        shorts = (builder.zext(builder.load(address, align=1), isa.SHORTS) for address in addresses)
+        gaps, ones = builder.sub(*shorts), isa.SHORTS([1] * 2 * LANES)
+        sizes = emit.extreme(">", gaps, builder.sub(isa.SHORTS(None), gaps))
+        factors = (gaps, gaps) if squared else (sizes, ones)
+        return isa.chosen().shorts(builder, sums, *(builder.bitcast(f, isa.WORDS) for f in factors))
+
+    return add
+
+
+# add(sums, left, offset, right, offset) adds to int32 lanes the squares, or the magnitudes, of the
+# differences between 32 unsigned bytes of two arrays.
+add_byte_squares, add_byte_distances = _byte_gap_adder(squared=True), _byte_gap_adder(squared=False)

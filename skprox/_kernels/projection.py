@@ -113,7 +113,7 @@ def project(
                     fetch(rows, row, metric, scratch.row, index(0))
                     length = 1.0
                     if metric in (COSINE, CORRELATION):
-                        length = math.sqrt(line_product(scratch.row, 0, 0))
+                        length = math.sqrt(line_product(scratch.row, index(0), index(0), width))
                     factor = 1.0 / length if length else 0.0
                     square, out.fingerprints[row] = _centre(scratch, line, factor, origin, unit)
                     out.tails[row] = square if length else np.inf

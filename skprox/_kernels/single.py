@@ -36,8 +36,8 @@ class Plan(NamedTuple):
     best_view: NDArray[np.int32]
     twins: NDArray[np.uint64]
     n_twins: int
-    rows: NDArray[Any]
     owners: NDArray[np.int64]  # (width,) zeros
+    rows: NDArray[Any]
     work: NDArray[np.float64]
     octets: NDArray[np.uint8]
     measured: NDArray[np.float64]  # (1, width)

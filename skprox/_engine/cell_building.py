@@ -1,0 +1,133 @@
+"""The steps of building a cell index that do not depend on how its cells are drawn."""
+
+from collections.abc import Iterable
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from . import costs
+from .calibration import ladder
+from .cell_index import CellIndex
+from .cell_search import CellSearch
+from .cell_tally import share_routed
+from .cells import Cells
+from .embedding import Embedding
+from .index import Trial, held_out_count
+from .memory import require_memory
+from .pilot import fit_projection
+from .routing import Atlas
+from .space import Searcher, Space, take
+from .threads import Workers
+
+Built = TypeVar("Built", bound=CellIndex)
+
+_MEMORY_SHARE = 0.58  # of the rows as float32, that an index with one table may add
+_WORTH_A_COPY = 0.9  # the scan must get this much cheaper
+
+
+class Layout(NamedTuple):
+    """Cells that hold no rows yet, and the cells in which each row would lie."""
+
+    search: CellSearch
+    homes: NDArray[np.int32]
+
+
+class CellBuilder:
+    """Fits a projection. A method then draws cells on ``sample``, and ``finish`` fills them."""
+
+    def __init__(
+        self,
+        space: Space,
+        exact: Searcher,
+        n_components: int | None,
+        at_random: bool,
+        rng: np.random.Generator,
+        workers: Workers,
+    ) -> None:
+        self.given, self.space, self.exact, self.workers = (
+            space,
+            space.in_bytes(workers),
+            exact,
+            workers,
+        )
+        self.shuffled = rng.permutation(len(space))
+        self.held_out, self.training = np.split(self.shuffled, [held_out_count(space)])
+        embedding, images, order = Embedding.for_space(space, rng), self.space, self.shuffled
+        if embedding is not None:
+            width = max(embedding.width(space.rows.shape[1]), space.row_size)
+            some = take(self.space.rows, order[: min(2**24 // width + 256, 50_000)])
+            images = Space(embedding(some), embedding.image_metric, compiled=True)
+            order = np.arange(len(images))
+        projection, self.tail_weight = fit_projection(
+            images, order, len(space), n_components, at_random, rng, workers
+        )
+        self.projection = projection.replace(embedding=embedding)
+        self.bytes_per_copy = 1.06 * (projection.width + 20)
+
+    def sample(self, size: int) -> tuple[NDArray[np.float32], NDArray[np.float32]]:
+        """The images of the first training rows, and their penalties."""
+        points, tails, _ = self.projection.in_chunks(
+            self.space.rows, self.training[:size], self.workers
+        )
+        return points, self.tail_weight * np.nan_to_num(tails, posinf=0)
+
+    def spare_bytes(self, n_copies: int, n_cells: int) -> float:
+        """What is left of each row's share of memory."""
+        centres = 5.2 * n_cells * self.projection.width / len(self.space)
+        return (
+            _MEMORY_SHARE * 4 * self.space.row_size - n_copies * self.bytes_per_copy - centres - 8
+        )
+
+    def blank(self, atlas: Atlas, origins: NDArray[np.float32]) -> CellSearch:
+        no_twins = np.zeros(0, np.uint64)
+        return CellSearch(
+            self.projection, atlas, Cells.empty(origins), 1, self.tail_weight, no_twins
+        )
+
+    def place(self, atlas: Atlas, origins: NDArray[np.float32], n_copies: int) -> Layout:
+        what = f"{n_copies:,} tables of {len(self.space):,} rows"
+        n_bytes = n_copies * (self.bytes_per_copy + 32) * len(self.space)
+        require_memory(n_bytes, what, "Use fewer tables, or fewer rows per model.")
+        search = self.blank(atlas, origins)
+        return Layout(search, search.place(self.space.rows, 0, n_copies, self.workers))
+
+    def finish(self, kind: type[Built], layouts: Iterable[Layout]) -> tuple[Space, Built]:
+        """The calibrated index of the best layout, and the space that it was calibrated for.
+
+        Layouts come with ever more copies, and are tried for as long as those pay.
+        """
+        space, workers, layouts = self.space, self.workers, iter(layouts)
+        first = best = next(layouts)
+        few = take(space.rows, self.shuffled[:16])
+        index = kind.uncalibrated(self._filled(best), self.exact, space, few, workers)
+        if not len(self.held_out):
+            return space, index
+        trial = index.trial_on_rows(space, self.held_out, workers)
+        for layout in layouts:
+            if _scan_cost(layout, trial) > _WORTH_A_COPY * _scan_cost(best, trial):
+                break
+            best = layout
+        if best is not first:
+            index = index.replace(search=best.search)  # frees the first codes
+            index = index.replace(search=self._filled(best))
+        spare = self.spare_bytes(min(index.search.n_copies, 2), len(index.search.cells))
+        space = space if spare >= space.row_size else self.given
+        return space, index.calibrated(space, trial, workers)
+
+    def _filled(self, layout: Layout) -> CellSearch:
+        return layout.search.with_rows(self.space.rows, 0, layout.homes, self.workers)
+
+
+def _scan_cost(layout: Layout, trial: Trial) -> float:
+    """What routing and scanning cost until nearly all of the ten nearest rows are met."""
+    (search, homes), queries = layout, trial.queries[:512]
+    points, n_cells = search.projection(queries).points, len(search.cells)
+    true_homes = homes[trial.truth[:512, :10]]
+    sizes: Any = np.r_[np.bincount(homes[homes >= 0], minlength=n_cells) + 8, 0]
+    for n_probes in ladder(n_cells, 1.15).tolist():
+        probes = search.route(queries, points, n_probes)
+        if share_routed(probes, true_homes, n_cells) >= 0.98:
+            break
+    scan = costs.scan(n_probes, sizes[probes].sum() / len(points), search.projection.width)
+    return float(scan + search.atlas.cost(n_probes) + 250 * homes.shape[1])

@@ -1,0 +1,200 @@
+"""The estimator."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import numpy as np
+
+from .._base.metrics import EXACT_ALGORITHMS
+from .._base.model import Model
+from .._base.parameters import AUTO, COUNT, Rule, integer, options
+from .._base.points import PointNeighbors
+from .._engine.brute import Brute
+from .._engine.inverted import InvertedLists
+from .._engine.measuring import has_kernel
+from .._engine.space import Searcher, Space
+from .._engine.threads import Workers
+from ._cube_index import CubeIndex, build_cubes
+from ._cubes import MAX_BITS
+from ._tables_index import TablesIndex
+from ._tuning import PairSample
+
+
+class HypercubeLSHNeighbors(PointNeighbors):
+    """Nearest neighbours of vectors, bits, sets and sparse rows, by hashing.
+
+    A drop-in for :class:`~sklearn.neighbors.NearestNeighbors` and
+    :class:`~sklearn.neighbors.KNeighborsTransformer`. Each row is hashed to a vertex of one or more
+    cubes [1]_, and a query visits vertices from near to far. Only the choice of neighbours is
+    approximate, never a distance. Recall is calibrated on held-out rows, not proven: it holds on
+    average for queries like the fitted rows.
+
+    Parameters
+    ----------
+    n_neighbors : int, default=5
+        Neighbours per query, unless a call says otherwise.
+    radius : float, default=1.0
+        The radius of radius queries, unless a call says otherwise.
+    recall : float in (0, 1], default=0.95
+        The mean share of the true neighbours to return. 1.0 is exact. It can change without a
+        refit.
+    metric : str or callable, default="minkowski"
+        Any metric of scikit-learn. The index serves Euclidean, squared Euclidean, cosine,
+        Manhattan and Jaccard distance and Minkowski distance with ``1 < p < 2``, on dense and
+        sparse rows; and Hamming and correlation distance on dense rows. Everything else is
+        searched exactly.
+    p : float, default=2
+        The power of the Minkowski metric.
+    metric_params : dict, default=None
+        Further arguments of the metric.
+    algorithm : {"auto", "index", "tables", "brute", "kd_tree", "ball_tree"}, default="auto"
+        ``"index"`` forces the cubes. ``"tables"`` forces the hash tables of [2]_, in which a query
+        reads one bucket each. The last three are exact. ``"auto"`` takes the cubes for dense rows
+        and the tables for sparse rows, each only where they beat exact search.
+    leaf_size : int, default=30
+        The leaf size of the two trees.
+    mode : {"distance", "connectivity", "radius"}, default="distance"
+        The graph that :meth:`transform` gives.
+    n_bits : int or "auto", default="auto"
+        The dimension of a cube, or the number of hash values in a table's key; at most 64. More
+        make smaller buckets, of which a query needs more.
+    n_tables : int or "auto", default="auto"
+        Independent cubes or tables. Each costs memory, and lets a query look at fewer rows.
+    max_candidates : int or "auto", default="auto"
+        A k-nearest query stops once it has seen so many rows, and at least k. A number replaces
+        the constructor's ``recall``, unless that is 1.0. A call's ``recall`` replaces both.
+    hashing : {"learned", "random"}, default="learned"
+        ``"learned"`` fits the axes of a cube to the data, and orders vertices by the query's
+        distance to their rows. ``"random"`` is the cube of [1]_: one bit from each function of the
+        metric's hash family, and vertices in order of Hamming distance. Tables are always random.
+    n_jobs : int, default=None
+        Threads. None uses the cores that affinity, ``OMP_NUM_THREADS`` and joblib allow.
+    random_state : int or RandomState, default=None
+        Seeds the index. Answers depend on neither the batch nor ``n_jobs``.
+    verbose : bool, default=False
+        Show progress bars.
+
+    Attributes
+    ----------
+    algorithm_ : str
+        ``"index"``, ``"tables"``, or the exact method that was chosen. Exact search over inverted
+        lists is ``"brute"``.
+    recall_ : float
+        The recall measured for ``n_neighbors`` at the effort chosen. 1.0 for exact search.
+    n_bits_ : int or None
+        Bits per cube, or hash values per key. None for exact search.
+    n_tables_ : int or None
+        The number of cubes or tables. None for exact search.
+    effective_metric_ : str or callable
+        The metric, named as by scikit-learn.
+    effective_metric_params_ : dict
+        Its arguments.
+    n_features_in_ : int
+        Columns seen in :meth:`fit`.
+    feature_names_in_ : ndarray of str
+        Their names, if they had any.
+    n_samples_fit_ : int
+        Ids given so far, removed ones included.
+
+    See Also
+    --------
+    SlackProjectionNeighbors : Faster for dense rows under Euclidean or cosine distance.
+
+    References
+    ----------
+    .. [1] G. Avarikioti, "Geometric proximity problems in high dimensions", 2017.
+    .. [2] P. Indyk and R. Motwani, "Approximate nearest neighbors: towards removing the curse of
+       dimensionality", 1998.
+
+    Examples
+    --------
+    >>> from sklearn.feature_extraction.text import CountVectorizer
+    >>> from skprox import HypercubeLSHNeighbors
+    >>> texts = ["the cat sat on the mat", "a dog barked", "the cat sat on a hat"]
+    >>> words = CountVectorizer().fit_transform(texts)
+    >>> model = HypercubeLSHNeighbors(1, metric="jaccard").fit(words[:2])
+    >>> model.kneighbors(words[2:])
+    (array([[0.33333333]]), array([[0]]))
+    """
+
+    _rules: ClassVar[dict[str, Rule]] = PointNeighbors._rules | {
+        "algorithm": options(["auto", "index", "tables", *EXACT_ALGORITHMS]),
+        "n_bits": integer(1, MAX_BITS) | AUTO,
+        "n_tables": integer(1, 4096) | AUTO,
+        "max_candidates": COUNT | AUTO,
+        "hashing": options(["learned", "random"]),
+    }
+    _served = (
+        "the euclidean, sqeuclidean, cosine, manhattan, minkowski (1 < p < 2) and jaccard metrics, "
+        "and on dense rows also hamming and correlation"
+    )
+    _indexes_sparse_rows = True
+
+    def __init__(
+        self,
+        n_neighbors: int | None = 5,
+        *,
+        radius: float | None = 1.0,
+        recall: float = 0.95,
+        metric: str | Callable[..., float] = "minkowski",
+        p: float | None = 2,
+        metric_params: dict[str, Any] | None = None,
+        algorithm: str = "auto",
+        leaf_size: int = 30,
+        mode: str = "distance",
+        n_bits: int | str = "auto",
+        n_tables: int | str = "auto",
+        max_candidates: int | str = "auto",
+        hashing: str = "learned",
+        n_jobs: int | None = None,
+        random_state: int | np.random.RandomState | None = None,
+        verbose: bool = False,
+    ) -> None:
+        self.n_neighbors = n_neighbors
+        self.radius = radius
+        self.recall = recall
+        self.metric = metric
+        self.p = p
+        self.metric_params = metric_params
+        self.algorithm = algorithm
+        self.leaf_size = leaf_size
+        self.mode = mode
+        self.n_bits = n_bits
+        self.n_tables = n_tables
+        self.max_candidates = max_candidates
+        self.hashing = hashing
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+        self.verbose = verbose
+
+    def _serves(self, space: Space) -> bool:
+        return has_kernel(space.metric, space.is_sparse) and (space.metric.power or 2) <= 2
+
+    def _build_index(
+        self, space: Space, rng: np.random.Generator, workers: Workers
+    ) -> tuple[Space, Searcher]:
+        space, shape = space.packed(), (self._number("n_bits"), self._number("n_tables"))
+        exact = InvertedLists.of(space) if space.is_sparse else Brute()
+        is_optional = self.algorithm == "auto" and space.is_sparse
+        if not (is_optional or self.algorithm == "tables"):
+            return build_cubes(space, exact, self.hashing == "learned", *shape, rng, workers)
+        # Tables cannot search harder than they were built for, so leave room above the target.
+        recall = 1 - (1 - min(self.recall, 0.995)) / 4
+        pairs = PairSample(space, exact, self._typical_k(space) + 1, rng, workers)
+        choice = pairs.best_tables(*shape, recall)
+        if is_optional and (choice.shortfall or choice.cost > exact.cost(space, len(space)) / 2):
+            return space, exact
+        return space, TablesIndex.build(space, exact, choice, rng, workers)
+
+    def _fixed_candidates(self) -> int | None:
+        return self._number("max_candidates")
+
+    def _describe(self, model: Model) -> None:
+        index: Any = model.searcher
+        self.n_bits_ = self.n_tables_ = None
+        if isinstance(index, TablesIndex):
+            self.n_tables_ = len(index.tables)
+            self.n_bits_ = index.tables.functions.count // len(index.tables)
+        elif isinstance(index, CubeIndex):
+            cubes: Any = index.search.atlas
+            self.n_bits_, self.n_tables_ = cubes.n_bits, index.search.n_copies
