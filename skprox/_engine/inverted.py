@@ -1,6 +1,7 @@
 """Exact search in sparse rows, over inverted lists."""
 
 import dataclasses
+import functools
 from collections.abc import Iterator
 from typing import Any
 
@@ -69,7 +70,7 @@ class InvertedLists(Searcher, kind="inverted_lists"):
         shape = len(space), max(len(columns), 1)
         lists = sparse.csr_array((rows.data.astype(np.float32), terms, rows.indptr), shape).tocsc()
         is_frequent = (counts > _FREQUENT_SHARE * padded) & (space.metric.name in _FORMS)
-        dense = aligned_zeros((np.count_nonzero(is_frequent), padded), np.float32)
+        dense = aligned_zeros((int(is_frequent.sum()), padded), np.float32)
         for line, term in zip(dense, np.flatnonzero(is_frequent), strict=True):
             entries = slice(*lists.indptr[term : term + 2])
             line[lists.indices[entries]] = lists.data[entries]
@@ -117,6 +118,10 @@ class InvertedLists(Searcher, kind="inverted_lists"):
         parts = _parts(queries, request.workers)
         return Pairs.join(request.workers.map(search, parts, "exact search"))
 
+    @functools.cached_property
+    def _has_negatives(self) -> bool:
+        return bool(min(self.weights.min(initial=0), self.dense.min(initial=0)) < 0)
+
     def _is_out_of_range(self, space: Space, queries: Rows) -> bool:
         power = space.metric.power
         return power is not None and peak(queries) * self.unit > 10 ** (28 / power)
@@ -140,8 +145,8 @@ class InvertedLists(Searcher, kind="inverted_lists"):
         terms[np.r_[self.columns, -1][terms] != weighed.indices] = -1
         with np.errstate(over="ignore"):
             lengths = metric.as_length(radii) * (self.unit if metric.power else 1)
-            limits = (radii if metric.name == "jaccard" else lengths**power) * 1.0001 + 1e-30
-            limits = limits.astype(np.float32)
+            bounds = (radii if metric.name == "jaccard" else lengths**power) * 1.0001 + 1e-30
+            limits = bounds.astype(np.float32)
         starts, weights = weighed.indptr.astype(np.int64), weighed.data.astype(np.float32)
         credits = np.zeros(len(radii), np.float32)
         if metric.name == "jaccard" and not k:
@@ -159,6 +164,8 @@ class InvertedLists(Searcher, kind="inverted_lists"):
             np.empty((2, n_rows + 2**17), np.int32),
             0,
         )
+        if form == ANGLES and (self._has_negatives or weights.min(initial=0) < 0):
+            form = SQUARES  # a sum of zero no longer means that nothing is shared
         while first < len(radii):
             first, count = postings.scan_postings(
                 lists, prepared, first, form, power, k, scratch, *found
@@ -192,7 +199,7 @@ class InvertedLists(Searcher, kind="inverted_lists"):
         self.expect("ids", np.int32, int(self.starts[-1]))
         self.expect("weights", np.float32, len(self.ids))
         self.expect("dense_slots", np.int64, n_terms)
-        self.expect("dense", np.float32, np.count_nonzero(self.dense_slots >= 0), padded)
+        self.expect("dense", np.float32, int(np.sum(self.dense_slots >= 0)), padded)
         self.expect("sizes", np.float32, padded)
         self.require(
             space.is_sparse

@@ -71,7 +71,7 @@ class HashTables(Record, kind="hash_tables"):
         """Batches of distinct ``(owners, ids)`` from at most ``limit`` entries per query."""
         starts, sizes = self.buckets(keys)
         if limit is not None:
-            sizes = np.diff(np.minimum(np.cumsum(sizes, axis=1), limit), prepend=0)
+            sizes = np.where(np.cumsum(sizes, axis=1) - sizes < limit, sizes, 0)
         totals = sizes.sum(axis=1)
         cuts = np.flatnonzero(np.diff(np.cumsum(totals) // _PAIRS_AT_ONCE)) + 1
         for owners in np.split(np.arange(len(keys)), cuts):

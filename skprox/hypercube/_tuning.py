@@ -15,7 +15,7 @@ from .._engine.threads import Workers
 
 _N_QUERIES, _N_STRANGERS = 96, 256
 _WIDTHS = 0.25, 0.4, 0.6, 1, 1.5, 2.2, 3.3, 5, 8, 14  # in typical distances between rows
-_WIDEST_FOR_A_BIT = 2.2  # wider buckets hold nearly all rows, and leave most bits constant
+_WIDEST_FOR_A_BIT = 1  # wider buckets hold nearly all rows, and leave most bits constant
 _SKEW = 3  # a row's own vertex is about so much larger than the mean one
 _SMALLEST_VERTEX = 8  # mean rows, per cube: smaller cells are mostly padding
 _TABLE_COUNTS = 1, 2, 4, 8, 16, 32, 64, 128
@@ -50,7 +50,7 @@ class PairSample:
         self.near = np.quantile(self.near, (np.arange(128) + 0.5) / 128, method="higher")
         self.typical = float(space.metric.as_length(np.median(far[far > 0]))) if far.any() else 1.0
 
-    def rates(self, widest: float = math.inf) -> list[tuple[float, NDArray[Any], NDArray[Any]]]:
+    def rates(self, widest: float = math.inf) -> list[tuple[Any, ...]]:
         """For each bucket width worth trying, the collision rates of near and of far pairs."""
         metric = self.space.metric
         has_width = FAMILIES[metric.name] in ("lines", "grid")
@@ -84,6 +84,8 @@ class PairSample:
                 vertex_size = n_rows * ((1 - far) ** bits @ self.far_shares) / _SKEW
                 if n_bits is None and bits > 1 and vertex_size < _SMALLEST_VERTEX * count:
                     break
+                if n_bits is None and bits < 40 and vertex_size > max(n_rows / 32, 32 * count):
+                    continue  # a query could not look at only a few rows
                 gaps = np.arange(bits + 1)[:, None]
                 found = 1 - np.mean((1 - bdtr(gaps, bits, near)) ** count, axis=1)
                 n_scanned = count * n_rows * (bdtr(gaps, bits, far) @ self.far_shares)
