@@ -10,11 +10,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from .._kernels import selection
 from .calibration import Effort
 from .cell_search import CellSearch
 from .cells import scan_below
-from .metrics import squared_lengths
 from .results import Neighbors, PairBudget, Pairs, nearest_of_batches
+from .single import N_TWINS
 from .space import Space
 from .threads import Workers, chunks
 
@@ -29,12 +30,11 @@ class Balls:
         self, search: CellSearch, space: Space, queries: NDArray[Any], radii: NDArray[np.float64]
     ) -> None:
         self.search, self.space, self.queries, self.radii = search, space, queries, radii
-        self.points, tails, _ = search.projection(queries)
-        frame, error = search.projection.frame, search.projection.rounding_error(n_passes=2)
-        from_origin = np.sqrt(squared_lengths(self.points) + tails.astype(np.float64))
-        with np.errstate(over="ignore"):
-            lengths = frame.metric.as_length(radii) * frame.unit
-        self.lengths = lengths + error * (2 * from_origin + lengths)
+        self.images = search.projection(queries)
+        self.points, self.lengths = (
+            self.images.points,
+            search.projection.lengths(self.images, radii),
+        )
 
     def survivors(self) -> Iterator[tuple[NDArray[np.int64], NDArray[np.int64]]]:
         """Batches of the pairs that no bound rules out."""
@@ -49,7 +49,8 @@ class Balls:
         """Probe, count what was found, and probe further where a larger ball needs it."""
         n_cells, n_queries = len(self.search.cells), len(self.points)
         visited = np.zeros((n_cells + 1, n_queries), bool)  # the last row takes the probes of -1
-        n_probed, seen = np.zeros(n_queries, np.int64), Pairs.join([])
+        n_probed, seen = np.zeros(n_queries, np.int64), self._twins()
+        yield seen
         while True:
             sizes, before = np.bincount(seen.owners, minlength=n_queries), visited.copy()
             # A few sizes stand for all, so that queries can be routed together.
@@ -67,6 +68,12 @@ class Balls:
             for batch in scan_below(self.search.cells.plain, self.points, fresh, self.lengths):
                 yield (pairs := self._measured(*batch))
                 seen = Pairs.join([seen, pairs]).by_id()
+
+    def _twins(self) -> Pairs:
+        """Rows equal to the queries, which need not lie in the cells that these visit first."""
+        twins = np.full((len(self.points), N_TWINS), -1, np.int32)
+        selection.add_twins(self.search.twins, self.images, N_TWINS, twins)
+        return self._measured(np.nonzero(twins >= 0)[0], twins[twins >= 0].astype(np.int64))
 
     def _route(self, owners: NDArray[np.int64], n_probes: int) -> Any:
         if n_probes > len(self.search.cells) // 2:

@@ -128,6 +128,13 @@ class Projection(Record, kind="projection"):
         """How far an image may be off, as a share of its row's distance from the origin."""
         return (0.51 * math.sqrt(len(self._origin)) / SHORT_LENGTH) ** n_passes + 1e-6
 
+    def lengths(self, images: Images, radii: NDArray[np.float64]) -> NDArray[np.float64]:
+        """How far from each image, made in two passes, those of all rows within its radius lie."""
+        from_origin = np.sqrt(squared_lengths(images.points) + images.tails.astype(np.float64))
+        with np.errstate(over="ignore"):
+            lengths = self.frame.metric.as_length(radii) * self.frame.unit
+            return lengths + self.rounding_error(n_passes=2) * (2 * from_origin + lengths)
+
     def kernel_arguments(self, n_passes: int) -> tuple[int, Any, float, Any, int, Scratch]:
         """What the kernel takes between its rows and its output, for the calling thread."""
         metric, scratch = (

@@ -10,7 +10,8 @@ from skprox._engine.calibration import Calibration, confidence
 def table():
     lows = np.float32([[[0.6, 0.9], [0.9, 0.98]], [[0.3, 0.6], [0.7, 0.95]]])
     ks, probes, lengths = np.array([1, 10]), np.array([1, 4]), np.array([10, 40])
-    return Calibration(ks, probes, lengths, lows + np.float32(0.01), lows, probes * 100.0, 1.0)
+    means, n_scanned = lows + np.float32(0.01), probes * 50.0
+    return Calibration(ks, probes, lengths, means, lows, n_scanned, probes * 100.0, 1.0)
 
 
 @pytest.mark.parametrize(
