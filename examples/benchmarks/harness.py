@@ -49,6 +49,14 @@ class Setting(NamedTuple):
     point: Point
 
 
+class Table(NamedTuple):
+    """What one benchmark measured."""
+
+    caption: str
+    header: list[str]
+    rows: list[list[str | float]]
+
+
 def cpu_name() -> str:
     """Return the CPU's model and, where the system tells, its best integer instruction set."""
     try:

@@ -21,7 +21,7 @@ from sklearn.neighbors import NearestNeighbors
 
 import datasets
 import harness
-from harness import N_THREADS, Search, best_time, timed
+from harness import N_THREADS, Search, Table, best_time, timed
 from peers import K, hypercube_model
 
 #: A dense or a sparse array.
@@ -31,14 +31,6 @@ Paired = Callable[[Matrix, Matrix], np.ndarray]
 
 N_SCORED_QUERIES = 1000
 RADIUS = 0.5
-
-
-class Table(NamedTuple):
-    """What one benchmark measured."""
-
-    caption: str
-    header: list[str]
-    rows: list[list[str | float]]
 
 
 class ExactPeer(NamedTuple):
