@@ -11,11 +11,10 @@ from .._engine.measuring import has_kernel
 from .._engine.metrics import Metric
 from .._engine.precomputed import Precomputed
 from .._engine.space import Searcher, Space
-from .._engine.trees import Tree
+from .._engine.trees import MAX_TREE_COLUMNS, Tree, suits_tree
 from .parameters import CALLABLE, NONE, instance, options, real
 
 EXACT_ALGORITHMS = ("brute", "kd_tree", "ball_tree")
-MAX_TREE_COLUMNS = 15  # where scikit-learn stops using trees too
 _MIN_COMPILED_ROWS = 5000  # fewer are not worth compiling for
 
 _P = real(0, above=True)
@@ -61,9 +60,16 @@ def canonical_metric(name: Any, params: dict[str, Any]) -> Metric:
     return Metric(_ALIASES.get(name, name), params)
 
 
-def suits_tree(space: Space) -> bool:
-    power = space.metric.power
-    return not space.is_sparse and space.row_size <= MAX_TREE_COLUMNS and (power or 0) >= 1
+def require_sparse_support(space: Space) -> None:
+    """Raise if the rows are sparse and nothing computes their metric."""
+    name = space.metric.name
+    is_served = callable(name) or name in VALID_METRICS_SPARSE["brute"]
+    if space.is_sparse and not (is_served or has_kernel(space.metric, is_sparse=True)):
+        served = sorted({*VALID_METRICS_SPARSE["brute"], "sqeuclidean", "jaccard"})
+        raise ValueError(
+            f"Metric {name!r} not valid for sparse input. Use one of {served}, minkowski with p "
+            "from 1 to 8, a callable, or dense rows."
+        )
 
 
 def exact_search(space: Space, algorithm: str, leaf_size: int) -> tuple[Space, Searcher]:
@@ -79,15 +85,10 @@ def exact_search(space: Space, algorithm: str, leaf_size: int) -> tuple[Space, S
         return space, searcher
     if algorithm in ("kd_tree", "ball_tree"):
         warnings.warn("cannot use tree with sparse input: using brute force", stacklevel=5)
-    if has_kernel(metric, is_sparse=True):
-        if len(space) >= _MIN_COMPILED_ROWS or metric.name == "minkowski":  # SciPy lacks that one
-            return space.replace(compiled=True), InvertedLists.of(space)
-    elif not (metric.name in VALID_METRICS_SPARSE["brute"] or callable(metric.name)):
-        served = sorted({*VALID_METRICS_SPARSE["brute"], "sqeuclidean", "jaccard"})
-        raise ValueError(
-            f"Metric {metric.name!r} not valid for sparse input. Use one of {served}, minkowski "
-            "with p from 1 to 8, a callable, or dense rows."
-        )
+    require_sparse_support(space)
+    is_worth_lists = len(space) >= _MIN_COMPILED_ROWS or metric.name == "minkowski"  # not in SciPy
+    if is_worth_lists and has_kernel(metric, is_sparse=True):
+        return space.replace(compiled=True), InvertedLists.of(space)
     return space, Brute()
 
 

@@ -14,13 +14,13 @@ from .._engine.records import damaged
 from .._engine.space import Searcher, Space
 from .._engine.structure import apparent_dimension
 from .._engine.threads import Workers, serial_blas
+from .._engine.trees import suits_tree
 from .metrics import (
     EXACT_ALGORITHMS,
     METRIC_RULES,
     canonical_metric,
     effective_metric,
     exact_search,
-    suits_tree,
 )
 from .parameters import COUNT, Rule, options
 from .updates import UpdatableNeighbors

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 from sklearn import config_context
-from sklearn.utils import assert_all_finite
+from sklearn.utils import assert_all_finite, check_array
 from sklearn.utils.validation import validate_data
 
 from .._engine.memory import require_memory
@@ -23,7 +23,11 @@ def check_rows(
 ) -> Rows:
     """Finite rows in a storage dtype, C-ordered or canonical CSR. Copies only if it must."""
     if reset or not _is_plain_query(estimator, X):
-        X = validate_data(estimator, X, reset=reset, accept_sparse="csr", ensure_all_finite=False)
+        options: Any = {"accept_sparse": "csr", "ensure_all_finite": False}
+        if estimator is None:
+            X = check_array(X, input_name="X", **options)
+        else:
+            X = validate_data(estimator, X, reset=reset, **options)
         if sparse.issparse(X):
             X = _canonical(X)
         else:
@@ -32,7 +36,7 @@ def check_rows(
     values = X if isinstance(X, np.ndarray) else X.data
     if values.dtype.kind == "f" and not _is_finite(values, workers):
         with config_context(assume_finite=False):  # kernels rely on it, so this cannot be waived
-            name = type(estimator).__name__
+            name = None if estimator is None else type(estimator).__name__
             assert_all_finite(values, allow_nan=allow_nan, estimator_name=name, input_name="X")
     return X
 

@@ -17,6 +17,16 @@ from .space import Space, take
 Block = slice | NDArray[np.int64]
 
 
+def true_distances(space: Space, queries: Rows, block: Block) -> NDArray[np.float64]:
+    """The table of distances from queries to a block of rows."""
+    if not (space.compiled or space.metric.has_formula):
+        return PairwiseBounds(space, queries).scores(block)
+    ids = np.arange(block.start, block.stop) if isinstance(block, slice) else block
+    owners = np.arange(queries.shape[0])
+    pairs = owners.repeat(len(ids)), np.tile(ids.astype(np.int32), len(owners))
+    return space.measure(queries, *pairs).reshape(len(owners), -1)
+
+
 class PairwiseBounds:
     """For any metric: the distances themselves, from our kernels or from scikit-learn."""
 
@@ -31,10 +41,7 @@ class PairwiseBounds:
         if name == "precomputed":
             return self.queries[:, block].astype(np.float64)
         if self.space.compiled:
-            ids = np.r_[block].astype(np.int32)
-            owners = np.arange(self.queries.shape[0])
-            pairs = owners.repeat(len(ids)), np.tile(ids, len(owners))
-            return self.space.measure(self.queries, *pairs).reshape(len(owners), -1)
+            return true_distances(self.space, self.queries, block)
         both = [self.queries, take(self.space.rows, block)]
         if self.space.is_sparse and name == "jaccard":
             return _sparse_jaccard(*map(members, both))

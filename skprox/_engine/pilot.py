@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from . import costs
 from .brute import Brute
+from .memory import round_up
 from .metrics import squared_lengths
 from .projection import MAX_COMPONENTS, Frame, Projection, principal_axes, random_axes
 from .space import Request, Space, take
@@ -16,6 +17,7 @@ from .threads import Workers
 _N_QUERIES, _DEPTH, _MAX_REFERENCES = 128, 160, 150_000
 _K, _RECALL = 10, 0.98  # what the choice is made for
 _WIDTHS = 16, 32, 48, 64, 80, 96, 112, 128, 160, 192, 224, 256, 320, 384, 448, 512, 640, 768
+_KEPT_VARIANCE = 0.9
 _TAIL_WEIGHTS = 0.0, 0.2, 0.4, 0.6, 0.8, 1.0
 
 
@@ -113,3 +115,17 @@ def fit_projection(
         axes = principal_axes(frame, sample, count, rng, workers)
     axes = axes[:, : n_components or pilot.best_width(frame, axes, n_rows)]
     return pilot.tune(Projection.onto(frame, axes, rng))
+
+
+def quick_projection(space: Space, rng: np.random.Generator, workers: Workers) -> Projection:
+    """Principal axes that keep nearly all variance, for tight lower bounds without a pilot."""
+    width = space.row_size
+    size = min(max(2**22 // width, 512), 8192, len(space))
+    sample = take(space.rows, rng.choice(len(space), size, replace=False))
+    frame = Frame.around(sample[:512], space.metric)
+    axes = principal_axes(frame, sample, min(width, 512, max(2**22 // width, 64)), rng, workers)
+    rows = frame.apply(sample[:512])
+    rows /= np.maximum(np.sqrt(squared_lengths(rows)), 1e-30)[:, None]  # an outlier counts once
+    kept = np.cumsum(np.square(rows @ axes.astype(np.float32)).sum(axis=0))
+    count = 1 + int(np.searchsorted(kept, _KEPT_VARIANCE * squared_lengths(rows).sum()))
+    return Projection.onto(frame, axes[:, : round_up(count, 32)], rng)

@@ -72,7 +72,7 @@ class Space(Record, kind="space"):
         old, new = len(self), len(self) + rows.shape[0]
         alive = None if self.alive is None else np.r_[self.alive, np.ones(new - old, bool)]
         if self.is_sparse:
-            return self.replace(rows=sparse.vstack([self.rows, rows], format="csr"), alive=alive)
+            return self.replace(rows=stacked(self.rows, rows), alive=alive)
         buffer, dtype = self.buffer, self.rows.dtype
         if isinstance(self.rows, Bits) and (
             self.metric.name == "jaccard" or holds_exactly(dtype, rows)
@@ -98,6 +98,11 @@ class Space(Record, kind="space"):
         return self.replace(
             rows=take(self.rows, np.flatnonzero(self.alive)), alive=None, buffer=None
         )
+
+    def subset(self, positions: NDArray[np.int64]) -> "Space":
+        """These rows alone, stored and measured in the same way."""
+        space = Space(take(self.rows, positions), self.metric, compiled=self.compiled)
+        return space.packed() if isinstance(self.rows, Bits) else space
 
     def packed(self) -> "Space":
         """With rows of bits or of sets stored as ``Bits``."""
@@ -139,6 +144,13 @@ def take(rows: Rows, where: NDArray[Any] | slice) -> Rows:
     if isinstance(rows, np.ndarray) and not isinstance(where, slice):
         return rows.take(where, axis=0)  # several times faster than indexing, for short rows
     return rows[where]
+
+
+def stacked(upper: Rows, lower: Rows) -> Rows:
+    """Dense or sparse rows, one set below the other, in a storage dtype that holds both."""
+    if sparse.issparse(upper):
+        return sparse.vstack([upper, lower], format="csr")
+    return np.vstack([upper, lower], dtype=storage_dtype(np.result_type(upper, lower)))
 
 
 def holds_exactly(dtype: np.dtype[Any], rows: NDArray[Any]) -> bool:

@@ -102,19 +102,22 @@ class Workers:
         results: list[Any] = [None] * len(tasks)
         waiting, stop = iter(range(len(tasks))), threading.Event()
 
-        def work(advance: Callable[[], object]) -> None:
+        def work(advance: Callable[[int], object]) -> None:
             try:
                 for at in waiting:
                     if stop.is_set():
                         break
                     results[at] = function(tasks[at])
-                    advance()
+                    advance(1)
             except BaseException:
                 stop.set()
                 raise
 
         n_helpers = min(self.count, len(tasks)) - 1
-        with self._progress(len(tasks), label) as advance, ThreadPoolExecutor(self.count) as pool:
+        with (
+            self.progress(len(tasks), label, "chunk") as advance,
+            ThreadPoolExecutor(self.count) as pool,
+        ):
             helpers = [pool.submit(work, advance) for _ in range(n_helpers)]
             work(advance)
             for helper in helpers:
@@ -122,13 +125,14 @@ class Workers:
         return results
 
     @contextlib.contextmanager
-    def _progress(self, total: int, label: str) -> Iterator[Callable[[], object]]:
+    def progress(self, total: int, label: str, unit: str) -> Iterator[Callable[[int], object]]:
+        """Gives a function to call with each amount of work done."""
         if not (self.verbose and label):
-            yield lambda: None
+            yield lambda amount: None
             return
         from tqdm.auto import tqdm
 
-        with tqdm(total=total, desc=label, unit="chunk") as bar:
+        with tqdm(total=total, desc=label, unit=unit) as bar:
             yield bar.update
 
 

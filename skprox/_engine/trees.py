@@ -19,8 +19,14 @@ from .results import Neighbors, PairBudget, Pairs
 from .space import Request, Searcher, Space, take
 from .threads import chunks
 
+MAX_TREE_COLUMNS = 15  # where scikit-learn stops using trees too
 _MARGIN = 1 + 1e-9  # for the rounding in a tree's own distances
 _FEW_QUERIES = 32  # scanning for so many costs less than building a tree
+
+
+def suits_tree(space: Space) -> bool:
+    power = space.metric.power
+    return not space.is_sparse and space.row_size <= MAX_TREE_COLUMNS and (power or 0) >= 1
 
 
 class _Built:

@@ -1,0 +1,112 @@
+"""From a user's rows and metric to the way in which they are searched."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from sklearn.utils import assert_all_finite, check_random_state
+
+from .._base.metrics import METRIC_RULES, canonical_metric, effective_metric, require_sparse_support
+from .._base.parameters import COMMON_RULES, LENGTH, RECALL, Rule, options
+from .._base.validation import check_rows
+from .._engine.coded_subsets import CodedSubsets
+from .._engine.measuring import has_kernel
+from .._engine.metrics import Metric
+from .._engine.space import Space
+from .._engine.subsets import Subsets
+from .._engine.threads import Workers
+from .._engine.trees import suits_tree
+from ..hypercube import HypercubeLSHNeighbors
+from ..slack import SlackProjectionNeighbors
+
+_MIN_COMPILED_ROWS = 5000
+_MIN_CODED_COLUMNS = 7  # in fewer, a k-d tree wins
+
+RULES = (
+    COMMON_RULES
+    | METRIC_RULES
+    | {
+        "radius": LENGTH,
+        "eps": Rule("a finite float >= 0", lambda v: LENGTH.accepts(v) and v < np.inf),
+        "recall": RECALL,
+        "algorithm": options(["auto", "index", "brute"]),
+    }
+)
+
+
+def checked_space(function: str, X: Any, arguments: dict[str, Any]) -> tuple[Space, Workers]:
+    """The rows of a public function, after checking those of its arguments that have a rule."""
+    for name in sorted(arguments.keys() & RULES.keys()):
+        RULES[name].check(arguments[name], name, function)
+    metric = metric_of(arguments["metric"], arguments["p"], arguments["metric_params"])
+    workers = Workers(arguments["n_jobs"])
+    return space_of(X, metric, workers), workers
+
+
+def metric_of(name: Any, p: Any, params: Any) -> Metric:
+    metric = canonical_metric(*effective_metric(name, p, params))
+    if metric.name in ("precomputed", "nan_euclidean"):
+        raise ValueError(f"metric={name!r} is not served here. Pass finite rows and their metric.")
+    return metric
+
+
+def space_of(X: Any, metric: Metric, workers: Workers, estimator: Any = None) -> Space:
+    """Validated rows, whose width and names a fitting estimator records."""
+    space = Space(check_rows(estimator, X, workers, reset=True), metric)
+    require_sparse_support(space)
+    return space
+
+
+def rng_of(random_state: Any) -> np.random.Generator:
+    return np.random.default_rng(check_random_state(random_state).randint(2**31 - 1))
+
+
+def subsets_of(space: Space, algorithm: str, rng: np.random.Generator, workers: Workers) -> Subsets:
+    """Byte codes where they pay or are asked for, and else the quickest exact search."""
+    is_large, can_compile = (
+        len(space) >= _MIN_COMPILED_ROWS,
+        has_kernel(space.metric, space.is_sparse),
+    )
+    if algorithm == "index" and not can_compile:
+        raise ValueError(
+            "algorithm='index' serves the euclidean, sqeuclidean, cosine, manhattan, minkowski and "
+            "jaccard metrics, and on dense rows also hamming and correlation. Got metric "
+            f"{space.metric.name!r} with parameters {space.metric.params}. Use algorithm='auto'."
+        )
+    has_tree = suits_tree(space) and space.row_size < _MIN_CODED_COLUMNS
+    wants_index = algorithm == "index" or (algorithm == "auto" and is_large and not has_tree)
+    if space.metric.is_euclidean and not space.is_sparse:
+        if wants_index:
+            return CodedSubsets(space.replace(compiled=True), rng, workers)
+    elif can_compile and (wants_index or needs_kernel(space)):
+        return Subsets(space.packed().replace(compiled=True), workers)
+    return Subsets(space, workers)
+
+
+def needs_kernel(space: Space) -> bool:
+    """SciPy has no Minkowski distance for sparse rows."""
+    return space.is_sparse and space.metric.name == "minkowski"
+
+
+def class_numbers(y: Any, n_rows: int, owner: str) -> NDArray[np.int64]:
+    """Classes as numbers from 0. With several columns, each distinct row of them is a class."""
+    if y is None:
+        raise ValueError(f"{owner} requires y to be passed, but the target y is None.")
+    labels = np.asarray(y)
+    if labels.ndim not in (1, 2) or len(labels) != n_rows:
+        raise ValueError(
+            f"y must hold a class for each of the {n_rows} rows. Got shape {labels.shape}."
+        )
+    assert_all_finite(labels, input_name="y")
+    columns = [np.unique(column, return_inverse=True)[1] for column in labels.reshape(n_rows, -1).T]
+    return np.unique(np.transpose(columns), axis=0, return_inverse=True)[1].ravel()
+
+
+def neighbors_of(space: Space, **parameters: Any) -> Any:
+    """The point index that suits a space, fitted on it."""
+    is_slack = space.metric.is_euclidean and not space.is_sparse
+    params = dict(space.metric.params)
+    model = (SlackProjectionNeighbors if is_slack else HypercubeLSHNeighbors)(
+        metric=space.metric.name, p=params.pop("p", 2), metric_params=params or None, **parameters
+    )
+    return model.fit(space.rows)

@@ -1,0 +1,247 @@
+"""The net as an estimator."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.base import OneToOneFeatureMixin
+
+from .._base.graphs import as_graph
+from .._base.parameters import Rule, options
+from .._engine.memory import require_memory
+from .._engine.space import Space, stacked, take
+from .._engine.threads import Workers
+from ._centres import Centres
+from ._greedy import GreedyNet
+from ._inputs import RULES, rng_of, subsets_of
+
+
+class ApproxRNet(Centres):
+    """Thin rows out to centres that lie apart and leave no row far away.
+
+    Every row is within ``(1 + eps) * radius`` of its centre, by true distance. Centres are fitted
+    rows, and at least ``radius`` apart. Earlier rows are preferred, so put the best first.
+
+    Parameters
+    ----------
+    radius : float, default=1.0
+        In the metric's own units. Zero keeps one of each distinct row.
+    eps : float, default=0.1
+        How much further than ``radius`` a row may lie from its centre. More is quicker, and gives
+        fewer centres.
+    recall : float in (0, 1], default=1.0
+        At 1.0, centres are certain to lie apart. Below, a share of up to ``1 - recall`` of them
+        may have another too near, which saves time on large dense data. Covering always holds.
+    encode : {"distance", "onehot", "center"}, default="distance"
+        What :meth:`transform` gives for a row: its distance to each centre, a sparse indicator of
+        the nearest, or that centre itself.
+    algorithm : {"auto", "index", "brute"}, default="auto"
+        ``"index"`` searches in compiled code: over byte codes for dense rows under Euclidean,
+        cosine or correlation distance, and else exhaustively. ``"brute"`` needs no compilation.
+        ``"auto"`` takes the first from 5,000 rows on.
+    metric : str or callable, default="euclidean"
+        Any metric of the two neighbour indexes, for dense or sparse rows.
+    p : float, default=2
+        The power of ``metric="minkowski"``.
+    metric_params : dict, default=None
+        Further arguments of the metric.
+    n_jobs : int, default=None
+        Threads. None uses the cores that affinity, ``OMP_NUM_THREADS`` and joblib allow.
+    random_state : int or RandomState, default=None
+        Seeds the search.
+    verbose : bool, default=False
+        Show a progress bar.
+
+    Attributes
+    ----------
+    center_indices_ : ndarray of shape (n_centers,)
+        The rows that are centres, ascending, counted over all rows seen.
+    cluster_centers_ : {ndarray, sparse array} of shape (n_centers, n_features)
+        Those rows.
+    labels_ : ndarray of shape (n_samples,)
+        For each row seen, the position of a centre that covers it; not always the nearest.
+    weights_ : ndarray of shape (n_centers,)
+        How many rows each centre covers.
+    algorithm_ : str
+        ``"index"`` for byte codes, else the exact method that searched the latest rows.
+    n_features_in_ : int
+        Columns seen in :meth:`fit`.
+    feature_names_in_ : ndarray of str
+        Their names, if they had any.
+
+    See Also
+    --------
+    KCenter : State the number of centres instead of their distance.
+    RNetSampler : One net per class, as a resampling step.
+
+    References
+    ----------
+    .. [1] G. Avarikioti, "Geometric proximity problems in high dimensions", 2017.
+
+    Examples
+    --------
+    >>> from skprox import ApproxRNet
+    >>> net = ApproxRNet(1.0).fit([[0.0], [0.5], [4.0], [4.2], [0.1]])
+    >>> net.center_indices_, net.labels_, net.weights_
+    (array([0, 2]), array([0, 0, 1, 1, 0]), array([3, 2]))
+    """
+
+    _rules: ClassVar[dict[str, Rule]] = Centres._rules | {
+        "encode": options(["distance", "onehot", "center"]),
+        **{name: RULES[name] for name in ("radius", "recall", "algorithm")},
+    }
+    _way_out = "Use encode='onehot', which is sparse, or transform smaller batches."
+
+    def __init__(
+        self,
+        radius: float = 1.0,
+        *,
+        eps: float = 0.1,
+        recall: float = 1.0,
+        encode: str = "distance",
+        algorithm: str = "auto",
+        metric: str | Callable[..., float] = "euclidean",
+        p: float | None = 2,
+        metric_params: dict[str, Any] | None = None,
+        n_jobs: int | None = None,
+        random_state: int | np.random.RandomState | None = None,
+        verbose: bool = False,
+    ) -> None:
+        self.radius = radius
+        self.eps = eps
+        self.recall = recall
+        self.encode = encode
+        self.algorithm = algorithm
+        self.metric = metric
+        self.p = p
+        self.metric_params = metric_params
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+        self.verbose = verbose
+
+    def fit(self, X: ArrayLike, y: Any = None) -> "ApproxRNet":
+        """Choose the centres.
+
+        Parameters
+        ----------
+        X : {array-like, sparse matrix} of shape (n_samples, n_features)
+            The rows.
+        y : None
+            Ignored.
+
+        Returns
+        -------
+        self : object
+            The fitted estimator.
+
+        Examples
+        --------
+        >>> from skprox import ApproxRNet
+        >>> ApproxRNet(0.0).fit([[1.0], [1.0], [2.0]]).center_indices_
+        array([0, 2])
+        """
+        with self._all_or_nothing():
+            workers = self._workers()
+            space = self._fit_space(X, workers)
+            self.center_indices_, self.labels_ = np.empty((2, 0), np.int64)
+            self._extend(space, workers)
+        return self
+
+    def partial_fit(self, X: ArrayLike, y: Any = None) -> "ApproxRNet":
+        """Extend the net over more rows. No centre is dropped. A first call is :meth:`fit`.
+
+        Parameters
+        ----------
+        X : {array-like, sparse matrix} of shape (n_new, n_features)
+            The rows, which are numbered on from those seen before. Only centres are kept.
+        y : None
+            Ignored.
+
+        Returns
+        -------
+        self : object
+            The updated estimator.
+
+        Examples
+        --------
+        >>> from skprox import ApproxRNet
+        >>> ApproxRNet(1.0).fit([[0.0], [0.5]]).partial_fit([[0.2], [4.0]]).center_indices_
+        array([0, 3])
+        """
+        if not self.__sklearn_is_fitted__():
+            return self.fit(X)
+        self._check_parameters()
+        space = Space(stacked(self._model.rows, self._check_rows(X)), self._model.metric)
+        with self._all_or_nothing():
+            self._extend(space, self._workers())
+        return self
+
+    def transform(self, X: ArrayLike) -> Any:
+        """Describe each row by the centres, as ``encode`` says.
+
+        Parameters
+        ----------
+        X : {array-like, sparse matrix} of shape (n_samples, n_features)
+            The rows.
+
+        Returns
+        -------
+        encoded : {ndarray, sparse matrix}
+            Of shape (n_samples, n_centers), or for ``"center"`` (n_samples, n_features).
+
+        Examples
+        --------
+        >>> from skprox import ApproxRNet
+        >>> ApproxRNet(1.0).fit([[0.0], [4.0]]).transform([[1.0]])
+        array([[1., 3.]])
+        """
+        rows, encode = self._check_rows(X), self._parameter("encode")
+        if encode == "distance":
+            return self._distances(rows)
+        if encode == "center":
+            centres = self._model
+            n_bytes = rows.shape[0] * centres.row_size * centres.rows.dtype.itemsize
+            require_memory(n_bytes, f"The centres of {rows.shape[0]:,} rows", self._way_out)
+            return take(centres.rows, self._nearest_centres(rows))
+        labels = self._nearest_centres(rows)
+        return as_graph(
+            labels, labels, np.arange(len(labels) + 1), len(self._model), "connectivity"
+        )
+
+    def get_feature_names_out(self, input_features: ArrayLike | None = None) -> Any:
+        """Name the columns that :meth:`transform` gives.
+
+        Parameters
+        ----------
+        input_features : array-like of str, default=None
+            If given, they must be the names seen in :meth:`fit`.
+
+        Returns
+        -------
+        names : ndarray of str
+            One per centre, or for ``encode="center"`` those of the input.
+
+        Examples
+        --------
+        >>> from skprox import ApproxRNet
+        >>> ApproxRNet(1.0).fit([[0.0], [4.0]]).get_feature_names_out()
+        array(['approxrnet0', 'approxrnet1'], dtype=object)
+        """
+        if self.encode == "center":
+            return OneToOneFeatureMixin.get_feature_names_out(self, input_features)
+        return super().get_feature_names_out(input_features)
+
+    def _extend(self, space: Space, workers: Workers) -> None:
+        """Cover the new rows of a space that starts with the centres so far."""
+        n_old, rng = len(self.center_indices_), rng_of(self.random_state)
+        subsets, rows = subsets_of(space, self.algorithm, rng, workers), np.arange(len(space))
+        with workers.progress(len(space) - n_old, "covering", "row") as advance:
+            net = GreedyNet(subsets, float(self.radius), self.eps, self.recall, rng, advance)
+            centres = net.extend(rows[:n_old], rows[n_old:])
+        self._keep(space, centres)
+        self.center_indices_ = np.r_[
+            self.center_indices_, centres[n_old:] - n_old + len(self.labels_)
+        ]
+        self.labels_ = np.r_[self.labels_, np.searchsorted(centres, net.centre_of[n_old:])]
+        self.weights_, self.algorithm_ = np.bincount(self.labels_), subsets.algorithm
