@@ -66,3 +66,44 @@ def radius_neighbors(D, radius, mask=None, sort_results=False):
     if sort_results:
         ids = [i[np.argsort(row[i], kind="stable")] for row, i in zip(D, ids, strict=True)]
     return [row[i] for row, i in zip(D, ids, strict=True)], ids
+
+
+def farthest_first(X, count, init=(0,), **metric):
+    """Return (indices, radii) of the farthest-first order; ties go to the lowest id."""
+    picks, radii = list(init), [np.inf] * len(init)
+    gaps = distances(X[picks], X, **metric).min(axis=0)
+    while len(picks) < count:
+        gaps[picks] = -np.inf
+        picks.append(gaps.argmax())
+        radii.append(gaps.max())
+        gaps = np.minimum(gaps, distances(X[picks[-1:]], X, **metric)[0])
+    return np.array(picks), np.array(radii)
+
+
+def euclidean_rows(X):
+    """Return a function from row ids to their distances to all rows, for X too long for a table."""
+    X = np.asarray(X, dtype=np.float64)
+    X = X - X.mean(axis=0)
+    squares = (X**2).sum(axis=1)
+    left = np.column_stack([-2 * X, squares, np.ones(len(X))])
+    right = np.vstack([X.T, np.ones(len(X)), squares]).copy(order="C")
+    return lambda ids: np.sqrt(np.maximum(left[ids] @ right, 0))
+
+
+def nearest_other(rows_of, classes):
+    """Return each row's distance to the nearest row of another class."""
+    blocks = np.array_split(np.arange(len(classes)), len(classes) // 64 + 1)
+    return np.concatenate(
+        [np.where(classes[ids, None] == classes, np.inf, rows_of(ids)).min(1) for ids in blocks]
+    )
+
+
+def spanning_lengths(rows_of, n_samples):
+    """Return the sorted edge lengths of a minimum spanning tree, by Prim's method."""
+    gaps, joined, lengths, row = np.full(n_samples, np.inf), np.zeros(n_samples), [], 0
+    for _ in range(n_samples - 1):
+        joined[row] = np.inf
+        gaps = np.minimum(gaps, rows_of(row)) + joined
+        row = gaps.argmin()
+        lengths.append(gaps[row])
+    return np.sort(lengths)

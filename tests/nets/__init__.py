@@ -1,0 +1,1 @@
+"""Nets, and the functions built beside them."""

@@ -1,0 +1,115 @@
+"""Metrics, rows and assertions that the tests of nets share."""
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+from hypothesis import settings
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import sparse
+from scipy.sparse import csgraph
+
+from tests import naive
+from tests.helpers import structured
+
+ALGORITHMS = ["auto", "index", "brute"]
+ROUNDING = 1e-9  # between two ways to compute one distance
+
+seeded = functools.partial(settings, derandomize=True, deadline=None, database=None)
+
+
+class Case(NamedTuple):
+    """A metric, and whether its rows are given as a sparse array."""
+
+    metric: str
+    is_sparse: bool = False
+    p: float = 2
+
+    def __str__(self):
+        return self.metric + "-sparse" * self.is_sparse
+
+    @property
+    def options(self):
+        return {"metric": self.metric, "p": self.p}
+
+    def given(self, X):
+        return sparse.csr_array(X) if self.is_sparse else X
+
+    def distances(self, queries, X):
+        return naive.distances(queries, X, **self.options)
+
+    def rows(self, n_samples, seed=0):
+        """Clustered rows, many of whose values are zero."""
+        X = structured(n_samples, seed, n_features=24)
+        return np.maximum(np.round(X) if self.metric == "hamming" else X, 0)
+
+
+EUCLIDEAN = Case("euclidean")
+SPARSE_METRICS = ["euclidean", "sqeuclidean", "cosine", "manhattan", "jaccard"]
+CASES = [
+    *(Case(metric) for metric in [*SPARSE_METRICS, "correlation", "hamming"]),
+    *(Case(metric, is_sparse=True) for metric in SPARSE_METRICS),
+    Case("minkowski", p=3),
+    Case("minkowski", is_sparse=True, p=3),
+]
+
+
+@st.composite
+def small_rows(draw, min_samples=1):
+    """Float32 rows: real numbers, or whole ones that are full of ties, twins and zero rows."""
+    shape = draw(st.integers(min_samples, 60)), draw(st.sampled_from([2, 3, 9, 20]))
+    rng = np.random.default_rng(draw(st.integers(0, 2**16)))
+    X = rng.integers(-1, 3, shape) if draw(st.booleans()) else rng.normal(size=shape)
+    return (X * (rng.random(shape) < 0.7)).astype(np.float32)
+
+
+def without_diagonal(D):
+    return np.where(np.eye(len(D), dtype=bool), np.inf, D)
+
+
+def gaps_between(X, case=EUCLIDEAN):
+    """Return each row's distance to the nearest other row."""
+    if case.metric == "euclidean" and len(X) > 500:
+        return naive.nearest_other(naive.euclidean_rows(X), np.arange(len(X)))
+    return without_diagonal(case.distances(X, X)).min(axis=1)
+
+
+def assert_covers(net, X, case=EUCLIDEAN):
+    """Check the covering, and that the fitted attributes agree with one another."""
+    centres, labels = net.center_indices_, net.labels_
+    assert labels.shape == (len(X),)
+    assert (np.diff(centres) > 0).all()
+    assert_array_equal(labels[centres], np.arange(len(centres)))
+    assert_array_equal(net.weights_, np.bincount(labels))
+    assert sparse.issparse(net.cluster_centers_) == case.is_sparse
+    assert_array_equal(sparse.csr_array(net.cluster_centers_).toarray(), X[centres])
+    reach = (1 + net.eps) * net.radius * (1 + ROUNDING) + 1e-14 * (case != EUCLIDEAN)
+    for label, centre in enumerate(centres):
+        # Under cosine a zero row is at distance 1 even from itself, so the centre is left out.
+        members = np.flatnonzero(labels == label)
+        assert (case.distances(X[[centre]], X[members[members != centre]]) <= reach).all()
+
+
+def assert_net(net, X, case=EUCLIDEAN):
+    assert_covers(net, X, case)
+    assert gaps_between(X[net.center_indices_], case).min() >= net.radius * (1 - ROUNDING)
+
+
+def assert_pair(result, X, case=EUCLIDEAN):
+    """Check that (distance, i, j) names two rows at that distance."""
+    distance, i, j = result
+    assert i != j
+    assert_allclose(distance, case.distances(X[[i]], X[[j]])[0, 0], rtol=ROUNDING, atol=1e-14)
+
+
+def assert_spans(tree, X, case=EUCLIDEAN):
+    """Check that (edges, lengths) joins all rows, by true distances in ascending order."""
+    edges, lengths = tree
+    assert (edges.shape, lengths.shape) == ((len(X) - 1, 2), (len(X) - 1,))
+    assert (edges[:, 0] < edges[:, 1]).all()
+    assert (np.diff(lengths) >= 0).all()
+    graph = sparse.coo_array((np.ones(len(edges)), tuple(edges.T)), (len(X), len(X)))
+    assert csgraph.connected_components(graph, directed=False)[0] == 1
+    expected = [case.distances(X[[i]], X[[j]])[0, 0] for i, j in edges]
+    assert_allclose(lengths, expected, rtol=ROUNDING, atol=1e-14)

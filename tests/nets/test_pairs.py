@@ -1,0 +1,185 @@
+"""Far points, close pairs and spanning trees against all pairs."""
+
+import functools
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose, assert_array_equal
+
+from skprox import (
+    SlackProjectionNeighbors,
+    closest_pair,
+    far_points,
+    kth_neighbor_distance,
+    minimum_spanning_tree,
+)
+from skprox.nets import _pairs
+from tests import naive
+from tests.helpers import col, structured
+from tests.nets.cases import (
+    ALGORITHMS,
+    CASES,
+    ROUNDING,
+    assert_pair,
+    assert_spans,
+    gaps_between,
+    seeded,
+    small_rows,
+)
+
+pytestmark = pytest.mark.filterwarnings("ignore:Data was converted to boolean")
+
+N_MANY = 10_000
+every_case = pytest.mark.parametrize("case", CASES, ids=str)
+
+
+def assert_far(is_far, gaps, radius, eps):
+    assert is_far.dtype == bool
+    assert is_far[gaps > (1 + eps) * radius + ROUNDING].all()
+    assert not is_far[gaps <= radius - ROUNDING].any()
+
+
+def assert_kth(distance, gaps, k, eps):
+    expected = np.sort(gaps)[k - 1]
+    assert expected - ROUNDING <= distance <= (1 + eps) * expected + ROUNDING
+
+
+@every_case
+@seeded(max_examples=8)
+@given(X=small_rows(min_samples=2), share=st.floats(0, 1), eps=st.sampled_from([0.0, 0.2]))
+def test_few_rows(case, X, share, eps):
+    rows, D, gaps = case.given(X), case.distances(X, X), gaps_between(X, case)
+    radius, k = float(np.quantile(gaps, share)), 1 + int(share * (len(X) - 1))
+    assert_far(far_points(rows, radius, eps=eps, **case.options), gaps, radius, eps)
+
+    result = kth_neighbor_distance(rows, k, eps=eps, **case.options)
+    assert_pair(result, X, case)
+    assert_kth(result[0], gaps, k, eps)
+
+    for y in (None, np.arange(len(X)) % (2 + k % 5)):
+        distance, i, j = result = closest_pair(rows, y, **case.options)
+        assert_pair(result, X, case)
+        assert i < j
+        assert y is None or y[i] != y[j]
+        assert distance == pytest.approx((gaps if y is None else D[col(y) != y]).min(), abs=1e-12)
+
+    tree = minimum_spanning_tree(rows, recall=1.0, **case.options)
+    assert_spans(tree, X, case)
+    assert_allclose(tree[1], naive.spanning_lengths(D.__getitem__, len(X)), atol=1e-12)
+
+
+@pytest.mark.parametrize("algorithm", ALGORITHMS)
+def test_kth_under_each_algorithm(algorithm):
+    X = structured(600)
+    result = kth_neighbor_distance(X, 300, eps=0.0, algorithm=algorithm, random_state=0)
+    assert_pair(result, X)
+    assert_kth(result[0], gaps_between(X), 300, 0.0)
+
+
+def test_a_row_exactly_at_the_radius_is_near():
+    assert_array_equal(far_points(col([0, 1, 5]), 1.0, eps=0.0), [False, False, True])
+    assert_array_equal(far_points(col([0, 0, 5]), 0.0), [False, False, True])
+
+
+def test_one_row():
+    assert_array_equal(far_points([[1.0]], 1.0), [True])
+    assert_spans(minimum_spanning_tree([[1.0]]), np.ones((1, 1)))
+    with pytest.raises(ValueError, match="at least 2 rows"):
+        closest_pair([[1.0]])
+    with pytest.raises(ValueError, match="at least 2 rows"):
+        kth_neighbor_distance([[1.0]], 1)
+
+
+@pytest.mark.parametrize("y", [["a", "a", "a"], [0, 1], [0, 1, np.nan]])
+def test_bad_classes(y):
+    with pytest.raises(ValueError, match=r"\by\b"):
+        closest_pair(col([0, 1, 5]), y)
+
+
+def islands(sizes, n_twins):
+    """Shuffled clusters that lie far apart, and copies of one row."""
+    parts = [structured(size, seed) for seed, size in enumerate(sizes)]
+    for axis, part in enumerate(parts):
+        part[:, axis] += 60 + 10 * axis
+    X = np.vstack([*parts, np.tile(parts[0][0], (n_twins, 1))])
+    return np.random.default_rng(0).permutation(X)
+
+
+def test_tree_joins_islands_and_twins():
+    X = islands([300, 200, 128, 127, 64, 17, 16, 1], n_twins=150)
+    tree = minimum_spanning_tree(X, recall=1.0)
+    assert_spans(tree, X)
+    assert_allclose(tree[1], naive.spanning_lengths(naive.euclidean_rows(X), len(X)), atol=1e-4)
+
+
+@functools.cache
+def many_rows():
+    X = structured(N_MANY)
+    return X, gaps_between(X)
+
+
+@pytest.fixture
+def on_the_index(monkeypatch):
+    """Keep the search on the index, whatever "auto" makes of its cost."""
+    fit, fitted = SlackProjectionNeighbors.fit, []
+
+    def fit_index(self, X):
+        fitted.append(fit(self.set_params(algorithm="index"), X).algorithm_)
+        return self
+
+    monkeypatch.setattr(SlackProjectionNeighbors, "fit", fit_index)
+    yield
+    assert set(fitted) == {"index"}
+
+
+@pytest.fixture
+def poor_guesses(on_the_index, monkeypatch):
+    """Leave many first guesses wrong, so that the answer depends on correcting them."""
+    monkeypatch.setattr(_pairs, "_GUESS_RECALL", 0.3)
+
+
+@pytest.mark.parametrize("eps", [0.0, 0.1])
+def test_far_points_of_many(eps, poor_guesses):
+    X, gaps = many_rows()
+    radius = float(np.median(gaps))
+    assert_far(far_points(X, radius, eps=eps, random_state=0), gaps, radius, eps)
+
+
+@pytest.mark.parametrize(("k", "eps"), [(3, 0.0), (5000, 0.0), (5000, 0.01), (N_MANY, 0.1)])
+def test_kth_of_many(k, eps, poor_guesses):
+    X, gaps = many_rows()
+    result = kth_neighbor_distance(X, k, eps=eps, random_state=0)
+    assert_pair(result, X)
+    assert_kth(result[0], gaps, k, eps)
+
+
+@pytest.mark.parametrize(("recall", "rank"), [(1.0, 0), (0.9, 10)])
+def test_closest_pair_of_many(recall, rank, poor_guesses):
+    X, gaps = many_rows()
+    result = closest_pair(X, recall=recall, random_state=0)
+    assert_pair(result, X)
+    assert result[0] <= np.sort(gaps)[rank] + ROUNDING
+
+
+@pytest.mark.parametrize("are_apart", [False, True])
+def test_closest_pair_of_many_across_classes(are_apart, poor_guesses):
+    X = many_rows()[0].copy()
+    y = np.digitize(X[:, 0], [-1, -0.3, 0.3, 1])
+    X[:, 0] += 30 * y * are_apart
+    distance, i, j = result = closest_pair(X, y, random_state=0)
+    assert_pair(result, X)
+    assert y[i] != y[j]
+    assert distance == pytest.approx(naive.nearest_other(naive.euclidean_rows(X), y).min())
+
+
+def test_tree_of_many(on_the_index):
+    X = islands([6000, 3000, 600, 100, 20, 1], n_twins=300)
+    expected = naive.spanning_lengths(naive.euclidean_rows(X), len(X))
+    tree = minimum_spanning_tree(X, recall=1.0, random_state=0)
+    assert_spans(tree, X)
+    assert_allclose(tree[1], expected, atol=1e-4)
+    tree = minimum_spanning_tree(X, random_state=0)
+    assert_spans(tree, X)
+    assert tree[1].sum() <= 1.005 * expected.sum()
