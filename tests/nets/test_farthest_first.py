@@ -82,6 +82,11 @@ def test_exact_order(n_samples, init):
     assert model.radius_ == pytest.approx(D.min(axis=1).max())
 
 
+def test_exact_order_where_byte_codes_mislead():
+    X = np.float32(normal(5000, 300))
+    assert_array_equal(greedy_permutation(X, 60, random_state=0)[0], naive.farthest_first(X, 60)[0])
+
+
 @pytest.mark.parametrize("eps", [0.0, 0.5])
 def test_radius_is_near_the_least_possible(eps):
     X = normal(16, 2)

@@ -163,11 +163,11 @@ def test_closest_pair_of_many(recall, rank, poor_guesses):
     assert result[0] <= np.sort(gaps)[rank] + ROUNDING
 
 
-@pytest.mark.parametrize("are_apart", [False, True])
-def test_closest_pair_of_many_across_classes(are_apart, poor_guesses):
-    X = many_rows()[0].copy()
+@pytest.mark.parametrize("n_copies", [1, 2])
+def test_closest_pair_of_many_across_classes(n_copies, poor_guesses):
+    """With copies, no row's nearest neighbour is of another class."""
+    X = np.tile(structured(N_MANY // n_copies), (n_copies, 1))
     y = np.digitize(X[:, 0], [-1, -0.3, 0.3, 1])
-    X[:, 0] += 30 * y * are_apart
     distance, i, j = result = closest_pair(X, y, random_state=0)
     assert_pair(result, X)
     assert y[i] != y[j]
