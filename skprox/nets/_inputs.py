@@ -98,7 +98,10 @@ def class_numbers(y: Any, n_rows: int, owner: str) -> NDArray[np.int64]:
             f"y must hold a class for each of the {n_rows} rows. Got shape {labels.shape}."
         )
     assert_all_finite(labels, input_name="y")
-    columns = [np.unique(column, return_inverse=True)[1] for column in labels.reshape(n_rows, -1).T]
+    try:
+        columns = [np.unique(one, return_inverse=True)[1] for one in labels.reshape(n_rows, -1).T]
+    except TypeError as error:
+        raise ValueError(f"y must hold classes of one kind, none missing: {error}.") from error
     return np.unique(np.transpose(columns), axis=0, return_inverse=True)[1].ravel()
 
 

@@ -120,8 +120,9 @@ def far_points(
     if len(space) == 1:
         return np.ones(1, bool)
     nearest = NearestRows(space, _GUESS_RECALL, n_jobs=n_jobs, random_state=random_state)
-    nearest.settle(np.flatnonzero(nearest.distances > (1 + eps) * radius), radius)
-    return nearest.distances > radius
+    reach = (1 + eps) * radius  # a guess within it is not settled, so it may hide a nearer row
+    nearest.settle(np.flatnonzero(nearest.distances > reach), radius)
+    return nearest.distances > reach
 
 
 def kth_neighbor_distance(
@@ -254,10 +255,9 @@ def _closest_across(nearest: NearestRows, classes: NDArray[np.int64]) -> tuple[f
         )
         if not len(queries):
             continue
-        if nearest.is_exact or np.isinf(best[0]):
-            few = queries if nearest.is_exact else queries[:: len(queries) // 256 + 1]
-            distances, ids = nearest.model.kneighbors(take(nearest.space.rows, few), 1, mask=mask)
-            best = min(best, _least(distances[:, 0], few, ids[:, 0]))
+        few = queries if nearest.is_exact else queries[:: len(queries) // 256 + 1]
+        distances, ids = nearest.model.kneighbors(take(nearest.space.rows, few), 1, mask=mask)
+        best = min(best, _least(distances[:, 0], few, ids[:, 0]))
         if not nearest.is_exact and best[0] > 0:
             radii = np.full(len(queries), best[0])
             for part, pairs in nearest.balls(queries, radii, mask):
