@@ -51,7 +51,7 @@ class CodedSubset(Subset):
             self.cells = one_cell(points, penalties)
             return
         n_cells = round(math.sqrt(len(members)))
-        sample = source.rng.permutation(len(members))[: 48 * n_cells]
+        sample = source.rng.permutation(len(members))[: 32 * n_cells]
         centres, router = partition(points[sample], penalties[sample], n_cells, self.workers)
         parts = self.workers.split(len(points), 4096)
         homes = self.workers.map(lambda part: router(points[part], 1, penalised=False), parts)

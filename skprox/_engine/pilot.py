@@ -120,7 +120,7 @@ def fit_projection(
 def quick_projection(space: Space, rng: np.random.Generator, workers: Workers) -> Projection:
     """Principal axes that keep nearly all variance, for tight lower bounds without a pilot."""
     width = space.row_size
-    size = min(max(2**22 // width, 512), 8192, len(space))
+    size = min(max(2**21 // width, 512), 8192, len(space))
     sample = take(space.rows, rng.choice(len(space), size, replace=False))
     frame = Frame.around(sample[:512], space.metric)
     axes = principal_axes(frame, sample, min(width, 512, max(2**22 // width, 64)), rng, workers)

@@ -81,21 +81,21 @@ class GreedyNet:
     def _sufficient_effort(self, subset: Subset, ids: Ids) -> int | None:
         """An effort at which guesses overlook few enough centres, or None for exact search.
 
-        It is measured on a sample. A miss spoils two centres, and a row can be missed at several
-        levels of the recursion, so each level may use only a part of what ``recall`` allows.
+        It is measured on a sample. A miss spoils two centres, and a row can be missed at more
+        than one level of the recursion, so each level uses a third of what ``recall`` allows.
         """
-        allowed = (1 - self.recall) / 5
-        if not (allowed and isinstance(subset, CodedSubset) and subset.router):
+        allowed = (1 - self.recall) / 3
+        if not (allowed and isinstance(subset, CodedSubset)):
             return None
-        size = math.ceil(3 / allowed)
-        if len(ids) < 3 * size:
+        size = math.ceil(4 / allowed)
+        if len(ids) < 2 * size:
             return None
         sample = self.rng.choice(ids, size, replace=False)
         missed = sample[subset.nearest(sample, np.full(size, self.radius)).ids[:, 0] >= 0]
         effort = 1
-        while subset.n_probes(effort) < len(subset.cells) // 3:
-            if len(missed) + 1 + math.sqrt(len(missed)) <= allowed * size:
-                return effort
-            effort *= 2
+        while len(missed) + 1 + math.sqrt(len(missed)) > allowed * size:
+            effort += effort // 2 + 1
+            if subset.n_probes(effort) > len(subset.cells) // 2:
+                return None
             missed = missed[subset.guess(missed, effort).distances[:, 0] > self.reach]
-        return None
+        return effort
