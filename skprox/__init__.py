@@ -1,5 +1,6 @@
 """Proximity search in high dimensions, as scikit-learn estimators."""
 
+from .diverse import DiverseRadiusNeighbors
 from .hypercube import HypercubeLSHNeighbors
 from .nets import (
     ApproxRNet,
@@ -16,6 +17,7 @@ from .slack import SlackProjectionNeighbors
 __version__ = "0.1.0"
 __all__ = [
     "ApproxRNet",
+    "DiverseRadiusNeighbors",
     "HypercubeLSHNeighbors",
     "KCenter",
     "RNetSampler",

@@ -65,6 +65,7 @@ CALLABLE = Rule("a callable", callable)
 AUTO = Rule("'auto'", options(["auto"]).accepts)
 COUNT = integer(1)
 LENGTH = real(0)
+FINITE_LENGTH = Rule("a finite float >= 0", lambda v: LENGTH.accepts(v) and v < math.inf)
 RECALL = real(0, 1, above=True)
 
 COMMON_RULES = {

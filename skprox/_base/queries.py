@@ -291,7 +291,7 @@ class NeighborQueries(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimat
         queries = self._check_queries(X, request.workers)
         radii = self._radii(radius, queries.shape[0])
         radii[radii > 0] *= 1 + LENGTH.check(eps, "eps", "near_neighbor")
-        if not self._n_allowed(request):
+        if not request.n_allowed(model.space):
             return np.full(len(radii), np.inf), np.full(len(radii), -1)
         distances, places = model.searcher.witness(model.space, queries, radii, request)
         is_near = distances[:, 0] <= radii
@@ -338,10 +338,6 @@ class NeighborQueries(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimat
             self._workers(), float(recall), n_candidates, allowed, self.algorithm == "auto"
         )
 
-    def _n_allowed(self, request: Request) -> int:
-        mask = request.mask
-        return self._model.space.n_alive if mask is None else int(np.count_nonzero(mask))
-
     def _k(self, n_neighbors: Any) -> int:
         return check_k(self._parameter("n_neighbors") if n_neighbors is None else n_neighbors)
 
@@ -355,20 +351,29 @@ class NeighborQueries(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimat
         space, own = self._model.space, self._model.remaining()
         return take(space.rows, slice(None) if space.alive is None else own), own
 
+    def _check_enough_rows(self, k: int, n_queries: int, skips_own: bool, request: Request) -> None:
+        n_allowed = request.n_allowed(self._model.space)
+        if k + skips_own > n_allowed:
+            left = (
+                "" if n_allowed == self._model.n_ids else " (rows removed or masked do not count)"
+            )
+            raise ValueError(
+                f"Expected n_neighbors {'<' if skips_own else '<='} n_samples_fit, but "
+                f"n_neighbors = {k}, n_samples_fit = {n_allowed}, n_samples = {n_queries}{left}"
+            )
+
+    @staticmethod
+    def _check_result_fits(k: int, n_queries: int) -> None:
+        if 24 * n_queries * k > memory_limit():
+            what = f"{k:,} neighbours for each of {n_queries:,} queries"
+            require_memory(24 * n_queries * k, what, "Ask for fewer, or use smaller batches.")
+
     def _nearest(self, X: Any, n_neighbors: Any, request: Request) -> Neighbors:
         model, k = self._model, self._k(n_neighbors)
         queries, own = self._queries(X, request.workers)
-        n_queries, n_allowed, depth = queries.shape[0], self._n_allowed(request), k + (X is None)
-        if depth > n_allowed:
-            left = "" if n_allowed == model.n_ids else " (rows removed or masked do not count)"
-            raise ValueError(
-                f"Expected n_neighbors {'<' if X is None else '<='} n_samples_fit, but "
-                f"n_neighbors = {k}, n_samples_fit = {n_allowed}, n_samples = {n_queries}{left}"
-            )
-        if 24 * n_queries * depth > memory_limit():
-            what = f"{k:,} neighbours for each of {n_queries:,} queries"
-            require_memory(24 * n_queries * depth, what, "Ask for fewer, or use smaller batches.")
-        found = model.searcher.nearest(model.space, queries, depth, request)
+        self._check_enough_rows(k, queries.shape[0], X is None, request)
+        self._check_result_fits(k, queries.shape[0])
+        found = model.searcher.nearest(model.space, queries, k + (X is None), request)
         if own is not None:
             found = _without_self(found, own, request.mask)
         return Neighbors(found.distances, model.ids_at(found.ids))
@@ -379,7 +384,7 @@ class NeighborQueries(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimat
         """The pairs, and the bounds of each query's run of them."""
         model = self._model
         queries, own = self._queries(X, request.workers)
-        n_queries, n_allowed = queries.shape[0], self._n_allowed(request)
+        n_queries, n_allowed = queries.shape[0], request.n_allowed(model.space)
         radii, pairs = self._radii(radius, n_queries), Pairs.join([])
         if n_queries * n_allowed * PairBudget.BYTES_PER_PAIR > memory_limit():
             few, quiet = slice(0, None, n_queries // 16 + 1), Workers(request.workers.n_jobs)

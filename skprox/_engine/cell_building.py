@@ -1,6 +1,7 @@
-"""The steps of building a cell index that do not depend on how its cells are drawn."""
+"""Building a cell index: a projection, cells, and whichever extras pay for their memory."""
 
-from collections.abc import Iterable
+import math
+from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -14,6 +15,7 @@ from .cell_tally import share_routed
 from .cells import Cells
 from .embedding import Embedding
 from .index import Trial, held_out_count
+from .kmeans import partition
 from .memory import require_memory
 from .pilot import fit_projection
 from .routing import Atlas
@@ -23,6 +25,8 @@ from .threads import Workers
 Built = TypeVar("Built", bound=CellIndex)
 
 _MEMORY_SHARE = 0.58  # of the rows as float32, that an index with one table may add
+_CELLS_PER_ROOT = 3.5  # times the root of the rows, which balances routing against scanning
+_SAMPLE_PER_CELL = 64
 _WORTH_A_COPY = 0.9  # the scan must get this much cheaper
 
 
@@ -117,6 +121,19 @@ class CellBuilder:
 
     def _filled(self, layout: Layout) -> CellSearch:
         return layout.search.with_rows(self.space.rows, 0, layout.homes, self.workers)
+
+
+def kmeans_layouts(builder: CellBuilder) -> Iterator[Layout]:
+    """Cells by k-means, with each row in one and then, if memory allows, in two."""
+    n_rows = len(builder.space)
+    n_cells = max(min(round(_CELLS_PER_ROOT * math.sqrt(n_rows)), n_rows // 64), 1)
+    centres, router = partition(
+        *builder.sample(_SAMPLE_PER_CELL * n_cells), n_cells, builder.workers
+    )
+    n_copies = 2 if builder.spare_bytes(2, n_cells) >= 0 else 1
+    layout = builder.place(router, centres, n_copies)
+    for count in range(1, n_copies + 1):
+        yield layout._replace(homes=layout.homes[:, :count])
 
 
 def _scan_cost(layout: Layout, trial: Trial) -> float:

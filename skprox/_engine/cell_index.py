@@ -74,8 +74,7 @@ class CellIndex(Index, kind="cell_index"):
         is_forced = request.mask is None and not request.may_leave_index
         if is_forced and self.calibration is not None and self.survivors < math.inf:
             return self.search
-        n_allowed = space.n_alive if request.mask is None else int(np.count_nonzero(request.mask))
-        if self.exact.cost(space, n_allowed) < self._pruning_cost(space, k):
+        if self.exact.cost(space, request.n_allowed(space)) < self._pruning_cost(space, k):
             return None
         return self.search if request.mask is None else self.search.restricted(request.mask)
 

@@ -138,7 +138,7 @@ class CellSearch(Record, kind="cell_search"):
         def encode(part: slice) -> None:
             ids = slice(first + part.start, first + part.stop)
             points, tails, fingerprints = self.projection(rows[ids])
-            writer.write(part, points, self._penalties(tails))
+            writer.write(part, points, self.penalties(tails))
             keys[part] = fingerprints.astype(np.uint64) << np.uint64(32) | np.r_[ids].view(
                 np.uint64
             )
@@ -148,7 +148,7 @@ class CellSearch(Record, kind="cell_search"):
         twins = np.insert(self.twins, np.searchsorted(self.twins, keys), keys) if first else keys
         return self.replace(cells=writer.finish(), n_copies=homes.shape[1], twins=twins)
 
-    def _penalties(self, tails: NDArray[np.float32]) -> NDArray[np.float32]:
+    def penalties(self, tails: NDArray[np.float32]) -> NDArray[np.float32]:
         """What to add to projected squared distances. A row with no angle sits at the origin."""
         blank = np.isinf(tails)
         unit = self.projection.frame.unit if blank.any() else 0.0

@@ -82,6 +82,12 @@ class Cells(Record, kind="cells"):
         squares, biased = (np.where(shown, old, hidden) for old in (self.squares, self.biased))
         return self.replace(squares=squares, biased=biased)
 
+    def home_slots(self) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
+        """The cell and the slot of each point, in cells that have been written to only once."""
+        cells = np.repeat(np.arange(len(self)), self.home_sizes)
+        firsts = np.cumsum(self.home_sizes) - self.home_sizes
+        return cells, np.arange(len(cells)) + (self.starts[:-1] * LANES - firsts)[cells]
+
     def homes_of(self, n_rows: int, n_copies: int) -> NDArray[np.int32]:
         """The cells that hold each id, in no order. Ids with fewer copies repeat one."""
         slots = np.flatnonzero(np.isfinite(self.squares))
@@ -240,14 +246,26 @@ def scan_below(
 
     ``visited[cell, point]`` tells where to look. Nothing there is missed, whatever the rounding.
     """
+    slack = codes.rounding_slack(points.shape[1])
+    return (distinct_pairs(*hits) for hits in scan_hits(tiles, points, visited, lengths, slack))
+
+
+def scan_hits(
+    tiles: Tiles,
+    points: NDArray[np.float32],
+    visited: NDArray[np.bool_],
+    lengths: NDArray[Any],
+    slack: int,
+) -> Iterator[NDArray[np.int32]]:
+    """The same in the order met, at any slack. A batch lasts until the next is asked for."""
     cells, owners = np.divmod(np.flatnonzero(visited), len(points))
     visits = cells << CELL_SHIFT | owners
     with np.errstate(over="ignore"):
         limits = (lengths * lengths * 1.001 + 1e-30).astype(np.float32).view(np.int32)
     room = QUERIES_AT_ONCE * (int(tiles.sizes.max()) + 2 * LANES) + min(len(points) << 12, 2**20)
     found, party = np.empty((2, room), np.int32), party_for(points.shape[1])
-    slack, points = codes.rounding_slack(points.shape[1]), frozen(points)
+    points = frozen(points)
     while len(visits):
         n_done, count = scan.scan_below(tiles, points, visits, limits, slack, party, *found)
         visits = visits[n_done:]
-        yield distinct_pairs(*found[:, :count])
+        yield found[:, :count]

@@ -6,7 +6,6 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.typing import NDArray
 
-from .._kernels.projection import Images
 from .cells import Cells, scan_below, scan_best
 from .kmeans import partition
 from .pilot import quick_projection
@@ -34,10 +33,6 @@ class CodedSubsets(Subsets):
     def of(self, members: Ids, n_queries: int) -> Subset:
         return CodedSubset(self, members, n_queries)
 
-    def images_of(self, ids: Ids) -> Images:
-        points, tails, fingerprints = (whole.take(ids, axis=0) for whole in self.images)
-        return Images(points, tails, fingerprints)
-
 
 class CodedSubset(Subset):
     guesses_exactly = False
@@ -45,7 +40,7 @@ class CodedSubset(Subset):
     def __init__(self, source: CodedSubsets, members: Ids, n_queries: int) -> None:
         self.source, self.members, self.workers = source, members, source.workers
         self.router: Router | None = None
-        points, tails, _ = source.images_of(members)
+        points, tails, _ = source.images.part(members)
         penalties = _TAIL_WEIGHT * np.nan_to_num(tails, posinf=0)
         if len(members) < _FEWEST_IN_CELLS or len(members) * n_queries < _PAIRS_WORTH_CELLS:
             self.cells = one_cell(points, penalties)
@@ -67,7 +62,9 @@ class CodedSubset(Subset):
             places = scan_best(self.cells.ranking, points, probes, _N_GUESSES)
             owners = np.arange(len(places)).repeat(_N_GUESSES)
             distances = self._measure(ids[part], owners, places.ravel()).reshape(places.shape)
-            return Neighbors(distances, places).in_order(distances.argmin(axis=1, keepdims=True))
+            return Neighbors(distances, places.astype(np.int64)).in_order(
+                distances.argmin(axis=1, keepdims=True)
+            )
 
         return one_each(len(ids), find, self._parts(len(ids)), self.workers)
 
@@ -90,7 +87,10 @@ class CodedSubset(Subset):
         self, ids: Ids, radii: NDArray[np.float64], first: int | None = None
     ) -> Iterator[Pairs]:
         """Pairs within the radii. Given the ``first`` query's position, only with later members."""
-        images, everywhere = self.source.images_of(ids), np.ones((len(self.cells), len(ids)), bool)
+        images, everywhere = (
+            self.source.images.part(ids),
+            np.ones((len(self.cells), len(ids)), bool),
+        )
         lengths = self.source.projection.lengths(images, radii)
         for owners, places in scan_below(self.cells.plain, images.points, everywhere, lengths):
             later = slice(None) if first is None else places > owners + first

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from .._kernels import hashing
 from .._kernels.hashing import POOL_SIZE
 from .._kernels.isa import LANES
+from .measuring import has_kernel
 from .memory import frozen, round_up
 from .metrics import Metric, Rows, members, unit_vectors
 from .records import Record
@@ -23,7 +24,15 @@ FAMILIES: dict[Any, str] = {
     "hamming": "sampling",
     "jaccard": "minhash",
 }
+HASHED_METRICS = (
+    "the euclidean, sqeuclidean, cosine, manhattan, minkowski (1 < p < 2) and jaccard metrics, "
+    "and on dense rows also hamming and correlation"
+)
 _FURTHEST = 2.0**21  # in bucket widths; float32 tells no buckets apart beyond it
+
+
+def has_family(metric: Metric, is_sparse: bool) -> bool:
+    return has_kernel(metric, is_sparse) and (metric.power or 2) <= 2
 
 
 def scrambled(words: NDArray[Any]) -> NDArray[np.uint64]:

@@ -213,3 +213,8 @@ class InvertedLists(Searcher, kind="inverted_lists"):
 
 def _parts(queries: Rows, workers: Workers) -> list[slice]:
     return workers.split(queries.shape[0], 512, smallest=8)
+
+
+def exhaustive_searcher(space: Space) -> Searcher:
+    """Inverted lists where rows are sparse and kernels are in use anyway, and else a scan."""
+    return InvertedLists.of(space) if space.is_sparse and space.compiled else Brute()

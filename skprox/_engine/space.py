@@ -171,6 +171,9 @@ class Request(NamedTuple):
     def is_exact(self) -> bool:
         return self.recall == 1 and self.n_candidates is None
 
+    def n_allowed(self, space: Space) -> int:
+        return space.n_alive if self.mask is None else int(np.count_nonzero(self.mask))
+
     def allowed(self, space: Space) -> NDArray[np.bool_] | None:
         return space.alive if self.mask is None else self.mask
 

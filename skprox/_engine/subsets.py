@@ -10,10 +10,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .brute import Brute
-from .inverted import InvertedLists
+from .inverted import exhaustive_searcher
 from .results import Neighbors, Pairs
-from .space import Request, Searcher, Space, take
+from .space import Request, Space, take
 from .threads import Workers, chunks
 from .trees import Tree, suits_tree
 
@@ -29,10 +28,8 @@ class Subset:
     def __init__(self, space: Space, members: Ids, workers: Workers) -> None:
         self.whole, self.members, self.workers = space, members, workers
         self.space = space.subset(members)
-        self.searcher: Searcher = Brute()
-        if space.is_sparse and space.compiled:
-            self.searcher = InvertedLists.of(self.space)
-        elif suits_tree(space) and not space.compiled:
+        self.searcher = exhaustive_searcher(self.space)
+        if suits_tree(space) and not space.compiled:
             self.searcher = Tree("kd_tree", _LEAF_SIZE)
 
     def guess(self, ids: Ids, effort: int = 1) -> Neighbors:

@@ -48,7 +48,7 @@ class Images(NamedTuple):
     tails: NDArray[np.float32]  # squared length that was dropped; inf for a row with no angle
     fingerprints: NDArray[np.uint32]  # equal for equal rows
 
-    def part(self, rows: slice) -> "Images":
+    def part(self, rows: Any) -> "Images":
         return Images(self.points[rows], self.tails[rows], self.fingerprints[rows])
 
 

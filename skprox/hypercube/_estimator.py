@@ -9,9 +9,8 @@ from .._base.metrics import EXACT_ALGORITHMS
 from .._base.model import Model
 from .._base.parameters import AUTO, COUNT, Rule, integer, options
 from .._base.points import PointNeighbors
-from .._engine.brute import Brute
-from .._engine.inverted import InvertedLists
-from .._engine.measuring import has_kernel
+from .._engine.families import HASHED_METRICS, has_family
+from .._engine.inverted import exhaustive_searcher
 from .._engine.space import Searcher, Space
 from .._engine.threads import Workers
 from ._cube_index import CubeIndex, build_cubes
@@ -124,10 +123,7 @@ class HypercubeLSHNeighbors(PointNeighbors):
         "max_candidates": COUNT | AUTO,
         "hashing": options(["learned", "random"]),
     }
-    _served = (
-        "the euclidean, sqeuclidean, cosine, manhattan, minkowski (1 < p < 2) and jaccard metrics, "
-        "and on dense rows also hamming and correlation"
-    )
+    _served = HASHED_METRICS
     _indexes_sparse_rows = True
 
     def __init__(
@@ -168,13 +164,13 @@ class HypercubeLSHNeighbors(PointNeighbors):
         self.verbose = verbose
 
     def _serves(self, space: Space) -> bool:
-        return has_kernel(space.metric, space.is_sparse) and (space.metric.power or 2) <= 2
+        return has_family(space.metric, space.is_sparse)
 
     def _build_index(
         self, space: Space, rng: np.random.Generator, workers: Workers
     ) -> tuple[Space, Searcher]:
         space, shape = space.packed(), (self._number("n_bits"), self._number("n_tables"))
-        exact = InvertedLists.of(space) if space.is_sparse else Brute()
+        exact = exhaustive_searcher(space)
         is_optional = self.algorithm == "auto" and space.is_sparse
         if not (is_optional or self.algorithm == "tables"):
             return build_cubes(space, exact, self.hashing == "learned", *shape, rng, workers)

@@ -11,8 +11,7 @@ from .._base.estimator import Estimator
 from .._base.parameters import Rule
 from .._base.validation import check_rows, in_format_of
 from .._engine.bounds import true_distances
-from .._engine.brute import Brute
-from .._engine.inverted import InvertedLists
+from .._engine.inverted import exhaustive_searcher
 from .._engine.measuring import has_kernel
 from .._engine.memory import require_memory
 from .._engine.metrics import Rows
@@ -86,9 +85,7 @@ class Centres(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, E
         centres, workers, n_rows = self._model, self._workers(), rows.shape[0]
         n_products = n_rows * len(centres) * centres.row_size
         if not (centres.compiled and n_products > _WORTH_CODING):
-            searcher = (
-                InvertedLists.of(centres) if centres.compiled and centres.is_sparse else Brute()
-            )
+            searcher = exhaustive_searcher(centres)
             return searcher.nearest(centres, rows, 1, Request(workers)).ids[:, 0]
         labels, members = np.empty(n_rows, np.int64), np.arange(len(centres))
         for part in chunks(n_rows, max(2**26 // centres.row_size, len(centres))):

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 from sklearn.utils import assert_all_finite, check_random_state
 
 from .._base.metrics import METRIC_RULES, canonical_metric, effective_metric, require_sparse_support
-from .._base.parameters import COMMON_RULES, LENGTH, RECALL, Rule, options
+from .._base.parameters import COMMON_RULES, FINITE_LENGTH, LENGTH, RECALL, options
 from .._base.validation import check_rows
 from .._engine.coded_subsets import CodedSubsets
 from .._engine.measuring import has_kernel
@@ -27,7 +27,7 @@ RULES = (
     | METRIC_RULES
     | {
         "radius": LENGTH,
-        "eps": Rule("a finite float >= 0", lambda v: LENGTH.accepts(v) and v < np.inf),
+        "eps": FINITE_LENGTH,
         "recall": RECALL,
         "algorithm": options(["auto", "index", "brute"]),
     }

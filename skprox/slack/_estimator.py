@@ -8,12 +8,13 @@ import numpy as np
 from .._base.model import Model
 from .._base.parameters import AUTO, COUNT, Rule, integer, options
 from .._base.points import PointNeighbors
+from .._engine.brute import Brute
+from .._engine.cell_building import CellBuilder, kmeans_layouts
 from .._engine.cell_index import CellIndex
 from .._engine.index import Index
 from .._engine.projection import MAX_COMPONENTS
 from .._engine.space import Space
 from .._engine.threads import Workers
-from ._index import build_index
 
 
 class SlackProjectionNeighbors(PointNeighbors):
@@ -152,7 +153,10 @@ class SlackProjectionNeighbors(PointNeighbors):
         self, space: Space, rng: np.random.Generator, workers: Workers
     ) -> tuple[Space, Index]:
         n_components = self._number("n_components")
-        return build_index(space, n_components, self.projection == "random", rng, workers)
+        builder = CellBuilder(
+            space, Brute(), n_components, self.projection == "random", rng, workers
+        )
+        return builder.finish(CellIndex, kmeans_layouts(builder))
 
     def _fixed_candidates(self) -> int | None:
         return self._number("n_candidates")

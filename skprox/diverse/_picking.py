@@ -1,0 +1,94 @@
+"""Farthest-first picks, by true distance, from many lists of rows at once."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._engine.bounds import true_distances
+from .._engine.measuring import KERNEL_METRICS, dense_arguments
+from .._engine.memory import frozen
+from .._engine.results import Pairs
+from .._engine.space import Space, take
+from .._kernels.picking import Scratch, pick_farthest
+
+
+def farthest_first(space: Space, pairs: Pairs, n_lists: int, k: int) -> NDArray[np.int64]:
+    """For each owner, the places of up to ``k`` of its pairs, then -1.
+
+    Pairs are ordered by owner and id. The first pick is the pair of least distance; each later one
+    is the row farthest from those before it, and no twin of one. Ties go to the lowest id.
+    """
+    bounds, picks = pairs.bounds(n_lists), np.full((n_lists, k), -1)
+    if not len(pairs.ids):
+        return picks
+    owners, firsts = _best_of_each(-pairs.distances, pairs.owners)
+    picks[owners, 0] = firsts
+    if space.compiled and space.metric.is_euclidean and not space.is_sparse:
+        longest = int(np.diff(bounds).max())
+        names = np.empty(longest, np.int64)
+        scratch = Scratch(names, frozen(names), np.empty(longest), np.empty(longest))
+        lists = bounds, frozen(pairs.ids.astype(np.int32))
+        metric = KERNEL_METRICS[space.metric.name]
+        pick_farthest(metric, *lists, *dense_arguments(space.rows), scratch, picks)
+    else:
+        _pick_in_rounds(space, pairs, picks)
+    return picks
+
+
+def _pick_in_rounds(space: Space, pairs: Pairs, picks: NDArray[np.int64]) -> None:
+    """The same for any metric: all lists make their next pick together."""
+    gaps, running = np.full(len(pairs.ids), np.inf), np.arange(len(pairs.ids))
+    for rank in range(1, picks.shape[1]):
+        last = picks[:, rank - 1]
+        gaps[last[last >= 0]] = 0
+        running = running[gaps[running] > 0]
+        if not len(running):
+            return
+        owners = pairs.owners[running]
+        fresh = _distances(space, pairs.ids[last], owners, pairs.ids[running])
+        gaps[running] = np.minimum(gaps[running], fresh)
+        owners, best = _best_of_each(gaps[running], owners)
+        is_new = gaps[running[best]] > 0
+        picks[owners[is_new], rank] = running[best[is_new]]
+
+
+def _distances(
+    space: Space, sources: NDArray[np.int64], owners: NDArray[np.int64], ids: NDArray[np.int64]
+) -> NDArray[np.float64]:
+    """From each row to its owner's source row."""
+    used, starts, places = np.unique(owners, return_index=True, return_inverse=True)
+    rows = take(space.rows, sources[used])
+    if space.compiled or space.metric.has_formula:
+        return space.measure(rows, places, ids)
+    lists = enumerate(np.split(ids, starts[1:]))
+    return np.concatenate([true_distances(space, rows[i : i + 1], some)[0] for i, some in lists])
+
+
+def _best_of_each(
+    values: NDArray[np.float64], owners: NDArray[np.int64]
+) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
+    """The owners, which ascend, and the first place of each one's largest value."""
+    starts = np.flatnonzero(np.diff(owners, prepend=-1))
+    peaks = np.repeat(np.maximum.reduceat(values, starts), np.diff(starts, append=len(owners)))
+    places = np.flatnonzero(values == peaks)
+    return owners[starts], places[np.searchsorted(places, starts)]
+
+
+def coresets(
+    space: Space, groups: NDArray[np.int64], ids: NDArray[np.int64], k: int
+) -> NDArray[np.int64]:
+    """The places of ``k`` farthest-first rows of each group. Both ascend, ids within a group."""
+    owners = np.cumsum(np.diff(groups, prepend=groups[:1]) > 0, dtype=np.int64)
+    n_groups = int(owners[-1]) + 1 if len(owners) else 0
+    picks = farthest_first(space, Pairs(owners, ids, np.zeros(len(ids))), n_groups, k)
+    return picks[picks >= 0]
+
+
+def least_gaps(space: Space, ids: NDArray[np.int64]) -> NDArray[np.float64]:
+    """The diversity of each row of ids, which may end in -1. Zero for fewer than two."""
+    gaps = np.full(len(ids), np.inf)
+    for rank in range(ids.shape[1] - 1):
+        owners, columns = np.nonzero(ids[:, rank + 1 :] >= 0)
+        if len(owners):
+            later = ids[owners, rank + 1 + columns]
+            np.minimum.at(gaps, owners, _distances(space, ids[:, rank], owners, later))
+    return np.where(np.isinf(gaps), 0, gaps)

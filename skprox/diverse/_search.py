@@ -1,0 +1,113 @@
+"""A diverse query: gather rows of the ball, pick farthest-first, and fill up if asked to."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._engine.index import Index
+from .._engine.metrics import Rows
+from .._engine.results import Neighbors, Pairs
+from .._engine.space import Request, Searcher, Space, take
+from .._engine.threads import SERIAL, serial_blas
+from ._coresets import CoresetTables
+from ._picking import farthest_first
+from ._summaries import SummarisedIndex
+
+_WHOLE_BALL_PAIRS = 2**23  # that a chunk of queries can hold, if every ball holds every row
+
+
+class Question(NamedTuple):
+    queries: Rows
+    radii: NDArray[np.float64]  # with ``eps`` applied
+    own: NDArray[np.int64] | None  # each query's own row, which is no answer
+    k: int
+    n_candidates: int | None  # the ball holds only so many nearest rows
+    fill: bool  # up to k, with the nearest rows not picked
+
+    def part(self, where: slice) -> "Question":
+        own = None if self.own is None else self.own[where]
+        return self._replace(queries=self.queries[where], radii=self.radii[where], own=own)
+
+
+def search(space: Space, searcher: Searcher, question: Question, request: Request) -> Neighbors:
+    """Rows in the order picked, then inf and -1. At least one row is allowed."""
+    result, serial = (
+        Neighbors.empty(len(question.radii), question.k),
+        request._replace(workers=SERIAL),
+    )
+    if question.n_candidates:
+        size = min(2**20 // question.n_candidates, 2048)
+    else:
+        size = (
+            1024 if _is_summarised(searcher, request) else min(_WHOLE_BALL_PAIRS // len(space), 512)
+        )
+
+    def answer(part: slice) -> None:
+        result.put(part, _answer(space, searcher, question.part(part), serial))
+
+    with serial_blas:
+        request.workers.map(answer, request.workers.split(len(question.radii), size), "search")
+    return result
+
+
+def _is_summarised(searcher: Searcher, request: Request) -> bool:
+    has_summaries = isinstance(searcher, SummarisedIndex) and searcher.calibration is not None
+    return has_summaries and not request.is_exact
+
+
+def _answer(space: Space, searcher: Searcher, question: Question, request: Request) -> Neighbors:
+    queries, radii, own, k, n_candidates, fill = question
+    nearest = Pairs.join([])
+    if n_candidates or isinstance(searcher, Index):
+        nearest = _nearest(space, searcher, queries, own, max(n_candidates or 0, k), request)
+    if n_candidates:
+        ranks = np.arange(len(nearest.ids)) - nearest.bounds(len(radii))[nearest.owners]
+        ball = nearest.take(ranks < n_candidates)
+    else:
+        ball = Pairs.join([nearest, _ball(space, searcher, question, request)])
+    ball = ball.within(radii).by_id()
+    ball = ball if own is None else ball.take(ball.ids != own[ball.owners])
+
+    places = farthest_first(space, ball, len(radii), k)
+    found = Neighbors(np.r_[ball.distances, np.inf][places], np.r_[ball.ids, -1][places])
+    if fill and len(short := np.flatnonzero(places[:, -1] < 0)):
+        if not len(nearest.ids):
+            rows, mine = take(queries, short), None if own is None else own[short]
+            nearest = _nearest(space, searcher, rows, mine, k, request).owned_by(short)
+        found.put(short, _filled(found.take(short), nearest.nearest(len(radii), k).take(short)))
+    return found
+
+
+def _ball(space: Space, searcher: Searcher, question: Question, request: Request) -> Pairs:
+    queries, radii = question[:2]
+    if isinstance(searcher, CoresetTables):
+        return searcher.candidates(space, queries, radii, request)
+    if isinstance(searcher, SummarisedIndex) and _is_summarised(searcher, request):
+        return searcher.candidates(space, queries, radii, question.k, request)
+    return searcher.within(space, queries, radii, request)
+
+
+def _nearest(
+    space: Space,
+    searcher: Searcher,
+    queries: Rows,
+    own: NDArray[np.int64] | None,
+    k: int,
+    request: Request,
+) -> Pairs:
+    """Each query's nearest rows but its own, by distance: k or more, if there are so many."""
+    depth = min(k + (own is not None), request.n_allowed(space))
+    distances, ids = searcher.nearest(space, queries, depth, request)
+    kept = np.ones(ids.shape, bool) if own is None else ids != own[:, None]
+    return Pairs(np.nonzero(kept)[0], ids[kept], distances[kept])
+
+
+def _filled(picked: Neighbors, nearest: Neighbors) -> Neighbors:
+    """The picks, then the nearest rows that are not among them."""
+    owners = np.arange(len(picked.ids))[:, None] << 32
+    is_spare = np.hstack([picked.ids < 0, np.isin(nearest.ids + owners, picked.ids + owners)])
+    both = Neighbors(
+        np.hstack([picked.distances, nearest.distances]), np.hstack([picked.ids, nearest.ids])
+    )
+    return both.in_order(np.argsort(is_spare, axis=1, kind="stable")[:, : picked.ids.shape[1]])

@@ -1,0 +1,136 @@
+"""An index that finds a well-spread part of a ball, at a cost that does not grow with the ball.
+
+Each cell keeps a farthest-first summary of its rows. A ball large enough to hold many summary rows
+is represented by those; a smaller one is scanned for, and thinned if need be.
+"""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._engine.cell_index import CellIndex
+from .._engine.cells import Cells, Writer, scan_best, scan_hits
+from .._engine.metrics import Rows
+from .._engine.results import Pairs, distinct_pairs
+from .._engine.space import Request, Space, take
+from .._engine.threads import Workers, chunks
+from .._kernels.codes import Tiles
+from .._kernels.projection import Images
+from ._picking import coresets
+
+_SUMMARY_SIZE = 16  # one tile
+_SUMMARY_PROBES = 160  # cells whose summaries a query reads
+_CANDIDATES_PER_PICK = 12
+_FEWEST_CANDIDATES = 96
+_TAILS = 1.7  # a pair's dropped squared distance, in dropped squared lengths; 2 if unrelated
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class SummarisedIndex(CellIndex, kind="summarised_index"):
+    summaries: Cells | None = None
+
+    def summarised(self, space: Space, workers: Workers) -> "SummarisedIndex":
+        cells = self.search.cells
+        homes, slots = cells.home_slots()
+        ids = cells.ids[slots].astype(np.int64)
+        cuts = np.searchsorted(
+            homes, [part.start for part in chunks(len(cells), 64)] + [len(cells)]
+        )
+
+        def summarise(part: int) -> NDArray[np.int64]:
+            some = slice(cuts[part], cuts[part + 1])
+            return some.start + coresets(space, homes[some], ids[some], _SUMMARY_SIZE)
+
+        kept = np.concatenate(workers.map(summarise, range(len(cuts) - 1), "summarising"))
+        images = self.search.projection.in_chunks(space.rows, ids[kept], workers)
+        summaries = Cells.of(
+            images.points, cells.origins, homes[kept], self.search.penalties(images.tails)
+        )
+        return self.replace(
+            summaries=summaries.replace(ids=ids[kept].astype(np.int32)[summaries.ids])
+        )
+
+    def candidates(
+        self, space: Space, queries: Rows, radii: NDArray[np.float64], k: int, request: Request
+    ) -> Pairs:
+        """Rows of each ball, measured: all of a small one, and a spread of a large one."""
+        assert self.summaries is not None and self.calibration is not None
+        wanted, search = max(_CANDIDATES_PER_PICK * k, _FEWEST_CANDIDATES), self.search
+        images = search.projection(queries, search.projection.n_passes)
+        probes = search.route(queries, images.points, _SUMMARY_PROBES)
+        if has_estimates := search.projection.embedding is None:
+            hits = self._estimated_inside(self.summaries.ranking, images, radii, probes)
+        else:  # an embedding orders rows, but tells no distance
+            best = scan_best(self.summaries.ranking, images.points, probes, 3 * wanted)
+            hits = np.stack([np.nonzero(best >= 0)[0].astype(np.int32), best[best >= 0]])
+        hits = hits if request.mask is None else hits[:, request.mask[hits[1]]]
+        found = _measured(
+            space, queries, radii, *(_thinned(hits, wanted) if has_estimates else hits)
+        )
+
+        def short_of(count: int) -> NDArray[np.int64]:
+            return np.flatnonzero(np.bincount(found.owners, minlength=len(radii)) < count)
+
+        if has_estimates and request.mask is None and len(some := short_of(wanted // 2)):
+            n_probes = self.probes_for_ball(self.calibration, space, request.recall, wanted)
+            part = images.part(some)
+            probes = search.route(take(queries, some), part.points, n_probes)
+            owners, ids = _thinned(
+                self._estimated_inside(search.cells.ranking, part, radii[some], probes), wanted
+            )
+            found = Pairs.join([found, _measured(space, queries, radii, some[owners], ids)]).by_id()
+        if len(some := short_of(wanted // 4)):  # a small ball, of which every row counts
+            rest = self.within(space, take(queries, some), radii[some], request)
+            found = Pairs.join([found, rest.owned_by(some)]).by_id()
+        return found
+
+    def _estimated_inside(
+        self, tiles: Tiles, images: Images, radii: NDArray[np.float64], probes: NDArray[np.int32]
+    ) -> NDArray[np.int32]:
+        """Owners and ids of the pairs in the probed cells that seem to be within the radius."""
+        frame, n_queries = self.search.projection.frame, len(radii)
+        visited = np.zeros((len(tiles.sizes) + 1, n_queries), bool)
+        visited[probes.T, np.arange(n_queries)] = True
+        # Scores hold a part of each row's dropped length. The query's own stands in for the rest.
+        dropped = (_TAILS - self.search.tail_weight) * np.nan_to_num(images.tails, posinf=0)
+        with np.errstate(over="ignore"):
+            squares = (frame.metric.as_length(radii) * frame.unit) ** 2 - dropped
+        batches = scan_hits(
+            tiles, images.points, visited[:-1], np.sqrt(np.maximum(squares, 0)), slack=0
+        )
+        return np.hstack([np.empty((2, 0), np.int32), *(hits.copy() for hits in batches)])
+
+    def extended(self, space: Space, first: int, workers: Workers) -> "SummarisedIndex":
+        """New rows join the summaries as they are, until the model retrains."""
+        assert self.summaries is not None
+        search = self.search
+        writer = Writer(
+            self.summaries, search.place(space.rows, first, search.n_copies, workers)[:, :1], first
+        )
+        images = search.projection.in_chunks(space.rows, np.arange(first, len(space)), workers)
+        writer.write(slice(None), images.points, search.penalties(images.tails))
+        return super().extended(space, first, workers).replace(summaries=writer.finish())
+
+    def without(self, space: Space) -> "SummarisedIndex":
+        assert self.summaries is not None and space.alive is not None
+        return super().without(space).replace(summaries=self.summaries.restricted(space.alive))
+
+    def check_against(self, space: Space) -> None:
+        super().check_against(space)
+        summaries: Any = self.summaries
+        self.require(len(summaries) == len(self.search.cells), "some cells have no summary")
+        summaries.check_ids(self.search.projection.width, len(space))
+
+
+def _thinned(hits: NDArray[np.int32], limit: int) -> NDArray[np.int32]:
+    """About ``limit`` hits per owner at most. A hash of the id chooses, so the batch cannot."""
+    shares = np.minimum(limit / np.maximum(np.bincount(hits[0]), 1), 1) * (2**32 - 1)
+    draws = hits[1].view(np.uint32) * np.uint32(0x9E3779B1)
+    return hits[:, draws <= shares.astype(np.uint32)[hits[0]]]
+
+
+def _measured(space: Space, queries: Rows, radii: Any, owners: Any, ids: Any) -> Pairs:
+    owners, ids = distinct_pairs(owners, ids)
+    return Pairs(owners, ids, space.measure(queries, owners, ids)).within(radii)
