@@ -82,6 +82,9 @@ def _answer(space: Space, searcher: Searcher, question: Question, request: Reque
 def _ball(space: Space, searcher: Searcher, question: Question, request: Request) -> Pairs:
     queries, radii = question[:2]
     if isinstance(searcher, CoresetTables):
+        # A plain coreset has dropped the rows that would stand in for masked ones.
+        if request.is_exact or (request.mask is not None and not searcher.is_robust):
+            return searcher.exact.within(space, queries, radii, request)
         return searcher.candidates(space, queries, radii, request)
     if isinstance(searcher, SummarisedIndex) and _is_summarised(searcher, request):
         return searcher.candidates(space, queries, radii, question.k, request)

@@ -1,7 +1,8 @@
 """An index that finds a well-spread part of a ball, at a cost that does not grow with the ball.
 
 Each cell keeps a farthest-first summary of its rows. A ball large enough to hold many summary rows
-is represented by those; a smaller one is scanned for, and thinned if need be.
+is represented by those; a smaller one is scanned for, and thinned if need be. Thinning loses the
+outermost rows, which are the best picks of a huge ball, so that also gets a summary of all cells.
 """
 
 import dataclasses
@@ -22,6 +23,8 @@ from ._picking import coresets
 
 _SUMMARY_SIZE = 16  # one tile
 _SUMMARY_PROBES = 160  # cells whose summaries a query reads
+_OUTLINE_SIZE = 256
+_HUGE = 4  # a ball is huge if it holds so many times the summary rows that are wanted
 _CANDIDATES_PER_PICK = 12
 _FEWEST_CANDIDATES = 96
 _TAILS = 1.7  # a pair's dropped squared distance, in dropped squared lengths; 2 if unrelated
@@ -30,6 +33,7 @@ _TAILS = 1.7  # a pair's dropped squared distance, in dropped squared lengths; 2
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class SummarisedIndex(CellIndex, kind="summarised_index"):
     summaries: Cells | None = None
+    outline: NDArray[np.int64] | None = None  # farthest-first rows of all the summaries
 
     def summarised(self, space: Space, workers: Workers) -> "SummarisedIndex":
         cells = self.search.cells
@@ -48,8 +52,10 @@ class SummarisedIndex(CellIndex, kind="summarised_index"):
         summaries = Cells.of(
             images.points, cells.origins, homes[kept], self.search.penalties(images.tails)
         )
+        members = np.sort(ids[kept])
         return self.replace(
-            summaries=summaries.replace(ids=ids[kept].astype(np.int32)[summaries.ids])
+            summaries=summaries.replace(ids=ids[kept].astype(np.int32)[summaries.ids]),
+            outline=members[coresets(space, np.zeros_like(members), members, _OUTLINE_SIZE)],
         )
 
     def candidates(
@@ -66,9 +72,10 @@ class SummarisedIndex(CellIndex, kind="summarised_index"):
             best = scan_best(self.summaries.ranking, images.points, probes, 3 * wanted)
             hits = np.stack([np.nonzero(best >= 0)[0].astype(np.int32), best[best >= 0]])
         hits = hits if request.mask is None else hits[:, request.mask[hits[1]]]
-        found = _measured(
-            space, queries, radii, *(_thinned(hits, wanted) if has_estimates else hits)
-        )
+        if has_estimates:
+            huge = np.flatnonzero(np.bincount(hits[0]) > _HUGE * wanted)
+            hits = np.hstack([_thinned(hits, wanted), self._outline_for(huge, request)])
+        found = _measured(space, queries, radii, *hits)
 
         def short_of(count: int) -> NDArray[np.int64]:
             return np.flatnonzero(np.bincount(found.owners, minlength=len(radii)) < count)
@@ -85,6 +92,12 @@ class SummarisedIndex(CellIndex, kind="summarised_index"):
             rest = self.within(space, take(queries, some), radii[some], request)
             found = Pairs.join([found, rest.owned_by(some)]).by_id()
         return found
+
+    def _outline_for(self, owners: NDArray[np.int64], request: Request) -> NDArray[np.int32]:
+        """Owners and ids that pair each owner with every allowed row of the outline."""
+        assert self.outline is not None
+        ids = self.outline if request.mask is None else self.outline[request.mask[self.outline]]
+        return np.array([owners.repeat(len(ids)), np.tile(ids, len(owners))], np.int32)
 
     def _estimated_inside(
         self, tiles: Tiles, images: Images, radii: NDArray[np.float64], probes: NDArray[np.int32]
@@ -114,14 +127,20 @@ class SummarisedIndex(CellIndex, kind="summarised_index"):
         return super().extended(space, first, workers).replace(summaries=writer.finish())
 
     def without(self, space: Space) -> "SummarisedIndex":
-        assert self.summaries is not None and space.alive is not None
-        return super().without(space).replace(summaries=self.summaries.restricted(space.alive))
+        assert self.summaries is not None and self.outline is not None and space.alive is not None
+        summaries = self.summaries.restricted(space.alive)
+        outline = self.outline[space.alive[self.outline]]
+        return super().without(space).replace(summaries=summaries, outline=outline)
 
     def check_against(self, space: Space) -> None:
         super().check_against(space)
         summaries: Any = self.summaries
         self.require(len(summaries) == len(self.search.cells), "some cells have no summary")
         summaries.check_ids(self.search.projection.width, len(space))
+        self.expect("outline", np.int64, None)
+        outline: Any = self.outline
+        in_range = outline.view(np.uint64).max(initial=0) < len(space)
+        self.require(in_range, "the outline names rows that do not exist")
 
 
 def _thinned(hits: NDArray[np.int32], limit: int) -> NDArray[np.int32]:

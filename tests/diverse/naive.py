@@ -1,0 +1,26 @@
+"""Slow twins of the diverse queries, on tables of distances."""
+
+import itertools
+
+import numpy as np
+
+
+def picks(row, between, radius, k, n_candidates=None, fill=False):
+    """Pick farthest-first from one query's ball. Rows at infinity are not allowed."""
+    order = [i for i in np.argsort(row, kind="stable") if np.isfinite(row[i])]
+    ball = [i for i in order[:n_candidates] if row[i] <= radius]
+    chosen, ball = ball[:1], sorted(ball)
+    while chosen and len(chosen) < k:
+        gaps = between[np.ix_(chosen, ball)].min(axis=0)
+        if gaps.max() == 0:
+            break
+        chosen.append(ball[gaps.argmax()])
+    return (chosen + [i for i in order if i not in chosen])[:k] if fill else chosen
+
+
+def diversity(between, ids):
+    return min((between[pair] for pair in itertools.combinations(ids, 2)), default=0.0)
+
+
+def best_diversity(between, ball, k):
+    return max(diversity(between, ids) for ids in itertools.combinations(ball, k))

@@ -1,0 +1,96 @@
+"""The summarised index on data large enough for it to be approximate."""
+
+import copy
+import pickle
+import tracemalloc
+
+import joblib
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy.spatial.distance import pdist
+
+from skprox import DiverseRadiusNeighbors
+from tests.helpers import assert_identical, assert_same_neighbors, radius_holding
+
+
+def build(X, algorithm):
+    return DiverseRadiusNeighbors(10, radius=6.0, algorithm=algorithm, random_state=0).fit(X)
+
+
+@pytest.fixture(scope="module")
+def index(corpus):
+    return build(corpus.X, "index")
+
+
+@pytest.fixture(scope="module")
+def brute(corpus):
+    return build(corpus.X, "brute")
+
+
+def diversity(X, ids):
+    return np.mean([pdist(X[row]).min() if len(row) > 1 else 0 for row in ids])
+
+
+@pytest.mark.parametrize("share", [1.0, 0.2])
+@pytest.mark.parametrize("size", [30, 1000, 6000, 20_000])
+def test_nearly_as_diverse_as_brute(corpus, index, brute, size, share):
+    queries, D = corpus.queries[:60], corpus.D[:60]
+    radius, mask = radius_holding(D, size), np.arange(20_000) < share * 20_000
+    options = {"mask": mask} if share < 1 else {}
+    distances, ids = index.radius_neighbors(queries, radius, **options)
+    exact = brute.radius_neighbors(queries, radius, **options)[1]
+    for row, found, some in zip(D, distances, ids, strict=True):
+        assert len(set(some)) == len(some) <= 10
+        assert (found <= radius).all()
+        assert mask[some].all()
+        assert_allclose(found, row[some], rtol=1e-6)
+    assert np.mean([list(a[:1]) == list(b[:1]) for a, b in zip(ids, exact, strict=True)]) >= 0.9
+    assert diversity(corpus.X, ids) >= 0.93 * diversity(corpus.X, exact)
+
+
+def test_full_recall_is_brute(corpus, index, brute):
+    queries = corpus.queries[:20]
+    found = index.radius_neighbors(queries, recall=1.0)
+    assert_same_neighbors(found, brute.radius_neighbors(queries))
+
+
+def test_batch_and_threads_change_nothing(corpus, index):
+    queries, radii = corpus.queries[:100], np.linspace(2, 12, 100)
+    whole = index.radius_neighbors(queries, radii)
+    for n_jobs in (1, 3):
+        model = copy.copy(index).set_params(n_jobs=n_jobs)
+        assert_identical(model.radius_neighbors(queries, radii), whole)
+    for i in range(0, 100, 3):
+        alone = index.radius_neighbors(queries[i : i + 1], radii[i])
+        assert_identical(alone, [part[i : i + 1] for part in whole])
+
+
+def test_saved_models_answer_alike(corpus, index, tmp_path):
+    joblib.dump(index, tmp_path / "model")
+    queries = corpus.queries[:20]
+    for model in (pickle.loads(pickle.dumps(index)), joblib.load(tmp_path / "model", "r")):
+        assert_identical(model.kneighbors(queries), index.kneighbors(queries))
+
+
+def test_updates_and_calibration(corpus, index):
+    queries, model = corpus.queries[:40], copy.deepcopy(index)
+    gone = np.unique(model.kneighbors(queries)[1])
+    ids = model.remove(gone).partial_fit(queries).calibrate(corpus.queries).kneighbors(queries)[1]
+    assert not np.isin(ids, gone).any()
+    assert list(ids[:, 0]) == list(range(20_000, 20_040))
+    assert model.score(queries) >= 0.93
+
+
+@pytest.mark.parametrize("name", ["index", "brute"])
+def test_dense_ball_needs_linear_memory(corpus, name, request):
+    model = request.getfixturevalue(name)
+    model.radius_neighbors(corpus.queries[:4], 1e3)
+    tracemalloc.start()
+    try:
+        ids = model.radius_neighbors(corpus.queries[:4], 1e3)[1]
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert [len(row) for row in ids] == [10] * 4
+    assert peak < 10 * corpus.X.nbytes
