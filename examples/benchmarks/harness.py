@@ -6,6 +6,7 @@ import math
 import multiprocessing
 import os
 import platform
+import sys
 import time
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from concurrent.futures import ProcessPoolExecutor
@@ -32,6 +33,8 @@ SHORT_BATCH, SLOW_RATE = 2000, 5000
 RECALL_FLOOR = 0.85
 #: A call this long evens out disturbances by itself, and sits out the second round.
 LONG_SECONDS = 2
+#: In a round, each setting of each contender is repeated for this long.
+TURN_SECONDS = 0.3
 OUTPUT = Path(__file__).resolve().parents[2] / "doc" / "benchmarks"
 
 
@@ -166,7 +169,10 @@ def race(
                 batch = queries[:SHORT_BATCH] if first_rate < SLOW_RATE else queries
                 if is_second and len(batch) / first_rate > LONG_SECONDS:
                     continue
-                rate = len(batch) / timed(search, batch)[1]
+                times = [timed(search, batch)[1]]
+                while sum(times) < TURN_SECONDS:  # one hiccup would decide a single short call
+                    times.append(timed(search, batch)[1])
+                rate = len(batch) / min(times)
                 # The sweep's time counts only if it was for the same batch.
                 if is_second or len(batch) <= SHORT_BATCH:
                     rate = max(rate, points[label][place].throughput)
@@ -270,3 +276,26 @@ def add_selection(parser: argparse.ArgumentParser, name: str, options: Collectio
         default=list(options),
         help=f"any of {', '.join(options)} (default: all)",
     )
+
+
+def write_tables(
+    prefix: str,
+    description: str | None,
+    benchmarks: Mapping[str, tuple[Callable[[], Table], Sequence[str]]],
+) -> None:
+    """Run the benchmarks that the command line names, each given with the packages it compares."""
+    parser = make_parser(description)
+    add_selection(parser, "names", benchmarks)
+    arguments = parser.parse_args()
+    for name in arguments.names:
+        run, packages = benchmarks[name]
+        print(f"Measuring {name}", flush=True)
+        try:
+            caption, header, rows = run()
+        except ModuleNotFoundError as error:
+            print(f"{name}: skipped ({error})", flush=True)
+        except FileNotFoundError as error:  # says how to get the data
+            sys.exit(str(error))
+        else:
+            caption += f" Versions: {versions(['skprox', *packages])}."
+            write_table(arguments.output / f"{prefix}_{name}.rst", caption, header, rows)

@@ -8,7 +8,6 @@ Writes one table for each name.
 
 import gc
 import math
-import sys
 import tracemalloc
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -252,24 +251,5 @@ BENCHMARKS = {
 }
 
 
-def main() -> None:
-    parser = harness.make_parser(__doc__)
-    harness.add_selection(parser, "names", BENCHMARKS)
-    arguments = parser.parse_args()
-    for name in arguments.names:
-        run, packages = BENCHMARKS[name]
-        print(f"Measuring {name}", flush=True)
-        try:
-            caption, header, rows = run()
-        except ModuleNotFoundError as error:
-            print(f"{name}: skipped ({error})", flush=True)
-        else:
-            caption += f" Versions: {harness.versions(['skprox', *packages])}."
-            harness.write_table(arguments.output / f"hashing_{name}.rst", caption, header, rows)
-
-
 if __name__ == "__main__":
-    try:
-        main()
-    except datasets.MissingDataError as error:
-        sys.exit(str(error))
+    harness.write_tables("hashing", __doc__, BENCHMARKS)

@@ -6,7 +6,6 @@ Writes one table for each name.
 """
 
 import math
-import sys
 import tracemalloc
 from collections.abc import Callable
 from itertools import product
@@ -279,22 +278,9 @@ def pairs() -> Table:
     )
 
 
-BENCHMARKS = {run.__name__: run for run in (net, kcenter, growth, tree, pairs)}
-
-
-def main() -> None:
-    parser = harness.make_parser(__doc__)
-    harness.add_selection(parser, "names", BENCHMARKS)
-    arguments = parser.parse_args()
-    for name in arguments.names:
-        print(f"Measuring {name}", flush=True)
-        caption, header, rows = BENCHMARKS[name]()
-        caption += f" Versions: {harness.versions(['skprox', 'numpy', 'scikit-learn'])}."
-        harness.write_table(arguments.output / f"nets_{name}.rst", caption, header, rows)
-
+BENCHMARKS = {
+    run.__name__: (run, ["numpy", "scikit-learn"]) for run in (net, kcenter, growth, tree, pairs)
+}
 
 if __name__ == "__main__":
-    try:
-        main()
-    except datasets.MissingDataError as error:
-        sys.exit(str(error))
+    harness.write_tables("nets", __doc__, BENCHMARKS)

@@ -29,6 +29,7 @@ class CodedSubsets(Subsets):
         with serial_blas:
             self.projection, self.rng = quick_projection(space, rng, self.workers), rng
         self.images = self.projection.in_chunks(space.rows, np.arange(len(space)), self.workers)
+        self.space = space.in_bytes(self.workers)
 
     def of(self, members: Ids, n_queries: int) -> Subset:
         return CodedSubset(self, members, n_queries)
@@ -99,7 +100,7 @@ class CodedSubset(Subset):
 
     def _measure(self, ids: Ids, owners: Ids, places: NDArray[np.integer]) -> NDArray[np.float64]:
         space, others = self.source.space, np.where(places < 0, -1, self.members[places])
-        if space.rows.dtype.kind == "f":  # the kernel takes such queries where they lie
+        if space.rows.dtype != bool:
             return space.measure(space.rows, ids[owners], others)
         return space.measure(take(space.rows, ids), owners, others)
 

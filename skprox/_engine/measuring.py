@@ -56,7 +56,10 @@ def measure(
     rows: Rows, metric: Metric, queries: Rows, owners: NDArray[np.int64], ids: NDArray[Any]
 ) -> NDArray[np.float64]:
     out, code, power = np.empty(len(ids)), KERNEL_METRICS[metric.name], metric.power or 2.0
-    pairs, queries = (frozen(owners), frozen(ids.astype(np.int32, copy=False))), as_floats(queries)
+    pairs = frozen(owners), frozen(ids.astype(np.int32, copy=False))
+    # Fitted rows serve as queries where they lie: converting them all would cost far more.
+    are_own = queries is rows and rows.dtype != bool
+    queries = queries if are_own else as_floats(queries)
     if isinstance(rows, Bits):
         query = np.zeros((2, rows.words.shape[1]), np.uint64)
         norms.measure_bits(rows.words, queries, code, *pairs, query.view(np.uint16), query, out)

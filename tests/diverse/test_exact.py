@@ -8,6 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import sparse
+from scipy.spatial.distance import cdist
 from sklearn.neighbors import KNeighborsClassifier, RadiusNeighborsClassifier
 from sklearn.utils.estimator_checks import check_estimator
 
@@ -124,6 +125,23 @@ def test_metrics(metric, form, algorithm):
         assert_allclose(found, row[some], atol=1e-6)
         assert len(set(some)) == len(some) > 0
         assert found.max() <= reach
+
+
+@pytest.mark.parametrize(
+    ("options", "name", "params"),
+    [
+        ({"metric": "chebyshev"}, "chebyshev", {}),
+        ({"metric": "minkowski", "p": 1.5, "algorithm": "index"}, "minkowski", {"p": 1.5}),
+        ({"metric": "canberra"}, "canberra", {}),
+        ({"metric": lambda a, b: np.abs(a - b).sum()}, "cityblock", {}),
+    ],
+)
+def test_further_metrics(options, name, params):
+    X = np.float32(normal(60, 24))
+    D = cdist(X, X, name, **params)
+    radius = 1.0001 * np.median(D)
+    model = DiverseRadiusNeighbors(4, radius=radius, recall=1.0, **options).fit(X)
+    assert lists(model.radius_neighbors(X[:8])[1]) == [picks(row, D, radius, 4) for row in D[:8]]
 
 
 @pytest.mark.parametrize("mode", ["distance", "radius"])

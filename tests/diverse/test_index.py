@@ -94,3 +94,23 @@ def test_dense_ball_needs_linear_memory(corpus, name, request):
         tracemalloc.stop()
     assert [len(row) for row in ids] == [10] * 4
     assert peak < 10 * corpus.X.nbytes
+
+
+def test_picks_among_the_nearest_rows_keep_their_diversity(index, brute, corpus):
+    ours, exact = (
+        copy.copy(model).set_params(n_candidates=100).kneighbors(corpus.queries)
+        for model in (index, brute)
+    )
+    assert diversity(corpus.X, ours[1]) >= 0.97 * diversity(corpus.X, exact[1])
+    assert (ours[0].max(axis=1) <= np.sort(corpus.D, axis=1)[:, 200]).all()
+
+
+def test_memory_does_not_grow_with_queries_times_ball(index, corpus):
+    queries = corpus.X[:6000]  # their whole balls would take 3 GB
+    index.radius_neighbors(queries[:10], np.inf)
+    tracemalloc.start()
+    ids = copy.copy(index).set_params(n_jobs=1).radius_neighbors(queries, np.inf)[1]
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert {len(row) for row in ids} == {10}
+    assert peak < 200e6
