@@ -276,6 +276,14 @@ def lowest_bit(emit: Emitter, bits: Any) -> Any:
     return emit.builder.cttz(bits, cgutils.true_bit)
 
 
+@primitive(lambda sums, left, left_offset, right, right_offset: sums)
+def add_short_products(emit: Emitter, sums: Any, left: Any, at: Any, right: Any, to: Any) -> Any:
+    """Add to int32 lanes the products of 32 shorts of two arrays."""
+    addresses = emit.address(1, left, at, isa.WORDS), emit.address(3, right, to, isa.WORDS)
+    factors = (emit.builder.load(address, align=1) for address in addresses)
+    return isa.chosen().shorts(emit.builder, sums, *factors)
+
+
 def _byte_gap_adder(squared: bool) -> Callable[..., Any]:
     @primitive(lambda sums, left, left_offset, right, right_offset: sums)
     def add(emit: Emitter, sums: Any, left: Any, at: Any, right: Any, to: Any) -> Any:

@@ -1,54 +1,166 @@
-"""Farthest-first picks among each query's candidates."""
+"""Farthest-first picks among each query's candidates.
 
+Candidates are read from memory once, and compared as 16-bit codes. Only where those cannot tell
+which is farthest are true distances measured, so the picks are those of exact arithmetic.
+"""
+
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from .distances import measure
-from .jit import kernel
+from .distances import CORRELATION, COSINE, fetch, line_product, measure
+from .isa import LANES
+from .jit import index, inline, kernel
+from .lanes import (
+    ROUNDER,
+    add_short_products,
+    bit_patterns,
+    convert,
+    load,
+    load_some,
+    prefetch,
+    splat,
+    store,
+    total,
+)
+from .projection import SHORT_LENGTH
+
+_ROWS_AHEAD = 3
+
+
+class Lists(NamedTuple):
+    """List ``i`` runs from ``bounds[i]`` to ``bounds[i + 1]``."""
+
+    bounds: NDArray[np.int64]
+    ids: NDArray[np.int32]
+    scales: NDArray[np.float64]  # make no two rows further apart than SHORT_LENGTH; or 0
 
 
 class Scratch(NamedTuple):
-    """Each as long as the longest list of candidates."""
+    """A ``_view`` is read-only, of the same memory."""
 
-    owners: NDArray[np.int64]
-    owners_view: NDArray[np.int64]  # read-only, of the same memory
-    fresh: NDArray[np.float64]
-    gaps: NDArray[np.float64]
+    codes: NDArray[np.int16]  # (longest list, width padded to 32), zeros
+    squares: NDArray[np.int64]  # (longest list,): of the codes
+    coded_gaps: NDArray[np.int64]  # squared, to the nearest pick; -1 for a pick
+    true_gaps: NDArray[np.float64]  # to the nearest of the first ``n_measured`` picks
+    n_measured: NDArray[np.int64]
+    owners: NDArray[np.int64]  # (k,)
+    owners_view: NDArray[np.int64]
+    picked: NDArray[np.int32]  # (k,)
+    picked_view: NDArray[np.int32]
+    fresh: NDArray[np.float64]  # (k,)
+
+
+@inline
+def _fetch_unit(
+    rows: NDArray[Any], row: int, metric: int, work: NDArray[np.float64], line: int
+) -> float:
+    """Fetch a row, and return the factor that gives it unit length, or 0."""
+    fetch(rows, row, metric, work, line)
+    square = line_product(work, line, line, rows.shape[1])
+    return 1 / math.sqrt(square) if square else 0.0
+
+
+@inline
+def _encode(
+    rows: NDArray[Any],
+    ids: NDArray[np.int32],
+    first: int,
+    metric: int,
+    scale: float,
+    work: NDArray[np.float64],
+    codes: NDArray[np.int16],
+) -> bool:
+    """Code rows relative to row ``first``, and tell whether the codes stand for them."""
+    width, is_angular = rows.shape[1], metric in (COSINE, CORRELATION)
+    origin_factor = _fetch_unit(rows, first, metric, work, index(0))
+    for at in range(len(ids)):
+        row, ahead = index(ids[at]), ids[min(at + _ROWS_AHEAD, len(ids) - 1)] * width
+        factor = _fetch_unit(rows, row, metric, work, index(1)) if is_angular else 1.0
+        if not factor:  # a row with no angle is at distance 1 from all
+            return False
+        for column in range(0, width, LANES):
+            prefetch(rows, ahead + column)
+            if is_angular:
+                gaps = load(work, work.shape[1] + column) * factor
+                gaps -= load(work, column) * origin_factor
+            else:
+                gaps = convert(load_some(rows, row * width + column, width - column), np.float64)
+                gaps -= load(work, column)
+            rounded = bit_patterns(convert(gaps * scale, np.float32) + ROUNDER)
+            store(codes, at * codes.shape[1] + column, convert(rounded, np.int16))
+    return scale > 0
+
+
+@inline
+def _product(codes: NDArray[np.int16], left: int, right: int) -> int:
+    width, sums = codes.shape[1], splat(np.int32(0))
+    for at in range(0, width, 2 * LANES):
+        sums = add_short_products(sums, codes, left * width + at, codes, right * width + at)
+    return index(total(sums))
+
+
+@inline
+def _approach(scratch: Scratch, size: int, pick: int) -> tuple[int, int, int]:
+    """Lower the coded gaps by a new pick. Returns the place of the widest, it, and the next."""
+    gaps, squares, best, widest, second = scratch.coded_gaps, scratch.squares, -1, -1, -1
+    gaps[pick] = -1
+    for at in range(size):
+        gap = min(gaps[at], squares[at] + squares[pick] - 2 * _product(scratch.codes, at, pick))
+        gaps[at], second = gap, max(second, min(gap, widest))
+        best, widest = at if gap > widest else best, max(widest, gap)
+    return best, widest, second
 
 
 @kernel
 def pick_farthest(
     metric: int,
-    bounds: NDArray[np.int64],
-    ids: NDArray[np.int32],
+    lists: Lists,
     rows: NDArray[Any],
     work: NDArray[np.float64],
     octets: NDArray[np.uint8],
     scratch: Scratch,
     picks: NDArray[np.int64],
 ) -> None:
-    """Continue each row of ``picks``, which holds a first place in ``ids`` and then -1.
+    """Continue each row of ``picks``, which holds a first place in ``lists.ids`` and then -1.
 
-    List ``i`` runs from ``bounds[i]`` to ``bounds[i + 1]``, and stays in the cache for all its
-    picks. It ends early once only twins of its picks are left.
+    A list ends early once only twins of its picks are left.
     """
-    gaps, fresh = scratch.gaps, scratch.fresh
+    doubt = 2.1 * math.sqrt(rows.shape[1]) + 1  # twice what rounding can add to a coded length
     for owner in range(len(picks)):
-        start, size = bounds[owner], bounds[owner + 1] - bounds[owner]
+        start, size = lists.bounds[owner], lists.bounds[owner + 1] - lists.bounds[owner]
+        if size < 2:
+            continue
+        ids, best = lists.ids[start : start + size], picks[owner, 0] - start
+        scale = lists.scales[owner]
+        is_coded = _encode(rows, ids, index(ids[best]), metric, scale, work, scratch.codes)
         for at in range(size):
-            gaps[at] = np.inf
-        for rank in range(1, picks.shape[1] if size else 0):
-            last = picks[owner, rank - 1]
-            gaps[last - start], best, widest = -1.0, -1, 0.0
+            scratch.squares[at] = _product(scratch.codes, at, at)
+            scratch.coded_gaps[at] = 16 * SHORT_LENGTH**2
+            scratch.true_gaps[at], scratch.n_measured[at] = np.inf, 0
+        for rank in range(1, picks.shape[1]):
+            scratch.picked[rank - 1], scratch.coded_gaps[best], floor = ids[best], -1, 0.0
+            if is_coded:
+                best, widest, second = _approach(scratch, size, best)
+                floor = max(math.sqrt(max(widest, 0)) - doubt, 0.0) ** 2
+                if floor > max(second, 0):
+                    picks[owner, rank] = start + best
+                    continue
+            best, farthest = -1, 0.0
             for at in range(size):
-                scratch.owners[at] = ids[last]
-            candidates = ids[start : start + size]
-            measure(rows, rows, metric, scratch.owners_view, candidates, work, octets, fresh)
-            for at in range(size):
-                gaps[at] = min(gaps[at], fresh[at])
-                best, widest = at if gaps[at] > widest else best, max(widest, gaps[at])
+                if scratch.coded_gaps[at] < floor:
+                    continue
+                unmeasured = scratch.picked_view[scratch.n_measured[at] : rank]
+                for i in range(len(unmeasured)):
+                    scratch.owners[i] = ids[at]
+                owners, fresh, gap = scratch.owners_view, scratch.fresh, scratch.true_gaps[at]
+                measure(rows, rows, metric, owners, unmeasured, work, octets, fresh)
+                for i in range(len(unmeasured)):
+                    gap = min(gap, fresh[i])
+                scratch.true_gaps[at], scratch.n_measured[at] = gap, rank
+                best, farthest = at if gap > farthest else best, max(farthest, gap)
             if best < 0:
                 break
             picks[owner, rank] = start + best

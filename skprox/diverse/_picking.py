@@ -5,33 +5,53 @@ from numpy.typing import NDArray
 
 from .._engine.bounds import true_distances
 from .._engine.measuring import KERNEL_METRICS, dense_arguments
-from .._engine.memory import frozen
+from .._engine.memory import aligned_zeros, frozen, round_up
 from .._engine.results import Pairs
 from .._engine.space import Space, take
-from .._kernels.picking import Scratch, pick_farthest
+from .._kernels.isa import LANES
+from .._kernels.picking import Lists, Scratch, pick_farthest
+from .._kernels.projection import SHORT_LENGTH
+
+_MAX_CODES = 2**23  # values of one list; longer lists are not worth a coded copy
 
 
 def farthest_first(space: Space, pairs: Pairs, n_lists: int, k: int) -> NDArray[np.int64]:
     """For each owner, the places of up to ``k`` of its pairs, then -1.
 
-    Pairs are ordered by owner and id. The first pick is the pair of least distance; each later one
-    is the row farthest from those before it, and no twin of one. Ties go to the lowest id.
+    Pairs are ordered by owner and id, and their distances are from one point per owner. The first
+    pick is the nearest; each later one is the row farthest from those before it, and no twin of
+    one. Ties go to the lowest id.
     """
     bounds, picks = pairs.bounds(n_lists), np.full((n_lists, k), -1)
     if not len(pairs.ids):
         return picks
     owners, firsts = _best_of_each(-pairs.distances, pairs.owners)
     picks[owners, 0] = firsts
-    if space.compiled and space.metric.is_euclidean and not space.is_sparse:
-        longest = int(np.diff(bounds).max())
-        names = np.empty(longest, np.int64)
-        scratch = Scratch(names, frozen(names), np.empty(longest), np.empty(longest))
-        lists = bounds, frozen(pairs.ids.astype(np.int32))
-        metric = KERNEL_METRICS[space.metric.name]
-        pick_farthest(metric, *lists, *dense_arguments(space.rows), scratch, picks)
+    are_vectors = space.compiled and space.metric.is_euclidean and not space.is_sparse
+    if are_vectors and np.diff(bounds).max() * space.row_size <= _MAX_CODES:
+        _pick_in_kernel(space, pairs, bounds, picks)
     else:
         _pick_in_rounds(space, pairs, picks)
     return picks
+
+
+def _pick_in_kernel(
+    space: Space, pairs: Pairs, bounds: NDArray[np.int64], picks: NDArray[np.int64]
+) -> None:
+    sizes, scales = np.diff(bounds), np.zeros(len(picks))
+    radii = np.maximum.reduceat(pairs.distances, bounds[:-1][sizes > 0])
+    with np.errstate(over="ignore", divide="ignore"):
+        scales[sizes > 0] = SHORT_LENGTH / (2 * space.metric.as_length(radii))
+    scales[~(scales < 1e140)] = 0  # distances so small have lost their precision
+    longest, k = int(sizes.max()), picks.shape[1]
+    owners, picked = np.empty(k, np.int64), np.empty(k, np.int32)
+    scratch = Scratch(
+        aligned_zeros((longest, round_up(space.row_size, 2 * LANES)), np.int16),
+        *(np.empty(longest, dtype) for dtype in (np.int64, np.int64, np.float64, np.int64)),
+        *(owners, frozen(owners), picked, frozen(picked), np.empty(k)),
+    )
+    lists, metric = Lists(bounds, pairs.ids.astype(np.int32), scales), space.metric.name
+    pick_farthest(KERNEL_METRICS[metric], lists, *dense_arguments(space.rows), scratch, picks)
 
 
 def _pick_in_rounds(space: Space, pairs: Pairs, picks: NDArray[np.int64]) -> None:
@@ -78,8 +98,12 @@ def coresets(
 ) -> NDArray[np.int64]:
     """The places of ``k`` farthest-first rows of each group. Both ascend, ids within a group."""
     owners = np.cumsum(np.diff(groups, prepend=groups[:1]) > 0, dtype=np.int64)
-    n_groups = int(owners[-1]) + 1 if len(owners) else 0
-    picks = farthest_first(space, Pairs(owners, ids, np.zeros(len(ids))), n_groups, k)
+    if not len(ids):
+        return ids
+    firsts = np.flatnonzero(np.diff(owners, prepend=-1))
+    distances = _distances(space, ids[firsts], owners, ids)
+    distances[firsts] = 0  # even for a row with no angle
+    picks = farthest_first(space, Pairs(owners, ids, distances), len(firsts), k)
     return picks[picks >= 0]
 
 
