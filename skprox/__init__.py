@@ -2,6 +2,7 @@
 
 from .diverse import DiverseRadiusNeighbors
 from .hypercube import HypercubeLSHNeighbors
+from .lines import LineNeighbors
 from .nets import (
     ApproxRNet,
     KCenter,
@@ -20,6 +21,7 @@ __all__ = [
     "DiverseRadiusNeighbors",
     "HypercubeLSHNeighbors",
     "KCenter",
+    "LineNeighbors",
     "RNetSampler",
     "SlackProjectionNeighbors",
     "closest_pair",

@@ -40,6 +40,21 @@ def _cosine(query, X):
     return np.clip(1 - (X * query).sum(axis=1) / np.where(lengths > 0, lengths, 1), 0, 2)
 
 
+def closest_points(query, anchors, directions, extent):
+    """Return the point of each line that is nearest to one query."""
+    anchors, directions = np.float64(anchors), np.float64(directions)
+    squares = (directions**2).sum(axis=1)
+    along = ((query - anchors) * directions).sum(axis=1) / np.where(squares > 0, squares, 1)
+    low, high = {"line": (-np.inf, np.inf), "ray": (0, np.inf), "segment": (0, 1)}[extent]
+    return anchors + np.clip(along, low, high)[:, None] * directions
+
+
+def line_distances(queries, anchors, directions, extent="line"):
+    """Return every distance from a point to a line, with shape (n_queries, n_lines)."""
+    gaps = (q - closest_points(q, anchors, directions, extent) for q in np.float64(queries))
+    return np.array([np.sqrt((gap**2).sum(axis=1)) for gap in gaps])
+
+
 def kneighbors(D, k, mask=None):
     """Return (distances, ids) of the k smallest in each row of D; ties go to the lowest id."""
     kept = np.arange(D.shape[1]) if mask is None else np.flatnonzero(mask)

@@ -174,6 +174,19 @@ def load(name: str) -> Dataset:
         return Dataset(file["train"], file["test"], file["neighbors"])
 
 
+def tangents() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return fashion as anchors, directions and queries. Along its line, an image shifts."""
+    train, test, _ = load("fashion")
+    return train, np.gradient(train.reshape(-1, 28, 28), axis=2).reshape(-1, 784), test
+
+
+def pairs() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return anchors, directions and queries of lines through random pairs of minilm rows."""
+    train, test, _ = load("minilm")
+    first, second = np.random.default_rng(0).integers(len(train), size=(2, len(train)))
+    return train[first], train[second] - train[first], test
+
+
 def recalls(data: Dataset, found: np.ndarray) -> np.ndarray:
     """Return, per query, the share of ``found`` ids as near as the true k-th neighbour.
 

@@ -5,7 +5,6 @@
 Writes one table for each name.
 """
 
-import tracemalloc
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -17,7 +16,7 @@ from skprox import DiverseRadiusNeighbors, SlackProjectionNeighbors
 
 import datasets
 import harness
-from harness import Table, best_time
+from harness import Table, best_time, traced
 
 K, N_CANDIDATES = 10, 100
 RADII = {"minilm": 1.15, "fashion": 1600.0}
@@ -130,15 +129,6 @@ def candidates() -> Table:
         ["Method", "Diversity", "Mean distance", "Queries/s", "Speed-up"],
         rows,
     )
-
-
-def traced(call: Callable[..., Any], *args: Any) -> tuple[Any, float, float]:
-    """Return the result of a call, the megabytes that it holds on to, and those at its peak."""
-    tracemalloc.start()
-    result = call(*args)
-    held, peak = tracemalloc.get_traced_memory()
-    tracemalloc.stop()
-    return result, held / 1e6, peak / 1e6
 
 
 def memory() -> Table:

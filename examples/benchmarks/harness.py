@@ -8,6 +8,7 @@ import os
 import platform
 import sys
 import time
+import tracemalloc
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from importlib import metadata
@@ -107,6 +108,15 @@ def best_time(call: Callable[..., T], *args: Any, **kwargs: Any) -> tuple[T, flo
     while len(times) < 5 and sum(times) < 1:
         times.append(timed(call, *args, **kwargs)[1])
     return result, min(times)
+
+
+def traced(call: Callable[..., T], *args: Any, **kwargs: Any) -> tuple[T, float, float]:
+    """Return the result of a call, the megabytes that it holds on to, and those at its peak."""
+    tracemalloc.start()
+    result = call(*args, **kwargs)
+    held, peak = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    return result, held / 1e6, peak / 1e6
 
 
 def in_subprocess(environment: Mapping[str, str], call: Callable[..., T], *args: Any) -> T:

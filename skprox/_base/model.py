@@ -63,7 +63,8 @@ class Model(Record, kind="neighbors"):
         return places
 
     def with_rows(self, rows: Any, workers: Workers) -> "Model":
-        space, count = self.space.extended(rows), rows.shape[0]
+        space = self.space.extended(rows)
+        count = len(space) - len(self.space)
         new_ids = np.arange(self.n_ids, self.n_ids + count)
         return self.replace(
             space=space,

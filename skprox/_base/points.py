@@ -10,7 +10,6 @@ from sklearn.utils.validation import check_non_negative
 
 from .._engine.index import Index
 from .._engine.metrics import Metric, Rows
-from .._engine.records import damaged
 from .._engine.space import Searcher, Space
 from .._engine.structure import apparent_dimension
 from .._engine.threads import Workers, serial_blas
@@ -23,12 +22,11 @@ from .metrics import (
     exact_search,
 )
 from .parameters import COUNT, Rule, options
-from .updates import UpdatableNeighbors
-from .validation import check_rows, in_format_of
+from .updates import MIN_INDEXED_ROWS, UpdatableNeighbors
+from .validation import SparseRowsError, check_rows, in_format_of
 
 Self = TypeVar("Self", bound="PointNeighbors")
 
-_MIN_INDEXED_ROWS = 10_000
 _MANY_ROWS = 200_000  # so many that an index pays even in few dimensions, or on noise in them
 _NOISE_SHARE = 0.6  # data whose apparent dimension is this share of its columns is noise
 
@@ -167,7 +165,7 @@ class PointNeighbors(UpdatableNeighbors):
 
     def _may_pay(self, space: Space) -> bool:
         """Whether an index is worth trying. Decided in milliseconds."""
-        if len(space) < _MIN_INDEXED_ROWS or not self._serves(space):
+        if len(space) < MIN_INDEXED_ROWS or not self._serves(space):
             return False
         if len(space) >= max(_MANY_ROWS, 2 ** min(space.row_size, 32)) and space.row_size > 8:
             return True
@@ -179,18 +177,9 @@ class PointNeighbors(UpdatableNeighbors):
     def _accepts_sparse(self) -> bool:
         return self._indexes_sparse_rows or self.algorithm in ("auto", *EXACT_ALGORITHMS)
 
-    def _check_loaded(self) -> None:
-        super()._check_loaded()
-        if self.n_features_in_ != self._model.space.rows.shape[1]:
-            raise damaged("n_features_in_ disagrees with the fitted rows")
-
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = self._accepts_sparse
         tags.input_tags.pairwise = tags.input_tags.positive_only = self.metric == "precomputed"
         tags.input_tags.allow_nan = self.metric == "nan_euclidean"
         return tags
-
-
-class SparseRowsError(TypeError, ValueError):
-    """scikit-learn refuses sparse rows with either kind of error."""

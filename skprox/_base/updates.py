@@ -15,6 +15,7 @@ from .validation import check_ids
 
 Self = TypeVar("Self", bound="UpdatableNeighbors")
 
+MIN_INDEXED_ROWS = 10_000  # under "auto"
 _RETRAIN_SHARE = 0.25  # of rows changed; rebuilding then costs a constant per change
 _DRIFT_RETRAIN_SHARE = 0.02  # the same, once new rows are known to lose recall
 _MAX_SAMPLE_QUERIES = 2000
@@ -144,6 +145,8 @@ class UpdatableNeighbors(NeighborQueries):
         model: Any = self._model
         if not isinstance(model, Model) or self.n_samples_fit_ != model.n_ids:
             raise damaged("n_samples_fit_ disagrees with the fitted rows")
+        if (getattr(self, "n_features_in_", None),) != model.space.rows.shape[1:]:
+            raise damaged("n_features_in_ disagrees with the fitted rows")
 
 
 def _calibrated_on_sample(model: Model, workers: Workers) -> Model:

@@ -18,14 +18,24 @@ from .parameters import is_integer
 MAX_ROWS = 2**31 - 1  # ids are 32 bits wide inside an index
 
 
+class SparseRowsError(TypeError, ValueError):
+    """scikit-learn refuses sparse rows with either kind of error."""
+
+
 def check_rows(
-    estimator: Any, X: Any, workers: Workers, *, reset: bool, allow_nan: bool = False
+    estimator: Any,
+    X: Any,
+    workers: Workers,
+    *,
+    reset: bool,
+    allow_nan: bool = False,
+    name: str = "X",
 ) -> Rows:
     """Finite rows in a storage dtype, C-ordered or canonical CSR. Copies only if it must."""
     if reset or not _is_plain_query(estimator, X):
         options: Any = {"accept_sparse": "csr", "ensure_all_finite": False}
         if estimator is None:
-            X = check_array(X, input_name="X", **options)
+            X = check_array(X, input_name=name, **options)
         else:
             X = validate_data(estimator, X, reset=reset, **options)
         if sparse.issparse(X):
@@ -35,9 +45,15 @@ def check_rows(
                 X = np.require(X, storage_dtype(X.dtype), ["C", "A", "E"])
     values = X if isinstance(X, np.ndarray) else X.data
     if values.dtype.kind == "f" and not _is_finite(values, workers):
+        if name != "X":
+            row, column = np.argwhere(~np.isfinite(X))[0]
+            raise ValueError(
+                f"{name} must be finite, without NaN or infinity. Got {X[row, column]} in row "
+                f"{row}, column {column}."
+            )
         with config_context(assume_finite=False):  # kernels rely on it, so this cannot be waived
-            name = None if estimator is None else type(estimator).__name__
-            assert_all_finite(values, allow_nan=allow_nan, estimator_name=name, input_name="X")
+            owner = None if estimator is None else type(estimator).__name__
+            assert_all_finite(values, allow_nan=allow_nan, estimator_name=owner, input_name="X")
     return X
 
 

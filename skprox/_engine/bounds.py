@@ -87,9 +87,8 @@ class ProductBounds(PairwiseBounds):
             largest = max(space.peak, peak(queries))
             if not 1e-10 < largest < 1e10:
                 self.unit, precise = np.ldexp(1.0, -max(np.frexp(largest)[1], -1000)), True
-            if not space.is_sparse:  # a median is not drawn away by an outlier
-                sample = np.sort(space.rows[:: len(space) // 32 + 1], axis=0)
-                self.origin = sample[len(sample) // 2]
+            if not space.is_sparse:
+                self.origin = space.centre
         n_terms = space.rows.shape[1]
         self.dtype = np.dtype("f8" if precise or space.is_sparse or n_terms > 10**5 else "f4")
         self.error = float(np.finfo(self.dtype).eps) * (1.5 * n_terms + 16)

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from .bounds import Block, PairwiseBounds, ProductBounds
 from .metrics import Rows
 from .results import Neighbors, PairBudget, Pairs
-from .space import Request, Searcher, Space, take
+from .space import Request, Searcher, Space
 from .threads import chunks, serial_blas
 
 _SCORES_AT_ONCE = 2**20
@@ -22,12 +22,19 @@ _GROUP = 16  # rows whose least score stands for them all
 class Brute(Searcher, kind="brute"):
     algorithm = "brute"
 
+    def ever_finer_bounds(self, space: Space, queries: Rows) -> Iterator[PairwiseBounds]:
+        if space.metric.is_euclidean:
+            yield ProductBounds(space, queries, precise=False)
+            yield ProductBounds(space, queries, precise=True)
+        else:
+            yield PairwiseBounds(space, queries)
+
     def nearest(self, space: Space, queries: Rows, k: int, request: Request) -> Neighbors:
         result = Neighbors.empty(queries.shape[0], k)
         parts, blocks = _plan(space, queries, k, request)
 
         def search(part: slice) -> None:
-            for bounds in _ever_finer_bounds(space, queries[part]):
+            for bounds in self.ever_finer_bounds(space, queries[part]):
                 if found := _nearest(bounds, queries[part], blocks, k):
                     return result.put(part, found)
 
@@ -39,7 +46,9 @@ class Brute(Searcher, kind="brute"):
         (parts, blocks), budget = _plan(space, queries, 1, request), PairBudget()
 
         def search(part: slice) -> Pairs:
-            return budget.collect(_within(space, queries[part], radii[part], blocks)).owned_by(part)
+            choices = self.ever_finer_bounds(space, queries[part])
+            batches = _within(choices, queries[part], radii[part], blocks)
+            return budget.collect(batches).owned_by(part)
 
         with serial_blas:
             return Pairs.join(request.workers.map(search, parts, "exact search"))
@@ -60,18 +69,10 @@ def _plan(space: Space, queries: Rows, k: int, request: Request) -> tuple[list[s
     return parts, [block if ids is None else ids[block] for block in blocks]
 
 
-def _ever_finer_bounds(space: Space, queries: Rows) -> Iterator[PairwiseBounds]:
-    if space.metric.is_euclidean:
-        yield ProductBounds(space, queries, precise=False)
-        yield ProductBounds(space, queries, precise=True)
-    else:
-        yield PairwiseBounds(space, queries)
-
-
 def _within(
-    space: Space, queries: Rows, radii: NDArray[Any], blocks: list[Block]
+    choices: Iterator[PairwiseBounds], queries: Rows, radii: NDArray[Any], blocks: list[Block]
 ) -> Iterator[Pairs]:
-    for bounds in _ever_finer_bounds(space, queries):
+    for bounds in choices:
         limits = bounds.limit_for_radius(radii)
         if not bounds.too_coarse_for(limits):
             break
@@ -98,7 +99,7 @@ def _nearest(
         scores = bounds.scores(block)
         width = scores.shape[1]
         if is_crowded and not (bounds.are_distances or bounds.space.is_sparse):
-            scores[:, _surplus_twins(take(bounds.space.rows, block), k)] = np.inf
+            scores[:, _surplus_twins(bounds.space.contents(block), k)] = np.inf
         depth = min(max(width // (8 * k), 1), _GROUP)
         n_groups = width // depth
         minima = scores[:, : depth * n_groups].reshape(n_queries, depth, n_groups).min(axis=1)

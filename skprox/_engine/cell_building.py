@@ -7,7 +7,6 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from . import costs
 from .calibration import ladder
 from .cell_index import CellIndex
 from .cell_search import CellSearch
@@ -109,7 +108,7 @@ class CellBuilder:
             return space, index
         trial = index.trial_on_rows(space, self.held_out, workers)
         for layout in layouts:
-            if _scan_cost(layout, trial) > _WORTH_A_COPY * _scan_cost(best, trial):
+            if scan_cost(layout, trial) > _WORTH_A_COPY * scan_cost(best, trial):
                 break
             best = layout
         if best is not first:
@@ -136,7 +135,7 @@ def kmeans_layouts(builder: CellBuilder) -> Iterator[Layout]:
         yield layout._replace(homes=layout.homes[:, :count])
 
 
-def _scan_cost(layout: Layout, trial: Trial) -> float:
+def scan_cost(layout: Layout, trial: Trial) -> float:
     """What routing and scanning cost until nearly all of the ten nearest rows are met."""
     (search, homes), queries = layout, trial.queries[:512]
     points, n_cells = search.projection(queries).points, len(search.cells)
@@ -146,5 +145,5 @@ def _scan_cost(layout: Layout, trial: Trial) -> float:
         probes = search.route(queries, points, n_probes)
         if share_routed(probes, true_homes, n_cells) >= 0.98:
             break
-    scan = costs.scan(n_probes, sizes[probes].sum() / len(points), search.projection.width)
+    scan = search.cells.scan_cost(n_probes, sizes[probes].sum() / len(points))
     return float(scan + search.atlas.cost(n_probes) + 250 * homes.shape[1])

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import threading
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -22,6 +22,8 @@ from .routing import Atlas
 from .single import N_TWINS, compiled_search, make_plan
 from .space import Space
 from .threads import Workers, chunks
+
+Self = TypeVar("Self", bound="CellSearch")
 
 _WIDEST_COUNTED = 160  # candidates beyond which sorting beats counting their places
 _CHUNK_BYTES = 2**22  # of per-query state in one scan
@@ -133,20 +135,25 @@ class CellSearch(Record, kind="cell_search"):
     def with_rows(
         self, rows: Rows, first: int, homes: NDArray[np.int32], workers: Workers
     ) -> "CellSearch":
-        writer, keys = Writer(self.cells, homes, first), np.empty(len(homes), np.uint64)
+        writer = Writer(self.cells, homes, first)
 
-        def encode(part: slice) -> None:
-            ids = slice(first + part.start, first + part.stop)
-            points, tails, fingerprints = self.projection(rows[ids])
-            writer.write(part, points, self.penalties(tails))
-            keys[part] = fingerprints.astype(np.uint64) << np.uint64(32) | np.r_[ids].view(
-                np.uint64
-            )
+        def encode(part: slice) -> NDArray[np.uint32]:
+            images = self.projection(rows[first + part.start : first + part.stop])
+            writer.write(part, images.points, self.penalties(images.tails))
+            return images.fingerprints
 
-        workers.map(encode, self.projection.row_chunks(len(homes), workers), "encoding")
-        keys.sort()
+        return self.written(writer, encode, workers)
+
+    def written(
+        self: Self, writer: Writer, encode: Callable[[slice], NDArray[np.uint32]], workers: Workers
+    ) -> Self:
+        """With the writer's rows. ``encode`` writes some, and returns their fingerprints."""
+        first, (n_rows, n_copies) = writer.first_id, writer.homes.shape
+        parts = self.projection.row_chunks(n_rows, workers)
+        keys = np.concatenate(workers.map(encode, parts, "encoding"), dtype=np.uint64)
+        keys = np.sort(keys << np.uint64(32) | np.arange(first, first + n_rows, dtype=np.uint64))
         twins = np.insert(self.twins, np.searchsorted(self.twins, keys), keys) if first else keys
-        return self.replace(cells=writer.finish(), n_copies=homes.shape[1], twins=twins)
+        return self.replace(cells=writer.finish(), n_copies=n_copies, twins=twins)
 
     def penalties(self, tails: NDArray[np.float32]) -> NDArray[np.float32]:
         """What to add to projected squared distances. A row with no angle sits at the origin."""

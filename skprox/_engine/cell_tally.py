@@ -67,7 +67,7 @@ def tabulate(
     # More probes bring more false candidates. A bound must hold when a search takes more.
     lows = np.minimum.accumulate(lows[:, ::-1], axis=1)[:, ::-1]
     n_scanned = np.array([np.r_[cells.sizes, 0][route].sum() / n_queries for route in routes])
-    prices = costs.scan(probes, n_scanned + 8 * probes, projection.width)  # with the padding
+    prices = cells.scan_cost(probes, n_scanned + 8 * probes)  # with the padding
     candidate_cost = space.rerank_cost + costs.shortlist(search.n_copies)
     return Calibration(ks, probes, lengths, means, lows, n_scanned, prices, candidate_cost)
 

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,16 +14,23 @@ from .._kernels.isa import LANES
 from .._kernels.products import QUERIES_AT_ONCE
 from .._kernels.scan import CELL_SHIFT, SPAN, Party
 from .._kernels.selection import INFINITY, Shortlists
+from . import costs
 from .memory import aligned, aligned_empty, aligned_zeros, frozen, per_thread, round_up, thawed
 from .records import Record, transient
 from .results import distinct_pairs
-
-_PER_SLOT = {"steps": 0, "squares": np.inf, "biased": np.inf, "ids": 0}  # and their blank values
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Cells(Record, kind="cells"):
     """See ``Tiles`` for the layout. A point may have copies in several cells, one its home."""
+
+    per_tile: ClassVar[tuple[str, ...]] = ("codes",)
+    per_slot: ClassVar[dict[str, float]] = {  # with their blank values
+        "steps": 0,
+        "squares": np.inf,
+        "biased": np.inf,
+        "ids": 0,
+    }
 
     origins: NDArray[np.float32]
     reach: NDArray[np.float32]
@@ -40,12 +47,11 @@ class Cells(Record, kind="cells"):
     @classmethod
     def empty(cls, origins: NDArray[np.float32]) -> "Cells":
         n_cells, width = origins.shape
-        counts, floats = np.zeros(n_cells + 1, np.int64), np.zeros(0, np.float32)
-        tiles = np.zeros((0, width // 4 + 1, LANES), np.int32)
-        per_cell = np.zeros(n_cells, np.float32), counts, counts[1:], counts[1:]
-        return cls(
-            aligned(origins), *per_cell, tiles, floats, floats, floats, np.zeros(0, np.int32)
-        )
+        counts, tiles = np.zeros(n_cells + 1, np.int64), (0, width // 4 + 1, LANES)
+        arrays: dict[str, Any] = {name: np.zeros(tiles, np.int32) for name in cls.per_tile}
+        arrays |= {name: np.zeros(0, _slot_dtype(name)) for name in cls.per_slot}
+        reach = np.zeros(n_cells, np.float32)
+        return cls(aligned(origins), reach, counts, counts[1:], counts[1:], **arrays)
 
     @classmethod
     def of(
@@ -59,7 +65,11 @@ class Cells(Record, kind="cells"):
     def __len__(self) -> int:
         return len(self.origins)
 
-    def _tiles(self, sizes: NDArray[np.int64], squares: NDArray[np.float32]) -> Tiles:
+    def scan_cost(self, n_cells: Any, n_points: Any) -> Any:
+        """Of visiting cells that hold so many points in all."""
+        return costs.scan(n_cells, n_points * len(self.per_tile), self.origins.shape[1])
+
+    def _tiles(self, sizes: NDArray[np.int64], squares: NDArray[np.float32]) -> Any:
         layout = self.origins, self.reach, self.starts, sizes
         return Tiles(*layout, self.codes, self.steps, squares, self.ids)
 
@@ -104,9 +114,10 @@ class Cells(Record, kind="cells"):
         n_cells, width = self.origins.shape
         self.expect("reach", np.float32, n_cells)
         self.expect("starts", np.int64, n_cells + 1)
-        self.expect("codes", np.int32, int(self.starts[-1]), width // 4 + 1, LANES)
-        for name in _PER_SLOT:
-            self.expect(name, np.int32 if name == "ids" else np.float32, len(self.codes) * LANES)
+        for name in self.per_tile:
+            self.expect(name, np.int32, int(self.starts[-1]), width // 4 + 1, LANES)
+        for name in self.per_slot:
+            self.expect(name, _slot_dtype(name), len(self.codes) * LANES)
         room = np.diff(self.starts, prepend=0) * LANES
         for name in "sizes", "home_sizes":
             self.expect(name, np.int64, n_cells)
@@ -118,6 +129,10 @@ class Cells(Record, kind="cells"):
         self.require(self.origins.shape[1] == width, "the width differs from the projection's")
         in_range = self.ids.view(np.uint32).max(initial=0) < max(n_ids, 1)
         self.require(in_range, f"ids lie outside the {n_ids} that exist")
+
+
+def _slot_dtype(name: str) -> type[np.generic]:
+    return np.int32 if name == "ids" else np.float32
 
 
 class Writer:
@@ -142,21 +157,25 @@ class Writer:
         n_homed = np.bincount(homes[:, 0], minlength=len(cells))
         home_sizes = np.where(n_homed, cells.sizes + n_homed, cells.home_sizes)
         self.cells = cells.replace(sizes=cells.sizes + counts[1:], home_sizes=home_sizes)
-        self.tiles = Tiles(*self.cells.plain[:4], *map(thawed, self.cells.plain[4:]))
+        self.tiles = Tiles(*self.cells.plain[:4], *map(thawed, self.cells.plain[4:8]))
 
     def write(self, part: slice, points: NDArray[np.float32], penalties: Any) -> None:
         """Encode the new points of this slice."""
+        for some, homes, slots in self.copies(part):
+            self.encode(points[some], homes, slots, np.broadcast_to(penalties, len(points))[some])
+
+    def copies(self, part: slice) -> Iterator[tuple[Any, NDArray[np.int32], NDArray[np.int64]]]:
+        """Name the slots of this slice. For each copy: the points that have it, cells and slots."""
         ids = np.arange(*part.indices(len(self.homes))) + self.first_id
-        code, penalties = (
-            np.empty((1, points.shape[1]), np.int8),
-            np.broadcast_to(penalties, len(ids)),
-        )
         for homes, slots in zip(self.homes[part].T, self.slots[:, part], strict=True):
             some = slice(None) if homes.min() >= 0 else homes >= 0
-            homes, slots = frozen(homes[some].astype(np.int32)), frozen(slots[some])
-            codes.encode(frozen(points[some]), homes, slots, code, self.tiles)
-            self.tiles.ids[slots] = ids[some]
-            thawed(self.cells.biased)[slots] = self.tiles.squares[slots] + penalties[some]
+            self.tiles.ids[slots[some]] = ids[some]
+            yield some, frozen(homes[some].astype(np.int32)), frozen(slots[some])
+
+    def encode(self, points: NDArray[np.float32], homes: Any, slots: Any, penalties: Any) -> None:
+        code = np.empty((1, points.shape[1]), np.int8)
+        codes.encode(frozen(points), homes, slots, code, self.tiles)
+        thawed(self.cells.biased)[slots] = self.tiles.squares[slots] + penalties
 
     def finish(self) -> Cells:
         cells, reach = self.cells, np.zeros(len(self.cells), np.float32)
@@ -169,15 +188,17 @@ class Writer:
 def _with_room(cells: Cells, sizes: NDArray[np.int64]) -> Cells:
     """Cells that can hold these sizes, and whose free slots no other cells can see."""
     if cells.owns_codes and np.all(sizes <= np.diff(cells.starts) * LANES):
-        return cells.replace(**{name: getattr(cells, name).copy() for name in _PER_SLOT})
+        return cells.replace(**{name: getattr(cells, name).copy() for name in cells.per_slot})
     room = sizes + sizes // 4 + 4 if len(cells.codes) else sizes  # what grew once will grow again
     starts = np.r_[0, np.cumsum(round_up(room, LANES) // LANES)]
     used = round_up(cells.sizes, LANES) // LANES
     within = np.arange(used.sum()) - np.repeat(np.cumsum(used) - used, used)
     old, new = (np.repeat(first[:-1], used) + within for first in (cells.starts, starts))
-    moved = {"codes": aligned_zeros((starts[-1], *cells.codes.shape[1:]), np.int32)}
-    moved["codes"][new] = cells.codes[old]
-    for name, blank in _PER_SLOT.items():
+    moved = {}
+    for name in cells.per_tile:
+        moved[name] = aligned_zeros((starts[-1], *cells.codes.shape[1:]), np.int32)
+        moved[name][new] = getattr(cells, name)[old]
+    for name, blank in cells.per_slot.items():
         values = getattr(cells, name)
         moved[name] = aligned_zeros((starts[-1] * LANES,), values.dtype)
         moved[name].fill(blank)

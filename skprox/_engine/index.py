@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -39,6 +39,7 @@ class Index(Searcher):
     """Subclasses search at a given effort, and tabulate that against exact search."""
 
     algorithm = "index"
+    twin_share: ClassVar[float] = 0.0  # of a far neighbour's distance, below which rows are twins
 
     calibration: Calibration | None  # without one, every search is exact
     exact: Searcher
@@ -67,17 +68,22 @@ class Index(Searcher):
         truth = self.exact_nearest(space, queries, k, Request(workers)).ids
         return Trial(queries, truth, truth[:, :0])
 
+    def queries_at(self, space: Space, ids: NDArray[np.int64]) -> Rows:
+        """Queries at distance 0 from these fitted rows."""
+        return take(space.rows, ids)
+
     def trial_on_rows(self, space: Space, ids: NDArray[np.int64], workers: Workers) -> Trial:
         """Fitted rows as queries. Each ignores itself and its twins, as a new query has none."""
-        queries, depth = take(space.rows, ids), min(K_MAX + _MAX_TWINS, space.n_alive)
+        queries, depth = self.queries_at(space, ids), min(K_MAX + _MAX_TWINS, space.n_alive)
         distances, found = self.exact_nearest(space, queries, depth, Request(workers))
         n_spare = min(_MAX_TWINS, depth // 2)
-        is_twin = (distances[:, :n_spare] == 0) | (found[:, :n_spare] == ids[:, None])
+        is_zero = distances <= self.twin_share * np.nan_to_num(distances[:, -1:])
+        is_twin = is_zero[:, :n_spare] | (found[:, :n_spare] == ids[:, None])
         is_twin = np.logical_or.accumulate(is_twin[:, ::-1], axis=1)[:, ::-1]
         columns = is_twin.sum(axis=1, keepdims=True) + np.arange(depth - n_spare)
         ignored = np.where(is_twin, found[:, :n_spare], -1)
         # A row in a crowd of twins is an easy query, and would hide the losses of the others.
-        kept = np.flatnonzero(distances[:, n_spare] > 0)
+        kept = np.flatnonzero(~is_zero[:, n_spare])
         kept = kept if len(kept) >= min(len(ids), 64) else np.arange(len(ids))
         truth = np.take_along_axis(found, columns, axis=1)
         return Trial(take(queries, kept), truth[kept], ignored[kept])
@@ -126,10 +132,8 @@ class Index(Searcher):
         effort = self.effort(space, k, request)
         if effort is None or k >= space.n_alive or not len(ids):
             return False
-        queries, effort = (
-            take(space.rows, ids),
-            effort._replace(n_candidates=effort.n_candidates + 1),
-        )
+        queries = self.queries_at(space, ids)
+        effort = effort._replace(n_candidates=effort.n_candidates + 1)
         found = self.approximate(space, queries, k + 1, effort, request.workers).distances
         exact = self.exact_nearest(space, queries, k + 1, request).distances
         recalls = np.mean(found[:, 1:] <= exact[:, -1:], axis=1)  # a row finds itself first

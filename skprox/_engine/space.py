@@ -45,6 +45,12 @@ class Space(Record, kind="space"):
     def peak(self) -> float:
         return peak(self.rows)
 
+    @functools.cached_property
+    def centre(self) -> NDArray[Any]:
+        """A point amid dense rows. A median is not drawn away by an outlier."""
+        sample = np.sort(self.rows[:: len(self) // 32 + 1], axis=0)
+        return sample[len(sample) // 2]
+
     @property
     def is_sparse(self) -> bool:
         return bool(sparse.issparse(self.rows))
@@ -57,6 +63,10 @@ class Space(Record, kind="space"):
     @functools.cached_property
     def rerank_cost(self) -> float:
         return measuring.measuring_cost(self.rows, self.metric)[0]
+
+    def contents(self, where: NDArray[Any] | slice) -> Rows:
+        """A table whose rows are equal only where the fitted items are."""
+        return take(self.rows, where)
 
     def measure(self, queries: Rows, owners: NDArray[np.int64], ids: NDArray[Any]) -> NDArray[Any]:
         """The true distance of each pair. Fastest with each owner's pairs side by side."""

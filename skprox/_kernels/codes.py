@@ -45,6 +45,24 @@ class Tiles(NamedTuple):
     ids: NDArray[np.int32]  # (slots,)
 
 
+class LineTiles(NamedTuple):
+    """``Tiles`` of each line's point nearest to the origin, and how the line goes on from there."""
+
+    origins: NDArray[np.float32]
+    reach: NDArray[np.float32]
+    starts: NDArray[np.int64]
+    sizes: NDArray[np.int64]
+    codes: NDArray[np.int32]
+    steps: NDArray[np.float32]
+    squares: NDArray[np.float32]
+    ids: NDArray[np.int32]
+    direction_codes: NDArray[np.int32]  # of unit directions
+    direction_steps: NDArray[np.float32]
+    offsets: NDArray[np.float32]  # how far the point lies beyond the origin, along the direction
+    lows: NDArray[np.float32]  # where the line starts and ends, from the point
+    highs: NDArray[np.float32]
+
+
 def rounding_slack(n_components: int) -> int:
     """The most by which rounding both codes can change their inner product."""
     error, length = 0.501 * math.sqrt(n_components), HALF_LENGTH * math.sqrt(2)

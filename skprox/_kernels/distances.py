@@ -27,7 +27,7 @@ from .lanes import (
 EUCLIDEAN, SQEUCLIDEAN, COSINE, CORRELATION, MANHATTAN, MINKOWSKI, HAMMING, JACCARD = range(8)
 
 # A sum of squares in this range has lost nothing, and the product of two stays finite.
-_SAFE_LOW, _SAFE_HIGH = 1e-140, 1e140
+SAFE_LOW, SAFE_HIGH = 1e-140, 1e140
 WIDEST_BYTES = 2**18  # whose squared gaps fit in int32 lanes
 _PAGES_AHEAD = 12  # rows whose ends are touched early, so that address translations overlap
 _BYTES_AHEAD = 4096  # of rows being fetched while one is measured
@@ -188,7 +188,7 @@ def measure(
                 squares += values * values
                 products += values * load(work, column)
         square = total(squares)
-        if metric == CORRELATION or not _SAFE_LOW < square < _SAFE_HIGH:
+        if metric == CORRELATION or not SAFE_LOW < square < SAFE_HIGH:
             fetch(rows, row, metric, work, index(1))
             out[pair] = euclidean_between(work, width, metric)
         elif metric == COSINE:

@@ -75,6 +75,7 @@ def _encode(
 ) -> bool:
     """Code rows relative to row ``first``, and tell whether the codes stand for them."""
     width, is_angular = rows.shape[1], metric in (COSINE, CORRELATION)
+    fits_single = rows.itemsize <= 4 and 1e-30 < scale < 1e30
     origin_factor = _fetch_unit(rows, first, metric, work, index(0))
     for at in range(len(ids)):
         row, ahead = index(ids[at]), ids[min(at + _ROWS_AHEAD, len(ids) - 1)] * width
@@ -83,13 +84,17 @@ def _encode(
             return False
         for column in range(0, width, LANES):
             prefetch(rows, ahead + column)
+            at_row, count = row * width + column, width - column
             if is_angular:
-                gaps = load(work, work.shape[1] + column) * factor
-                gaps -= load(work, column) * origin_factor
+                wide = load(work, work.shape[1] + column) * factor
+                gaps = convert((wide - load(work, column) * origin_factor) * scale, np.float32)
+            elif fits_single:
+                origin = convert(load_some(rows, first * width + column, count), np.float32)
+                gaps = (convert(load_some(rows, at_row, count), np.float32) - origin) * scale
             else:
-                gaps = convert(load_some(rows, row * width + column, width - column), np.float64)
-                gaps -= load(work, column)
-            rounded = bit_patterns(convert(gaps * scale, np.float32) + ROUNDER)
+                wide = convert(load_some(rows, at_row, count), np.float64)
+                gaps = convert((wide - load(work, column)) * scale, np.float32)
+            rounded = bit_patterns(gaps + ROUNDER)
             store(codes, at * codes.shape[1] + column, convert(rounded, np.int16))
     return scale > 0
 

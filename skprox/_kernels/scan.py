@@ -2,7 +2,8 @@
 
 Work goes cell by cell and not query by query, so a cell is read from memory once and meets its
 visitors four at a time. With ``q`` and ``p`` relative to the cell's origin, a score is
-``|q|^2 + |p|^2 - 2 q.p``, where only the inner product comes from byte codes.
+``|q|^2 + |p|^2 - 2 q.p``, where only the inner product comes from byte codes. A line takes a
+second product, with its direction, for what sliding ``p`` along the line saves.
 """
 
 from typing import Any, NamedTuple
@@ -85,6 +86,22 @@ def _score_tiles(
     )
     slack = emit.splat(emit.context.cast(builder, slack, emit.types[5], types.int32))
 
+    are_lines = "direction_codes" in emit.types[0].fields
+
+    def note_saving(query: int, column: ir.Value, sums: ir.Value) -> None:
+        tile, place = builder.add(first, column), builder.add(column, offset(query * SPAN))
+        step, start, low, high = (
+            builder.load(emit.lanes_at(emit.field(0, tiles, name).data, tile), align=4)
+            for name in ("direction_steps", "offsets", "lows", "highs")
+        )
+        twice = builder.fmul(
+            builder.fmul(builder.sitofp(sums, step.type), step), query_steps[query]
+        )
+        along = builder.fsub(builder.fmul(twice, step.type([0.5] * LANES)), start)
+        slid = emit.extreme("<", emit.extreme(">", along, low), high)
+        saving = builder.fmul(slid, builder.fsub(builder.fadd(along, along), slid))
+        builder.store(builder.bitcast(saving, WORDS), emit.lanes_at(own["scores"].data, place), 4)
+
     def deliver(query: int, column: ir.Value, sums: ir.Value) -> None:
         tile, place = builder.add(first, column), builder.add(column, offset(query * SPAN))
         step, square = (
@@ -93,11 +110,17 @@ def _score_tiles(
         products = builder.sitofp(builder.add(sums, slack), step.type)
         crossed = builder.fmul(builder.fmul(products, step), query_steps[query])
         scores = builder.fsub(builder.fadd(square, query_squares[query]), crossed)
+        if are_lines:
+            saving = builder.load(emit.lanes_at(own["scores"].data, place), align=4)
+            scores = builder.fsub(scores, builder.bitcast(saving, step.type))
         scores = builder.bitcast(scores, WORDS)
         builder.store(scores, emit.lanes_at(own["scores"].data, place), align=4)
         bits = builder.bitcast(builder.icmp_signed("<", scores, limits[query]), I16)
         builder.store(builder.zext(bits, I32), builder.gep(own["hits"].data, [place]))
 
+    if are_lines:
+        directions = emit.field(0, tiles, "direction_codes")
+        Product(emit, True, directions, own["codes"], note_saving, ahead).run(first, count, size)
     Product(emit, True, codes, own["codes"], deliver, ahead).run(first, count, size)
 
 

@@ -45,11 +45,10 @@ def _pick_in_kernel(
     scales[~(scales < 1e140)] = 0  # distances so small have lost their precision
     longest, k = int(sizes.max()), picks.shape[1]
     owners, picked = np.empty(k, np.int64), np.empty(k, np.int32)
-    scratch = Scratch(
-        aligned_zeros((longest, round_up(space.row_size, 2 * LANES)), np.int16),
-        *(np.empty(longest, dtype) for dtype in (np.int64, np.int64, np.float64, np.int64)),
-        *(owners, frozen(owners), picked, frozen(picked), np.empty(k)),
-    )
+    codes = aligned_zeros((longest, round_up(space.row_size, 2 * LANES)), np.int16)
+    squares, coded_gaps, n_measured = np.empty((3, longest), np.int64)
+    per_row = squares, coded_gaps, np.empty(longest), n_measured
+    scratch = Scratch(codes, *per_row, owners, frozen(owners), picked, frozen(picked), np.empty(k))
     lists, metric = Lists(bounds, pairs.ids.astype(np.int32), scales), space.metric.name
     pick_farthest(KERNEL_METRICS[metric], lists, *dense_arguments(space.rows), scratch, picks)
 

@@ -29,6 +29,16 @@ def lists(ids):
     return [row.tolist() for row in ids]
 
 
+@pytest.mark.parametrize("metric", ["euclidean", "cosine"])
+@pytest.mark.parametrize("scale", [1e-200, 1.0, 1e200])
+def test_gaps_too_close_for_codes_are_settled_by_true_distance(metric, scale):
+    X = np.eye(30) + 1e-9 * normal(30, 30)
+    model = DiverseRadiusNeighbors(8, radius=np.inf, metric=metric, algorithm="index", recall=1.0)
+    ids = model.fit(X * scale).radius_neighbors(X[:5] * scale, return_distance=False)
+    between = naive.distances(X, X, metric)
+    assert lists(ids) == [picks(row, between, np.inf, 8, None) for row in between[:5]]
+
+
 @pytest.mark.parametrize("algorithm", ["brute", "auto", "index"])
 @settings(max_examples=40, deadline=None, derandomize=True, database=None)
 @given(

@@ -1,0 +1,272 @@
+"""The estimator."""
+
+from typing import Any, ClassVar
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+from scipy import sparse
+
+from .._base.graphs import as_ragged
+from .._base.parameters import Rule, options
+from .._base.updates import MIN_INDEXED_ROWS, UpdatableNeighbors
+from .._base.validation import SparseRowsError, check_rows
+from .._engine.memory import require_memory
+from .._engine.metrics import Rows
+from .._engine.records import damaged
+from .._engine.space import Searcher, Space, take
+from .._engine.threads import Workers, chunks, serial_blas
+from .._kernels.lines import MAX_TREE_WIDTH
+from ._brute import LineBrute
+from ._index import LineIndex
+from ._space import EUCLIDEAN, EXTENTS, LineSpace
+from ._tree import LineTree
+
+
+class LineNeighbors(UpdatableNeighbors):
+    """The nearest lines, rays or segments to a point, by Euclidean distance.
+
+    Row ``i`` stands for the points ``X[i] + t * directions[i]``. Queries are points. Where a method
+    takes ``X=None``, the queries are the anchors ``X[i]``, and each skips its own line.
+
+    Parameters
+    ----------
+    n_neighbors : int, default=5
+        Lines per query, unless a call says otherwise.
+    radius : float, default=1.0
+        The radius, unless a call says otherwise.
+    recall : float in (0, 1], default=0.95
+        The share of the true nearest lines to find, for queries that come near the lines. For other
+        queries see :meth:`calibrate`. 1.0 is exact, and so is any search in up to four dimensions.
+    extent : {"line", "ray", "segment"}, default="line"
+        Whether ``t`` is any number, at least 0, or from 0 to 1.
+    algorithm : {"auto", "index", "brute"}, default="auto"
+        ``"index"`` is a tree in up to four dimensions, and cells of byte codes beyond. ``"brute"``
+        scans all lines exactly. ``"auto"`` takes the quicker.
+    mode : {"distance", "connectivity", "radius"}, default="distance"
+        The graph that :meth:`transform` gives.
+    n_jobs : int, default=None
+        Threads. None uses the cores that affinity, ``OMP_NUM_THREADS`` and joblib allow.
+    random_state : int or RandomState, default=None
+        Seeds the index. Answers depend on neither the batch nor ``n_jobs``.
+    verbose : bool, default=False
+        Show progress bars.
+
+    Attributes
+    ----------
+    algorithm_ : str
+        The method that :meth:`fit` chose.
+    recall_ : float
+        The recall measured for ``n_neighbors``. 1.0 for exact search.
+    n_features_in_ : int
+        Columns seen in :meth:`fit`.
+    feature_names_in_ : ndarray of str
+        Their names, if they had any.
+    n_samples_fit_ : int
+        Ids given so far, removed ones included.
+
+    References
+    ----------
+    .. [1] S. Mahabadi, "Approximate nearest neighbor and its many variants", 2013.
+
+    Examples
+    --------
+    >>> from skprox import LineNeighbors
+    >>> anchors, directions = [[0.0, 0.0], [0.0, 3.0]], [[1.0, 0.0], [1.0, 0.0]]
+    >>> LineNeighbors(2).fit(anchors, directions=directions).kneighbors([[50.0, 2.0]])
+    (array([[1., 2.]]), array([[1, 0]]))
+    """
+
+    _rules: ClassVar[dict[str, Rule]] = UpdatableNeighbors._rules | {
+        "extent": options(EXTENTS),
+        "algorithm": options(["auto", "index", "brute"]),
+    }
+    # Directions are of no use to any other step, so metadata routing need not be asked for them.
+    __metadata_request__fit: ClassVar[dict[str, bool]] = {"directions": True}
+    __metadata_request__partial_fit: ClassVar[dict[str, bool]] = {"directions": True}
+
+    def __init__(
+        self,
+        n_neighbors: int | None = 5,
+        *,
+        radius: float | None = 1.0,
+        recall: float = 0.95,
+        extent: str = "line",
+        algorithm: str = "auto",
+        mode: str = "distance",
+        n_jobs: int | None = None,
+        random_state: int | np.random.RandomState | None = None,
+        verbose: bool = False,
+    ) -> None:
+        self.n_neighbors = n_neighbors
+        self.radius = radius
+        self.recall = recall
+        self.extent = extent
+        self.algorithm = algorithm
+        self.mode = mode
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+        self.verbose = verbose
+
+    def fit(
+        self, X: ArrayLike, y: Any = None, directions: ArrayLike | None = None
+    ) -> "LineNeighbors":
+        """Choose a method for the lines, build it, and measure what each recall costs.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_lines, n_features)
+            A point on each line, or the start of each ray or segment. Neither this array nor
+            ``directions`` is always copied: do not change them afterwards.
+        y : None
+            Ignored.
+        directions : array-like of shape (n_lines, n_features), default=None
+            Of any length. A zero direction makes a point, and None makes all rows points. Earlier
+            steps of a pipeline do not transform them.
+
+        Returns
+        -------
+        self : object
+            The fitted estimator.
+
+        Examples
+        --------
+        >>> from skprox import LineNeighbors
+        >>> model = LineNeighbors(1, extent="segment").fit([[0.0, 0.0]], directions=[[1.0, 0.0]])
+        >>> model.kneighbors([[4.0, 4.0]])[0]
+        array([[5.]])
+        """
+        self._check_parameters()
+        with self._all_or_nothing():
+            workers = self._workers()
+            self._fit(self._check_lines(X, directions, workers, reset=True), workers)
+        return self
+
+    def partial_fit(
+        self, X: ArrayLike, y: Any = None, directions: ArrayLike | None = None
+    ) -> "LineNeighbors":
+        """Add lines of the fitted extent, which get the next ids. A first call is :meth:`fit`.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_new, n_features)
+            A point on each line, or the start of each ray or segment.
+        y : None
+            Ignored.
+        directions : array-like of shape (n_new, n_features), default=None
+            As for :meth:`fit`.
+
+        Returns
+        -------
+        self : object
+            The updated estimator.
+
+        Examples
+        --------
+        >>> from skprox import LineNeighbors
+        >>> model = LineNeighbors(1).fit([[0.0, 0.0]], directions=[[1.0, 0.0]])
+        >>> model.partial_fit([[3.0, 0.0]], directions=[[0.0, 1.0]]).kneighbors([[4.0, 9.0]])
+        (array([[1.]]), array([[1]]))
+        """
+        if not self.__sklearn_is_fitted__():
+            return self.fit(X, directions=directions)
+        self._check_parameters()
+        workers = self._workers()
+        lines = self._check_lines(X, directions, workers, reset=False)
+        self._update(self._model.with_rows(lines, workers), workers)
+        return self
+
+    def closest_points(self, X: ArrayLike, ids: ArrayLike) -> NDArray[Any]:
+        """Give the point of each named line that is nearest to its query.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_queries, n_features)
+            The queries.
+        ids : array-like of int of shape (n_queries,) or (n_queries, n_neighbors)
+            Each query's lines. The arrays that :meth:`radius_neighbors` gives are taken too.
+
+        Returns
+        -------
+        points : ndarray of shape ``ids.shape + (n_features,)``
+            For an array of arrays, an array that holds each query's table of points.
+
+        Examples
+        --------
+        >>> from skprox import LineNeighbors
+        >>> model = LineNeighbors(extent="ray").fit([[0.0, 0.0]], directions=[[1.0, 0.0]])
+        >>> model.closest_points([[4.0, 2.0], [-4.0, 2.0]], [0, 0])
+        array([[4., 0.],
+               [0., 0.]])
+        """
+        model: Any = self._fitted_model()
+        queries, ids = self._check_queries(X, self._workers()), np.asarray(ids)
+        flat, sizes = ids.ravel(), np.full(len(queries), ids.size // len(queries))
+        if is_ragged := ids.dtype == object and ids.ndim == 1 and ids.size and np.ndim(ids[0]):
+            flat, sizes = np.concatenate(list(ids)), np.array([len(row) for row in ids])
+        is_integer = flat.dtype.kind in "iu" or not flat.size
+        if ids.ndim not in (1, 2) or len(ids) != len(queries) or not is_integer:
+            raise ValueError(
+                f"ids must hold an integer, or a row of them, for each of the {len(queries)} "
+                f"queries. Got dtype {flat.dtype} and shape {ids.shape}."
+            )
+        places, width = model.positions_of(flat.astype(np.int64)), queries.shape[1]
+        require_memory(8 * len(places) * width, f"{len(places):,} points", "Use smaller batches.")
+        owners, points = np.arange(len(queries)).repeat(sizes), np.empty((len(places), width))
+        for part in chunks(len(places), 2**16 // width):
+            points[part] = model.space.closest(places[part], take(queries, owners[part]))
+        if is_ragged:
+            return as_ragged(points, np.r_[0, np.cumsum(sizes)])
+        return points.reshape(*ids.shape, width)
+
+    def _check_points(self, X: Any, workers: Workers, reset: bool) -> Rows:
+        if sparse.issparse(X):
+            raise SparseRowsError("LineNeighbors takes no sparse rows. Pass X.toarray().")
+        return _as_floats(check_rows(self, X, workers, reset=reset))
+
+    def _check_queries(self, X: Any, workers: Workers) -> Rows:
+        return self._check_points(X, workers, reset=False)
+
+    def _check_lines(self, X: Any, directions: Any, workers: Workers, reset: bool) -> LineSpace:
+        anchors = self._check_points(X, workers, reset)
+        steps = Space(_check_directions(directions, anchors, workers), EUCLIDEAN)
+        return LineSpace(anchors, EUCLIDEAN, directions=steps, extent=self.extent)
+
+    def _build(
+        self, space: Any, rng: np.random.Generator, workers: Workers
+    ) -> tuple[Space, Searcher]:
+        is_auto, exact = self.algorithm == "auto", (space.uncompiled(), LineBrute())
+        if self.algorithm == "brute" or (is_auto and len(space) < MIN_INDEXED_ROWS):
+            return exact
+        space = space.replace(compiled=True)
+        if space.row_size <= MAX_TREE_WIDTH:
+            return space, LineTree.of(space)
+        with serial_blas:
+            index = LineIndex.build(space, rng, workers)
+        if is_auto and not index.beats_scan(space, self._typical_k(space), self._request_among()):
+            return exact
+        return space, index
+
+    def _check_loaded(self) -> None:
+        super()._check_loaded()
+        if not isinstance(self._model.space, LineSpace):
+            raise damaged("its rows are no lines")
+
+
+def _as_floats(rows: NDArray[Any]) -> NDArray[Any]:
+    return rows if rows.dtype.kind == "f" else rows.astype(np.float32)  # which holds any byte
+
+
+def _check_directions(directions: Any, anchors: NDArray[Any], workers: Workers) -> NDArray[Any]:
+    if directions is None:
+        return np.zeros(anchors.shape, anchors.dtype)
+    if sparse.issparse(directions):
+        raise SparseRowsError("LineNeighbors takes no sparse directions. Pass them as an array.")
+    try:
+        shape: Any = np.shape(directions)
+    except ValueError:
+        shape = "ragged rows"
+    if shape != anchors.shape:
+        raise ValueError(
+            f"directions must have the shape of X, {anchors.shape}: one row per line. Got {shape}."
+        )
+    return _as_floats(check_rows(None, directions, workers, reset=True, name="directions"))

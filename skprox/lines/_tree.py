@@ -1,0 +1,173 @@
+"""Exact search among lines in few dimensions, by a k-d tree over their positions and directions.
+
+Boxes around the lines themselves would serve short segments only. See ``_kernels.lines.Tree``.
+"""
+
+import dataclasses
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._engine.measuring import as_floats
+from .._engine.memory import frozen
+from .._engine.metrics import Rows, peak, squared_lengths
+from .._engine.results import Neighbors, PairBudget, Pairs
+from .._engine.space import Request
+from .._engine.threads import Workers
+from .._kernels.lines import MAX_TREE_WIDTH, Tree, Walk, walk_tree
+from ._brute import LineBrute
+from ._space import LineSpace, work_for
+
+_LARGEST_LEAF = 24
+_LARGEST_K = 512  # beyond, sorted insertion loses to a scan
+_FEWEST_ALLOWED = 0.002  # share of the lines; a tree wades through those that a mask hides
+_NO_ID = 2**62  # loses every tie
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class LineTree(LineBrute, kind="line_tree"):
+    """Lines that come later get a chain of ever smaller trees, so adding costs a logarithm."""
+
+    algorithm = "index"
+
+    first: int  # the tree holds the lines from here to ``stop``
+    stop: int
+    nodes: NDArray[np.float64]
+    members: NDArray[np.int32]
+    origin: NDArray[np.float64]
+    unit: float
+    blur: float
+    later: "LineTree | None" = None
+
+    @classmethod
+    def of(cls, space: LineSpace, first: int = 0) -> "LineTree":
+        where, origin = slice(first, None), space.centre
+        size = max(peak(space.rows[where]), peak(origin))
+        if space.extent == "segment":
+            size = max(size, peak(space.directions.rows[where]))
+        unit = float(np.ldexp(1.0, -np.clip(np.frexp(size)[1], -1000, 1000)))
+        points, steps, lows = _parametrised(space, where, origin, unit)
+        # A tilt moves a line by as much times the distance at which it passes the queries.
+        lever = 1.0 if space.extent == "segment" else np.sqrt(np.median(squared_lengths(points)))
+        members = _leaves(np.hstack([points, steps * (lever or 1.0)]))
+        nodes = _nodes(points, steps, lows, 1.0 if space.extent == "segment" else np.inf, members)
+        ids = np.where(members < len(points), members + first, -1).astype(np.int32)
+        return cls(first, len(space), nodes, ids, origin, unit, 1e-14 * size * unit)
+
+    def nearest(self, space: Any, queries: Rows, k: int, request: Request) -> Neighbors:
+        if k > _LARGEST_K or request.n_allowed(space) < _FEWEST_ALLOWED * len(space):
+            return super().nearest(space, queries, k, request)
+        queries, no_pairs = as_floats(queries), np.empty((2, 0), np.int32)
+        result = Neighbors(np.full((len(queries), k), np.inf), np.full((len(queries), k), _NO_ID))
+
+        def search(part: slice) -> None:
+            walk = _new_walk(space, request)
+            for tree in self._chain(space):
+                walk_tree(tree, space.lines, queries[part], 0, walk, *result.take(part), no_pairs)
+
+        request.workers.map(search, request.workers.split(len(queries), 1024, 256), "search")
+        return result
+
+    def within(self, space: Any, queries: Rows, radii: NDArray[Any], request: Request) -> Pairs:
+        queries, budget = as_floats(queries), PairBudget()
+
+        def batches(some: Rows, radii: NDArray[np.float64]) -> Iterator[Pairs]:
+            limits = Neighbors(radii[:, None].copy(), np.empty((len(radii), 1), np.int64))
+            walk = _new_walk(space, request)
+            for tree in self._chain(space):
+                first, found = 0, np.empty((2, tree.members.size + 2**17), np.int32)
+                while first < len(some):
+                    first, count = walk_tree(tree, space.lines, some, first, walk, *limits, found)
+                    owners, ids = found[:, :count].astype(np.int64)
+                    yield Pairs(owners, ids, space.measure(some, owners, ids))
+
+        def search(part: slice) -> Pairs:
+            return budget.collect(batches(queries[part], radii[part])).owned_by(part)
+
+        parts = request.workers.split(len(queries), 1024, 256)
+        return Pairs.join(request.workers.map(search, parts, "search"))
+
+    def _chain(self, space: LineSpace) -> Iterator[Tree]:
+        frame = self.origin, float(self.unit), float(self.blur)
+        yield Tree(self.nodes, self.members, *frame, space.extent != "segment")
+        if self.later is not None:
+            yield from self.later._chain(space)
+
+    def extended(self, space: Any, first: int, workers: Workers) -> "LineTree":
+        if 2 * (len(space) - self.stop) > self.stop - self.first:
+            return self.of(space, self.first)
+        if self.later is None:
+            return self.replace(later=self.of(space, self.stop))
+        return self.replace(later=self.later.extended(space, first, workers))
+
+    def check_against(self, space: Any) -> None:
+        super().check_against(space)
+        self.expect("members", np.int32, None, None)
+        self.expect("nodes", np.float64, 2 * len(self.members), 2 * space.row_size + 4)
+        self.expect("origin", np.float64, space.row_size)
+        self.require(space.compiled and space.row_size <= MAX_TREE_WIDTH, "the lines are too wide")
+        n_held = np.count_nonzero(self.members >= 0)
+        self.require(
+            n_held == self.stop - self.first > 0
+            and self.members.max() < self.stop <= len(space)
+            and self.stop == (len(space) if self.later is None else self.later.first),
+            "the leaves do not hold the fitted lines",
+        )
+        if self.later is not None:
+            self.later.check_against(space)
+
+
+def _new_walk(space: LineSpace, request: Request) -> Walk:
+    allowed, width = request.allowed(space), space.row_size
+    allowed = frozen(np.zeros(0, bool) if allowed is None else allowed)
+    return Walk(work_for(width), np.empty(width), np.empty(64, np.int64), np.empty(64), allowed)
+
+
+def _parametrised(
+    space: LineSpace, where: slice, origin: NDArray[np.float64], unit: float
+) -> tuple[NDArray[np.float64], NDArray[np.float64], NDArray[np.float64]]:
+    """Each line's ``p``, ``v`` and least ``t``. A segment runs from -1 to 1 about its middle."""
+    if space.extent == "segment":
+        steps = space.directions.rows[where].astype(np.float64) * (unit / 2)
+        points = space.rows[where].astype(np.float64) * unit - origin * unit + steps
+        lows = np.full(len(points), -1.0)
+    else:
+        points, steps, lows, _ = space.anchored_near(where, origin)
+        points, lows = points * unit - origin * unit, lows * unit
+    if space.extent != "ray":
+        steps *= np.where(steps[:, :1] < 0, -1, 1)
+    return points, steps, lows
+
+
+def _leaves(features: NDArray[np.float64]) -> NDArray[np.int64]:
+    """Rows of equal length, by halving at the widest feature. Padding repeats ids, plus n."""
+    n_rows, depth = len(features), ((len(features) - 1) // _LARGEST_LEAF).bit_length()
+    members: Any = np.arange(-(-n_rows >> depth) << depth)
+    for level in range(depth):
+        members = members.reshape(2**level, -1)
+        sample = members[:, :: members.shape[1] // 24 + 1].T
+        widest = np.ptp(features.take(sample, axis=0, mode="wrap"), axis=0).argmax(axis=1)
+        values = features.take(members % n_rows * features.shape[1] + widest[:, None])
+        order = np.argpartition(values, members.shape[1] // 2, axis=1)
+        members = np.take_along_axis(members, order, axis=1)
+    return members.reshape(2**depth, -1)
+
+
+def _nodes(
+    points: NDArray[np.float64], steps: Any, lows: Any, high: float, members: NDArray[np.int64]
+) -> NDArray[np.float64]:
+    """From the boxes around ``p``, ``v`` and the least ``t``, merged from the leaves up."""
+    table, width = np.column_stack([points, steps, lows]), points.shape[1]
+    in_leaves = table.take(members.T, axis=0, mode="wrap")
+    least, most = [in_leaves.min(axis=0)], [in_leaves.max(axis=0)]
+    while len(least[0]) > 1:
+        least.insert(0, np.minimum(least[0][::2], least[0][1::2]))
+        most.insert(0, np.maximum(most[0][::2], most[0][1::2]))
+    lower, upper = (np.vstack([corners[0], *corners]) for corners in (least, most))
+    halves = (upper[:, :-1] - lower[:, :-1]) / 2
+    radii = [np.sqrt(squared_lengths(part)) for part in (halves[:, :width], halves[:, width:])]
+    return np.column_stack(
+        [lower[:, :-1] + halves, *radii, lower[:, -1], np.full(len(lower), high)]
+    )

@@ -1,0 +1,140 @@
+"""Paths that owe the naive answer, and hard geometry."""
+
+import functools
+import pickle
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose, assert_array_equal
+
+from skprox import LineNeighbors
+from tests import naive
+from tests.helpers import (
+    assert_identical,
+    assert_same_neighbors,
+    assert_valid_kneighbors,
+    masked,
+    normal,
+)
+
+EXTENTS = ["line", "ray", "segment"]
+
+
+@pytest.fixture(params=[("brute", 2), ("index", 2), ("index", 20)], ids=["brute", "tree", "cells"])
+def solve(request):
+    """The distances from a query to lines in the plane, by id, padded to the method's width."""
+    algorithm, width = request.param
+
+    def distances(query, anchors, directions, extent="line"):
+        query, anchors, directions = (
+            np.pad(np.float64(rows), [(0, 0), (0, width - 2)])
+            for rows in ([query], anchors, directions)
+        )
+        model = LineNeighbors(len(anchors), extent=extent, algorithm=algorithm, random_state=0)
+        found, ids = model.fit(anchors, directions=directions).kneighbors(query)
+        assert model.kneighbors(query, 1)[1][0, 0] == ids[0, 0]
+        assert ids[0, 0] in model.radius_neighbors(query, found[0, 0])[1][0]
+        return found[0, np.argsort(ids[0])]
+
+    return distances
+
+
+@pytest.mark.parametrize("algorithm", ["brute", "index"])
+@settings(max_examples=60, deadline=None, derandomize=True, database=None)
+@given(
+    seed=st.integers(0, 1000),
+    n_lines=st.integers(1, 400),
+    width=st.sampled_from([2, 3, 4, 5, 21]),
+    extent=st.sampled_from(EXTENTS),
+    length=st.sampled_from([0.01, 1.0, 100.0]),
+    offset=st.sampled_from([0.0, 1e4]),
+)
+def test_matches_twin(algorithm, seed, n_lines, width, extent, length, offset):
+    rng = np.random.default_rng(seed)
+    X, queries = (normal(n, width, seed + n) + offset for n in (n_lines, 407))
+    directions = length * rng.normal(size=X.shape) * (rng.random((n_lines, 1)) < 0.9)
+    queries, mask = queries[:7], (rng.random(n_lines) < 0.7) | (np.arange(n_lines) == 0)
+    model = LineNeighbors(extent=extent, algorithm=algorithm, recall=1.0, random_state=0)
+    model.fit(X, directions=directions)
+    D, k = naive.line_distances(queries, X, directions, extent), min(mask.sum(), 6)
+    assert_same_neighbors(model.kneighbors(queries, k), naive.kneighbors(D, k))
+    assert_same_neighbors(model.kneighbors(queries, k, mask=mask), naive.kneighbors(D, k, mask))
+    radii = np.quantile(D, 0.2, axis=1) * 1.001
+    found = model.radius_neighbors(queries, radii, mask=mask)[1]
+    for ids, row, radius in zip(found, masked(D, mask), radii, strict=True):
+        assert_array_equal(ids, np.flatnonzero(row <= radius))
+
+
+def test_parallel_identical_and_crossing_lines(solve):
+    anchors, directions = [[0, 0], [7, 0], [0, 2], [3, -9]], [[1, 0], [-5, 0], [2, 0], [0, 1]]
+    assert_allclose(solve([1, 0.5], anchors, directions), [0.5, 0.5, 1.5, 2])
+    assert_array_equal(solve([3, 0], anchors, directions), [0, 0, 2, 0])
+
+
+@pytest.mark.parametrize(
+    ("extent", "expected"), [("line", [4, 4, 5]), ("ray", [4, 5, 5]), ("segment", [5, 5, 5])]
+)
+def test_a_short_direction_is_still_one_and_zero_is_a_point(solve, extent, expected):
+    directions = [[1e-200, 0], [-1e-200, 0], [0, 0]]
+    assert_allclose(solve([3, 4], np.zeros((3, 2)), directions, extent), expected)
+
+
+@pytest.mark.parametrize("extent", EXTENTS)
+def test_a_far_anchor_does_not_cancel(solve, extent):
+    directions = np.array([[3, 4], [4, -3], [1, 0]]) * 4e8
+    anchors = np.array([[0, 0], [0, 0], [0, 0.5]]) - directions / 2
+    assert_allclose(solve([0.04, -0.03], anchors, directions, extent), [0.05, 0, 0.53], atol=1e-6)
+
+
+@pytest.mark.parametrize("scale", [1e-200, 1e-25, 1e25, 1e200])
+@pytest.mark.parametrize("extent", EXTENTS)
+def test_extreme_scales(solve, scale, extent):
+    X, directions, query = normal(60, 2), normal(60, 2, 1), np.array([0.3, 0.1])
+    expected = naive.line_distances([query], X, directions, extent)[0] * scale
+    assert_allclose(solve(query * scale, X * scale, directions * scale, extent), expected)
+
+
+@pytest.mark.parametrize("algorithm", ["brute", "index"])
+def test_equal_anchors_are_no_twins_and_ties_go_to_the_lowest_id(algorithm):
+    X, directions = np.zeros((9000, 2)), np.tile([1.0, 0.0], (9000, 1))
+    directions[-1] = 0, 1
+    model = LineNeighbors(3, algorithm=algorithm).fit(X, directions=directions)
+    assert_array_equal(model.kneighbors(np.tile([1.0, 5.0], (600, 1)))[1], [[8999, 0, 1]] * 600)
+
+
+@pytest.mark.parametrize("extent", EXTENTS)
+def test_tree_follows_updates_and_saving(extent):
+    X, directions, queries = normal(3000, 3), normal(3000, 3, 1), normal(40, 3, 2)
+    model = LineNeighbors(extent=extent, algorithm="index").fit(X[:2500], None, directions[:2500])
+    for start, stop in (2500, 2900), (2900, 2990), (2990, 2991), (2991, 3000):
+        model.partial_fit(X[start:stop], directions=directions[start:stop])
+    D, alive = naive.line_distances(queries, X, directions, extent), np.ones(3000, bool)
+    for removed in D.argmin(axis=1), np.arange(3000)[D[0] > np.median(D[0])]:
+        removed = removed[alive[removed]]
+        alive[removed] = False
+        found = pickle.loads(pickle.dumps(model.remove(removed))).kneighbors(queries)
+        assert_same_neighbors(found, naive.kneighbors(D, 5, alive))
+        assert_identical(model.radius_neighbors(queries, found[0][:, -1], sort_results=True), found)
+
+
+def test_tree_serves_a_large_k_and_a_narrow_mask():
+    X, directions, queries = normal(2000, 2), normal(2000, 2, 1), normal(5, 2, 2)
+    model = LineNeighbors(algorithm="index").fit(X, directions=directions)
+    D, mask = naive.line_distances(queries, X, directions), np.arange(2000) < 3
+    assert_valid_kneighbors(D, model.kneighbors(queries, 900))
+    assert_same_neighbors(model.kneighbors(queries, 2, mask=mask), naive.kneighbors(D, 2, mask))
+
+
+@pytest.mark.parametrize("extent", EXTENTS)
+def test_closest_points(extent):
+    X, directions, queries = normal(50, 3), normal(50, 3, 1), normal(6, 3, 2)
+    model = LineNeighbors(4, extent=extent).fit(X, directions=directions).remove(range(20))
+    twin = functools.partial(naive.closest_points, anchors=X, directions=directions, extent=extent)
+    ids, balls = model.kneighbors(queries)[1], model.radius_neighbors(queries, 0.6)[1]
+    for named in ids, ids[:, 0], balls:
+        for query, points, some in zip(
+            queries, model.closest_points(queries, named), named, strict=True
+        ):
+            assert_allclose(points, twin(query)[some], atol=1e-12)
