@@ -1,5 +1,6 @@
 """Proximity search in high dimensions, as scikit-learn estimators."""
 
+from .curves import CurveNeighbors
 from .diverse import DiverseRadiusNeighbors
 from .hypercube import HypercubeLSHNeighbors
 from .lines import LineNeighbors
@@ -18,6 +19,7 @@ from .slack import SlackProjectionNeighbors
 __version__ = "0.1.0"
 __all__ = [
     "ApproxRNet",
+    "CurveNeighbors",
     "DiverseRadiusNeighbors",
     "HypercubeLSHNeighbors",
     "KCenter",

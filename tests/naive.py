@@ -122,3 +122,22 @@ def spanning_lengths(rows_of, n_samples):
         row = gaps.argmin()
         lengths.append(gaps[row])
     return np.sort(lengths)
+
+
+def warped(first, second, p=2, window=None):
+    """Return the least p-norm of the gaps over all traversals. p = inf is Fréchet distance."""
+    first, second = (np.reshape(c, (len(c), -1)).astype(np.float64) for c in (first, second))
+    n, m, gaps = len(first), len(second), distances(first, second).tolist()
+    window = n + m if window is None else window
+    totals = {(-1, -1): 0.0}
+    for i in range(n):
+        for j in range(m):
+            if -window - max(0, n - m) <= j - i <= window + max(0, m - n):
+                steps = (i - 1, j - 1), (i - 1, j), (i, j - 1)
+                before = min(totals.get(step, np.inf) for step in steps)
+                totals[i, j] = max(before, gaps[i][j]) if p == np.inf else before + gaps[i][j] ** p
+    return totals[n - 1, m - 1] ** (1 if p == np.inf else 1 / p)
+
+
+def curve_distances(queries, curves, p=2, window=None):
+    return np.array([[warped(query, curve, p, window) for curve in curves] for query in queries])

@@ -15,6 +15,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+from scipy.ndimage import map_coordinates
 
 CACHE = Path(os.environ.get("SKPROX_DATA", Path.home() / ".cache" / "skprox-data"))
 N_QUERIES = 10_000
@@ -185,6 +186,19 @@ def pairs() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     train, test, _ = load("minilm")
     first, second = np.random.default_rng(0).integers(len(train), size=(2, len(train)))
     return train[first], train[second] - train[first], test
+
+
+def outlines() -> Split:
+    """Return fashion as series: how far each silhouette reaches at each of 128 angles."""
+    path = CACHE / "outlines128.npy"
+    if not path.exists():
+        angles, radii = np.linspace(0, 2 * np.pi, 128, endpoint=False), np.arange(0, 19, 0.5)
+        rays = 13.5 + np.multiply.outer([np.sin(angles), np.cos(angles)], radii)
+        images = np.vstack(load("fashion")[:2]).reshape(-1, 28, 28)
+        inks = (map_coordinates(image, rays, order=1) for image in images)
+        np.save(path, [0.5 * np.minimum(ink / 32, 1).sum(axis=1, dtype=float) for ink in inks])
+    series = np.load(path)
+    return series[:-N_QUERIES], series[-N_QUERIES:]
 
 
 def recalls(data: Dataset, found: np.ndarray) -> np.ndarray:

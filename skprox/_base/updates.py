@@ -145,8 +145,12 @@ class UpdatableNeighbors(NeighborQueries):
         model: Any = self._model
         if not isinstance(model, Model) or self.n_samples_fit_ != model.n_ids:
             raise damaged("n_samples_fit_ disagrees with the fitted rows")
-        if (getattr(self, "n_features_in_", None),) != model.space.rows.shape[1:]:
-            raise damaged("n_features_in_ disagrees with the fitted rows")
+        if not self._fits_space(model.space):
+            raise damaged("n_features_in_ or the kind of estimator disagrees with the fitted rows")
+
+    def _fits_space(self, space: Space) -> bool:
+        """Whether the queries that this estimator lets through can be measured in the space."""
+        return (getattr(self, "n_features_in_", None),) == space.rows.shape[1:]
 
 
 def _calibrated_on_sample(model: Model, workers: Workers) -> Model:

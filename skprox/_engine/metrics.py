@@ -77,6 +77,9 @@ class Metric(Record, kind="metric"):
         return norms
 
 
+EUCLIDEAN = Metric("euclidean")
+
+
 def _row_sums(rows: Rows) -> NDArray[np.float64]:
     if not sparse.issparse(rows) and rows.shape[1] < 8:  # NumPy is slow along a short axis
         return sum(rows.T[1:], rows[:, 0].copy())

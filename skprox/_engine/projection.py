@@ -16,7 +16,7 @@ from .._kernels.projection import SHORT_LENGTH, Images, Scratch
 from .embedding import Embedding
 from .measuring import KERNEL_METRICS, as_floats
 from .memory import aligned, aligned_empty, aligned_zeros, frozen, per_thread, round_up
-from .metrics import Metric, squared_lengths, unit_vectors
+from .metrics import Metric, Rows, squared_lengths, unit_vectors
 from .records import Record
 from .space import Space, take
 from .threads import Workers, chunks
@@ -147,7 +147,7 @@ class Projection(Record, kind="projection"):
         points = aligned_empty((count, self.width), np.float32)
         return Images(points, np.empty(count, np.float32), np.empty(count, np.uint32))
 
-    def __call__(self, rows: NDArray[Any], n_passes: int = 2, out: Images | None = None) -> Images:
+    def __call__(self, rows: Rows, n_passes: int = 2, out: Images | None = None) -> Images:
         rows = self.embedding(rows) if self.embedding else rows
         images = out or self.blank_images(len(rows))
         projection.project(as_floats(rows), *self.kernel_arguments(n_passes), images)

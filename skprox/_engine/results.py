@@ -20,6 +20,11 @@ class Neighbors(NamedTuple):
         return cls(np.empty((n_queries, k)), np.empty((n_queries, k), np.int64))
 
     @classmethod
+    def unbeaten(cls, n_queries: int, k: int) -> "Neighbors":
+        """Rows to insert into, whose entries lose even to an infinite distance."""
+        return cls(np.full((n_queries, k), np.inf), np.full((n_queries, k), 2**62))
+
+    @classmethod
     def best_of(cls, distances: NDArray[np.float64], ids: NDArray[Any], k: int) -> "Neighbors":
         """The nearest ``k`` in each row of candidates."""
         order = np.argsort(distances, axis=1)[:, : k + 1]

@@ -220,6 +220,12 @@ def absolute(emit: Emitter, lanes: Any) -> Any:
     return call(emit.builder, name, lanes.type, lanes)
 
 
+@primitive(lambda lanes: lanes)
+def root(emit: Emitter, lanes: Any) -> Any:
+    name = f"llvm.sqrt.v{LANES}{lanes.type.element.intrinsic_name}"
+    return call(emit.builder, name, lanes.type, lanes)
+
+
 @primitive(lambda lanes, other: lanes)
 def maximum(emit: Emitter, lanes: Any, other: Any) -> Any:
     return emit.extreme(">", lanes, emit.like_first(other))

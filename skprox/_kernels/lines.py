@@ -14,6 +14,7 @@ from .distances import EUCLIDEAN, SAFE_HIGH, SAFE_LOW, fetch, line_product, resc
 from .isa import LANES
 from .jit import index, inline, kernel
 from .lanes import convert, load, load_some, prefetch, splat, store, total
+from .selection import insert_sorted
 
 MAX_TREE_WIDTH = 4  # up to here, scalar arithmetic also beats lanes
 
@@ -209,22 +210,11 @@ def walk_tree(
             for row in tree.members[leaf]:
                 if row < 0 or (len(walk.allowed) and not walk.allowed[row]):
                     continue
-                distance, place = _in_scalars(lines, index(row), walk.work), last + 1
+                distance = _in_scalars(lines, index(row), walk.work)
                 if distance > distances[query, last]:
                     continue
                 if is_listing:
                     pairs[0, count], pairs[1, count], count = query, row, count + 1
-                    continue
-                while place and (distance, row) < (
-                    distances[query, place - 1],
-                    ids[query, place - 1],
-                ):
-                    place -= 1
-                for at in range(last, place, -1):
-                    distances[query, at], ids[query, at] = (
-                        distances[query, at - 1],
-                        ids[query, at - 1],
-                    )
-                if place <= last:
-                    distances[query, place], ids[query, place] = distance, row
+                else:
+                    insert_sorted(distances, ids, query, distance, index(row))
     return len(queries), count

@@ -35,6 +35,7 @@ from .lanes import (
     load,
     load_some,
     maximum,
+    minimum,
     prefetch,
     reinterpret,
     splat,
@@ -57,8 +58,8 @@ class Sparse(NamedTuple):
 
 
 @inline
-def _power(values: Lanes, exponent: float) -> Lanes:
-    """``values ** exponent`` for values from 0 to 1, as CPUs have no such vector instruction."""
+def raised(values: Lanes, exponent: float) -> Lanes:
+    """``values ** exponent`` within ``2**-1000`` and ``2**1000``. CPUs have no such instruction."""
     bits = reinterpret(values, np.int64)
     binade = bits - _ROOT_HALF >> 52  # of the nearest power of two, as 12 bits
     mantissa = reinterpret(bits - (binade << 52), np.float64)
@@ -66,7 +67,7 @@ def _power(values: Lanes, exponent: float) -> Lanes:
     for coefficient in _LOG_SERIES:
         series = series * (ratio * ratio) + coefficient
     whole = convert(convert((binade ^ 2048) - 2048, np.int32), np.float64)
-    target = maximum((whole + series * ratio) * exponent, -1000)
+    target = minimum(maximum((whole + series * ratio) * exponent, -1000), 1000)
     rounded, series = target + _WIDE_ROUNDER, splat(0.0)
     fraction = target - (rounded - _WIDE_ROUNDER)
     for coefficient in _EXP_SERIES:
@@ -102,7 +103,7 @@ def _between(work: NDArray[np.float64], width: int, metric: int, power: float) -
     unit, sums = rescale(work, index(1), width), splat(0.0)
     for column in range(0, width, LANES):
         gaps = load(work, other + column)
-        sums += gaps * _power(gaps, power - 1)  # which keeps zero exact
+        sums += gaps * raised(gaps, power - 1)  # which keeps zero exact
     return total(sums) ** (1 / power) * unit
 
 

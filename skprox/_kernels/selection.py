@@ -136,6 +136,20 @@ def harvest(
             out[query, at] = ids[query, at] if at < count else -1
 
 
+@inline
+def insert_sorted(
+    distances: NDArray[np.float64], ids: NDArray[np.int64], query: int, distance: float, name: int
+) -> None:
+    """Put an entry in its place in a row ordered by distance and id, if it beats the last."""
+    width = place = ids.shape[1]
+    while place and (distance, name) < (distances[query, place - 1], ids[query, place - 1]):
+        place -= 1
+    for at in range(width - 1, place, -1):
+        distances[query, at], ids[query, at] = distances[query, at - 1], ids[query, at - 1]
+    if place < width:
+        distances[query, place], ids[query, place] = distance, name
+
+
 @kernel
 def keep_nearest(
     candidates: NDArray[np.int32],

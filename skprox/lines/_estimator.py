@@ -11,14 +11,13 @@ from .._base.parameters import Rule, options
 from .._base.updates import MIN_INDEXED_ROWS, UpdatableNeighbors
 from .._base.validation import SparseRowsError, check_rows
 from .._engine.memory import require_memory
-from .._engine.metrics import Rows
-from .._engine.records import damaged
+from .._engine.metrics import EUCLIDEAN, Rows
 from .._engine.space import Searcher, Space, take
 from .._engine.threads import Workers, chunks, serial_blas
 from .._kernels.lines import MAX_TREE_WIDTH
 from ._brute import LineBrute
 from ._index import LineIndex
-from ._space import EUCLIDEAN, EXTENTS, LineSpace
+from ._space import EXTENTS, LineSpace
 from ._tree import LineTree
 
 
@@ -246,10 +245,8 @@ class LineNeighbors(UpdatableNeighbors):
             return exact
         return space, index
 
-    def _check_loaded(self) -> None:
-        super()._check_loaded()
-        if not isinstance(self._model.space, LineSpace):
-            raise damaged("its rows are no lines")
+    def _fits_space(self, space: Space) -> bool:
+        return isinstance(space, LineSpace) and super()._fits_space(space)
 
 
 def _as_floats(rows: NDArray[Any]) -> NDArray[Any]:

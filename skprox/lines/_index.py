@@ -14,14 +14,14 @@ from .._engine.cell_index import CellIndex
 from .._engine.index import Index, Trial
 from .._engine.kmeans import partition
 from .._engine.memory import require_memory
-from .._engine.metrics import Rows, squared_lengths
+from .._engine.metrics import EUCLIDEAN, Rows, squared_lengths
 from .._engine.pilot import fit_projection
 from .._engine.results import Neighbors
 from .._engine.space import Space
 from .._engine.threads import Workers, chunks
 from ._brute import LineBrute
 from ._cells import LineCells, LineSearch
-from ._space import EUCLIDEAN, LineSpace
+from ._space import LineSpace
 from ._stations import KINDS, stations
 
 _CELLS_PER_ROOT, _MAX_CELLS, _SAMPLE_PER_CELL = 2.0, 4096, 64

@@ -11,13 +11,12 @@ from numpy.typing import NDArray
 from .._engine import costs
 from .._engine.measuring import as_floats
 from .._engine.memory import aligned_zeros, frozen, per_thread, round_up
-from .._engine.metrics import Metric, Rows, peak, squared_lengths, tamed
+from .._engine.metrics import EUCLIDEAN, Rows, peak, squared_lengths, tamed
 from .._engine.space import Space, take
 from .._engine.threads import chunks
 from .._kernels.isa import LANES
 from .._kernels.lines import Lines, measure_lines
 
-EUCLIDEAN = Metric("euclidean")
 EXTENTS = {"line": (-math.inf, math.inf), "ray": (0.0, math.inf), "segment": (0.0, 1.0)}
 
 Where = NDArray[Any] | slice

@@ -9,8 +9,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._engine.families import scrambled
+from .._engine.metrics import EUCLIDEAN
 from .._engine.space import take
-from ._space import EUCLIDEAN, LineSpace
+from ._space import LineSpace
 
 ANCHOR, SPAN, MIDDLE = KINDS = range(3)
 _FAR_OUT = 2.0  # along a line, in typical distances of the lines from their centre

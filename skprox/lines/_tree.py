@@ -23,7 +23,6 @@ from ._space import LineSpace, work_for
 _LARGEST_LEAF = 24
 _LARGEST_K = 512  # beyond, sorted insertion loses to a scan
 _FEWEST_ALLOWED = 0.002  # share of the lines; a tree wades through those that a mask hides
-_NO_ID = 2**62  # loses every tie
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -60,7 +59,7 @@ class LineTree(LineBrute, kind="line_tree"):
         if k > _LARGEST_K or request.n_allowed(space) < _FEWEST_ALLOWED * len(space):
             return super().nearest(space, queries, k, request)
         queries, no_pairs = as_floats(queries), np.empty((2, 0), np.int32)
-        result = Neighbors(np.full((len(queries), k), np.inf), np.full((len(queries), k), _NO_ID))
+        result = Neighbors.unbeaten(len(queries), k)
 
         def search(part: slice) -> None:
             walk = _new_walk(space, request)

@@ -1,0 +1,150 @@
+"""Curves of any lengths, stored end to end, and the forms in which users hold them."""
+
+import dataclasses
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._engine.records import Record
+from .._engine.threads import chunks
+from .._kernels.warping import CurveTable
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Curves(Record, kind="curves"):
+    """Indexes like an array of rows. No curve is empty."""
+
+    vertices: NDArray[np.floating]  # (all vertices, dim)
+    starts: NDArray[np.int64]  # (curves + 1,)
+
+    @classmethod
+    def of(cls, vertices: NDArray[Any], lengths: NDArray[Any]) -> "Curves":
+        return cls(vertices, np.r_[0, np.cumsum(lengths)].astype(np.int64))
+
+    def __len__(self) -> int:
+        return len(self.starts) - 1
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The number of curves, and of coordinates of a vertex."""
+        return len(self), self.vertices.shape[1]
+
+    @functools.cached_property
+    def lengths(self) -> NDArray[np.int64]:
+        return np.diff(self.starts)
+
+    @functools.cached_property
+    def longest(self) -> int:
+        return int(self.lengths.max(initial=1))
+
+    @property
+    def table(self) -> CurveTable:
+        return CurveTable(self.vertices, self.starts)
+
+    def __getitem__(self, where: Any) -> "Curves":
+        starts, lengths = self.starts[:-1][where], self.lengths[where]
+        if isinstance(where, slice) and where.step is None and len(starts):
+            return self.of(self.vertices[starts[0] : starts[-1] + lengths[-1]], lengths)
+        shifts = np.repeat(starts - (np.cumsum(lengths) - lengths), lengths)
+        return self.of(self.vertices.take(shifts + np.arange(len(shifts)), axis=0), lengths)
+
+    def parts(self) -> list[slice]:
+        """Chunks of about a million values."""
+        return chunks(len(self), len(self) * 2**20 // (self.vertices.size + 1))
+
+    def extended(self, more: "Curves") -> "Curves":
+        return self.of(np.vstack([self.vertices, more.vertices]), np.r_[self.lengths, more.lengths])
+
+    def means(self, edges: NDArray[np.int64]) -> NDArray[np.float64]:
+        """Each curve's mean vertex from one edge to the next, or the vertex at the edge."""
+        sizes = np.maximum(np.diff(edges, axis=1), 1)[..., None]
+        places = np.minimum(self.starts[:-1, None] + edges, len(self.vertices))
+        # A power of two changes no digit, and keeps the sums finite.
+        scale = 2.0 ** self.longest.bit_length()
+        padded = np.vstack([self.vertices, self.vertices[:1]], dtype=np.float64) / scale
+        sums = np.add.reduceat(padded, places.ravel()).reshape(*edges.shape, -1)[:, :-1]
+        return sums / sizes * scale
+
+    def check(self) -> None:
+        is_single = self.vertices.dtype == np.float32
+        self.expect("vertices", np.float32 if is_single else np.float64, None, None)
+        self.expect("starts", np.int64, None)
+        ends_agree = self.starts[0] == 0 and self.starts[-1] == len(self.vertices)
+        is_ordered = np.all(self.starts[1:] > self.starts[:-1])
+        self.require(ends_agree and is_ordered and self.shape[1], "starts and vertices disagree")
+
+
+def from_padded(array: NDArray[Any]) -> Curves:
+    """From shape ``(n, length, dim)``."""
+    n_curves, length, dim = array.shape
+    if not n_curves or not dim:
+        raise ValueError(
+            f"X must hold a curve, with a coordinate or more. Got shape {array.shape}."
+        )
+    return _checked(_as_floats(array, "X").reshape(-1, dim), np.full(n_curves, length))
+
+
+def from_list(curves: Sequence[Any]) -> Curves:
+    """From curves of shape ``(length,)`` or ``(length, dim)``."""
+    tables: list[NDArray[Any]] = []
+    for number, curve in enumerate(curves):
+        table = _as_floats(curve, f"Curve {number}")
+        if table.ndim not in (1, 2):
+            raise ValueError(
+                f"Curve {number} must have the shape (length,) or (length, dim). "
+                f"Got {table.shape}. For a single curve, pass [curve]."
+            )
+        if not table.size:
+            raise _empty(number)
+        tables.append(table.reshape(len(table), -1))
+        if tables[-1].shape[1] != tables[0].shape[1]:
+            raise ValueError(
+                f"Curve {number} has vertices of dimension {tables[-1].shape[1]}, but curve 0 of "
+                f"dimension {tables[0].shape[1]}. Each curve must have the shape (length, dim)."
+            )
+    if not tables:
+        raise ValueError("X must hold at least one curve. Got none.")
+    return _checked(np.concatenate(tables), np.array([len(table) for table in tables]))
+
+
+def _as_floats(values: Any, name: str) -> NDArray[Any]:
+    try:
+        array = np.asarray(values)
+        if array.dtype.kind == "c":
+            raise ValueError("Complex data not supported")
+        return np.require(
+            array, np.float32 if array.dtype == np.float32 else float, ["C", "A", "E"]
+        )
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must be an array of real numbers: {error}") from error
+
+
+def _empty(number: Any) -> ValueError:
+    return ValueError(f"Curve {number} is empty or all NaN. Every curve needs a vertex.")
+
+
+def _checked(vertices: NDArray[Any], lengths: NDArray[np.int64]) -> Curves:
+    """Without the vertices of NaN that pad a curve's end."""
+    curves = Curves.of(vertices, lengths)
+    if not lengths.all():
+        raise _empty(lengths.argmin())
+    if np.isfinite([vertices.min(), vertices.max()]).all():
+        return curves
+    is_vertex = ~np.isnan(vertices).all(axis=1)
+    kept = np.add.reduceat(is_vertex, curves.starts[:-1], dtype=np.int64)
+    ends = np.repeat(curves.starts[:-1] + kept, lengths)
+    is_bad = ~np.isfinite(vertices).all(axis=1) & (np.arange(len(vertices)) < ends)
+    if is_bad.any():
+        place = is_bad.argmax()
+        number = np.searchsorted(curves.starts, place, side="right") - 1
+        raise ValueError(
+            f"Curve {number} contains {'NaN' if np.isnan(vertices[place]).any() else 'infinity'} "
+            f"at vertex {place - curves.starts[number]}. NaN may only pad the end of a curve: "
+            "interpolate or drop the other vertices."
+        )
+    if not kept.all():
+        raise _empty(kept.argmin())
+    return Curves.of(vertices[is_vertex], kept)
