@@ -1,5 +1,7 @@
 """Proximity search in high dimensions, as scikit-learn estimators."""
 
+import importlib as _importlib
+
 from .curves import CurveNeighbors
 from .diverse import DiverseRadiusNeighbors
 from .hypercube import HypercubeLSHNeighbors
@@ -14,6 +16,7 @@ from .nets import (
     kth_neighbor_distance,
     minimum_spanning_tree,
 )
+from .predictors import ProximityClassifier, ProximityRegressor
 from .slack import SlackProjectionNeighbors
 
 __version__ = "0.1.0"
@@ -24,6 +27,8 @@ __all__ = [
     "HypercubeLSHNeighbors",
     "KCenter",
     "LineNeighbors",
+    "ProximityClassifier",
+    "ProximityRegressor",
     "RNetSampler",
     "SlackProjectionNeighbors",
     "closest_pair",
@@ -37,3 +42,10 @@ __all__ = [
 for _name in __all__:
     if isinstance(globals()[_name], type):
         globals()[_name].__module__ = __name__
+
+
+def __getattr__(name: str) -> object:
+    """Import a submodule on first use, as one of them needs Dask."""
+    if name in ("datasets", "distributed"):
+        return _importlib.import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

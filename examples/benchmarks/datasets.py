@@ -50,15 +50,23 @@ def require(paths: dict[str, str]) -> list[Path]:
     return [Path(path) for path in paths.values()]
 
 
+def fashion_files(kind: str, header: int) -> list[np.ndarray]:
+    """Return the bytes of the training file of this kind, and of the test file."""
+    (folder,) = require({"dataset-fashion-mnist": "/usr/share/datasets/fashion-mnist"})
+    packed = ((folder / f"{part}-{kind}-ubyte.gz").read_bytes() for part in ("train", "t10k"))
+    return [np.frombuffer(gzip.decompress(data), np.uint8, offset=header) for data in packed]
+
+
 def fashion() -> Split:
     """Fashion-MNIST (Zalando Research): 60,000 x 784 pixels."""
-    (folder,) = require({"dataset-fashion-mnist": "/usr/share/datasets/fashion-mnist"})
+    train, test = fashion_files("images-idx3", 16)
+    return train.reshape(-1, 784), test.reshape(-1, 784)
 
-    def images(part: str) -> np.ndarray:
-        with gzip.open(folder / f"{part}-images-idx3-ubyte.gz") as file:
-            return np.frombuffer(file.read(), np.uint8, offset=16).reshape(-1, 784)
 
-    return images("train"), images("t10k")
+def fashion_labels() -> Split:
+    """The class of each of those images, as Zalando Research gives it."""
+    train, test = fashion_files("labels-idx1", 8)
+    return train, test
 
 
 def sift() -> Split:

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
 
-from .._engine.memory import memory_limit, require_memory
+from .._engine.memory import memory_limit
 from .._engine.metrics import Rows
 from .._engine.results import Neighbors, PairBudget, Pairs
 from .._engine.space import Request, take
@@ -15,7 +15,14 @@ from .estimator import Estimator
 from .graphs import as_graph, as_ragged, check_graph_mode
 from .model import Model
 from .parameters import COMMON_RULES, COUNT, LENGTH, NONE, RECALL, Rule, options
-from .validation import check_k, check_mask, check_radii
+from .validation import (
+    check_enough_rows,
+    check_k,
+    check_mask,
+    check_radii,
+    check_result_fits,
+    check_sorting,
+)
 
 
 class NeighborQueries(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator):
@@ -127,8 +134,7 @@ class NeighborQueries(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimat
         >>> model.radius_neighbors([[0.5]], radius=2.0, return_distance=False)[0]
         array([0, 1])
         """
-        if sort_results and not return_distance:
-            raise ValueError("return_distance must be True if sort_results is True.")
+        check_sorting(sort_results, return_distance)
         pairs, bounds = self._within(X, radius, sort_results, self._request(recall, mask))
         ids = as_ragged(pairs.ids, bounds)
         return (as_ragged(pairs.distances, bounds), ids) if return_distance else ids
@@ -352,30 +358,17 @@ class NeighborQueries(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimat
         return take(space.rows, slice(None) if space.alive is None else own), own
 
     def _check_enough_rows(self, k: int, n_queries: int, skips_own: bool, request: Request) -> None:
-        n_allowed = request.n_allowed(self._model.space)
-        if k + skips_own > n_allowed:
-            left = (
-                "" if n_allowed == self._model.n_ids else " (rows removed or masked do not count)"
-            )
-            raise ValueError(
-                f"Expected n_neighbors {'<' if skips_own else '<='} n_samples_fit, but "
-                f"n_neighbors = {k}, n_samples_fit = {n_allowed}, n_samples = {n_queries}{left}"
-            )
-
-    @staticmethod
-    def _check_result_fits(k: int, n_queries: int) -> None:
-        if 24 * n_queries * k > memory_limit():
-            what = f"{k:,} neighbours for each of {n_queries:,} queries"
-            require_memory(24 * n_queries * k, what, "Ask for fewer, or use smaller batches.")
+        model = self._model
+        check_enough_rows(k, n_queries, skips_own, request.n_allowed(model.space), model.n_ids)
 
     def _nearest(self, X: Any, n_neighbors: Any, request: Request) -> Neighbors:
         model, k = self._model, self._k(n_neighbors)
         queries, own = self._queries(X, request.workers)
         self._check_enough_rows(k, queries.shape[0], X is None, request)
-        self._check_result_fits(k, queries.shape[0])
+        check_result_fits(k, queries.shape[0])
         found = model.searcher.nearest(model.space, queries, k + (X is None), request)
         if own is not None:
-            found = _without_self(found, own, request.mask)
+            found = found.without_own(own, request.mask)
         return Neighbors(found.distances, model.ids_at(found.ids))
 
     def _within(
@@ -397,11 +390,3 @@ class NeighborQueries(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimat
             pairs = pairs.take(pairs.ids != own[pairs.owners])
         pairs = pairs.by_distance() if by_distance else pairs
         return pairs._replace(ids=model.ids_at(pairs.ids)), pairs.bounds(n_queries)
-
-
-def _without_self(found: Neighbors, own: NDArray[np.int64], mask: Any) -> Neighbors:
-    """Drop each query's own row. Where twins crowded it out, scikit-learn drops the first."""
-    dropped = found.ids == own[:, None]
-    absent = np.flatnonzero(~dropped.any(axis=1))
-    dropped[absent, 0 if mask is None else np.where(mask[own[absent]], 0, -1)] = True
-    return Neighbors(*(table[~dropped].reshape(len(own), -1) for table in found))

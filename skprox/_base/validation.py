@@ -9,7 +9,7 @@ from sklearn import config_context
 from sklearn.utils import assert_all_finite, check_array
 from sklearn.utils.validation import validate_data
 
-from .._engine.memory import require_memory
+from .._engine.memory import memory_limit, require_memory
 from .._engine.metrics import Rows
 from .._engine.space import ROW_DTYPES, storage_dtype
 from .._engine.threads import Workers, chunks
@@ -101,6 +101,26 @@ def check_k(k: Any) -> int:
     if k <= 0:
         raise ValueError(f"Expected n_neighbors > 0. Got {k}")
     return int(k)
+
+
+def check_enough_rows(k: int, n_queries: int, skips_own: bool, n_allowed: int, n_ids: int) -> None:
+    if k + skips_own > n_allowed:
+        left = "" if n_allowed == n_ids else " (rows removed or masked do not count)"
+        raise ValueError(
+            f"Expected n_neighbors {'<' if skips_own else '<='} n_samples_fit, but "
+            f"n_neighbors = {k}, n_samples_fit = {n_allowed}, n_samples = {n_queries}{left}"
+        )
+
+
+def check_result_fits(k: int, n_queries: int) -> None:
+    if 24 * n_queries * k > memory_limit():  # formatting would slow a single query down
+        what = f"{k:,} neighbours for each of {n_queries:,} queries"
+        require_memory(24 * n_queries * k, what, "Ask for fewer, or use smaller batches.")
+
+
+def check_sorting(sort_results: bool, return_distance: bool) -> None:
+    if sort_results and not return_distance:
+        raise ValueError("return_distance must be True if sort_results is True.")
 
 
 def check_radii(radius: Any, n_queries: int) -> NDArray[np.float64]:

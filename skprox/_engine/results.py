@@ -46,6 +46,13 @@ class Neighbors(NamedTuple):
     def take(self, where: Any) -> "Neighbors":
         return Neighbors(self.distances[where], self.ids[where])
 
+    def without_own(self, own: NDArray[np.int64], mask: Any) -> "Neighbors":
+        """Drop each query's own row. Where twins crowded it out, scikit-learn drops the first."""
+        dropped = self.ids == own[:, None]
+        absent = np.flatnonzero(~dropped.any(axis=1))
+        dropped[absent, 0 if mask is None else np.where(mask[own[absent]], 0, -1)] = True
+        return Neighbors(*(table[~dropped].reshape(len(own), -1) for table in self))
+
 
 class Pairs(NamedTuple):
     """Pairs of a query, its owner, and a fitted row."""

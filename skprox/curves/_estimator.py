@@ -187,6 +187,8 @@ class CurveNeighbors(UpdatableNeighbors):
         if reset:
             for name in "n_features_in_", "feature_names_in_":
                 self.__dict__.pop(name, None)
+        if isinstance(X, Curves):  # those of another shard
+            return X
         if isinstance(X, list | tuple):
             return from_list(X)
         array = np.asarray(X)

@@ -51,7 +51,7 @@ class CurveSummaries(Record, kind="curve_summaries"):
         latest = np.sort(self.ids[-LANES:][self.ids[-LANES:] >= 0])
         is_redone = len(latest) < LANES and latest[0] == first - len(latest)
         first, n_kept = first - is_redone * len(latest), len(self.points) - is_redone
-        new = self.of(curves[first:], self.points.shape[1] - 4, first).arrays
+        new: Any = self.of(curves[first:], self.points.shape[1] - 4, first).arrays
         kept: Any = self.points[:n_kept], self.lengths[:n_kept], self.ids[: n_kept * LANES]
         return CurveSummaries(*map(np.concatenate, zip(kept, new, strict=True)))
 

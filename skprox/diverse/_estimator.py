@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 from .._base.graphs import as_ragged
 from .._base.parameters import COUNT, FINITE_LENGTH, NONE, Rule, options
 from .._base.points import PointNeighbors
+from .._base.validation import check_result_fits, check_sorting
 from .._engine.cell_building import CellBuilder, kmeans_layouts
 from .._engine.families import HASHED_METRICS, has_family
 from .._engine.inverted import exhaustive_searcher
@@ -219,8 +220,7 @@ class DiverseRadiusNeighbors(PointNeighbors):
         >>> model.radius_neighbors([[0.0]], return_distance=False)[0]
         array([2, 1, 0])
         """
-        if sort_results and not return_distance:
-            raise ValueError("return_distance must be True if sort_results is True.")
+        check_sorting(sort_results, return_distance)
         found = self._picks(X, radius, n_neighbors, self._request(recall, mask), fill=False)
         pairs, bounds = _as_pairs(found, sort_results)
         ids = as_ragged(pairs.ids, bounds)
@@ -295,7 +295,7 @@ class DiverseRadiusNeighbors(PointNeighbors):
             k = min(k, max(request.n_allowed(model.space), 1))
         if fill:
             self._check_enough_rows(k, queries.shape[0], X is None, request)
-        self._check_result_fits(k, queries.shape[0])
+        check_result_fits(k, queries.shape[0])
         radii = self._radii(np.inf if n_candidates and radius is None else radius, queries.shape[0])
         tables = model.searcher
         if isinstance(tables, CoresetTables) and (

@@ -1,0 +1,167 @@
+"""Shards answer as one index, in this process and on a cluster."""
+
+import pickle
+import threading
+import time
+
+import dask.array as da
+import numpy as np
+import pandas as pd
+import pytest
+from distributed import Client, LocalCluster
+from sklearn.base import clone
+from sklearn.utils.estimator_checks import check_estimator
+
+from skprox import CurveNeighbors, DiverseRadiusNeighbors, LineNeighbors, SlackProjectionNeighbors
+from skprox.distributed import ShardedNeighbors, _tasks
+from tests.helpers import assert_identical, assert_recall, grid, normal, run_python
+
+X, QUERIES = grid(300, 5), grid(40, 5, seed=1)  # full of ties and twins
+CHUNKS = (150, 2, 0, 100, 48)  # one is smaller than k, and one is empty
+
+
+def chunked(rows, sizes=CHUNKS):
+    return da.from_array(rows, chunks=(sizes, *[2] * (rows.ndim - 1)))
+
+
+@pytest.fixture(scope="module")
+def cluster():
+    options = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50}
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
+        Client(cluster, set_as_default=False) as client,
+    ):
+        yield client
+
+
+@pytest.fixture(params=["local", "cluster"])
+def client(request):
+    return request.getfixturevalue("cluster") if request.param == "cluster" else None
+
+
+def test_check_estimator():
+    check_estimator(ShardedNeighbors(), on_skip=None)
+
+
+@pytest.mark.parametrize("queries", [QUERIES, None], ids=["queries", "own"])
+@pytest.mark.parametrize("mask", [None, np.arange(300) % 50 > 40], ids=["all", "masked"])
+def test_answers_are_those_of_one_index(client, queries, mask):
+    whole = SlackProjectionNeighbors(7, radius=1.5).fit(X)
+    model = ShardedNeighbors(whole, client=client).fit(chunked(X))
+    assert (model.n_shards_, model.n_samples_fit_, model.n_features_in_) == (4, 300, 5)
+    assert_identical(model.kneighbors(queries, mask=mask), whole.kneighbors(queries, mask=mask))
+    for options in (
+        {},
+        {"sort_results": True, "radius": np.linspace(0, 3, len(whole.kneighbors(queries)[1]))},
+    ):
+        found = model.radius_neighbors(queries, mask=mask, **options)
+        assert_identical(found, whole.radius_neighbors(queries, mask=mask, **options))
+
+
+@pytest.mark.parametrize("method", ["kneighbors", "radius_neighbors"])
+def test_dask_queries_give_lazy_answers(client, method):
+    search = getattr(ShardedNeighbors(client=client).fit(chunked(X)), method)
+    lazy = search(chunked(QUERIES, (30, 0, 10)))
+    assert_identical(da.compute(*lazy, scheduler=client or "threads"), search(QUERIES))
+
+
+def test_unknown_and_many_chunks():
+    rows = chunked(X, 7)
+    rows, kept = rows[rows[:, 0] > 0], X[X[:, 0] > 0]
+    found = ShardedNeighbors().fit(rows).kneighbors(rows.rechunk({1: -1}).blocks[:2])
+    expected = SlackProjectionNeighbors().fit(kept).kneighbors(X[:14][X[:14, 0] > 0])
+    assert_identical(da.compute(*found), expected)
+
+
+def test_lines_and_curves():
+    directions = normal(300, 5)
+    lines = ShardedNeighbors(LineNeighbors()).fit(chunked(X), directions=directions)
+    expected = LineNeighbors().fit(X, directions=directions).kneighbors(QUERIES)
+    assert_identical(lines.kneighbors(QUERIES), expected)
+    curves = ShardedNeighbors(CurveNeighbors()).fit(chunked(X[..., None]))
+    assert_identical(curves.kneighbors(), CurveNeighbors().fit(X).kneighbors())
+
+
+def test_column_names_are_checked():
+    frame = pd.DataFrame(X, columns=list("abcde"))
+    with pytest.raises(ValueError, match="feature names"):
+        ShardedNeighbors().fit(frame).kneighbors(frame.iloc[:, ::-1])
+
+
+def test_saving_gathers_the_shards_and_cloning_shares_the_client(cluster):
+    model = ShardedNeighbors(client=cluster).fit(chunked(X))
+    loaded = pickle.loads(pickle.dumps(model))
+    assert loaded.client is None
+    assert clone(model).client is cluster
+    assert_identical(loaded.kneighbors(QUERIES), model.kneighbors(QUERIES))
+    with pytest.raises(ValueError, match="Fit again"):
+        loaded.set_params(client=cluster).kneighbors(QUERIES)
+
+
+def test_an_error_on_a_worker_reaches_the_caller(client):
+    model = ShardedNeighbors(client=client).fit(chunked(X))
+    before = model.kneighbors(QUERIES)
+    with pytest.raises(ValueError, match="NaN"):
+        model.fit(chunked(np.where(np.arange(300)[:, None] == 200, np.nan, X)))
+    with pytest.raises(ValueError, match="3 features"):
+        model.kneighbors(QUERIES[:, :3])
+    with pytest.raises(ValueError, match="n_samples_fit = 300"):
+        model.kneighbors(QUERIES, 301)
+    assert_identical(model.kneighbors(QUERIES), before)
+
+
+@pytest.mark.parametrize(
+    "estimator", [DiverseRadiusNeighbors(), SlackProjectionNeighbors(metric="precomputed")]
+)
+def test_what_cannot_be_merged_is_refused(estimator):
+    with pytest.raises(ValueError, match="cannot be merged"):
+        ShardedNeighbors(estimator).fit(chunked(X))
+
+
+def test_shards_stay_with_their_chunks_and_threads(cluster):
+    workers = list(cluster.nthreads())
+    halves = [cluster.submit(normal, 50_000, 20, i, workers=[w]) for i, w in enumerate(workers)]
+    rows = da.concatenate([da.from_delayed(half, (50_000, 20), float) for half in halves])
+    brute = SlackProjectionNeighbors(algorithm="brute", n_jobs=8)
+    model = ShardedNeighbors(brute, client=cluster).fit(rows)
+    model.kneighbors(normal(9, 20))
+    shards = model._model.members
+    assert [list(cluster.who_has([s])[s.key]) for s in shards] == [[w] for w in workers]
+    assert [shard.result().n_jobs for shard in shards] == [1, 1]
+    assert _tasks.sizeof(shards[0].result()) > 8e6
+    with pytest.raises(ValueError, match="Pass its client"):
+        ShardedNeighbors().fit(rows)
+
+
+def test_a_lost_worker_changes_no_answer(cluster, corpus):
+    index = SlackProjectionNeighbors(10, recall=0.8, algorithm="index")  # and no seed
+    rows = da.from_array(corpus.X, chunks=((9000, 6000, 4997, 3), -1))
+    model = ShardedNeighbors(index, client=cluster).fit(rows)
+    before = model.kneighbors(corpus.queries)
+    assert_recall(corpus.D, before[1], 0.8)
+    assert not np.array_equal(before[1], model.kneighbors(corpus.queries, recall=1.0)[1])
+
+    first = model._model.members[0]
+    (victim,) = cluster.who_has([first])[first.key]
+    nanny = next(n for n in cluster.cluster.workers.values() if n.worker_address == victim)
+    slow = da.from_array(corpus.queries, (100, -1)).map_blocks(lambda b: time.sleep(0.5) or b)
+    killer = threading.Timer(0.7, lambda: cluster.sync(nanny.process.process.kill))
+    killer.start()
+    during = da.compute(*model.kneighbors(slow), scheduler=cluster)
+    killer.join()
+    assert victim not in cluster.nthreads()
+    assert_identical(during, before)
+    assert_identical(model.kneighbors(corpus.queries), before)
+
+
+def test_a_missing_extra_names_its_command():
+    script = """
+import sys
+sys.modules["dask"] = None
+import skprox
+try:
+    skprox.distributed
+except ImportError as error:
+    print(error)
+"""
+    assert 'pip install "skprox[dask]"' in run_python("-c", script)
