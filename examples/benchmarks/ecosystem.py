@@ -25,11 +25,18 @@ def classifier() -> Table:
     (X, queries, _), (y, truth) = datasets.load("fashion"), datasets.fashion_labels()
     ProximityClassifier().fit(X, y).predict(queries)  # compiles
     rows: list[list] = []
-    for model in KNeighborsClassifier(), ProximityClassifier(random_state=0):
+    models = {
+        "KNeighborsClassifier": KNeighborsClassifier(),
+        "ProximityClassifier": ProximityClassifier(random_state=0),
+        "The same at recall 0.95": ProximityClassifier(
+            neighbors=SlackProjectionNeighbors(random_state=0)
+        ),
+    }
+    for name, model in models.items():
         fit = min(timed(model.fit, X, y)[1] for _ in range(3))
         predicted, predict = best_time(model.predict, queries)
         accuracy = f"{np.mean(predicted == truth):.2%}"
-        rows.append([type(model).__name__, accuracy, fit, predict, fit + predict])
+        rows.append([name, accuracy, fit, predict, fit + predict])
     return Table(
         "Fitting on fashion and classifying its 10,000 queries, with default settings.",
         ["Method", "Accuracy", "Fit, s", "Predict, s", "Both, s", "Speed-up"],

@@ -2,6 +2,7 @@
 
 import argparse
 import csv
+import gc
 import math
 import multiprocessing
 import os
@@ -114,6 +115,7 @@ def traced(call: Callable[..., T], *args: Any, **kwargs: Any) -> tuple[T, float,
     """Return the result of a call, the megabytes that it holds on to, and those at its peak."""
     tracemalloc.start()
     result = call(*args, **kwargs)
+    gc.collect()
     held, peak = tracemalloc.get_traced_memory()
     tracemalloc.stop()
     return result, held / 1e6, peak / 1e6

@@ -8,7 +8,6 @@ Writes one table for each name.
 
 import gc
 import math
-import tracemalloc
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
@@ -20,7 +19,7 @@ from sklearn.neighbors import NearestNeighbors
 
 import datasets
 import harness
-from harness import N_THREADS, Search, Table, best_time, timed
+from harness import N_THREADS, Search, Table, best_time, timed, traced
 from peers import K, hypercube_model
 
 #: A dense or a sparse array.
@@ -222,11 +221,8 @@ def memory() -> Table:
         data = datasets.load(name)
         hypercube_model().fit(data.train[:30_000]).kneighbors(data.test)
         for n_tables in (1, 2, 4):
-            tracemalloc.start()
-            model = hypercube_model(n_tables=n_tables).fit(data.train)
-            gc.collect()
-            shares = np.divide(tracemalloc.get_traced_memory(), data.train.nbytes)
-            tracemalloc.stop()
+            model, *megabytes = traced(hypercube_model(n_tables=n_tables).fit, data.train)
+            shares = np.divide(megabytes, data.train.nbytes / 1e6)
             (_, found), seconds = best_time(model.kneighbors, data.test)
             recall = datasets.recalls(data, found[:N_SCORED_QUERIES]).mean()
             rows.append([name, n_tables, model.algorithm_, *shares, recall, len(found) / seconds])

@@ -6,7 +6,6 @@ Writes one table for each name.
 """
 
 import math
-import tracemalloc
 from collections.abc import Callable
 from itertools import product
 from typing import Any, TypeVar
@@ -21,7 +20,7 @@ from skprox import ApproxRNet, KCenter
 
 import datasets
 import harness
-from harness import Table, best_time
+from harness import Table, best_time, traced
 
 T = TypeVar("T")
 
@@ -217,11 +216,8 @@ def growth() -> Table:
     compile_nets(X, radius)
     for part in (X[:N_SMALL], X):
         model, seconds = best_time(ApproxRNet(radius, recall=0.99, random_state=0).fit, part)
-        tracemalloc.start()
-        ApproxRNet(radius, recall=0.99, random_state=0).fit(part)
-        peak = tracemalloc.get_traced_memory()[1]
-        tracemalloc.stop()
-        rows.append([len(part), len(model.center_indices_), seconds, peak / 1e6])
+        peak = traced(ApproxRNet(radius, recall=0.99, random_state=0).fit, part)[2]
+        rows.append([len(part), len(model.center_indices_), seconds, peak])
     return Table(
         f"Nets of sift at radius {radius:g} and recall 0.99, which keeps "
         f"{rows[1][1] / len(X):.1%} of all rows. Time and memory come from separate fits.",

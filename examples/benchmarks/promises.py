@@ -3,13 +3,11 @@
 python examples/benchmarks/promises.py [names] [--datasets ...] [--output FOLDER]
 """
 
-import gc
 import json
 import os
 import subprocess
 import sys
 import tempfile
-import tracemalloc
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any, NamedTuple
@@ -22,7 +20,7 @@ from threadpoolctl import threadpool_limits
 import datasets
 import harness
 import peers
-from harness import Point, Search, best_time, throughput_at, timed
+from harness import Point, Search, best_time, throughput_at, timed, traced
 from peers import N_EXACT_QUERIES, K, slack_model
 
 Rows = Iterator[list[str | float]]
@@ -175,13 +173,9 @@ def memory(names: list[str]) -> Rows:
     for name in names:
         data = datasets.load(name)
         warm_up(data)
-        tracemalloc.start()
-        model = slack_model().fit(data.train)
-        gc.collect()
-        fitted, peak = tracemalloc.get_traced_memory()
-        tracemalloc.stop()
-        size = data.train.nbytes
-        yield [name, model.algorithm_, size / 1e6, fitted / size, peak / size]
+        model, fitted, peak = traced(slack_model().fit, data.train)
+        size = data.train.nbytes / 1e6
+        yield [name, model.algorithm_, size, fitted / size, peak / size]
 
 
 def growth(_: list[str]) -> Rows:

@@ -15,7 +15,7 @@ from .._engine.trees import MAX_TREE_COLUMNS, Tree, suits_tree
 from .parameters import CALLABLE, NONE, instance, options, real
 
 EXACT_ALGORITHMS = ("brute", "kd_tree", "ball_tree")
-_MIN_COMPILED_ROWS = 5000  # fewer are not worth compiling for
+MIN_COMPILED_ROWS = 5000  # fewer are not worth compiling for
 
 _P = real(0, above=True)
 METRIC_RULES = {
@@ -72,6 +72,11 @@ def require_sparse_support(space: Space) -> None:
         )
 
 
+def needs_kernel(space: Space) -> bool:
+    """SciPy has no Minkowski distance for sparse rows."""
+    return space.is_sparse and space.metric.name == "minkowski"
+
+
 def exact_search(space: Space, algorithm: str, leaf_size: int) -> tuple[Space, Searcher]:
     """The exact method that was asked for, or under ``"auto"`` the quickest, and its space."""
     space, metric = space.uncompiled(), space.metric
@@ -80,13 +85,13 @@ def exact_search(space: Space, algorithm: str, leaf_size: int) -> tuple[Space, S
     if not space.is_sparse:
         searcher = _dense_searcher(space, algorithm, leaf_size)
         is_slow_in_scipy = isinstance(searcher, Brute) and not metric.is_euclidean
-        if is_slow_in_scipy and len(space) >= _MIN_COMPILED_ROWS and has_kernel(metric, False):
+        if is_slow_in_scipy and len(space) >= MIN_COMPILED_ROWS and has_kernel(metric, False):
             return space.packed().replace(compiled=True), searcher
         return space, searcher
     if algorithm in ("kd_tree", "ball_tree"):
         warnings.warn("cannot use tree with sparse input: using brute force", stacklevel=5)
     require_sparse_support(space)
-    is_worth_lists = len(space) >= _MIN_COMPILED_ROWS or metric.name == "minkowski"  # not in SciPy
+    is_worth_lists = len(space) >= MIN_COMPILED_ROWS or needs_kernel(space)
     if is_worth_lists and has_kernel(metric, is_sparse=True):
         return space.replace(compiled=True), InvertedLists.of(space)
     return space, Brute()

@@ -84,8 +84,10 @@ class Model(Record, kind="neighbors"):
         self.searcher.check_against(self.space)
         if self.ids is not None:
             self.expect("ids", np.int64, len(self.space))
-        last = len(self.space) - 1 if self.ids is None else self.ids[-1]
-        self.require(last < self.n_ids, "there are more rows than ids")
+        is_numbered = (
+            len(self.space) == self.n_ids if self.ids is None else self.ids[-1] < self.n_ids
+        )
+        self.require(is_numbered, "rows and ids differ in number")
         if self.sample_queries is not None:
             width = self.space.rows.shape[1:]
             self.require(self.sample_queries.shape[1:] == width, "the sample has another width")

@@ -28,15 +28,17 @@ def with_query_settings(fitted: Any, source: Any) -> Any:
 
 
 class Wrapper(MetaEstimatorMixin, Estimator):
-    """Subclasses name the parameter that holds the estimator, and the class that None means."""
+    """Subclasses name the parameter that holds the estimator, and say what None means."""
 
     _wrapped_name: ClassVar[str]
-    _default_class: ClassVar[type[NeighborQueries]]
+
+    def _default(self) -> NeighborQueries:
+        raise NotImplementedError
 
     @property
     def _wrapped(self) -> Any:
         given = getattr(self, self._wrapped_name)
-        return self._default_class() if given is None else given
+        return self._default() if given is None else given
 
     def _unfitted(self) -> Any:
         """A clone of the wrapped estimator, with those of our settings that are not defaults."""
@@ -77,7 +79,7 @@ class Wrapper(MetaEstimatorMixin, Estimator):
         name = self._wrapped_name
         is_nested = any(key.startswith(f"{name}__") for key in params)
         if is_nested and params.get(name, getattr(self, name)) is None:
-            params[name] = self._default_class()
+            params[name] = self._default()
         return super().set_params(**params)
 
     def get_metadata_routing(self) -> MetadataRouter:

@@ -14,13 +14,12 @@ from .._kernels import selection
 from .calibration import Effort
 from .cell_search import CellSearch
 from .cells import scan_below
-from .results import Neighbors, PairBudget, Pairs, nearest_of_batches
+from .results import ID_BITS, KEY_SHIFT, Neighbors, PairBudget, Pairs, nearest_of_batches
 from .single import N_TWINS
 from .space import Space
 from .threads import Workers, chunks
 
 _CROWD = 256  # copies of one row that would slow exact search
-_SHIFT, _LOW_BITS = np.uint64(32), np.uint64(2**32 - 1)
 
 
 class Balls:
@@ -162,10 +161,10 @@ def _thinned(search: CellSearch, space: Space, k: int) -> CellSearch:
 
 def _crowds(space: Space, twins: NDArray[np.uint64]) -> list[NDArray[np.int64]]:
     """The ascending ids of each large group of equal rows."""
-    coarse, crowds = twins[::_CROWD] >> _SHIFT, []
-    for low in np.unique(coarse[1:][coarse[1:] == coarse[:-1]]) << _SHIFT:
-        start, stop = np.searchsorted(twins, [low, low | _LOW_BITS])
-        ids = (twins[start:stop] & _LOW_BITS).astype(np.int64)
+    coarse, crowds = twins[::_CROWD] >> KEY_SHIFT, []
+    for low in np.unique(coarse[1:][coarse[1:] == coarse[:-1]]) << KEY_SHIFT:
+        start, stop = np.searchsorted(twins, [low, low | ID_BITS])
+        ids = (twins[start:stop] & ID_BITS).astype(np.int64)
         parts = chunks(len(ids), 2**22 // space.row_size)
         are_equal = [(space.rows[ids[part]] == space.rows[ids[0]]).all(axis=1) for part in parts]
         crowds.append(ids[np.concatenate(are_equal)])

@@ -17,6 +17,7 @@ from .index import Trial, held_out_count
 from .kmeans import partition
 from .memory import require_memory
 from .pilot import fit_projection
+from .projection import finite_tails
 from .routing import Atlas
 from .space import Searcher, Space, take
 from .threads import Workers
@@ -26,6 +27,7 @@ Built = TypeVar("Built", bound=CellIndex)
 _MEMORY_SHARE = 0.58  # of the rows as float32, that an index with one table may add
 _CELLS_PER_ROOT = 3.5  # times the root of the rows, which balances routing against scanning
 _SAMPLE_PER_CELL = 64
+_SMALL_IMAGE = 5  # times narrower than its row
 _WORTH_A_COPY = 0.9  # the scan must get this much cheaper
 
 
@@ -67,13 +69,19 @@ class CellBuilder:
         )
         self.projection = projection.replace(embedding=embedding)
         self.bytes_per_copy = 1.06 * (projection.width + 20)
+        # Wide rows are dear to project three times, and their images are cheap to keep.
+        self.images = None
+        if projection.width * _SMALL_IMAGE <= space.row_size:
+            self.images = self.projection.in_chunks(self.space.rows, np.arange(len(space)), workers)
 
     def sample(self, size: int) -> tuple[NDArray[np.float32], NDArray[np.float32]]:
         """The images of the first training rows, and their penalties."""
-        points, tails, _ = self.projection.in_chunks(
-            self.space.rows, self.training[:size], self.workers
-        )
-        return points, self.tail_weight * np.nan_to_num(tails, posinf=0)
+        ids = self.training[:size]
+        if self.images is None:
+            points, tails, _ = self.projection.in_chunks(self.space.rows, ids, self.workers)
+        else:
+            points, tails, _ = self.images.part(ids)
+        return points, self.tail_weight * finite_tails(tails)
 
     def spare_bytes(self, n_copies: int, n_cells: int) -> float:
         """What is left of each row's share of memory."""
@@ -93,7 +101,7 @@ class CellBuilder:
         n_bytes = n_copies * (self.bytes_per_copy + 32) * len(self.space)
         require_memory(n_bytes, what, "Use fewer tables, or fewer rows per model.")
         search = self.blank(atlas, origins)
-        return Layout(search, search.place(self.space.rows, 0, n_copies, self.workers))
+        return Layout(search, search.place(self.space.rows, 0, n_copies, self.workers, self.images))
 
     def finish(self, kind: type[Built], layouts: Iterable[Layout]) -> tuple[Space, Built]:
         """The calibrated index of the best layout, and the space that it was calibrated for.
@@ -119,7 +127,7 @@ class CellBuilder:
         return space, index.calibrated(space, trial, workers)
 
     def _filled(self, layout: Layout) -> CellSearch:
-        return layout.search.with_rows(self.space.rows, 0, layout.homes, self.workers)
+        return layout.search.with_rows(self.space.rows, 0, layout.homes, self.workers, self.images)
 
 
 def kmeans_layouts(builder: CellBuilder) -> Iterator[Layout]:

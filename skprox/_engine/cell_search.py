@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._kernels import selection
+from .._kernels.projection import Images
 from .calibration import Effort
 from .cells import Cells, Writer, scan_best
 from .measuring import as_floats
@@ -120,25 +121,32 @@ class CellSearch(Record, kind="cell_search"):
     def _last_singles(self) -> threading.local:
         return threading.local()
 
-    def place(self, rows: Rows, first: int, n_copies: int, workers: Workers) -> NDArray[np.int32]:
-        """The cells in which the rows from ``first`` on belong."""
+    def place(
+        self, rows: Rows, first: int, n_copies: int, workers: Workers, known: Images | None = None
+    ) -> NDArray[np.int32]:
+        """The cells in which the rows from ``first`` on belong. Their images may be known."""
 
         def assign(part: slice) -> NDArray[np.int32]:
             some = rows[first + part.start : first + part.stop]
-            return self.atlas.place(
-                some, self.projection(some).points, self.cells.origins, n_copies
-            )
+            images = known.part(part) if known else self.projection(some)
+            return self.atlas.place(some, images.points, self.cells.origins, n_copies)
 
         parts = self.projection.row_chunks(rows.shape[0] - first, workers)
         return np.vstack(workers.map(assign, parts, "assigning"))
 
     def with_rows(
-        self, rows: Rows, first: int, homes: NDArray[np.int32], workers: Workers
+        self,
+        rows: Rows,
+        first: int,
+        homes: NDArray[np.int32],
+        workers: Workers,
+        known: Images | None = None,
     ) -> "CellSearch":
         writer = Writer(self.cells, homes, first)
 
         def encode(part: slice) -> NDArray[np.uint32]:
-            images = self.projection(rows[first + part.start : first + part.stop])
+            where = slice(first + part.start, first + part.stop)
+            images = known.part(part) if known else self.projection(rows[where])
             writer.write(part, images.points, self.penalties(images.tails))
             return images.fingerprints
 

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from .cells import Cells, scan_below, scan_best
 from .kmeans import partition
 from .pilot import quick_projection
+from .projection import finite_tails
 from .results import Neighbors, Pairs, nearest_of_batches
 from .routing import Router, one_cell
 from .space import Space, take
@@ -42,7 +43,7 @@ class CodedSubset(Subset):
         self.source, self.members, self.workers = source, members, source.workers
         self.router: Router | None = None
         points, tails, _ = source.images.part(members)
-        penalties = _TAIL_WEIGHT * np.nan_to_num(tails, posinf=0)
+        penalties = _TAIL_WEIGHT * finite_tails(tails)
         if len(members) < _FEWEST_IN_CELLS or len(members) * n_queries < _PAIRS_WORTH_CELLS:
             self.cells = one_cell(points, penalties)
             return

@@ -10,13 +10,14 @@ from . import costs
 from .brute import Brute
 from .memory import round_up
 from .metrics import squared_lengths
-from .projection import MAX_COMPONENTS, Frame, Projection, principal_axes, random_axes
+from .projection import MAX_COMPONENTS, Frame, Projection, finite_tails, principal_axes, random_axes
 from .space import Request, Space, take
 from .threads import Workers
 
 _N_QUERIES, _DEPTH, _MAX_REFERENCES = 128, 160, 150_000
 _K, _RECALL = 10, 0.98  # what the choice is made for
 _WIDTHS = 16, 32, 48, 64, 80, 96, 112, 128, 160, 192, 224, 256, 320, 384, 448, 512, 640, 768
+_USUAL_WIDTH = 256  # wider ones are tried only if they could still win
 _KEPT_VARIANCE = 0.9
 _TAIL_WEIGHTS = 0.0, 0.2, 0.4, 0.6, 0.8, 1.0
 
@@ -48,40 +49,44 @@ class Pilot:
 
     def best_width(self, frame: Frame, axes: NDArray[np.float64], n_rows: int) -> int:
         """The number of leading axes at which scanning and reranking cost least together."""
-        space, axes = self.space, axes.astype(np.float32)
         widths = np.array([*(w for w in _WIDTHS if w < axes.shape[1]), axes.shape[1]])
         if len(widths) == 1:
             return axes.shape[1]
-        leading = (np.arange(axes.shape[1])[:, None] < widths).astype(np.float32)
+        n_scanned = 18 * math.sqrt(n_rows)  # typical, centres included
+        fixed = costs.project(self.space.row_size, widths) + costs.scan(12, n_scanned, widths)
+        each, prices = self.space.rerank_cost + costs.shortlist(2), np.full(len(widths), np.inf)
+        for tried in widths <= _USUAL_WIDTH, widths > _USUAL_WIDTH:
+            if tried.any() and fixed[tried][0] + _K * each < prices.min():
+                needed = self._needs(frame, axes, widths[tried])
+                is_beyond_sight = (needed > _DEPTH / 2) & (widths[tried] < widths[-1])
+                prices[tried] = np.where(is_beyond_sight, np.inf, fixed[tried] + needed * each)
+        return int(widths[prices.argmin()])
+
+    def _needs(self, frame: Frame, axes: NDArray[Any], widths: NDArray[Any]) -> NDArray[Any]:
+        """The candidates needed at each width."""
+        axes = axes[:, : widths[-1]].astype(np.float32)
+        leading = (np.arange(widths[-1])[:, None] < widths).astype(np.float32)
 
         def gaps_and_tails(ids: NDArray[np.int64]) -> NDArray[np.float32]:
-            rows = frame.apply(take(space.rows, ids))
+            rows = frame.apply(take(self.space.rows, ids))
             images = rows @ axes
             tails = squared_lengths(rows)[1:, None] - np.square(images[1:]) @ leading
             return np.stack([np.square(images[1:] - images[0]) @ leading, tails]).T
 
         by_width = np.stack(self.workers.map(gaps_and_tails, list(self.ids)), axis=1)
-        needed = np.array(
+        return np.array(
             [
                 min(self.candidates_needed(t[..., 0] + w * t[..., 1]) for w in _TAIL_WEIGHTS[:5:2])
                 for t in by_width
             ]
         )
-        n_scanned = 18 * math.sqrt(n_rows)  # typical, centres included
-        prices = (
-            costs.project(space.row_size, widths)
-            + costs.scan(12, n_scanned, widths)
-            + needed * (space.rerank_cost + costs.shortlist(2))
-        )
-        prices[:-1][needed[:-1] > _DEPTH / 2] = np.inf
-        return int(widths[prices.argmin()])
 
     def tune(self, projection: Projection) -> tuple[Projection, float]:
         """The projection with as many passes as queries need, and the best weight of the tails."""
         points, tails, _ = projection.in_chunks(self.space.rows, self.ids.ravel(), self.workers)
         points = points.reshape(*self.ids.shape, -1)
         gaps = np.square(points[:, 1:] - points[:, :1]).sum(axis=2)
-        tails = np.nan_to_num(tails, posinf=0).reshape(self.ids.shape)
+        tails = finite_tails(tails).reshape(self.ids.shape)
         needed = [self.candidates_needed(gaps + w * tails[:, 1:]) for w in _TAIL_WEIGHTS]
         nearest = np.sqrt(np.where(self.is_rival, gaps, np.inf).min(axis=1))
         errors = projection.rounding_error(1) * np.sqrt(squared_lengths(points[:, 0]) + tails[:, 0])
@@ -104,15 +109,19 @@ def fit_projection(
     """
     width = space.row_size
     sample = take(space.rows, shuffled[-min(max(2**23 // width, 512), 16_384) :])
-    frame, pilot = (
-        Frame.around(sample[: 2**21 // width + 64], space.metric),
-        Pilot(space, shuffled, workers),
-    )
     count = min(n_components or min(_WIDTHS[-1], max(2**23 // width, 128)), width, MAX_COMPONENTS)
-    if at_random:
-        axes = random_axes(width, count, rng)
-    else:
-        axes = principal_axes(frame, sample, count, rng, workers)
+    half = Workers(max(workers.count // 2, 1))
+
+    def find_axes() -> tuple[Frame, NDArray[np.float64]]:
+        frame = Frame.around(sample[: 2**21 // width + 64], space.metric)
+        if at_random:
+            return frame, random_axes(width, count, rng)
+        return frame, principal_axes(frame, sample, count, rng, half)
+
+    # Side by side, as much of either runs on one thread.
+    jobs: list[Any] = [find_axes, lambda: Pilot(space, shuffled, half)]
+    (frame, axes), pilot = workers.map(lambda job: job(), jobs)
+    pilot.workers = Workers(workers.n_jobs)
     axes = axes[:, : n_components or pilot.best_width(frame, axes, n_rows)]
     return pilot.tune(Projection.onto(frame, axes, rng))
 

@@ -54,6 +54,11 @@ class Frame(Record, kind="frame"):
         return np.clip(gaps, -1e12, 1e12, out=gaps).astype(np.float32)
 
 
+def finite_tails(tails: NDArray[np.float32]) -> NDArray[np.float32]:
+    """Dropped squared lengths, with zero for the rows that have no angle."""
+    return np.nan_to_num(tails, posinf=0)
+
+
 def random_axes(width: int, count: int, rng: np.random.Generator) -> NDArray[np.float64]:
     """Orthonormal columns that span a uniformly random subspace."""
     return linalg.qr(rng.standard_normal((width, count)), mode="economic", check_finite=False)[0]

@@ -8,6 +8,9 @@ from numpy.typing import NDArray
 
 from .memory import require_memory
 
+# A sorted array of ``key << 32 | id`` serves as a table from keys to rows.
+KEY_SHIFT, ID_BITS = np.uint64(32), np.uint64(2**32 - 1)
+
 
 class Neighbors(NamedTuple):
     """Rows ordered by distance and then id. A place that is not filled holds inf and -1."""

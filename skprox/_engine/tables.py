@@ -10,10 +10,9 @@ from .families import HashFunctions
 from .memory import require_memory
 from .metrics import Rows
 from .records import Record
-from .results import distinct_pairs
+from .results import ID_BITS, KEY_SHIFT, distinct_pairs
 from .threads import Workers
 
-_SHIFT, _LOW_BITS = np.uint64(32), np.uint64(2**32 - 1)
 _PAIRS_AT_ONCE = 2**20
 
 
@@ -46,7 +45,7 @@ class HashTables(Record, kind="hash_tables"):
         n_rows = rows.shape[0]
         what = f"{len(self):,} tables of {n_rows:,} rows"
         require_memory(24 * len(self) * n_rows, what, "Use fewer tables, or algorithm='auto'.")
-        new = self.keys(rows, workers, first).T << _SHIFT | np.arange(
+        new = self.keys(rows, workers, first).T << KEY_SHIFT | np.arange(
             first, n_rows, dtype=np.uint64
         )
         entries = np.hstack([self.entries, np.sort(new, axis=1)])
@@ -60,9 +59,9 @@ class HashTables(Record, kind="hash_tables"):
     def buckets(self, keys: NDArray[np.uint64]) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
         """Where each bucket starts among all entries, and its size. Keys may stop early."""
         starts, stops = np.empty((2, *keys.shape), np.int64)
-        for table, lows in enumerate(keys.T << _SHIFT):
+        for table, lows in enumerate(keys.T << KEY_SHIFT):
             starts[:, table] = np.searchsorted(self.entries[table], lows)
-            stops[:, table] = np.searchsorted(self.entries[table], lows | _LOW_BITS)
+            stops[:, table] = np.searchsorted(self.entries[table], lows | ID_BITS)
         return starts + np.arange(keys.shape[1]) * self.entries.shape[1], stops - starts
 
     def candidates(

@@ -78,7 +78,7 @@ class ShardedNeighbors(Wrapper):
         "estimator": NEIGHBORS,
         "client": NONE | instance("a distributed.Client", Client),
     }
-    _wrapped_name, _default_class = "estimator", SlackProjectionNeighbors
+    _wrapped_name = "estimator"
     _model: Shards
 
     def __init__(
@@ -256,6 +256,9 @@ class ShardedNeighbors(Wrapper):
 
         distances, ids = self._collect(X, answer, (), (object, object))
         return (distances, ids) if return_distance else ids
+
+    def _default(self) -> SlackProjectionNeighbors:
+        return SlackProjectionNeighbors()
 
     def _template(self) -> Any:
         self._check_parameters()

@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from .._engine.cell_index import CellIndex
 from .._engine.cells import Cells, Writer, scan_best, scan_hits
 from .._engine.metrics import Rows
+from .._engine.projection import finite_tails
 from .._engine.results import Pairs, distinct_pairs
 from .._engine.space import Request, Space, take
 from .._engine.threads import Workers, chunks
@@ -107,7 +108,7 @@ class SummarisedIndex(CellIndex, kind="summarised_index"):
         visited = np.zeros((len(tiles.sizes) + 1, n_queries), bool)
         visited[probes.T, np.arange(n_queries)] = True
         # Scores hold a part of each row's dropped length. The query's own stands in for the rest.
-        dropped = (_TAILS - self.search.tail_weight) * np.nan_to_num(images.tails, posinf=0)
+        dropped = (_TAILS - self.search.tail_weight) * finite_tails(images.tails)
         with np.errstate(over="ignore"):
             squares = (frame.metric.as_length(radii) * frame.unit) ** 2 - dropped
         batches = scan_hits(
@@ -118,11 +119,10 @@ class SummarisedIndex(CellIndex, kind="summarised_index"):
     def extended(self, space: Space, first: int, workers: Workers) -> "SummarisedIndex":
         """New rows join the summaries as they are, until the model retrains."""
         assert self.summaries is not None
-        search = self.search
-        writer = Writer(
-            self.summaries, search.place(space.rows, first, search.n_copies, workers)[:, :1], first
-        )
-        images = search.projection.in_chunks(space.rows, np.arange(first, len(space)), workers)
+        search, new = self.search, np.arange(first, len(space))
+        images = search.projection.in_chunks(space.rows, new, workers)
+        homes = search.place(space.rows, first, search.n_copies, workers, images)
+        writer = Writer(self.summaries, homes[:, :1], first)
         writer.write(slice(None), images.points, search.penalties(images.tails))
         return super().extended(space, first, workers).replace(summaries=writer.finish())
 

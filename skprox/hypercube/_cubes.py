@@ -157,4 +157,5 @@ class LearnedCubes(Atlas, kind="learned_cubes"):
         self.vertices.check_against(cells)
         self.router.check_against(cells, n_columns)
         self.axes.expect("normals", np.float32, len(self.axes.thresholds), cells.origins.shape[1])
+        self.axes.expect("thresholds", np.float32, None)
         self.require(self.axes.n_cubes == self.vertices.n_cubes, "the numbers of cubes disagree")

@@ -6,7 +6,14 @@ import numpy as np
 from numpy.typing import NDArray
 from sklearn.utils import assert_all_finite, check_random_state
 
-from .._base.metrics import METRIC_RULES, canonical_metric, effective_metric, require_sparse_support
+from .._base.metrics import (
+    METRIC_RULES,
+    MIN_COMPILED_ROWS,
+    canonical_metric,
+    effective_metric,
+    needs_kernel,
+    require_sparse_support,
+)
 from .._base.parameters import COMMON_RULES, FINITE_LENGTH, LENGTH, RECALL, options
 from .._base.validation import check_rows
 from .._engine.coded_subsets import CodedSubsets
@@ -19,7 +26,6 @@ from .._engine.trees import suits_tree
 from ..hypercube import HypercubeLSHNeighbors
 from ..slack import SlackProjectionNeighbors
 
-_MIN_COMPILED_ROWS = 5000
 _MIN_CODED_COLUMNS = 7  # in fewer, a k-d tree wins
 
 RULES = (
@@ -63,10 +69,8 @@ def rng_of(random_state: Any) -> np.random.Generator:
 
 def subsets_of(space: Space, algorithm: str, rng: np.random.Generator, workers: Workers) -> Subsets:
     """Byte codes where they pay or are asked for, and else the quickest exact search."""
-    is_large, can_compile = (
-        len(space) >= _MIN_COMPILED_ROWS,
-        has_kernel(space.metric, space.is_sparse),
-    )
+    is_large = len(space) >= MIN_COMPILED_ROWS
+    can_compile = has_kernel(space.metric, space.is_sparse)
     if algorithm == "index" and not can_compile:
         raise ValueError(
             "algorithm='index' serves the euclidean, sqeuclidean, cosine, manhattan, minkowski and "
@@ -81,11 +85,6 @@ def subsets_of(space: Space, algorithm: str, rng: np.random.Generator, workers: 
     elif can_compile and (wants_index or needs_kernel(space)):
         return Subsets(space.packed().replace(compiled=True), workers)
     return Subsets(space, workers)
-
-
-def needs_kernel(space: Space) -> bool:
-    """SciPy has no Minkowski distance for sparse rows."""
-    return space.is_sparse and space.metric.name == "minkowski"
 
 
 def class_numbers(y: Any, n_rows: int, owner: str) -> NDArray[np.int64]:

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from .._base.metrics import EXACT_ALGORITHMS
 from .._base.parameters import integer
 from .._engine.results import Pairs
 from .._engine.space import Space, take
@@ -28,7 +29,7 @@ class NearestRows:
         self.space, self.model = space, neighbors_of(space, recall=recall, **parameters)
         distances, ids = self.model.kneighbors(None, 1)
         self.distances, self.ids = distances[:, 0], ids[:, 0]
-        self.is_exact = self.model.algorithm_ not in ("index", "tables")
+        self.is_exact = self.model.algorithm_ in EXACT_ALGORITHMS
         self.settled_to = np.full(len(space), np.inf if self.is_exact else -np.inf)
 
     def settle(self, ids: Ids, radius: float) -> None:

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike, NDArray
 from scipy import sparse
 from scipy.sparse import csgraph
 
+from .._base.metrics import EXACT_ALGORITHMS
 from .._engine.results import Pairs
 from .._engine.space import Space, take
 from .._engine.subsets import Ids
@@ -153,5 +154,5 @@ def minimum_spanning_tree(
     model = neighbors_of(
         space, n_neighbors=_LIST_LENGTH, recall=recall, n_jobs=n_jobs, random_state=random_state
     )
-    is_exact = recall == 1 or model.algorithm_ not in ("index", "tables")
+    is_exact = recall == 1 or model.algorithm_ in EXACT_ALGORITHMS
     return _shortest_tree(Boruvka(space, model, is_exact).edges(), len(space))

@@ -36,7 +36,7 @@ class Predictor(Wrapper):
         "neighbors": NEIGHBORS,
         "weights": options(["uniform", "distance"]) | CALLABLE | NONE,
     }
-    _wrapped_name, _default_class = "neighbors", SlackProjectionNeighbors
+    _wrapped_name = "neighbors"
     _model: Targets
 
     def __init__(
@@ -162,6 +162,11 @@ class Predictor(Wrapper):
         array([[0., 1.]])
         """
         return self._searcher().kneighbors_graph(X, n_neighbors, mode)
+
+    def _default(self) -> NeighborQueries:
+        # A neighbour that is missed lies in another cell, and so often differs in class from the
+        # one that replaces it. At recall 0.95 that costs half a point of accuracy on Fashion-MNIST.
+        return SlackProjectionNeighbors(recall=0.995)
 
     def _unfitted(self) -> Any:
         return super()._unfitted().set_params(n_neighbors=self.n_neighbors)

@@ -1,0 +1,96 @@
+"""Models of every released format open, and travel."""
+
+import copy
+import pickle
+
+import joblib
+import numpy as np
+import pytest
+
+import skprox
+from skprox._base import estimator
+from tests.base.test_saved_state import modules_named_by
+from tests.helpers import run_python
+from tests.saved.write import FOLDER, assert_answers_as_recorded, write
+
+PATHS = sorted(FOLDER.glob("v*/*.joblib"))
+each_path = pytest.mark.parametrize("path", PATHS, ids=lambda p: f"{p.parent.name}-{p.stem}")
+
+
+def arrays_in(state):
+    """Yield (container, key) for each array of a model's state."""
+    if hasattr(state, "get_params"):
+        return
+    for key, value in state.items() if isinstance(state, dict) else ():
+        if isinstance(value, np.ndarray):
+            yield state, key
+        yield from arrays_in(value)
+
+
+def test_every_class_has_a_model_in_the_current_format():
+    current = [path for path in PATHS if path.parent.name == f"v{estimator.FORMAT_VERSION}"]
+    classes = {name for name in skprox.__all__ if name[0].isupper()} | {"ShardedNeighbors"}
+    assert {type(joblib.load(path)).__name__ for path in current} == classes
+
+
+@each_path
+def test_a_model_opens_with_its_answers(path):
+    mapped = joblib.load(path, mmap_mode="r")
+    for model in mapped, joblib.load(path), pickle.loads(pickle.dumps(mapped)):
+        assert_answers_as_recorded(model, path)
+    assert not {
+        name for name in modules_named_by(mapped) if name.startswith("skprox.") and "._" in name
+    }
+
+
+@each_path
+def test_a_mapped_model_is_not_copied(path):
+    state = joblib.load(path, mmap_mode="r").__getstate__()
+    for record, key in arrays_in(state.get("_model")):
+        array = record[key]
+        while isinstance(array, np.ndarray) and not isinstance(array, np.memmap):
+            array = array.base
+        assert isinstance(array, np.memmap) or not record[key].size, key
+
+
+@each_path
+@pytest.mark.parametrize("damage", [lambda a: a[:-1], lambda a: a.astype(np.complex64)])
+def test_arrays_that_disagree_never_reach_a_kernel(path, damage):
+    model = joblib.load(path)
+    state = model.__getstate__()
+    for record, key in arrays_in(state.get("_model")):
+        whole, record[key] = record[key], damage(record[key])
+        if whole.size and key != "outline":  # which may have any length
+            with pytest.raises(ValueError, match="damaged"):
+                type(model)().__setstate__(state)
+                pytest.fail(f"{record['kind']}.{key} is not checked")
+        record[key] = whole
+
+
+@each_path
+def test_a_newer_format_is_refused(path):
+    model = joblib.load(path)
+    with pytest.raises(ValueError, match=f"version 99, .* up to {estimator.FORMAT_VERSION}"):
+        copy.copy(model).__setstate__(model.__getstate__() | {"format_version": 99})
+
+
+def test_a_migration_runs(monkeypatch):
+    saved, version = pickle.dumps(skprox.KCenter(3)), estimator.FORMAT_VERSION
+    monkeypatch.setattr(estimator, "FORMAT_VERSION", version + 1)
+    monkeypatch.setitem(estimator.MIGRATIONS, version, lambda state: state | {"n_clusters": 4})
+    assert pickle.loads(saved).n_clusters == 4
+
+
+@pytest.mark.integration
+def test_new_models_open_in_a_process_with_other_instructions(tmp_path):
+    write(tmp_path)
+    script = """
+import pathlib, sys, joblib
+from skprox._kernels import isa
+from tests.saved.write import assert_answers_as_recorded
+for path in pathlib.Path(sys.argv[1]).glob("*.joblib"):
+    assert_answers_as_recorded(joblib.load(path, mmap_mode="r"), path)
+print(isa.chosen().name)
+"""
+    generic = {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": ""}
+    assert "generic" in run_python("-c", script, tmp_path, **generic)
