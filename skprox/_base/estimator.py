@@ -89,6 +89,7 @@ class Estimator(BaseEstimator):
         if "_model" in state:
             state["_model"] = from_plain(state["_model"])
         with self._all_or_nothing():
-            self.__dict__.update(state)
+            # A keyword that is newer than the model takes its default.
+            self.__dict__.update((type(self).__init__.__kwdefaults__ or {}) | state)
             if "_model" in state:
                 self._check_loaded()

@@ -66,6 +66,7 @@ AUTO = Rule("'auto'", options(["auto"]).accepts)
 COUNT = integer(1)
 LENGTH = real(0)
 FINITE_LENGTH = Rule("a finite float >= 0", lambda v: LENGTH.accepts(v) and v < math.inf)
+FACTOR = Rule("a finite float > 0", lambda v: FINITE_LENGTH.accepts(v) and v > 0)
 RECALL = real(0, 1, above=True)
 
 COMMON_RULES = {

@@ -5,6 +5,7 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._engine.construction import Construction, not_offered
 from .._engine.index import Index
 from .._engine.records import damaged
 from .._engine.space import Request, Searcher, Space, take
@@ -86,6 +87,8 @@ class UpdatableNeighbors(NeighborQueries):
         True
         """
         model, workers = self._fitted_model(), self._workers()
+        if isinstance(model.searcher, Construction):
+            raise not_offered("calibrate", model.searcher.algorithm)
         queries = self._check_queries(X, workers)
         chosen = np.random.default_rng(model.seed).permutation(queries.shape[0])
         model = model.replace(sample_queries=take(queries, chosen[:_MAX_SAMPLE_QUERIES]))

@@ -129,6 +129,12 @@ class HashFunctions(Record, kind="hash_functions"):
         salts = rng.integers(-(2**31), 2**31, round_up(count, LANES), np.int32)
         return cls(metric, count, width, origin, int(rng.integers(2**62)), salts, pool)
 
+    def first(self, count: int) -> "HashFunctions":
+        """Only so many of the functions."""
+        padded = round_up(count, LANES)
+        pool = None if self.pool is None else self.pool[: POOL_SIZE + padded]
+        return self.replace(count=count, salts=self.salts[:padded], pool=pool)
+
     def __call__(self, rows: Rows) -> NDArray[np.uint64]:
         """The value of each function on each row."""
         family, salts = FAMILIES[self.metric.name], self.salts[: self.count].view(np.uint32)

@@ -45,6 +45,11 @@ class Metric(Record, kind="metric"):
         """Whether ``measure`` serves it. Other metrics are left to scikit-learn."""
         return self.is_angular or self.power is not None
 
+    @property
+    def degree(self) -> int:
+        """2 where only the square root of a distance obeys the triangle inequality, else 1."""
+        return 2 if self.is_euclidean and self.name != "euclidean" else 1
+
     def as_length(self, distances: NDArray[np.float64]) -> NDArray[np.float64]:
         """The Minkowski distance, between unit vectors for angles, that a distance stands for."""
         if self.is_angular:

@@ -47,11 +47,14 @@ class Frame(Record, kind="frame"):
         return frame.replace(origin=origin + typical.mean(axis=0, dtype=np.float64) / frame.unit)
 
     def apply(self, rows: NDArray[Any]) -> NDArray[np.float32]:
+        return self.precisely(rows).astype(np.float32)
+
+    def precisely(self, rows: NDArray[Any]) -> NDArray[np.float64]:
         rows = unit_vectors(rows, self.metric) if self.metric.is_angular else rows
         with np.errstate(over="ignore"):
             gaps = rows - self.origin
             gaps *= self.unit
-        return np.clip(gaps, -1e12, 1e12, out=gaps).astype(np.float32)
+        return np.clip(gaps, -1e12, 1e12, out=gaps)
 
 
 def finite_tails(tails: NDArray[np.float32]) -> NDArray[np.float32]:

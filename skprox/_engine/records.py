@@ -1,7 +1,7 @@
 """Fitted state as records, and records as plain data.
 
-A record is a frozen dataclass of arrays, scalars and other records. It is saved as a dictionary
-with a ``"kind"``, so a saved model names no module and code is free to move.
+A record is a frozen dataclass of arrays, scalars, other records and tuples of them. It is saved as
+a dictionary with a ``"kind"``, so a saved model names no module and code is free to move.
 """
 
 import dataclasses
@@ -72,6 +72,8 @@ def to_plain(value: Any) -> Any:
             "arrays": (value.data, value.indices, value.indptr),
             "shape": value.shape,
         }
+    if isinstance(value, tuple) and value and isinstance(value[0], Record):
+        return {"kind": "records"} | {str(at): to_plain(one) for at, one in enumerate(value)}
     if not isinstance(value, Record):
         return value
     names = [field.name for field in dataclasses.fields(value) if not field.metadata]
@@ -82,6 +84,8 @@ def from_plain(value: Any) -> Any:
     """The inverse of ``to_plain``. Arrays are checked but not copied."""
     if isinstance(value, dict) and value.get("kind") == "csr":
         return _sparse_rows(value)
+    if isinstance(value, dict) and value.get("kind") == "records":
+        return tuple(from_plain(one) for name, one in value.items() if name != "kind")
     if not (isinstance(value, dict) and value.get("kind") in _KINDS):
         return value
     fields = {name: from_plain(field) for name, field in value.items() if name != "kind"}

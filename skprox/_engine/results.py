@@ -65,6 +65,11 @@ class Pairs(NamedTuple):
     distances: NDArray[np.float64]
 
     @classmethod
+    def of(cls, neighbors: Neighbors) -> "Pairs":
+        filled = neighbors.ids >= 0
+        return cls(np.nonzero(filled)[0], neighbors.ids[filled], neighbors.distances[filled])
+
+    @classmethod
     def join(cls, parts: Iterable["Pairs"]) -> "Pairs":
         parts = list(parts) or [cls(np.empty(0, np.int64), np.empty(0, np.int64), np.empty(0))]
         return parts[0] if len(parts) == 1 else cls(*map(np.concatenate, zip(*parts, strict=True)))
@@ -113,9 +118,7 @@ class Pairs(NamedTuple):
         )
 
     def only_nearest(self, n_queries: int, k: int) -> "Pairs":
-        distances, ids = self.nearest(n_queries, k)
-        filled = ids >= 0
-        return Pairs(np.nonzero(filled)[0], ids[filled], distances[filled])
+        return Pairs.of(self.nearest(n_queries, k))
 
 
 def first_of_runs(values: NDArray[Any]) -> NDArray[np.bool_]:
@@ -123,6 +126,12 @@ def first_of_runs(values: NDArray[Any]) -> NDArray[np.bool_]:
     firsts = np.ones(len(values), bool)
     np.not_equal(values[1:], values[:-1], out=firsts[1:])
     return firsts
+
+
+def runs(starts: NDArray[Any], sizes: NDArray[Any]) -> NDArray[np.int64]:
+    """The ranges of these starts and sizes, end to end."""
+    shifts = np.repeat(starts - (np.cumsum(sizes) - sizes), sizes)
+    return shifts + np.arange(len(shifts))
 
 
 def distinct_pairs(owners: NDArray[Any], ids: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any]]:
@@ -133,13 +142,16 @@ def distinct_pairs(owners: NDArray[Any], ids: NDArray[Any]) -> tuple[NDArray[Any
     return keys >> 32, keys & 0xFFFFFFFF
 
 
-def nearest_of_batches(batches: Iterable[Pairs], n_queries: int, k: int) -> Neighbors:
+def nearest_of_batches(
+    batches: Iterable[Pairs], n_queries: int, k: int, so_far: Neighbors | None = None
+) -> Neighbors:
     """The ``k`` nearest of all these pairs, of which only a bounded number is held at once."""
-    found = Pairs.join([])
+    found = Pairs.join([]) if so_far is None else Pairs.of(so_far)
+    limits = None if so_far is None else so_far.distances[:, -1]
     for pairs in batches:
         if len(found.ids) > 8 * k * n_queries:
             found = found.only_nearest(n_queries, k)
-        found = Pairs.join([found, pairs])
+        found = Pairs.join([found, pairs if limits is None else pairs.within(limits)])
     return found.nearest(n_queries, k)
 
 

@@ -38,12 +38,14 @@ class Subset:
 
     def nearest(self, ids: Ids, radii: NDArray[np.float64] | None = None) -> Neighbors:
         """Each row's nearest member. One beyond the row's radius may be left out."""
-        request = Request(self.workers)
+        return self.nearest_few(ids, 1)
 
-        def find(part: slice) -> Neighbors:
-            return self.searcher.nearest(self.space, take(self.whole.rows, ids[part]), 1, request)
-
-        return one_each(len(ids), find, chunks(len(ids), 2**25 // self.whole.row_size), Workers())
+    def nearest_few(self, ids: Ids, k: int) -> Neighbors:
+        result, request = Neighbors.empty(len(ids), k), Request(self.workers)
+        for part in chunks(len(ids), 2**25 // self.whole.row_size):
+            queries = take(self.whole.rows, ids[part])
+            result.put(part, self.searcher.nearest(self.space, queries, k, request))
+        return result
 
     def close_pairs(self, radius: float) -> Pairs:
         """The pairs of members within a radius, at least those whose owner is the earlier."""

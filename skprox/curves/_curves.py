@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._engine.records import Record
+from .._engine.results import runs
 from .._engine.threads import chunks
 from .._kernels.warping import CurveTable
 
@@ -48,8 +49,7 @@ class Curves(Record, kind="curves"):
         starts, lengths = self.starts[:-1][where], self.lengths[where]
         if isinstance(where, slice) and where.step is None and len(starts):
             return self.of(self.vertices[starts[0] : starts[-1] + lengths[-1]], lengths)
-        shifts = np.repeat(starts - (np.cumsum(lengths) - lengths), lengths)
-        return self.of(self.vertices.take(shifts + np.arange(len(shifts)), axis=0), lengths)
+        return self.of(self.vertices.take(runs(starts, lengths), axis=0), lengths)
 
     def parts(self) -> list[slice]:
         """Chunks of about a million values."""

@@ -8,13 +8,15 @@ from scipy import sparse
 from sklearn.utils import Tags
 from sklearn.utils.validation import validate_data
 
-from .._base.parameters import NONE, Rule, integer, options, real
+from .._base.model import Model
+from .._base.parameters import COUNT, FACTOR, NONE, Rule, integer, options, real
 from .._base.updates import MIN_INDEXED_ROWS, UpdatableNeighbors
 from .._base.validation import SparseRowsError
 from .._engine.metrics import Metric
 from .._engine.space import Searcher, Space
 from .._engine.threads import Workers, serial_blas
 from ._curves import Curves, from_list, from_padded
+from ._grid import CurveGrid
 from ._index import CurveIndex
 from ._scan import CurveScan
 from ._space import CurveSpace
@@ -49,9 +51,17 @@ class CurveNeighbors(UpdatableNeighbors):
     window : int, default=None
         How far the places of matched vertices may differ, beyond the difference in length.
         This is dtaidistance's ``window`` less one. None sets no limit.
-    algorithm : {"auto", "index", "brute"}, default="auto"
+    algorithm : {"auto", "index", "brute", "grid"}, default="auto"
         ``"index"`` rules curves out by lower bounds and, below full recall, takes candidates from
         a point index. ``"brute"`` computes every distance. ``"auto"`` takes the quicker.
+        ``"grid"`` is the table of [1]_, for Fréchet distance and queries of a few vertices (see
+        :doc:`/papers`). It is exact.
+    eps : float, default=0.5
+        With ``"grid"``, a bucket holds no curve beyond ``1 + eps`` times its radius. Less gives a
+        query fewer curves to measure, and a far larger table.
+    max_query_length : int, default=None
+        With ``"grid"``, the most vertices that a query may have. The table grows exponentially with
+        it. None takes the longest fitted curve's if that fits in memory, and else a shorter one.
     mode : {"distance", "connectivity", "radius"}, default="distance"
         The graph that :meth:`transform` gives.
     n_jobs : int, default=None
@@ -67,6 +77,8 @@ class CurveNeighbors(UpdatableNeighbors):
         The method that :meth:`fit` chose.
     recall_ : float
         The recall measured for ``n_neighbors``. 1.0 for exact search.
+    max_query_length_ : int or None
+        The most vertices that a query may have. None for any number.
     n_features_in_ : int
         The width of a 2-D array seen in :meth:`fit`, which later 2-D arrays must share. Not set
         by a list or a 3-D array.
@@ -91,7 +103,9 @@ class CurveNeighbors(UpdatableNeighbors):
         "metric": options(["dtw", "frechet"]),
         "p": real(1),
         "window": integer(0) | NONE,
-        "algorithm": options(["auto", "index", "brute"]),
+        "algorithm": options(["auto", "index", "brute", "grid"]),
+        "eps": FACTOR,
+        "max_query_length": COUNT | NONE,
     }
 
     def __init__(
@@ -104,6 +118,8 @@ class CurveNeighbors(UpdatableNeighbors):
         p: float = 2,
         window: int | None = None,
         algorithm: str = "auto",
+        eps: float = 0.5,
+        max_query_length: int | None = None,
         mode: str = "distance",
         n_jobs: int | None = None,
         random_state: int | np.random.RandomState | None = None,
@@ -116,6 +132,8 @@ class CurveNeighbors(UpdatableNeighbors):
         self.p = p
         self.window = window
         self.algorithm = algorithm
+        self.eps = eps
+        self.max_query_length = max_query_length
         self.mode = mode
         self.n_jobs = n_jobs
         self.random_state = random_state
@@ -213,6 +231,14 @@ class CurveNeighbors(UpdatableNeighbors):
     def _build(
         self, space: Any, rng: np.random.Generator, workers: Workers
     ) -> tuple[Space, Searcher]:
+        if self.algorithm == "grid":
+            if space.metric.params["p"] != math.inf:
+                raise ValueError(
+                    "algorithm='grid' serves Fréchet distance only. Pass metric='frechet', or use "
+                    "algorithm='auto'."
+                )
+            length = self.max_query_length and int(self.max_query_length)
+            return space, CurveGrid.build(space, float(self.eps), self.radius, length, rng, workers)
         is_auto = self.algorithm == "auto"
         if self.algorithm == "brute" or (is_auto and len(space) < _MIN_PRUNED_CURVES):
             return space, CurveScan()
@@ -223,6 +249,10 @@ class CurveNeighbors(UpdatableNeighbors):
         if is_auto and not index.beats_scan(space, self._typical_k(space), self._request_among()):
             return space, index.exact
         return space, index
+
+    def _describe(self, model: Model) -> None:
+        grid = model.searcher
+        self.max_query_length_ = grid.query_length if isinstance(grid, CurveGrid) else None
 
     def _fits_space(self, space: Space) -> bool:
         return isinstance(space, CurveSpace)

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._base.metrics import EXACT_ALGORITHMS
 from .._base.model import Model
-from .._base.parameters import AUTO, COUNT, Rule, integer, options
+from .._base.parameters import AUTO, COUNT, FACTOR, Rule, integer, options
 from .._base.points import PointNeighbors
 from .._engine.families import HASHED_METRICS, has_family
 from .._engine.inverted import exhaustive_searcher
@@ -15,6 +15,7 @@ from .._engine.space import Searcher, Space
 from .._engine.threads import Workers
 from ._cube_index import CubeIndex, build_cubes
 from ._cubes import MAX_BITS
+from ._ring_cover_building import RingCoverBuilder
 from ._tables_index import TablesIndex
 from ._tuning import PairSample
 
@@ -46,12 +47,18 @@ class HypercubeLSHNeighbors(PointNeighbors):
         The power of the Minkowski metric.
     metric_params : dict, default=None
         Further arguments of the metric.
-    algorithm : {"auto", "index", "tables", "brute", "kd_tree", "ball_tree"}, default="auto"
+    algorithm : str, default="auto"
         ``"index"`` forces the cubes. ``"tables"`` forces the hash tables of [2]_, in which a query
-        reads one bucket each. The last three are exact. ``"auto"`` takes the cubes for dense rows
-        and the tables for sparse rows, each only where they beat exact search.
+        reads one bucket each. ``"brute"``, ``"kd_tree"`` and ``"ball_tree"`` are exact. ``"auto"``
+        takes the cubes for dense rows and the tables for sparse rows, each only where they beat
+        exact search. ``"ring_cover"`` is the tree of [2]_: slower, but with a guarantee (see
+        :doc:`/papers`).
+    eps : float, default=0.5
+        With ``"ring_cover"``, the first neighbour is within ``1 + eps`` of the nearest for at least
+        90% of queries. It takes the place of any ``recall`` below 1.0, and of ``n_bits``,
+        ``n_tables``, ``max_candidates`` and ``hashing``.
     leaf_size : int, default=30
-        The leaf size of the two trees.
+        The leaf size of the three trees.
     mode : {"distance", "connectivity", "radius"}, default="distance"
         The graph that :meth:`transform` gives.
     n_bits : int or "auto", default="auto"
@@ -76,14 +83,14 @@ class HypercubeLSHNeighbors(PointNeighbors):
     Attributes
     ----------
     algorithm_ : str
-        ``"index"``, ``"tables"``, or the exact method that was chosen. Exact search over inverted
-        lists is ``"brute"``.
+        ``"index"``, ``"tables"``, ``"ring_cover"``, or the exact method that was chosen. Exact
+        search over inverted lists is ``"brute"``.
     recall_ : float
         The recall measured for ``n_neighbors`` at the effort chosen. 1.0 for exact search.
     n_bits_ : int or None
-        Bits per cube, or hash values per key. None for exact search.
+        Bits per cube, or hash values per key. None for the other methods.
     n_tables_ : int or None
-        The number of cubes or tables. None for exact search.
+        The number of cubes or tables. None for the other methods.
     effective_metric_ : str or callable
         The metric, named as by scikit-learn.
     effective_metric_params_ : dict
@@ -117,7 +124,8 @@ class HypercubeLSHNeighbors(PointNeighbors):
     """
 
     _rules: ClassVar[dict[str, Rule]] = PointNeighbors._rules | {
-        "algorithm": options(["auto", "index", "tables", *EXACT_ALGORITHMS]),
+        "algorithm": options(["auto", "index", "tables", "ring_cover", *EXACT_ALGORITHMS]),
+        "eps": FACTOR,
         "n_bits": integer(1, MAX_BITS) | AUTO,
         "n_tables": integer(1, 4096) | AUTO,
         "max_candidates": COUNT | AUTO,
@@ -136,6 +144,7 @@ class HypercubeLSHNeighbors(PointNeighbors):
         p: float | None = 2,
         metric_params: dict[str, Any] | None = None,
         algorithm: str = "auto",
+        eps: float = 0.5,
         leaf_size: int = 30,
         mode: str = "distance",
         n_bits: int | str = "auto",
@@ -153,6 +162,7 @@ class HypercubeLSHNeighbors(PointNeighbors):
         self.p = p
         self.metric_params = metric_params
         self.algorithm = algorithm
+        self.eps = eps
         self.leaf_size = leaf_size
         self.mode = mode
         self.n_bits = n_bits
@@ -170,6 +180,8 @@ class HypercubeLSHNeighbors(PointNeighbors):
         self, space: Space, rng: np.random.Generator, workers: Workers
     ) -> tuple[Space, Searcher]:
         space, shape = space.packed(), (self._number("n_bits"), self._number("n_tables"))
+        if self.algorithm == "ring_cover":
+            return space, RingCoverBuilder(space, self.eps, self.leaf_size, rng, workers).tree()
         exact = exhaustive_searcher(space)
         is_optional = self.algorithm == "auto" and space.is_sparse
         if not (is_optional or self.algorithm == "tables"):

@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike, NDArray
 from scipy import sparse
 
 from .._base.graphs import as_ragged
-from .._base.parameters import Rule, options
+from .._base.parameters import FACTOR, Rule, options
 from .._base.updates import MIN_INDEXED_ROWS, UpdatableNeighbors
 from .._base.validation import SparseRowsError, check_rows
 from .._engine.memory import require_memory
@@ -19,6 +19,7 @@ from ._brute import LineBrute
 from ._index import LineIndex
 from ._space import EXTENTS, LineSpace
 from ._tree import LineTree
+from ._two_phase_building import TwoPhaseBuilder
 
 
 class LineNeighbors(UpdatableNeighbors):
@@ -38,9 +39,13 @@ class LineNeighbors(UpdatableNeighbors):
         queries see :meth:`calibrate`. 1.0 is exact, and so is any search in up to four dimensions.
     extent : {"line", "ray", "segment"}, default="line"
         Whether ``t`` is any number, at least 0, or from 0 to 1.
-    algorithm : {"auto", "index", "brute"}, default="auto"
+    algorithm : {"auto", "index", "brute", "two_phase"}, default="auto"
         ``"index"`` is a tree in up to four dimensions, and cells of byte codes beyond. ``"brute"``
-        scans all lines exactly. ``"auto"`` takes the quicker.
+        scans all lines exactly. ``"auto"`` takes the quicker. ``"two_phase"`` is the structure of
+        [1]_, for whole lines: slower and far larger, but with a guarantee (see :doc:`/papers`).
+    eps : float, default=0.5
+        With ``"two_phase"``, the first line is within ``1 + eps`` of the nearest. It takes the
+        place of any ``recall`` below 1.0.
     mode : {"distance", "connectivity", "radius"}, default="distance"
         The graph that :meth:`transform` gives.
     n_jobs : int, default=None
@@ -77,7 +82,8 @@ class LineNeighbors(UpdatableNeighbors):
 
     _rules: ClassVar[dict[str, Rule]] = UpdatableNeighbors._rules | {
         "extent": options(EXTENTS),
-        "algorithm": options(["auto", "index", "brute"]),
+        "algorithm": options(["auto", "index", "brute", "two_phase"]),
+        "eps": FACTOR,
     }
     # Directions are of no use to any other step, so metadata routing need not be asked for them.
     __metadata_request__fit: ClassVar[dict[str, bool]] = {"directions": True}
@@ -91,6 +97,7 @@ class LineNeighbors(UpdatableNeighbors):
         recall: float = 0.95,
         extent: str = "line",
         algorithm: str = "auto",
+        eps: float = 0.5,
         mode: str = "distance",
         n_jobs: int | None = None,
         random_state: int | np.random.RandomState | None = None,
@@ -101,6 +108,7 @@ class LineNeighbors(UpdatableNeighbors):
         self.recall = recall
         self.extent = extent
         self.algorithm = algorithm
+        self.eps = eps
         self.mode = mode
         self.n_jobs = n_jobs
         self.random_state = random_state
@@ -233,6 +241,13 @@ class LineNeighbors(UpdatableNeighbors):
     def _build(
         self, space: Any, rng: np.random.Generator, workers: Workers
     ) -> tuple[Space, Searcher]:
+        if self.algorithm == "two_phase":
+            if space.extent != "line":
+                raise ValueError(
+                    f"algorithm='two_phase' serves whole lines only. Got extent={space.extent!r}. "
+                    "Use extent='line', or algorithm='auto'."
+                )
+            return space, TwoPhaseBuilder(space, float(self.eps), rng).structure(workers)
         is_auto, exact = self.algorithm == "auto", (space.uncompiled(), LineBrute())
         if self.algorithm == "brute" or (is_auto and len(space) < MIN_INDEXED_ROWS):
             return exact

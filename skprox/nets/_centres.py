@@ -10,6 +10,7 @@ from sklearn.utils import Tags
 from .._base.estimator import Estimator
 from .._base.metrics import needs_kernel
 from .._base.parameters import Rule
+from .._base.subsets import subsets_of
 from .._base.validation import check_rows, in_format_of
 from .._engine.bounds import true_distances
 from .._engine.inverted import exhaustive_searcher
@@ -19,7 +20,7 @@ from .._engine.metrics import Rows
 from .._engine.records import damaged
 from .._engine.space import Request, Space, stacked, take
 from .._engine.threads import Workers, chunks
-from ._inputs import RULES, metric_of, space_of, subsets_of
+from ._inputs import RULES, metric_of, space_of
 
 _MIN_COMPILED_VALUES = 2**16  # in all centres
 _WORTH_CODING = 1e11  # multiplications of a scan; both ways give the same labels

@@ -13,11 +13,12 @@ from numpy.typing import ArrayLike, NDArray
 from sklearn.exceptions import ConvergenceWarning
 
 from .._base.parameters import COUNT, NONE
+from .._base.subsets import subsets_of
 from .._engine.bounds import true_distances
 from .._engine.space import take
 from .._engine.subsets import Ids, Subsets
 from .._engine.threads import Workers
-from ._inputs import checked_space, rng_of, subsets_of
+from ._inputs import checked_space, rng_of
 
 _N_LEADERS = 384  # rows among which one round picks
 _N_REFRESHED = 4096  # rows whose bounds are tightened at a time

@@ -8,25 +8,17 @@ from sklearn.utils import assert_all_finite, check_random_state
 
 from .._base.metrics import (
     METRIC_RULES,
-    MIN_COMPILED_ROWS,
     canonical_metric,
     effective_metric,
-    needs_kernel,
     require_sparse_support,
 )
 from .._base.parameters import COMMON_RULES, FINITE_LENGTH, LENGTH, RECALL, options
 from .._base.validation import check_rows
-from .._engine.coded_subsets import CodedSubsets
-from .._engine.measuring import has_kernel
 from .._engine.metrics import Metric
 from .._engine.space import Space
-from .._engine.subsets import Subsets
 from .._engine.threads import Workers
-from .._engine.trees import suits_tree
 from ..hypercube import HypercubeLSHNeighbors
 from ..slack import SlackProjectionNeighbors
-
-_MIN_CODED_COLUMNS = 7  # in fewer, a k-d tree wins
 
 RULES = (
     COMMON_RULES
@@ -35,7 +27,7 @@ RULES = (
         "radius": LENGTH,
         "eps": FINITE_LENGTH,
         "recall": RECALL,
-        "algorithm": options(["auto", "index", "brute"]),
+        "algorithm": options(["auto", "index", "brute", "net_prune"]),
     }
 )
 
@@ -65,26 +57,6 @@ def space_of(X: Any, metric: Metric, workers: Workers, estimator: Any = None) ->
 
 def rng_of(random_state: Any) -> np.random.Generator:
     return np.random.default_rng(check_random_state(random_state).randint(2**31 - 1))
-
-
-def subsets_of(space: Space, algorithm: str, rng: np.random.Generator, workers: Workers) -> Subsets:
-    """Byte codes where they pay or are asked for, and else the quickest exact search."""
-    is_large = len(space) >= MIN_COMPILED_ROWS
-    can_compile = has_kernel(space.metric, space.is_sparse)
-    if algorithm == "index" and not can_compile:
-        raise ValueError(
-            "algorithm='index' serves the euclidean, sqeuclidean, cosine, manhattan, minkowski and "
-            "jaccard metrics, and on dense rows also hamming and correlation. Got metric "
-            f"{space.metric.name!r} with parameters {space.metric.params}. Use algorithm='auto'."
-        )
-    has_tree = suits_tree(space) and space.row_size < _MIN_CODED_COLUMNS
-    wants_index = algorithm == "index" or (algorithm == "auto" and is_large and not has_tree)
-    if space.metric.is_euclidean and not space.is_sparse:
-        if wants_index:
-            return CodedSubsets(space.replace(compiled=True), rng, workers)
-    elif can_compile and (wants_index or needs_kernel(space)):
-        return Subsets(space.packed().replace(compiled=True), workers)
-    return Subsets(space, workers)
 
 
 def class_numbers(y: Any, n_rows: int, owner: str) -> NDArray[np.int64]:

@@ -7,9 +7,10 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from .._base.parameters import COUNT, Rule
+from .._base.subsets import subsets_of
 from ._centres import Centres
 from ._farthest_first import FarthestFirst, check_init
-from ._inputs import rng_of, subsets_of
+from ._inputs import rng_of
 
 
 class KCenter(Centres):

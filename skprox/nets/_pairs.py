@@ -1,71 +1,17 @@
-"""Questions about each row's nearest neighbour.
+"""Questions about each row's nearest neighbour."""
 
-An approximate search gives every row an upper bound on that distance. Exact searches of small
-balls, which prune well, then settle only the rows on which the answer depends.
-"""
-
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from .._base.metrics import EXACT_ALGORITHMS
-from .._base.parameters import integer
-from .._engine.results import Pairs
+from .._base.parameters import FACTOR, integer
 from .._engine.space import Space, take
 from .._engine.subsets import Ids
-from .._engine.threads import chunks
-from ._inputs import checked_space, class_numbers, neighbors_of
-
-_GUESS_RECALL = 0.9
-_ROWS_AT_ONCE = 2048
-
-
-class NearestRows:
-    """For each row another one, and the true distance to it: an upper bound on the nearest."""
-
-    def __init__(self, space: Space, recall: float, **parameters: Any) -> None:
-        self.space, self.model = space, neighbors_of(space, recall=recall, **parameters)
-        distances, ids = self.model.kneighbors(None, 1)
-        self.distances, self.ids = distances[:, 0], ids[:, 0]
-        self.is_exact = self.model.algorithm_ in EXACT_ALGORITHMS
-        self.settled_to = np.full(len(space), np.inf if self.is_exact else -np.inf)
-
-    def settle(self, ids: Ids, radius: float) -> None:
-        """Make the bound of these rows exact, if their nearest lies within the radius."""
-        ids = ids[self.settled_to[ids] < np.minimum(self.distances[ids], radius)]
-        for part, pairs in self.balls(ids, np.minimum(self.distances[ids], radius)):
-            distances, nearest = pairs.take(pairs.ids != part[pairs.owners]).nearest(len(part), 1)
-            found = nearest[:, 0] >= 0
-            self.distances[part[found]], self.ids[part[found]] = (
-                distances[found, 0],
-                nearest[found, 0],
-            )
-        self.settled_to[ids] = radius
-
-    def balls(
-        self, ids: Ids, radii: NDArray[np.float64], mask: Any = None
-    ) -> Iterator[tuple[Ids, Pairs]]:
-        """Chunks of these rows, with all rows within their radii, which may shrink meanwhile."""
-        for part in chunks(len(ids), _ROWS_AT_ONCE):
-            rows = take(self.space.rows, ids[part])
-            graph = self.model.radius_neighbors_graph(
-                rows, radii[part], "distance", recall=1.0, mask=mask
-            )
-            owners = np.repeat(np.arange(graph.shape[0]), np.diff(graph.indptr))
-            yield ids[part], Pairs(owners, graph.indices.astype(np.int64), graph.data)
-
-    def kth(self, k: int, eps: float) -> tuple[float, int, int]:
-        """A row whose bound is the k-th smallest, and within ``1 + eps`` of the true k-th."""
-        while True:
-            row = np.argsort(self.distances, kind="stable")[k - 1]
-            floor = self.distances[row] / (1 + eps)
-            if floor > 0:
-                self.settle(np.flatnonzero(self.distances >= floor), floor)
-            if np.count_nonzero(self.distances < floor) < k:  # so the true k-th is no lower
-                row = np.argsort(self.distances, kind="stable")[k - 1]
-                return float(self.distances[row]), int(row), int(self.ids[row])
+from ._inputs import checked_space, class_numbers, rng_of
+from ._nearest_rows import GUESS_RECALL, NearestRows
+from ._net_prune import net_and_prune
 
 
 def _require_two_rows(space: Space, function: str) -> None:
@@ -120,10 +66,8 @@ def far_points(
     space, _ = checked_space("far_points", X, locals())
     if len(space) == 1:
         return np.ones(1, bool)
-    nearest = NearestRows(space, _GUESS_RECALL, n_jobs=n_jobs, random_state=random_state)
-    reach = (1 + eps) * radius  # a guess within it is not settled, so it may hide a nearer row
-    nearest.settle(np.flatnonzero(nearest.distances > reach), radius)
-    return nearest.distances > reach
+    nearest = NearestRows(space, GUESS_RECALL, n_jobs=n_jobs, random_state=random_state)
+    return nearest.far(radius, eps)
 
 
 def kth_neighbor_distance(
@@ -148,8 +92,9 @@ def kth_neighbor_distance(
         From 1, for the closest pair, to ``n_samples``, for the most isolated row.
     eps : float, default=0.1
         The result is certain to lie between the true value and ``1 + eps`` times it.
-    algorithm : {"auto", "index", "brute"}, default="auto"
-        How neighbours are searched, as in the two neighbour indexes.
+    algorithm : {"auto", "index", "brute", "net_prune"}, default="auto"
+        How neighbours are searched, as in the two neighbour indexes. ``"net_prune"`` is the slower
+        Net and Prune scheme (see :doc:`/papers`), which needs an ``eps`` above 0.
     metric : str or callable, default="euclidean"
         Any metric of the two neighbour indexes, for dense or sparse rows.
     p : float, default=2
@@ -174,11 +119,14 @@ def kth_neighbor_distance(
     >>> kth_neighbor_distance([[0.0], [1.0], [5.0]], 3)
     (4.0, 2, 1)
     """
-    space, _ = checked_space("kth_neighbor_distance", X, locals())
+    space, workers = checked_space("kth_neighbor_distance", X, locals())
     _require_two_rows(space, "kth_neighbor_distance")
     integer(1, len(space)).check(k, "k", "kth_neighbor_distance")
+    if algorithm == "net_prune":
+        FACTOR.check(eps, "eps", "kth_neighbor_distance with algorithm='net_prune'")
+        return net_and_prune(space, k, eps, rng_of(random_state), workers)
     options = {"algorithm": algorithm, "n_jobs": n_jobs, "random_state": random_state}
-    return NearestRows(space, _GUESS_RECALL, **options).kth(k, eps)
+    return NearestRows(space, GUESS_RECALL, **options).kth(k, eps)
 
 
 def closest_pair(
@@ -234,7 +182,7 @@ def closest_pair(
     classes = None if y is None else class_numbers(y, len(space), "closest_pair")
     if classes is not None and not classes.any():
         raise ValueError("y holds one class only, so no two rows differ in class.")
-    target = recall if recall < 1 else _GUESS_RECALL
+    target = recall if recall < 1 else GUESS_RECALL
     nearest = NearestRows(space, target, n_jobs=n_jobs, random_state=random_state)
     if classes is not None:
         return _closest_across(nearest, classes)

@@ -9,12 +9,15 @@ from sklearn.base import OneToOneFeatureMixin
 
 from .._base.graphs import as_graph
 from .._base.parameters import Rule, options
+from .._base.subsets import subsets_of
+from .._engine.construction import not_offered
+from .._engine.greedy_net import GreedyNet
 from .._engine.memory import require_memory
 from .._engine.space import Space, stacked, take
 from .._engine.threads import Workers
+from ._aggregation import aggregation_net
 from ._centres import Centres
-from ._greedy import GreedyNet
-from ._inputs import RULES, rng_of, subsets_of
+from ._inputs import RULES, rng_of
 
 
 class ApproxRNet(Centres):
@@ -36,10 +39,12 @@ class ApproxRNet(Centres):
     encode : {"distance", "onehot", "center"}, default="distance"
         What :meth:`transform` gives for a row: its distance to each centre, a sparse indicator of
         the nearest, or that centre itself.
-    algorithm : {"auto", "index", "brute"}, default="auto"
+    algorithm : {"auto", "index", "brute", "aggregation"}, default="auto"
         ``"index"`` searches in compiled code: over byte codes for dense rows under Euclidean,
         cosine or correlation distance, and else exhaustively. ``"brute"`` needs no compilation.
-        ``"auto"`` takes the first from 5,000 rows on.
+        ``"auto"`` takes the first from 5,000 rows on. ``"aggregation"`` is the construction of
+        [1]_, for some thousands of dense rows (see :doc:`/papers`). It is far slower, prefers no
+        rows to others, and takes no ``recall``.
     metric : str or callable, default="euclidean"
         Any metric of the two neighbour indexes, for dense or sparse rows.
     p : float, default=2
@@ -64,7 +69,8 @@ class ApproxRNet(Centres):
     weights_ : ndarray of shape (n_centers,)
         How many rows each centre covers.
     algorithm_ : str
-        ``"index"`` for byte codes, else the exact method that searched the latest rows.
+        ``"aggregation"``, ``"index"`` for byte codes, or the exact method that searched the latest
+        rows.
     n_features_in_ : int
         Columns seen in :meth:`fit`.
     feature_names_in_ : ndarray of str
@@ -89,7 +95,8 @@ class ApproxRNet(Centres):
 
     _rules: ClassVar[dict[str, Rule]] = Centres._rules | {
         "encode": options(["distance", "onehot", "center"]),
-        **{name: RULES[name] for name in ("radius", "recall", "algorithm")},
+        "algorithm": options(["auto", "index", "brute", "aggregation"]),
+        **{name: RULES[name] for name in ("radius", "recall")},
     }
     _way_out = "Use encode='onehot', which is sparse, or transform smaller batches."
 
@@ -172,6 +179,8 @@ class ApproxRNet(Centres):
         if not self.__sklearn_is_fitted__():
             return self.fit(X)
         self._check_parameters()
+        if self.algorithm == "aggregation":
+            raise not_offered("partial_fit", self.algorithm)
         space = Space(stacked(self._model.rows, self._check_rows(X)), self._model.metric)
         with self._all_or_nothing():
             self._extend(space, self._workers())
@@ -235,13 +244,19 @@ class ApproxRNet(Centres):
     def _extend(self, space: Space, workers: Workers) -> None:
         """Cover the new rows of a space that starts with the centres so far."""
         n_old, rng = len(self.center_indices_), rng_of(self.random_state)
-        subsets, rows = subsets_of(space, self.algorithm, rng, workers), np.arange(len(space))
-        with workers.progress(len(space) - n_old, "covering", "row") as advance:
-            net = GreedyNet(subsets, float(self.radius), self.eps, self.recall, rng, advance)
-            centres = net.extend(rows[:n_old], rows[n_old:])
+        radius, rows = float(self.radius), np.arange(len(space))
+        if self.algorithm == "aggregation":
+            centre_of = aggregation_net(space, radius, self.eps, rng, workers)
+            centres, self.algorithm_ = np.unique(centre_of), self.algorithm
+        else:
+            subsets = subsets_of(space, self.algorithm, rng, workers)
+            with workers.progress(len(space) - n_old, "covering", "row") as advance:
+                net = GreedyNet(subsets, radius, self.eps, self.recall, rng, advance)
+                centres = net.extend(rows[:n_old], rows[n_old:])
+            centre_of, self.algorithm_ = net.centre_of, subsets.algorithm
         self._keep(space, centres)
         self.center_indices_ = np.r_[
             self.center_indices_, centres[n_old:] - n_old + len(self.labels_)
         ]
-        self.labels_ = np.r_[self.labels_, np.searchsorted(centres, net.centre_of[n_old:])]
-        self.weights_, self.algorithm_ = np.bincount(self.labels_), subsets.algorithm
+        self.labels_ = np.r_[self.labels_, np.searchsorted(centres, centre_of[n_old:])]
+        self.weights_ = np.bincount(self.labels_)

@@ -5,16 +5,21 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from .._base.metrics import EXACT_ALGORITHMS
 from .._base.model import Model
-from .._base.parameters import AUTO, COUNT, Rule, integer, options
+from .._base.parameters import AUTO, COUNT, FACTOR, Rule, integer, options
 from .._base.points import PointNeighbors
 from .._engine.brute import Brute
 from .._engine.cell_building import CellBuilder, kmeans_layouts
 from .._engine.cell_index import CellIndex
-from .._engine.index import Index
 from .._engine.projection import MAX_COMPONENTS
-from .._engine.space import Space
+from .._engine.space import Searcher, Space
 from .._engine.threads import Workers
+from ._grid import Grid
+from ._net_grid import NetGrid
+from ._projected_tree import ProjectedTree
+
+_CONSTRUCTIONS = "projected_tree", "grid", "net_grid"
 
 
 class SlackProjectionNeighbors(PointNeighbors):
@@ -42,9 +47,15 @@ class SlackProjectionNeighbors(PointNeighbors):
         The power of the Minkowski metric.
     metric_params : dict, default=None
         Further arguments of the metric.
-    algorithm : {"auto", "index", "brute", "kd_tree", "ball_tree"}, default="auto"
+    algorithm : str, default="auto"
         ``"auto"`` uses the index where it pays, and an exact method for data that is small, has
-        few columns or no structure. ``"index"`` forces the index. The others are exact.
+        few columns or no structure. ``"index"`` forces the index. ``"brute"``, ``"kd_tree"`` and
+        ``"ball_tree"`` are exact. ``"projected_tree"``, ``"grid"`` and ``"net_grid"`` are the
+        structures of [1]_: slower than the index, but with a guarantee (see :doc:`/papers`).
+        ``"net_grid"`` also serves Manhattan distance.
+    eps : float, default=0.5
+        With those three structures, the first neighbour is within ``1 + eps`` of the nearest for
+        at least 90% of queries. It takes the place of any ``recall`` below 1.0.
     leaf_size : int, default=30
         The leaf size of the two trees.
     mode : {"distance", "connectivity", "radius"}, default="distance"
@@ -54,7 +65,8 @@ class SlackProjectionNeighbors(PointNeighbors):
         need more candidates. ``"auto"`` weighs the two on a sample.
     n_candidates : int or "auto", default="auto"
         Rows to measure exactly per k-nearest query, and at least k. A number replaces the
-        constructor's ``recall``, unless that is 1.0. A call's ``recall`` replaces both.
+        constructor's ``recall``, unless that is 1.0. A call's ``recall`` replaces both. The
+        two grids take no number.
     projection : {"pca", "random"}, default="pca"
         Project on the principal axes, or on a random subspace as in [1]_.
     n_jobs : int, default=None
@@ -67,11 +79,11 @@ class SlackProjectionNeighbors(PointNeighbors):
     Attributes
     ----------
     algorithm_ : str
-        ``"index"``, or the exact method that was chosen.
+        ``"index"``, the structure that was asked for, or the exact method that was chosen.
     recall_ : float
         The recall measured for ``n_neighbors`` at the effort chosen. 1.0 for exact search.
     n_components_ : int or None
-        The dimensions projected to. None without an index.
+        The dimensions projected to. None for exact search.
     effective_metric_ : str or callable
         The metric, named as by scikit-learn.
     effective_metric_params_ : dict
@@ -105,11 +117,16 @@ class SlackProjectionNeighbors(PointNeighbors):
     """
 
     _rules: ClassVar[dict[str, Rule]] = PointNeighbors._rules | {
+        "algorithm": options(["auto", "index", *EXACT_ALGORITHMS, *_CONSTRUCTIONS]),
+        "eps": FACTOR,
         "n_components": integer(1, MAX_COMPONENTS) | AUTO,
         "n_candidates": COUNT | AUTO,
         "projection": options(["pca", "random"]),
     }
-    _served = "the euclidean, sqeuclidean, cosine and correlation metrics on dense rows"
+    _served = (
+        "the euclidean, sqeuclidean, cosine and correlation metrics on dense rows "
+        "(and with algorithm='net_grid' also manhattan)"
+    )
 
     def __init__(
         self,
@@ -121,6 +138,7 @@ class SlackProjectionNeighbors(PointNeighbors):
         p: float | None = 2,
         metric_params: dict[str, Any] | None = None,
         algorithm: str = "auto",
+        eps: float = 0.5,
         leaf_size: int = 30,
         mode: str = "distance",
         n_components: int | str = "auto",
@@ -137,6 +155,7 @@ class SlackProjectionNeighbors(PointNeighbors):
         self.p = p
         self.metric_params = metric_params
         self.algorithm = algorithm
+        self.eps = eps
         self.leaf_size = leaf_size
         self.mode = mode
         self.n_components = n_components
@@ -147,12 +166,18 @@ class SlackProjectionNeighbors(PointNeighbors):
         self.verbose = verbose
 
     def _serves(self, space: Space) -> bool:
-        return space.metric.is_euclidean and not space.is_sparse
+        is_cauchy = self.algorithm == "net_grid" and space.metric.power == 1
+        return (space.metric.is_euclidean or is_cauchy) and not space.is_sparse
 
     def _build_index(
         self, space: Space, rng: np.random.Generator, workers: Workers
-    ) -> tuple[Space, Index]:
-        n_components = self._number("n_components")
+    ) -> tuple[Space, Searcher]:
+        n_components, eps = self._number("n_components"), float(self.eps)
+        if self.algorithm == "projected_tree":
+            return space, ProjectedTree.build(space, eps, n_components, int(self.leaf_size), rng)
+        if self.algorithm in _CONSTRUCTIONS:
+            kind = Grid if self.algorithm == "grid" else NetGrid
+            return space, kind.build(space, eps, n_components, rng, workers)
         builder = CellBuilder(
             space, Brute(), n_components, self.projection == "random", rng, workers
         )
@@ -166,3 +191,5 @@ class SlackProjectionNeighbors(PointNeighbors):
         self.n_components_ = None
         if isinstance(index, CellIndex):
             self.n_components_ = index.search.projection.n_components
+        elif isinstance(index, ProjectedTree | Grid | NetGrid):
+            self.n_components_ = len(index.shadow.axes)

@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
 from skprox import ApproxRNet
-from skprox._engine import coded_subsets
-from skprox.nets import _centres, _greedy
+from skprox._engine import coded_subsets, greedy_net
+from skprox.nets import _centres
 from tests import naive
 from tests.helpers import col, grid, structured
 from tests.nets.cases import (
@@ -53,10 +53,10 @@ def test_covering_and_packing(case, algorithm, X, share, eps, n_batches):
 @pytest.mark.parametrize("algorithm", ["index", "brute"])
 @every_case
 def test_rows_that_are_halved_twice(case, algorithm):
-    X = case.rows(2 * _greedy._LEAF_SIZE + 50)
+    X = case.rows(2 * greedy_net._LEAF_SIZE + 50)
     net = ApproxRNet(typical_radius(X, case), algorithm=algorithm, random_state=0, **case.options)
     assert_net(net.fit(case.given(X)), X, case)
-    assert net.center_indices_[-1] > _greedy._LEAF_SIZE
+    assert net.center_indices_[-1] > greedy_net._LEAF_SIZE
 
 
 @pytest.mark.parametrize(
@@ -111,7 +111,7 @@ def test_without_eps_every_algorithm_keeps_the_earliest_rows():
 
 @pytest.mark.parametrize("recall", [1.0, 0.9])
 def test_centres_in_cells(recall, monkeypatch):
-    efforts, choose = [], _greedy.GreedyNet._sufficient_effort
+    efforts, choose = [], greedy_net.GreedyNet._sufficient_effort
 
     def record(self, subset, ids):
         effort = choose(self, subset, ids)
@@ -119,7 +119,7 @@ def test_centres_in_cells(recall, monkeypatch):
             efforts.append(effort)
         return effort
 
-    monkeypatch.setattr(_greedy.GreedyNet, "_sufficient_effort", record)
+    monkeypatch.setattr(greedy_net.GreedyNet, "_sufficient_effort", record)
     monkeypatch.setattr(coded_subsets, "_PAIRS_WORTH_CELLS", 0)
     X = structured(20_000, n_features=24)
     net = ApproxRNet(2.5, eps=0.02, recall=recall, random_state=0).fit(X)

@@ -10,8 +10,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._engine.coded_subsets import CodedSubset
-from .._engine.subsets import Ids, Subset, Subsets
+from .coded_subsets import CodedSubset
+from .subsets import Ids, Subset, Subsets
 
 _LEAF_SIZE = 768  # rows whose close pairs are listed
 _NO_CENTRE = -1
@@ -27,7 +27,7 @@ class GreedyNet:
         eps: float,
         recall: float,
         rng: np.random.Generator,
-        advance: Callable[[int], object],
+        advance: Callable[[int], object] = lambda n_rows: None,
     ) -> None:
         self.subsets, self.radius, self.recall = subsets, radius, recall
         self.reach, self.rng, self.advance = (1 + eps) * radius, rng, advance

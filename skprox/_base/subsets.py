@@ -1,0 +1,33 @@
+"""The way in which nets and farthest-first orders search among subsets of their rows."""
+
+import numpy as np
+
+from .._engine.coded_subsets import CodedSubsets
+from .._engine.measuring import has_kernel
+from .._engine.space import Space
+from .._engine.subsets import Subsets
+from .._engine.threads import Workers
+from .._engine.trees import suits_tree
+from .metrics import MIN_COMPILED_ROWS, needs_kernel
+
+_MIN_CODED_COLUMNS = 7  # in fewer, a k-d tree wins
+
+
+def subsets_of(space: Space, algorithm: str, rng: np.random.Generator, workers: Workers) -> Subsets:
+    """Byte codes where they pay or are asked for, and else the quickest exact search."""
+    is_large = len(space) >= MIN_COMPILED_ROWS
+    can_compile = has_kernel(space.metric, space.is_sparse)
+    if algorithm == "index" and not can_compile:
+        raise ValueError(
+            "algorithm='index' serves the euclidean, sqeuclidean, cosine, manhattan, minkowski and "
+            "jaccard metrics, and on dense rows also hamming and correlation. Got metric "
+            f"{space.metric.name!r} with parameters {space.metric.params}. Use algorithm='auto'."
+        )
+    has_tree = suits_tree(space) and space.row_size < _MIN_CODED_COLUMNS
+    wants_index = algorithm == "index" or (algorithm == "auto" and is_large and not has_tree)
+    if space.metric.is_euclidean and not space.is_sparse:
+        if wants_index:
+            return CodedSubsets(space.replace(compiled=True), rng, workers)
+    elif can_compile and (wants_index or needs_kernel(space)):
+        return Subsets(space.packed().replace(compiled=True), workers)
+    return Subsets(space, workers)

@@ -1,0 +1,59 @@
+"""Data and measures for the papers' structures."""
+
+import functools
+
+import numpy as np
+
+from skprox import HypercubeLSHNeighbors, SlackProjectionNeighbors
+from skprox.datasets import make_planted_neighbors
+from tests.helpers import normal, structured
+
+POINT_STRUCTURES = ["projected_tree", "grid", "net_grid", "ring_cover"]
+
+
+def structure(algorithm, k=1, **parameters):
+    kind = HypercubeLSHNeighbors if algorithm == "ring_cover" else SlackProjectionNeighbors
+    return kind(k, algorithm=algorithm, **{"random_state": 0} | parameters)
+
+
+def nested(n_samples, n_features, seed=0):
+    """Clusters within clusters, each level a hundredth as wide: many rings, and a vast spread."""
+    layout, rng = np.random.default_rng(0), np.random.default_rng(seed + 1)
+    X, path = np.zeros((n_samples, n_features)), np.zeros(n_samples, int)
+    for level in range(3):
+        path = 3 * path + rng.integers(3, size=n_samples)
+        X += layout.normal(size=(27, n_features))[path] * 0.01**level
+    return X + rng.normal(size=X.shape) * 0.01**3
+
+
+@functools.cache
+def rows_and_queries(name):
+    if name == "planted":  # any other row is too far
+        return make_planted_neighbors(1500, 40, n_queries=100, eps=0.55, random_state=0)[:2]
+    if name == "nested":
+        return nested(800, 12), nested(100, 12, seed=1)
+    if name == "plane":
+        return normal(600, 2), 1.5 * normal(100, 2, seed=1)
+    X = structured(1000, n_features=40)  # queries from very near a row to very far from all
+    return X, X[:100] + np.geomspace(1e-4, 10, 100)[:, None] * normal(100, 40)
+
+
+def share_within(model, queries, D, factor):
+    """Of the queries, those whose first neighbour is within a factor of the nearest."""
+    distances, _ = model.kneighbors(queries, 1)
+    return np.mean(distances[:, 0] <= factor * D.min(axis=1) * (1 + 1e-6) + 1e-12)
+
+
+def pairs_measured(monkeypatch, model, call):
+    """How many distances to fitted items a call computes."""
+    kind, counts = type(model._model.space), []
+    measure = kind.measure
+
+    def counting(space, queries, owners, ids):
+        counts.append(len(ids))
+        return measure(space, queries, owners, ids)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(kind, "measure", counting)
+        call()
+    return sum(counts)
