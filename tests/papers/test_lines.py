@@ -22,7 +22,10 @@ def lines(kind, n_lines=12, width=5):
         "random": (anchors, directions),
         "parallel": (anchors, np.ones_like(anchors)),
         "nearly parallel": (1e-3 * anchors, 1 + tilts * directions),
-        "a tight bundle": (np.r_[1e-3 * anchors[:6], anchors[6:]], 1 + 1e-3 * directions),
+        "a tight bundle": (
+            np.r_[1e-3 * anchors[:8], anchors[8:]],
+            np.r_[1 + 1e-3 * directions[:8], directions[8:]],
+        ),
         "through one point": (directions, directions),
         "twins and points": (anchors[np.arange(n_lines) % 7], directions * (tilts > 1e-5)),
         "far anchors": (anchors + 1e6 * directions, directions),
@@ -63,7 +66,6 @@ def test_the_first_line_is_within_the_factor(kind, width, eps):
 def test_nearly_parallel_lines_need_the_second_phase():
     anchors, directions = lines("a tight bundle")
     model, queries = fitted(anchors, directions), queries_near(anchors, directions)
-    # Sampled at other places along each line, as lines with other neighbours would be.
     searcher = model._model.searcher
     one_phase = searcher.replace(bundle_of=np.full_like(searcher.bundle_of, NO_BUNDLE))
     model._model = model._model.replace(searcher=one_phase)

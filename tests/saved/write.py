@@ -34,6 +34,7 @@ def fitted_models():
         skprox.CurveNeighbors,
     )
     sets, few = sparse.csr_matrix(X > 0.5), sparse.csr_matrix(MORE > 0.5)
+    paper, bundle = seeded | {"eps": 1.0, "radius": 4.0}, np.r_[X[6] + 0.1 * X[7:9], X[9:13]]
     points = {
         "slack": slack(**index).fit(X[:290]).partial_fit(X[290:]).remove([3]),
         "brute": slack(metric="cosine", radius=0.3).fit(X),
@@ -43,6 +44,12 @@ def fitted_models():
         "coresets": diverse(**index | {"algorithm": "robust_coreset"}).fit(X[:60]),
         "lines": lines(**index).fit(X, directions=X[::-1]),
         "curves": curves(window=2, **index).fit(X),
+        "projected_tree": slack(algorithm="projected_tree", **paper).fit(X[:80]),
+        "grid": slack(algorithm="grid", **paper).fit(X[:80]),
+        "net_grid": slack(algorithm="net_grid", **paper).fit(X[:80]),
+        "ring_cover": cube(algorithm="ring_cover", **paper).fit(X[:40]),
+        "two_phase": lines(algorithm="two_phase", **paper).fit(X[:6], directions=bundle),
+        "aggregation": skprox.ApproxRNet(4.0, algorithm="aggregation", **seeded).fit(X[:80]),
         "net": skprox.ApproxRNet(4.0, **seeded).fit(X),
         "kcenter": skprox.KCenter(**seeded).fit(X),
         "classifier": skprox.ProximityClassifier(neighbors=slack(**index)).fit(X, LABELS),
@@ -50,10 +57,12 @@ def fitted_models():
         "shards": ShardedNeighbors(slack(**index)).fit(da.from_array(X, (297, -1))),
     }
     plane = lines(extent="segment", **index).fit(X[:, :2], directions=X[:, 2:4])
+    short = curves(metric="frechet", algorithm="grid", **paper)
     return {name: (model, MORE) for name, model in points.items()} | {
         "tables": (cube(metric="jaccard", **index | {"algorithm": "tables"}).fit(sets), few),
         "tree": (slack().fit(X[:, :3]), MORE[:, :3]),
         "segments": (plane, MORE[:, :2]),
+        "curve_grid": (short.fit(X[:20, :3]), MORE[:, :3]),
         "sampler": (skprox.RNetSampler(4.0, **seeded).fit(X, LABELS), X),
     }
 
