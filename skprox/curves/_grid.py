@@ -63,8 +63,8 @@ class CurveGrid(Construction, kind="curve_grid"):
         rng: np.random.Generator,
         workers: Workers,
     ) -> "CurveGrid":
+        length, allowance = _affordable_length(space.rows, eps, query_length)
         curves, exact = space.rows, CurveScan.pruning(space)
-        length, allowance = _affordable_length(curves, eps, query_length)
         through = radius if radius and 1e-300 < radius < 1e300 else 1.0
         ladder = ladder_of(space, exact, _STEP, rng, through)
         entries = []

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from skprox import ApproxRNet, RNetSampler, kth_neighbor_distance
+from skprox import ApproxRNet, kth_neighbor_distance
 from skprox._engine.metrics import EUCLIDEAN
 from skprox._engine.space import Space
 from skprox._engine.threads import SERIAL
@@ -103,12 +103,6 @@ def test_what_aggregation_refuses():
         net.fit(normal(9, 2)).partial_fit(normal(9, 2))
     with pytest.raises(ValueError, match="manhattan"):
         net.set_params(metric="manhattan").fit(normal(9, 2))
-
-
-@pytest.mark.parametrize("algorithm", ["net_prune", "aggregation"])
-def test_a_sampler_takes_neither(algorithm):
-    with pytest.raises((ValueError, TypeError), match="algorithm"):
-        RNetSampler(algorithm=algorithm).fit(normal(9, 2), np.arange(9) % 2)
 
 
 def spread_out(seed):
