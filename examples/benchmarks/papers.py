@@ -6,7 +6,7 @@ Writes one table for each name.
 """
 
 import functools
-import math
+import itertools
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
@@ -30,6 +30,7 @@ from harness import Table, best_time, timed, traced
 EPS = 0.5
 N_QUERIES = 500
 REPORTED_RHO = {0.1: 0.41, 0.2: 0.39, 0.5: 0.35}
+SLACK_DIMENSIONS = 4, 5  # log n / log log n lies between
 FIT_COLUMNS = ["Fit, s", "Held, MB", "Peak, MB"]
 
 #: The sizes at which each algorithm runs.
@@ -85,7 +86,7 @@ def points() -> Table:
     X, queries, _ = datasets.load("sift")
     sizes = 10_000, 100_000, len(X)
     plan = dict.fromkeys(["brute", "index", "projected_tree", "grid"], sizes)
-    plan |= {"net_grid": sizes, "ring_cover": sizes[:2]}
+    plan |= dict.fromkeys(["net_grid", "ring_cover"], sizes[:2])
     return searches(
         "The first rows of sift.",
         plan,
@@ -121,15 +122,15 @@ def lines() -> Table:
 
 def curves() -> Table:
     rng = np.random.default_rng(0)
-    walks = 10 * rng.normal(size=(2000, 1, 2)) + 0.3 * rng.normal(size=(2000, 20, 2)).cumsum(axis=1)
-    queries = walks[rng.integers(20, size=N_QUERIES)][:, [0, 10, -1]]
+    walks = 10 * rng.normal(size=(1000, 1, 2)) + 0.3 * rng.normal(size=(1000, 20, 2)).cumsum(axis=1)
+    queries = walks[rng.integers(10, size=N_QUERIES)][:, [0, 10, -1]]
     queries += 0.1 * rng.normal(size=queries.shape)
 
     def fit(algorithm: str, size: int) -> CurveNeighbors:
         options: Any = {"metric": "frechet", "eps": EPS, "max_query_length": 3, "random_state": 0}
         return CurveNeighbors(1, algorithm=algorithm, **options).fit(walks[:size])
 
-    plan = dict.fromkeys(["brute", "index", "grid"], (20, 200, 2000))
+    plan = dict.fromkeys(["brute", "index", "grid"], (10, 100, 1000))
     return searches("Plane walks of 20 vertices, and queries of 3.", plan, fit, queries)
 
 
@@ -165,36 +166,30 @@ def kth() -> Table:
     )
 
 
-def mean_ranks(width: int, eps: float, spread: float) -> Iterator[tuple[int, float]]:
-    """For each n, how many shadows lie no further from a query's than the planted row's."""
-    rng = np.random.default_rng(0)
-    for size in range(50_000, 100_001, 10_000):
-        X, queries, nearest = make_planted_neighbors(
-            size, width, eps=eps, spread=spread, random_state=size
-        )
-        ranks = []
-        for _ in range(3):
-            axes = rng.normal(size=(width, int(math.log2(size) / math.log2(math.log2(size)))))
-            D = cdist(queries @ axes, X @ axes)
-            ranks.append(np.sum(D[np.arange(len(D)), nearest, None] >= D, axis=1))
-        yield size, float(np.mean(ranks))
+def mean_ranks(size: int, width: int, eps: float, spread: float) -> Iterator[float]:
+    """For each d', how many shadows lie no further from a query's than the planted row's."""
+    X, queries, nearest = make_planted_neighbors(
+        size, width, eps=eps, spread=spread, random_state=size
+    )
+    rng = np.random.default_rng([size, width])
+    for n_components in SLACK_DIMENSIONS:
+        tables = (cdist(queries @ G, X @ G) for G in rng.normal(size=(3, width, n_components)))
+        ranks = [np.sum(D[np.arange(len(D)), nearest, None] >= D, axis=1) for D in tables]
+        yield float(np.mean(ranks))
 
 
 def candidates() -> Table:
-    def rho(width: int, eps: float, spread: float) -> float:
-        sizes, ranks = np.transpose(list(mean_ranks(width, eps, spread)))
-        powers = np.linspace(0, 1, 1001)
-        return float(powers[np.sum((sizes ** powers[:, None] - ranks) ** 2, axis=1).argmin()])
-
-    rows: list[list] = [
-        [f"{eps}", width, *(f"{x:.2f}" for x in (theirs, rho(width, eps, 1), rho(width, eps, 0)))]
-        for eps, theirs in REPORTED_RHO.items()
-        for width in (200, 500)
-    ]
+    sizes, powers = np.arange(50_000, 100_001, 10_000), np.linspace(0, 1, 1001)
+    rows: list[list] = []
+    for (eps, theirs), spread in itertools.product(REPORTED_RHO.items(), (0, 1)):
+        ranks = [[list(mean_ranks(n, d, eps, spread)) for d in (200, 500)] for n in sizes.tolist()]
+        errors = sizes[:, None] ** powers[:, None, None] - np.mean(ranks, axis=1)
+        ours = powers[np.sum(errors**2, axis=1).argmin(axis=0)]
+        rows.append([f"{eps}", spread, *(f"{rho:.2f}" for rho in (theirs, *ours))])
     return Table(
         "The exponent of the least-squares fit of n^rho to the mean rank of the planted row, for n "
-        "from 50,000 to 100,000.",
-        ["eps", "Columns", "Reported", "Ours, spread = 1", "Ours, spread = 0"],
+        "from 50,000 to 100,000, in 200 and 500 columns.",
+        ["eps", "Spread", "Reported", *(f"Ours, d' = {d}" for d in SLACK_DIMENSIONS)],
         rows,
     )
 
