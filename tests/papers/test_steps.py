@@ -71,6 +71,21 @@ def test_the_tree_needs_its_slack():
     assert shares[1] >= 0.9
 
 
+def test_the_tree_goes_on_where_the_root_of_n_is_too_few():
+    X = normal(2500, 100)
+    queries = X[:100] + 0.7 * normal(100, 100, seed=1)
+    D = naive.distances(queries, X)
+    assert share_within(structure("projected_tree", n_candidates=50).fit(X), queries, D, 1.5) < 0.8
+    assert share_within(structure("projected_tree").fit(X), queries, D, 1.5) >= 0.9
+
+
+def test_the_net_loses_no_row_whose_centre_is_outside_the_ball():
+    X = np.r_[normal(400, 20), normal(20, 20) + 1e-3]
+    model = structure("net_grid").fit(X)
+    assert len(model._model.searcher.nets[0].grid.ids) == 400
+    assert_array_equal(np.concatenate(model.radius_neighbors(X, 1e-6)[1]), range(420))
+
+
 def test_dimensions_follow_the_rows_or_their_doubling_dimension():
     sheet = normal(1500, 2) @ normal(2, 60, seed=1)
     widths = {name: structure(name).fit(sheet).n_components_ for name in ("projected_tree", "grid")}
