@@ -13,7 +13,7 @@ DOC = Path(__file__).parents[2] / "doc"
 BLOCK = re.compile(r"^\.\. code-block:: python\n((?:\n|   .*\n)+)", re.MULTILINE)
 PAGES = {
     path: path.read_text(encoding="utf-8")
-    for path in [DOC / "index.rst", *sorted(DOC.glob("guide/*.rst"))]
+    for path in [DOC / "index.rst", DOC / "papers.rst", *sorted(DOC.glob("guide/*.rst"))]
 }
 
 
