@@ -137,7 +137,7 @@ def on_the_index(monkeypatch):
 @pytest.fixture
 def poor_guesses(on_the_index, monkeypatch):
     """Leave many first guesses wrong, so that the answer depends on correcting them."""
-    monkeypatch.setattr(_pairs, "_GUESS_RECALL", 0.3)
+    monkeypatch.setattr(_pairs, "GUESS_RECALL", 0.3)
 
 
 @pytest.mark.parametrize("eps", [0.0, 0.1])
