@@ -1,5 +1,6 @@
 """Building a cell index: a projection, cells, and whichever extras pay for their memory."""
 
+import itertools
 import math
 from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple, TypeVar
@@ -109,18 +110,20 @@ class CellBuilder:
         Layouts come with ever more copies, and are tried for as long as those pay.
         """
         space, workers, layouts = self.space, self.workers, iter(layouts)
-        first = best = next(layouts)
+        best, *second = itertools.islice(layouts, 2)
+        # Any layout can give the trial its exact answers. The second mostly wins, and then stays.
+        filled = second[0] if second and len(self.held_out) else best
         few = take(space.rows, self.shuffled[:16])
-        index = kind.uncalibrated(self._filled(best), self.exact, space, few, workers)
+        index = kind.uncalibrated(self._filled(filled), self.exact, space, few, workers)
         if not len(self.held_out):
             return space, index
         trial = index.trial_on_rows(space, self.held_out, workers)
-        for layout in layouts:
+        for layout in itertools.chain(second, layouts):
             if scan_cost(layout, trial) > _WORTH_A_COPY * scan_cost(best, trial):
                 break
             best = layout
-        if best is not first:
-            index = index.replace(search=best.search)  # frees the first codes
+        if best is not filled:
+            index = index.replace(search=best.search)  # frees the codes
             index = index.replace(search=self._filled(best))
         spare = self.spare_bytes(min(index.search.n_copies, 2), len(index.search.cells))
         space = space if spare >= space.row_size else self.given
@@ -151,7 +154,7 @@ def scan_cost(layout: Layout, trial: Trial) -> float:
     sizes: Any = np.r_[np.bincount(homes[homes >= 0], minlength=n_cells) + 8, 0]
     for n_probes in ladder(n_cells, 1.15).tolist():
         probes = search.route(queries, points, n_probes)
-        if share_routed(probes, true_homes, n_cells) >= 0.98:
+        if share_routed(probes, true_homes, n_cells).mean() >= 0.98:
             break
     scan = search.cells.scan_cost(n_probes, sizes[probes].sum() / len(points))
     return float(scan + search.atlas.cost(n_probes) + 250 * homes.shape[1])

@@ -15,8 +15,8 @@ from .calibration import Calibration, confidence, ladder
 from .cell_search import CellSearch
 from .cells import scan_best
 from .index import Trial
-from .space import Space
-from .threads import Workers, chunks
+from .space import Space, take
+from .threads import Workers
 
 _DEEPEST = 8192
 
@@ -44,7 +44,7 @@ def tabulate(
         return ranks, np.where(absent[..., None], np.int32(len(cells)), homes[ids])
 
     depth, few = min(3 * k_max, len(space)), slice(0, 128)
-    reachable = share_routed(routes[-1][few], homes[trial.truth[few]], len(cells))
+    reachable = share_routed(routes[-1][few], homes[trial.truth[few]], len(cells)).mean()
     while depth < min(len(space), _DEEPEST):
         if (
             np.count_nonzero(ranked(few, depth)[0] >= 0)
@@ -53,16 +53,19 @@ def tabulate(
             break
         depth = min(2 * depth, len(space))
     ks, lengths = ladder(k_max, 1.16), ladder(depth, 1.1)
-    rungs = np.searchsorted(lengths, np.arange(1, depth + 1))
+    rungs = np.searchsorted(lengths, np.arange(1, depth + 1)).astype(np.int32)
 
-    def count(part: slice) -> NDArray[np.float64]:
-        moments, candidates = np.zeros((len(routes), 2, len(ks), len(lengths))), ranked(part, depth)
+    def count(part: slice) -> NDArray[np.int32]:
+        moments = np.zeros((len(routes), 2, len(ks), len(lengths)), np.int32)
+        candidates = ranked(part, depth)
+        scratch = np.empty(k_max + 1, np.int32), np.empty(len(lengths), np.int32)
         for route, sums in zip(routes, moments, strict=True):
-            scratch = np.full(len(cells) + 1, -1), np.empty(k_max + len(lengths), np.int64)
-            tally_hits(*candidates, route[part], ks, rungs, *scratch, sums)
+            probed = np.full(len(cells) + 1, -1)
+            tally_hits(*candidates, route[part], ks, rungs, probed, *scratch, sums)
         return moments
 
-    moments = np.sum(workers.map(count, chunks(n_queries, 2**17 // depth), "calibrating"), axis=0)
+    parts = workers.split(n_queries, 2**17 // depth)
+    moments: Any = np.sum(workers.map(count, parts, "calibrating"), axis=0, dtype=np.float64)
     means, lows = confidence(np.moveaxis(moments, 0, 2), n_queries, ks)
     # More probes bring more false candidates. A bound must hold when a search takes more.
     lows = np.minimum.accumulate(lows[:, ::-1], axis=1)[:, ::-1]
@@ -72,14 +75,15 @@ def tabulate(
     return Calibration(ks, probes, lengths, means, lows, n_scanned, prices, candidate_cost)
 
 
-def share_routed(probes: NDArray[np.int32], homes: NDArray[np.int32], n_cells: int) -> float:
-    """The share of rows, given by their cells as (queries, rows, copies), that the probes reach."""
+def share_routed(
+    probes: NDArray[np.int32], homes: NDArray[np.int32], n_cells: int
+) -> NDArray[np.float64]:
+    """Each query's share of rows, given by cells as (queries, rows, copies), that it reaches."""
     probed, owners = np.zeros((len(probes), n_cells + 1), bool), np.arange(len(probes))[:, None]
     probed[owners, probes] = True
     probed[:, -1] = False
-    return float(
-        np.logical_or.reduce([probed[owners, copy] for copy in homes.T.swapaxes(1, 2)]).mean()
-    )
+    reached = np.logical_or.reduce([probed[owners, copy] for copy in homes.T.swapaxes(1, 2)])
+    return np.asarray(reached.mean(axis=1))
 
 
 def _useful_routes(
@@ -90,13 +94,35 @@ def _useful_routes(
     workers: Workers,
 ) -> tuple[NDArray[np.int64], list[NDArray[np.int32]]]:
     """A ladder of probes that ends where next to no neighbour is missed, and each rung's cells."""
-    n_cells = len(search.cells)
-    while (
-        last < n_cells and share_routed(search.route(*queries, last), true_homes, n_cells) < 0.9993
-    ):
+    n_cells, shares = len(search.cells), np.zeros(len(true_homes))
+    while last < n_cells:
+        short = np.flatnonzero(shares < 1)
+        routes = search.route(take(queries[0], short), queries[1][short], last)
+        shares[short] = share_routed(routes, true_homes[short], n_cells)
+        if shares.mean() >= 0.9993:
+            break
         last += last // 2 + 1
     probes = ladder(min(last, n_cells), 1.15)
-    return probes, workers.map(lambda count: search.route(*queries, int(count)), list(probes))
+    return probes, _routes(search, queries, probes.tolist(), workers)
+
+
+def _routes(
+    search: CellSearch,
+    queries: tuple[Any, NDArray[np.float32]],
+    probes: list[int],
+    workers: Workers,
+) -> list[NDArray[np.int32]]:
+    """The cells for each of these ascending numbers of probes."""
+    router = search.atlas.by_centres
+    if router is None:
+        return workers.map(lambda count: search.route(*queries, count), probes)
+    # Routes through the same groups are all the beginnings of the longest.
+    longest = {router.n_groups(count): count for count in probes}
+    routes = workers.map(
+        lambda count: router(queries[1], count, in_order=True), [*longest.values()]
+    )
+    by_groups = dict(zip(longest, routes, strict=True))
+    return [by_groups[router.n_groups(count)][:, :count].copy() for count in probes]
 
 
 def _ranks(ids: NDArray[np.int32], ranking: NDArray[Any]) -> NDArray[np.int32]:

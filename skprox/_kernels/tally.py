@@ -12,10 +12,11 @@ def tally_hits(
     homes: NDArray[np.int32],
     probes: NDArray[np.int32],
     ks: NDArray[np.int64],
-    rungs: NDArray[np.int64],
+    rungs: NDArray[np.int32],
     probed: NDArray[np.int64],
-    found: NDArray[np.int64],
-    moments: NDArray[np.float64],
+    found: NDArray[np.int32],
+    hits: NDArray[np.int32],
+    moments: NDArray[np.int32],
 ) -> None:
     """Add up the hits of each query, and their squares, for each k and number of candidates.
 
@@ -33,31 +34,35 @@ def tally_hits(
         For each place in a shortlist, the first tabulated length that includes it.
     probed : (cells,)
         Scratch, filled with -1.
-    found : (ks[-1] + n_lengths,)
+    found : (ks[-1] + 1,)
+        Scratch: the rung at which each true neighbour is found. The last place takes other rows.
+    hits : (n_lengths,)
         Scratch.
     moments : (2, n_ks, n_lengths)
+        They hold the squares of ``2**31 / ks[-1]**2`` queries.
     """
     n_lengths, k_max = moments.shape[2], ks[-1]
     for query in range(len(probes)):
         for rank in range(probes.shape[1]):
             if probes[query, rank] >= 0:
                 probed[probes[query, rank]] = query
-        for at in range(len(found)):
-            found[at] = -1 if at < k_max else 0
+        for rank in range(k_max):
+            found[rank] = n_lengths
         place = 0
         for candidate in range(true_ranks.shape[1]):
             met = False
             for copy in range(homes.shape[2]):
                 met |= probed[homes[query, candidate, copy]] == query
-            if met and 0 <= true_ranks[query, candidate] < k_max:
-                found[true_ranks[query, candidate]] = rungs[place]
+            rank = true_ranks[query, candidate]
+            found[rank if met & (rank >= 0) & (rank < k_max) else k_max] = rungs[place]
             place += met
+        for length in range(n_lengths):
+            hits[length] = 0
         for row in range(len(ks)):
             for rank in range(ks[row - 1] if row else 0, ks[row]):
-                if found[rank] >= 0:
-                    found[k_max + found[rank]] += 1
-            hits = 0
+                rung = found[rank]
+                for length in range(n_lengths):
+                    hits[length] += np.int32(length) >= rung
             for length in range(n_lengths):
-                hits += found[k_max + length]
-                moments[0, row, length] += hits
-                moments[1, row, length] += hits * hits
+                moments[0, row, length] += hits[length]
+                moments[1, row, length] += hits[length] * hits[length]
