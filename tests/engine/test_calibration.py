@@ -1,9 +1,12 @@
-"""Look-ups in a small table of recall against effort."""
+"""The table of recall against effort: how it is counted, and look-ups in a small one."""
 
 import numpy as np
 import pytest
 
-from skprox._engine.calibration import Calibration, confidence
+from skprox import SlackProjectionNeighbors
+from skprox._engine.calibration import Calibration, Effort, confidence
+from skprox._engine.threads import SERIAL
+from tests.helpers import structured
 
 
 @pytest.fixture
@@ -53,3 +56,24 @@ def test_margin_shrinks_with_the_sample_and_never_vanishes():
 
     assert low(np.tile([8, 10], 50)) < low(np.tile([8, 10], 5000)) < 0.9
     assert 0.98 < low(np.full(100, 10)) < 1
+
+
+@pytest.mark.parametrize("has_groups", [False, True])
+def test_counted_table_equals_running_each_search(has_groups):
+    rows = structured(8200)
+    if has_groups:  # which keep the centres of distant clusters apart
+        rows += 1000 * np.eye(64, dtype=np.float32)[np.arange(len(rows)) % 3]
+    model = SlackProjectionNeighbors(algorithm="index", random_state=0).fit(rows[200:])._model
+    index, space, queries = model.searcher, model.space, rows[:200]
+    assert (index.search.atlas.groups is not None) == has_groups
+    trial = index.trial(space, queries, SERIAL)
+    table = index.tabulate(space, trial, SERIAL)
+    for row, probe, length in np.ndindex(table.means.shape):
+        k, effort = table.ks[row], Effort(int(table.probes[probe]), int(table.lengths[length]))
+        if row % 7 or probe % 3 or length % 9 or effort.n_candidates < k:
+            continue
+        found = index.approximate(space, queries, k, effort, SERIAL).ids
+        hits = (found[:, :, None] == trial.truth[:, None, :k]).sum(axis=(1, 2))
+        mean, low = confidence(np.c_[[hits.sum(), (hits**2).sum()]], len(hits), np.array([k]))
+        assert table.means[row, probe, length] == pytest.approx(mean.item(), abs=0.011)
+        assert table.lows[row, probe, length] <= low.item() + 0.011
