@@ -28,8 +28,8 @@ def classifier() -> Table:
     models = {
         "KNeighborsClassifier": KNeighborsClassifier(),
         "ProximityClassifier": ProximityClassifier(random_state=0),
-        "The same at recall 0.95": ProximityClassifier(
-            neighbors=SlackProjectionNeighbors(random_state=0)
+        "The same at recall 0.995": ProximityClassifier(
+            neighbors=SlackProjectionNeighbors(recall=0.995, random_state=0)
         ),
     }
     for name, model in models.items():
@@ -38,7 +38,7 @@ def classifier() -> Table:
         accuracy = f"{np.mean(predicted == truth):.2%}"
         rows.append([name, accuracy, fit, predict, fit + predict])
     return Table(
-        "Fitting on fashion and classifying its 10,000 queries, with default settings.",
+        "Fitting on fashion and classifying its 10,000 queries by 5 neighbours.",
         ["Method", "Accuracy", "Fit, s", "Predict, s", "Both, s", "Speed-up"],
         [[*row, rows[0][-1] / row[-1]] for row in rows],
     )

@@ -164,9 +164,7 @@ class Predictor(Wrapper):
         return self._searcher().kneighbors_graph(X, n_neighbors, mode)
 
     def _default(self) -> NeighborQueries:
-        # A neighbour that is missed lies in another cell, and so often differs in class from the
-        # one that replaces it. At recall 0.95 that costs half a point of accuracy on Fashion-MNIST.
-        return SlackProjectionNeighbors(recall=0.995)
+        return SlackProjectionNeighbors()
 
     def _unfitted(self) -> Any:
         return super()._unfitted().set_params(n_neighbors=self.n_neighbors)

@@ -22,7 +22,7 @@ class ProximityRegressor(RegressorMixin, Predictor):
         Neighbours per query. It replaces that of ``neighbors``.
     neighbors : estimator, default=None
         Any neighbour estimator of skprox, which is cloned. It sets the metric and the recall. None
-        is ``SlackProjectionNeighbors``, at a recall of 0.995.
+        is ``SlackProjectionNeighbors()``. A recall of 0.995 predicts nearly as exact search does.
     weights : {"uniform", "distance"} or callable, default="uniform"
         ``"distance"`` weighs a neighbour by the inverse of its distance; where some are at distance
         zero, only those count. A callable maps an array of distances to one of weights.

@@ -123,3 +123,9 @@ def test_a_failed_fit_changes_nothing(cls):
 def test_bad_parameters(params, message):
     with pytest.raises(ValueError, match=message):
         ProximityClassifier(**params).fit(X, LABELS).predict(QUERIES)
+
+
+@pytest.mark.parametrize("kind", [ProximityClassifier, ProximityRegressor])
+def test_default_neighbors_have_default_settings(kind):
+    fitted = kind().fit(np.eye(6), np.arange(6) % 2).neighbors_
+    assert fitted.get_params() == SlackProjectionNeighbors().get_params()
