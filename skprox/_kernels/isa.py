@@ -28,6 +28,7 @@ I8, I16, I32 = ir.IntType(8), ir.IntType(16), ir.IntType(32)
 WORDS, SHORTS = ir.VectorType(I32, LANES), ir.VectorType(I16, 2 * LANES)
 
 Step = Callable[[ir.IRBuilder, ir.Value, ir.Value, ir.Value], ir.Value]
+Compress = Callable[[ir.IRBuilder, ir.Value, ir.Value, ir.Value], None]
 
 
 class InstructionSet(NamedTuple):
@@ -37,7 +38,7 @@ class InstructionSet(NamedTuple):
     wraps: bool
     bytes: Step  # (builder, total, query, points) -> total
     shorts: Step
-    compress: Callable[[ir.IRBuilder, ir.Value, ir.Value], ir.Value] | None = None
+    compress: Compress  # (builder, words, bits, address); see ``lanes.store_chosen``
 
 
 def call(builder: ir.IRBuilder, name: str, result: ir.Type, *args: ir.Value) -> ir.Value:
@@ -87,8 +88,41 @@ def _vnni(name: str, element: ir.IntType) -> Step:
     return step
 
 
-def _avx512_compress(builder: ir.IRBuilder, values: ir.Value, keep: ir.Value) -> ir.Value:
-    return call(builder, "llvm.x86.avx512.mask.compress.v16i32", WORDS, values, values, keep)
+def _store(builder: ir.IRBuilder, vector: ir.Value, address: ir.Value) -> None:
+    builder.store(vector, builder.bitcast(address, vector.type.as_pointer()), align=1)
+
+
+def _avx512_compress(builder: ir.IRBuilder, words: ir.Value, bits: ir.Value, to: ir.Value) -> None:
+    keep = builder.bitcast(builder.trunc(bits, I16), ir.VectorType(ir.IntType(1), LANES))
+    name = "llvm.x86.avx512.mask.compress.v16i32"
+    _store(builder, call(builder, name, WORDS, words, words, keep), to)
+
+
+def _avx2_compress(builder: ir.IRBuilder, words: ir.Value, bits: ir.Value, to: ir.Value) -> None:
+    """Permute each half by a table, since a loop over the bits would mispredict its end."""
+    table = builder.module.globals.get("set_bits_first")
+    if table is None:
+        orders = bytes(
+            lane for keep in range(256) for lane in sorted(range(8), key=lambda i: ~keep >> i & 1)
+        )
+        table = cgutils.global_constant(builder, "set_bits_first", cgutils.make_bytearray(orders))
+    orders_at = builder.bitcast(table, ir.VectorType(I8, 8).as_pointer())
+    for start in 0, 8:
+        half = pick(builder, words, range(start, start + 8))
+        keep = builder.and_(builder.lshr(bits, bits.type(start)), bits.type(255))
+        order = builder.zext(builder.load(builder.gep(orders_at, [keep]), align=1), half.type)
+        _store(builder, call(builder, "llvm.x86.avx2.permd", half.type, half, order), to)
+        to = builder.gep(to, [builder.ctpop(keep)])
+
+
+def _generic_compress(builder: ir.IRBuilder, words: ir.Value, bits: ir.Value, to: ir.Value) -> None:
+    source = builder.bitcast(cgutils.alloca_once_value(builder, words), I32.as_pointer())
+    left = cgutils.alloca_once_value(builder, bits)
+    with cgutils.for_range(builder, builder.ctpop(bits)) as loop:
+        rest = builder.load(left)
+        word = builder.load(builder.gep(source, [builder.cttz(rest, cgutils.true_bit)]))
+        builder.store(word, builder.gep(to, [loop.index]))
+        builder.store(builder.and_(rest, builder.sub(rest, rest.type(1))), left)
 
 
 def _avx2(name: str, element: ir.IntType, add: Callable[..., ir.Value]) -> Step:
@@ -150,6 +184,7 @@ AVX2 = InstructionSet(
     wraps=True,
     bytes=_avx2("pmadd.ub.sw", I8, _add_shorts),
     shorts=_avx2("pmadd.wd", I16, ir.IRBuilder.add),
+    compress=_avx2_compress,
 )
 NEON = InstructionSet(
     name="neon",
@@ -158,6 +193,7 @@ NEON = InstructionSet(
     wraps=False,
     bytes=_neon_bytes,
     shorts=_generic_shorts,
+    compress=_generic_compress,
 )
 GENERIC = InstructionSet(
     name="generic",
@@ -166,6 +202,7 @@ GENERIC = InstructionSet(
     wraps=True,
     bytes=_generic_bytes,
     shorts=_generic_shorts,
+    compress=_generic_compress,
 )
 
 distrusted: set[str] = set()  # sets that failed their self-test in this process

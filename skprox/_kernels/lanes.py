@@ -20,7 +20,6 @@ from .isa import I8, I32, LANES, call, pick
 
 Lanes = Any  # in annotations: a value of LanesType
 ROUNDER = np.float32(1.5 * 2**23)  # adding it leaves the nearest integer in the low bits
-BITS = ir.VectorType(ir.IntType(1), LANES)
 
 
 class LanesType(types.Type):
@@ -171,20 +170,7 @@ def store(emit: Emitter, array: Any, offset: Any, lanes: Any) -> None:
 @primitive(lambda array, offset, lanes, bits: types.none)
 def store_chosen(emit: Emitter, array: Any, offset: Any, lanes: Any, bits: Any) -> None:
     """Store the int32 lanes whose bit is set side by side. May overwrite 16 elements."""
-    builder, compress = emit.builder, isa.chosen().compress
-    if compress:
-        packed = compress(builder, lanes, builder.bitcast(builder.trunc(bits, isa.I16), BITS))
-        builder.store(packed, emit.address(0, array, offset, lanes.type), align=1)
-        return
-    spilled = cgutils.alloca_once(builder, lanes.type)
-    builder.store(lanes, spilled)
-    source, target = builder.bitcast(spilled, I32.as_pointer()), emit.address(0, array, offset, I32)
-    left = cgutils.alloca_once_value(builder, bits)
-    with cgutils.for_range(builder, builder.ctpop(bits)) as loop:
-        rest = builder.load(left)
-        value = builder.load(builder.gep(source, [builder.cttz(rest, cgutils.true_bit)]))
-        builder.store(value, builder.gep(target, [loop.index]))
-        builder.store(builder.and_(rest, builder.sub(rest, rest.type(1))), left)
+    isa.chosen().compress(emit.builder, lanes, bits, emit.address(0, array, offset, I32))
 
 
 @primitive(lambda lanes, dtype: LanesType(dtype.instance_type))

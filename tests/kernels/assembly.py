@@ -1,4 +1,4 @@
-"""Print the assembly of the product loops for each target, whether or not it can run here."""
+"""Print the assembly of each target's own instructions, whether or not it can run here."""
 
 import json
 from types import SimpleNamespace
@@ -39,8 +39,20 @@ def product_module(instructions, of_bytes):
     factors = SimpleNamespace(data=tiles, shape=shape), SimpleNamespace(data=queries)
     with mock.patch.object(isa, "chosen", return_value=instructions):
         Product(emit, of_bytes, *factors, deliver).run(size(0), count, n_queries)
+    return finished(builder)
+
+
+def compress_module(instructions):
+    signature = ir.FunctionType(ir.VoidType(), [isa.WORDS, ir.IntType(64), isa.I32.as_pointer()])
+    function = ir.Function(ir.Module(), signature, "keep")
+    builder = ir.IRBuilder(function.append_basic_block())
+    instructions.compress(builder, *function.args)
+    return finished(builder)
+
+
+def finished(builder):
     builder.ret_void()
-    module = binding.parse_assembly(str(module))
+    module = binding.parse_assembly(str(builder.module))
     module.verify()
     return module
 
@@ -55,10 +67,9 @@ def main():
         except RuntimeError:  # this build of LLVM lacks the architecture
             continue
         machine = target.create_target_machine(features=features)
-        report[name] = [
-            machine.emit_assembly(product_module(isa.best_for(triple, features), of_bytes))
-            for of_bytes in (True, False)
-        ]
+        instructions = isa.best_for(triple, features)
+        products = [product_module(instructions, of_bytes) for of_bytes in (True, False)]
+        report[name] = list(map(machine.emit_assembly, [*products, compress_module(instructions)]))
     print(json.dumps(report))
 
 

@@ -82,6 +82,13 @@ def test_products_compile_to_vector_instructions(assembly, target, for_bytes, fo
     assert for_shorts in assembly[target][1]
 
 
+@pytest.mark.parametrize(("target", "instruction"), [("vnni", "compress"), ("avx2", "vperm")])
+def test_chosen_lanes_are_stored_without_a_loop(assembly, target, instruction):
+    if target not in assembly:
+        pytest.skip(f"LLVM was built without {target}")
+    assert instruction in assembly[target][2]
+
+
 @pytest.mark.parametrize(
     ("triple", "features", "expected"),
     [
