@@ -101,12 +101,12 @@ def growth() -> Table:
         times = []
         for count in len(anchors) // 10, len(anchors):
             some = anchors[:count], directions[:count]
-            (_, held, _), seconds = timed(traced, fitted, *some, extent)
+            held, seconds = traced(fitted, *some, extent)[1], best_time(fitted, *some, extent)[1]
             times.append(seconds)
             rows.append([name, count, seconds, seconds / times[0], held * 1e6 / (8 * some[0].size)])
     return Table(
         "Fitting ten times the lines. Memory is what the model adds, as a share of its anchors and "
-        "directions in float32.",
+        "directions in float32. Time and memory come from separate fits.",
         ["Data", "Lines", "Fit, s", "Growth", "Memory"],
         rows,
     )

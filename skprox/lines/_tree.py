@@ -15,12 +15,13 @@ from .._engine.memory import frozen
 from .._engine.metrics import Rows, peak, squared_lengths
 from .._engine.results import Neighbors, PairBudget, Pairs
 from .._engine.space import Request
-from .._engine.threads import Workers
+from .._engine.threads import Workers, chunks
 from .._kernels.lines import MAX_TREE_WIDTH, Tree, Walk, walk_tree
 from ._brute import LineBrute
 from ._space import LineSpace, work_for
 
 _LARGEST_LEAF = 24
+_LEVELS_IN_CACHE = 10  # a subtree so deep is built on its own, from a copy of its lines
 _LARGEST_K = 512  # beyond, sorted insertion loses to a scan
 _FEWEST_ALLOWED = 0.002  # share of the lines; a tree wades through those that a mask hides
 
@@ -143,15 +144,23 @@ def _parametrised(
 def _leaves(features: NDArray[np.float64]) -> NDArray[np.int64]:
     """Rows of equal length, by halving at the widest feature. Padding repeats ids, plus n."""
     n_rows, depth = len(features), ((len(features) - 1) // _LARGEST_LEAF).bit_length()
-    members: Any = np.arange(-(-n_rows >> depth) << depth)
-    for level in range(depth):
+    n_below = min(depth, _LEVELS_IN_CACHE)
+    leaves = []
+    for ids in _halved(features, -(-n_rows >> depth) << depth, depth - n_below):
+        leaves.append(ids[_halved(features.take(ids, axis=0, mode="wrap"), len(ids), n_below)])
+    return np.vstack(leaves)
+
+
+def _halved(features: NDArray[np.float64], n_places: int, n_levels: int) -> NDArray[np.int64]:
+    members: Any = np.arange(n_places)
+    for level in range(n_levels):
         members = members.reshape(2**level, -1)
         sample = members[:, :: members.shape[1] // 24 + 1].T
         widest = np.ptp(features.take(sample, axis=0, mode="wrap"), axis=0).argmax(axis=1)
-        values = features.take(members % n_rows * features.shape[1] + widest[:, None])
+        values = features.take(members * features.shape[1] + widest[:, None], mode="wrap")
         order = np.argpartition(values, members.shape[1] // 2, axis=1)
         members = np.take_along_axis(members, order, axis=1)
-    return members.reshape(2**depth, -1)
+    return members.reshape(2**n_levels, -1)
 
 
 def _nodes(
@@ -159,8 +168,10 @@ def _nodes(
 ) -> NDArray[np.float64]:
     """From the boxes around ``p``, ``v`` and the least ``t``, merged from the leaves up."""
     table, width = np.column_stack([points, steps, lows]), points.shape[1]
-    in_leaves = table.take(members.T, axis=0, mode="wrap")
-    least, most = [in_leaves.min(axis=0)], [in_leaves.max(axis=0)]
+    least, most = ([bound] for bound in np.empty((2, len(members), table.shape[1])))
+    for part in chunks(len(members), 2**_LEVELS_IN_CACHE):
+        in_leaves = table.take(members[part].T, axis=0, mode="wrap")
+        least[0][part], most[0][part] = in_leaves.min(axis=0), in_leaves.max(axis=0)
     while len(least[0]) > 1:
         least.insert(0, np.minimum(least[0][::2], least[0][1::2]))
         most.insert(0, np.maximum(most[0][::2], most[0][1::2]))

@@ -3,6 +3,7 @@
 import functools
 import pickle
 
+import joblib
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -10,6 +11,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from skprox import LineNeighbors
+from skprox.lines import _tree
 from tests import naive
 from tests.helpers import (
     assert_identical,
@@ -117,6 +119,17 @@ def test_tree_follows_updates_and_saving(extent):
         found = pickle.loads(pickle.dumps(model.remove(removed))).kneighbors(queries)
         assert_same_neighbors(found, naive.kneighbors(D, 5, alive))
         assert_identical(model.radius_neighbors(queries, found[0][:, -1], sort_results=True), found)
+
+
+@pytest.mark.parametrize("extent", EXTENTS)
+def test_tree_built_in_blocks_is_the_same(monkeypatch, extent):
+    X, directions, queries = normal(3001, 2), normal(3001, 2, 1), normal(40, 2, 2)
+    model = LineNeighbors(extent=extent, algorithm="index", random_state=0)
+    at_once = joblib.hash(model.fit(X, directions=directions))
+    monkeypatch.setattr(_tree, "_LEVELS_IN_CACHE", 2)
+    assert joblib.hash(model.fit(X, directions=directions)) == at_once
+    D = naive.line_distances(queries, X, directions, extent)
+    assert_same_neighbors(model.kneighbors(queries), naive.kneighbors(D, 5))
 
 
 def test_tree_serves_a_large_k_and_a_narrow_mask():
