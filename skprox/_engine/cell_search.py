@@ -25,6 +25,8 @@ from .space import Space
 from .threads import Workers, chunks
 
 Self = TypeVar("Self", bound="CellSearch")
+# Takes the positions of some queries, and a row of distinct ids or -1 for each.
+Finish = Callable[[NDArray[np.int64], NDArray[np.int32]], None]
 
 _WIDEST_COUNTED = 160  # candidates beyond which sorting beats counting their places
 _CHUNK_BYTES = 2**22  # of per-query state in one scan
@@ -47,26 +49,34 @@ class CellSearch(Record, kind="cell_search"):
         if len(result.ids) == 1 and (search := self._single_search(space, effort, queries.dtype)):
             search(queries, *result)
             return result
+        self.shortlist(
+            space, queries, effort, workers, functools.partial(_rerank, space, queries, result)
+        )
+        return result
+
+    def shortlist(
+        self, space: Space, queries: Rows, effort: Effort, workers: Workers, finish: Finish
+    ) -> None:
+        """Hand the candidates of all queries to ``finish``, a chunk at a time on any thread."""
         effort = self._capped(space, effort)
         lists = 16 * effort.n_candidates * self.n_copies
         size = max(
             _CHUNK_BYTES // (4 * self.projection.width + 12 * effort.n_probes + lists + 400), 16
         )
-        for batch in chunks(len(result.ids), 16 * size):
-            self._search_batch(space, queries[batch], effort, size, workers, result.take(batch))
-        return result
+        for batch in chunks(queries.shape[0], 16 * size):
+            self._search_batch(queries[batch], batch.start, effort, size, workers, finish)
 
     def _search_batch(
         self,
-        space: Space,
         queries: Rows,
+        first: int,
         effort: Effort,
         chunk_size: int,
         workers: Workers,
-        result: Neighbors,
+        finish: Finish,
     ) -> None:
         """Route all queries, then scan together those that start in the same cells."""
-        n_queries, projection = len(result.ids), self.projection
+        n_queries, projection = queries.shape[0], self.projection
         images = projection.blank_images(n_queries)
         probes = np.empty((n_queries, effort.n_probes), np.int32)
 
@@ -82,7 +92,7 @@ class CellSearch(Record, kind="cell_search"):
             visits = some.points, probes[owners], effort.n_candidates
             candidates = scan_best(self.cells.ranking, *visits, self.n_copies, n_spare=N_TWINS)
             selection.add_twins(self.twins, some, N_TWINS, candidates)
-            _rerank(space, queries, owners, candidates, result)
+            finish(first + owners, candidates)
 
         workers.map(route, workers.split(n_queries, min(chunk_size, 1024)))
         order = np.argsort(probes[:, 0])
@@ -184,7 +194,7 @@ class CellSearch(Record, kind="cell_search"):
 
 
 def _rerank(
-    space: Space, queries: Rows, owners: NDArray[np.int64], candidates: Any, result: Neighbors
+    space: Space, queries: Rows, result: Neighbors, owners: NDArray[np.int64], candidates: Any
 ) -> None:
     """Measure each owner's candidates, and put the nearest in its row of the result."""
     k, width = result.ids.shape[1], candidates.shape[1]

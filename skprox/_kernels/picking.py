@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from .distances import CORRELATION, COSINE, fetch, line_product, measure
+from .distances import CORRELATION, COSINE, SQEUCLIDEAN, fetch, line_product, measure
 from .isa import LANES
 from .jit import index, inline, kernel
 from .lanes import (
@@ -35,7 +35,16 @@ class Lists(NamedTuple):
 
     bounds: NDArray[np.int64]
     ids: NDArray[np.int32]
-    scales: NDArray[np.float64]  # make no two rows further apart than SHORT_LENGTH; or 0
+    distances: NDArray[np.float64]  # from one point per list
+
+
+class Balls(NamedTuple):
+    """Of each query: its ``size`` nearest rows but its own, as far as its radius reaches."""
+
+    queries: NDArray[Any]
+    radii: NDArray[np.float64]
+    own: NDArray[np.int64]  # or -1
+    size: int
 
 
 class Scratch(NamedTuple):
@@ -46,11 +55,12 @@ class Scratch(NamedTuple):
     coded_gaps: NDArray[np.int64]  # squared, to the nearest pick; -1 for a pick
     true_gaps: NDArray[np.float64]  # to the nearest of the first ``n_measured`` picks
     n_measured: NDArray[np.int64]
-    owners: NDArray[np.int64]  # (k,)
+    owners: NDArray[np.int64]  # as long as a list, and as k
     owners_view: NDArray[np.int64]
     picked: NDArray[np.int32]  # (k,)
     picked_view: NDArray[np.int32]
     fresh: NDArray[np.float64]  # (k,)
+    places: NDArray[np.int64]  # (k,): of the picks in their list
 
 
 @inline
@@ -119,6 +129,77 @@ def _approach(scratch: Scratch, size: int, pick: int) -> tuple[int, int, int]:
     return best, widest, second
 
 
+@inline
+def _scale(metric: int, radius: float) -> float:
+    """The factor that leaves no two rows of a ball further apart than ``SHORT_LENGTH``, or 0."""
+    if metric in (COSINE, CORRELATION):
+        radius = math.sqrt(2 * radius + 1e-14)  # ``1 - cos`` is only that precise
+    elif metric == SQEUCLIDEAN:
+        radius = math.sqrt(radius)
+    return SHORT_LENGTH / 2 / radius if radius > 1e-136 else 0.0  # less has lost its precision
+
+
+@inline
+def _precedes(value: float, name: int, other_value: float, other_name: int) -> bool:
+    return value < other_value or (value == other_value and name < other_name)
+
+
+@inline
+def _pick(
+    metric: int,
+    ids: NDArray[np.int32],
+    distances: NDArray[np.float64],
+    rows: NDArray[Any],
+    work: NDArray[np.float64],
+    octets: NDArray[np.uint8],
+    scratch: Scratch,
+) -> int:
+    """Fill ``scratch.places``, the nearest row first, until only twins of the picks are left.
+
+    Returns the number of picks. Ties go to the lowest id.
+    """
+    size, best, radius = len(ids), 0, 0.0
+    for at in range(size):
+        best = at if _precedes(distances[at], ids[at], distances[best], ids[best]) else best
+        radius = max(radius, distances[at])
+    scratch.places[0] = best
+    if size < 2:
+        return size
+    doubt = 2.1 * math.sqrt(rows.shape[1]) + 1  # twice what rounding can add to a coded length
+    scale = _scale(metric, radius)
+    is_coded = _encode(rows, ids, index(ids[best]), metric, scale, work, scratch.codes)
+    for at in range(size):
+        scratch.squares[at] = _product(scratch.codes, at, at)
+        scratch.coded_gaps[at] = 16 * SHORT_LENGTH**2
+        scratch.true_gaps[at], scratch.n_measured[at] = np.inf, 0
+    for rank in range(1, len(scratch.places)):
+        scratch.picked[rank - 1], scratch.coded_gaps[best], floor = ids[best], -1, 0.0
+        if is_coded:
+            best, widest, second = _approach(scratch, size, best)
+            floor = max(math.sqrt(max(widest, 0)) - doubt, 0.0) ** 2
+            if floor > max(second, 0):
+                scratch.places[rank] = best
+                continue
+        best, farthest = 0, 0.0
+        for at in range(size):
+            if scratch.coded_gaps[at] < floor:
+                continue
+            unmeasured = scratch.picked_view[scratch.n_measured[at] : rank]
+            for i in range(len(unmeasured)):
+                scratch.owners[i] = ids[at]
+            owners, fresh, gap = scratch.owners_view, scratch.fresh, scratch.true_gaps[at]
+            measure(rows, rows, metric, owners, unmeasured, work, octets, fresh)
+            for i in range(len(unmeasured)):
+                gap = min(gap, fresh[i])
+            scratch.true_gaps[at], scratch.n_measured[at] = gap, rank
+            if _precedes(-gap, ids[at], -farthest, ids[best]):
+                best, farthest = at, gap
+        if not farthest:
+            return rank
+        scratch.places[rank] = best
+    return len(scratch.places)
+
+
 @kernel
 def pick_farthest(
     metric: int,
@@ -129,43 +210,62 @@ def pick_farthest(
     scratch: Scratch,
     picks: NDArray[np.int64],
 ) -> None:
-    """Continue each row of ``picks``, which holds a first place in ``lists.ids`` and then -1.
-
-    A list ends early once only twins of its picks are left.
-    """
-    doubt = 2.1 * math.sqrt(rows.shape[1]) + 1  # twice what rounding can add to a coded length
+    """Begin each row of ``picks`` with the places in ``lists.ids`` of its list's picks."""
     for owner in range(len(picks)):
-        start, size = lists.bounds[owner], lists.bounds[owner + 1] - lists.bounds[owner]
-        if size < 2:
-            continue
-        ids, best = lists.ids[start : start + size], picks[owner, 0] - start
-        scale = lists.scales[owner]
-        is_coded = _encode(rows, ids, index(ids[best]), metric, scale, work, scratch.codes)
-        for at in range(size):
-            scratch.squares[at] = _product(scratch.codes, at, at)
-            scratch.coded_gaps[at] = 16 * SHORT_LENGTH**2
-            scratch.true_gaps[at], scratch.n_measured[at] = np.inf, 0
-        for rank in range(1, picks.shape[1]):
-            scratch.picked[rank - 1], scratch.coded_gaps[best], floor = ids[best], -1, 0.0
-            if is_coded:
-                best, widest, second = _approach(scratch, size, best)
-                floor = max(math.sqrt(max(widest, 0)) - doubt, 0.0) ** 2
-                if floor > max(second, 0):
-                    picks[owner, rank] = start + best
-                    continue
-            best, farthest = -1, 0.0
-            for at in range(size):
-                if scratch.coded_gaps[at] < floor:
-                    continue
-                unmeasured = scratch.picked_view[scratch.n_measured[at] : rank]
-                for i in range(len(unmeasured)):
-                    scratch.owners[i] = ids[at]
-                owners, fresh, gap = scratch.owners_view, scratch.fresh, scratch.true_gaps[at]
-                measure(rows, rows, metric, owners, unmeasured, work, octets, fresh)
-                for i in range(len(unmeasured)):
-                    gap = min(gap, fresh[i])
-                scratch.true_gaps[at], scratch.n_measured[at] = gap, rank
-                best, farthest = at if gap > farthest else best, max(farthest, gap)
-            if best < 0:
-                break
-            picks[owner, rank] = start + best
+        start, stop = lists.bounds[owner], lists.bounds[owner + 1]
+        ids, distances = lists.ids[start:stop], lists.distances[start:stop]
+        for rank in range(_pick(metric, ids, distances, rows, work, octets, scratch)):
+            picks[owner, rank] = start + scratch.places[rank]
+
+
+@inline
+def _cut(distances: NDArray[np.float64], size: int) -> float:
+    """A distance that exactly ``size`` of these do not exceed, or -1 if there is none."""
+    low, high = np.inf, 0.0
+    for distance in distances:
+        low, high = min(low, distance), max(high, distance if distance < np.inf else 0.0)
+    cut = high
+    for _ in range(60):
+        count = 0
+        for at in range(len(distances)):
+            count += distances[at] <= cut
+        if count == size:
+            return cut
+        low, high = (cut, high) if count < size else (low, cut)
+        cut = low + (high - low) / 2
+    return -1.0
+
+
+@kernel
+def pick_among_nearest(
+    metric: int,
+    balls: Balls,
+    owners: NDArray[np.int64],
+    candidates: NDArray[np.int32],
+    rows: NDArray[Any],
+    work: NDArray[np.float64],
+    octets: NDArray[np.uint8],
+    scratch: Scratch,
+    ball: tuple[NDArray[np.int32], NDArray[np.float64]],
+    result: tuple[NDArray[np.float64], NDArray[np.int64]],
+) -> None:
+    """Measure each owner's candidates, and pick from its ball while the rows are in the cache.
+
+    An owner's row of the result is left as it is where the candidates are too few, or where they
+    tie at the edge of the ball. ``ball`` is scratch, as long as a row of candidates.
+    """
+    ids, distances = ball
+    for i in range(len(owners)):
+        owner, names, size = owners[i], candidates[i], 0
+        for at in range(len(names)):
+            scratch.owners[at] = owner
+        measure(rows, balls.queries, metric, scratch.owners_view, names, work, octets, distances)
+        for at in range(len(names)):
+            distances[at] = np.inf if names[at] == balls.own[owner] else distances[at]
+        limit = min(_cut(distances, balls.size), balls.radii[owner])
+        for at in range(len(names)):
+            ids[size], distances[size] = names[at], distances[at]
+            size += distances[at] <= limit
+        for rank in range(_pick(metric, ids[:size], distances[:size], rows, work, octets, scratch)):
+            place = scratch.places[rank]
+            result[0][owner, rank], result[1][owner, rank] = distances[place], ids[place]

@@ -6,11 +6,10 @@ from numpy.typing import NDArray
 from .._engine.bounds import true_distances
 from .._engine.measuring import KERNEL_METRICS, dense_arguments
 from .._engine.memory import aligned_zeros, frozen, round_up
-from .._engine.results import Pairs
+from .._engine.results import Neighbors, Pairs
 from .._engine.space import Space, take
 from .._kernels.isa import LANES
-from .._kernels.picking import Lists, Scratch, pick_farthest
-from .._kernels.projection import SHORT_LENGTH
+from .._kernels.picking import Balls, Lists, Scratch, pick_among_nearest, pick_farthest
 
 _MAX_CODES = 2**23  # values of one list; longer lists are not worth a coded copy
 
@@ -25,36 +24,47 @@ def farthest_first(space: Space, pairs: Pairs, n_lists: int, k: int) -> NDArray[
     bounds, picks = pairs.bounds(n_lists), np.full((n_lists, k), -1)
     if not len(pairs.ids):
         return picks
-    owners, firsts = _best_of_each(-pairs.distances, pairs.owners)
-    picks[owners, 0] = firsts
-    are_vectors = space.compiled and space.metric.is_euclidean and not space.is_sparse
-    if are_vectors and np.diff(bounds).max() * space.row_size <= _MAX_CODES:
-        _pick_in_kernel(space, pairs, bounds, picks)
+    if fits_kernel(space, longest := int(np.diff(bounds).max())):
+        lists = Lists(bounds, pairs.ids.astype(np.int32), frozen(pairs.distances))
+        arguments = *dense_arguments(space.rows), _scratch(space, longest, k)
+        pick_farthest(KERNEL_METRICS[space.metric.name], lists, *arguments, picks)
     else:
         _pick_in_rounds(space, pairs, picks)
     return picks
 
 
-def _pick_in_kernel(
-    space: Space, pairs: Pairs, bounds: NDArray[np.int64], picks: NDArray[np.int64]
+def fits_kernel(space: Space, list_length: int) -> bool:
+    are_vectors = space.compiled and space.metric.is_euclidean and not space.is_sparse
+    return are_vectors and list_length * space.row_size <= _MAX_CODES
+
+
+def pick_from_candidates(
+    space: Space,
+    balls: Balls,
+    result: Neighbors,
+    owners: NDArray[np.int64],
+    candidates: NDArray[np.int32],
 ) -> None:
-    sizes, scales = np.diff(bounds), np.zeros(len(picks))
-    radii = np.maximum.reduceat(pairs.distances, bounds[:-1][sizes > 0])
-    with np.errstate(over="ignore", divide="ignore"):
-        scales[sizes > 0] = SHORT_LENGTH / (2 * space.metric.as_length(radii))
-    scales[~(scales < 1e140)] = 0  # distances so small have lost their precision
-    longest, k = int(sizes.max()), picks.shape[1]
-    owners, picked = np.empty(k, np.int64), np.empty(k, np.int32)
+    """See ``_kernels.picking.pick_among_nearest``. The candidates must fit the kernel."""
+    width, metric = candidates.shape[1], KERNEL_METRICS[space.metric.name]
+    ball = np.empty(width, np.int32), np.empty(width)
+    arguments = *dense_arguments(space.rows), _scratch(space, width, result.ids.shape[1]), ball
+    pick_among_nearest(metric, balls, owners, frozen(candidates), *arguments, result[:])
+
+
+def _scratch(space: Space, longest: int, k: int) -> Scratch:
     codes = aligned_zeros((longest, round_up(space.row_size, 2 * LANES)), np.int16)
     squares, coded_gaps, n_measured = np.empty((3, longest), np.int64)
     per_row = squares, coded_gaps, np.empty(longest), n_measured
-    scratch = Scratch(codes, *per_row, owners, frozen(owners), picked, frozen(picked), np.empty(k))
-    lists, metric = Lists(bounds, pairs.ids.astype(np.int32), scales), space.metric.name
-    pick_farthest(KERNEL_METRICS[metric], lists, *dense_arguments(space.rows), scratch, picks)
+    owners, picked = np.empty(max(longest, k), np.int64), np.empty(k, np.int32)
+    per_pick = picked, frozen(picked), np.empty(k), np.empty(k, np.int64)
+    return Scratch(codes, *per_row, owners, frozen(owners), *per_pick)
 
 
 def _pick_in_rounds(space: Space, pairs: Pairs, picks: NDArray[np.int64]) -> None:
     """The same for any metric: all lists make their next pick together."""
+    owners, firsts = _best_of_each(-pairs.distances, pairs.owners)
+    picks[owners, 0] = firsts
     gaps, running = np.full(len(pairs.ids), np.inf), np.arange(len(pairs.ids))
     for rank in range(1, picks.shape[1]):
         last = picks[:, rank - 1]

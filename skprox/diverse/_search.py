@@ -1,17 +1,21 @@
 """A diverse query: gather rows of the ball, pick farthest-first, and fill up if asked to."""
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from .._engine.index import Index
+from .._engine.measuring import as_floats
+from .._engine.memory import frozen
 from .._engine.metrics import Rows
 from .._engine.results import Neighbors, Pairs
 from .._engine.space import Request, Searcher, Space, take
 from .._engine.threads import SERIAL, serial_blas
+from .._kernels.picking import Balls
 from ._coresets import CoresetTables
-from ._picking import farthest_first
+from ._picking import farthest_first, fits_kernel, pick_from_candidates
 from ._summaries import SummarisedIndex
 
 _WHOLE_BALL_PAIRS = 2**23  # that a chunk of queries can hold, if every ball holds every row
@@ -25,17 +29,45 @@ class Question(NamedTuple):
     n_candidates: int | None  # the ball holds only so many nearest rows
     fill: bool  # up to k, with the nearest rows not picked
 
-    def part(self, where: slice) -> "Question":
+    def part(self, where: NDArray[np.int64] | slice) -> "Question":
         own = None if self.own is None else self.own[where]
-        return self._replace(queries=self.queries[where], radii=self.radii[where], own=own)
+        return self._replace(queries=take(self.queries, where), radii=self.radii[where], own=own)
 
 
 def search(space: Space, searcher: Searcher, question: Question, request: Request) -> Neighbors:
     """Rows in the order picked, then inf and -1. At least one row is allowed."""
-    result, serial = (
-        Neighbors.empty(len(question.radii), question.k),
-        request._replace(workers=SERIAL),
-    )
+    result = _in_one_pass(space, searcher, question, request)
+    if result is None:
+        return _in_steps(space, searcher, question, request)
+    if len(left := np.flatnonzero(result.ids[:, -1 if question.fill else 0] < 0)):
+        result.put(left, _in_steps(space, searcher, question.part(left), request))
+    return result
+
+
+def _in_one_pass(
+    space: Space, searcher: Searcher, question: Question, request: Request
+) -> Neighbors | None:
+    """What ``_in_steps`` gives for ``n_candidates``, with each row fetched once and not twice.
+
+    It fills nothing up and may leave a query unanswered. None where it does not apply.
+    """
+    queries, radii, own, k, size, _ = question
+    if not isinstance(searcher, SummarisedIndex) or not size or request.mask is not None:
+        return None
+    effort = searcher.effort(space, max(size, k) + (own is not None), request)
+    if effort is None or not fits_kernel(space, effort.n_candidates):
+        return None
+    own = np.full(len(radii), -1) if own is None else own
+    balls = Balls(as_floats(queries), frozen(radii), frozen(own), size)
+    result = Neighbors(np.full((len(radii), k), np.inf), np.full((len(radii), k), -1))
+    pick = functools.partial(pick_from_candidates, space, balls, result)
+    searcher.search.shortlist(space, balls.queries, effort, request.workers, pick)
+    return result
+
+
+def _in_steps(space: Space, searcher: Searcher, question: Question, request: Request) -> Neighbors:
+    result = Neighbors.empty(len(question.radii), question.k)
+    serial = request._replace(workers=SERIAL)
     if question.n_candidates:
         size = min(2**20 // question.n_candidates, 2048)
     else:

@@ -3,6 +3,7 @@
 import copy
 import pickle
 import tracemalloc
+from unittest import mock
 
 import joblib
 import numpy as np
@@ -11,6 +12,7 @@ from numpy.testing import assert_allclose
 from scipy.spatial.distance import pdist
 
 from skprox import DiverseRadiusNeighbors
+from skprox.diverse import _search
 from tests.helpers import assert_identical, assert_same_neighbors, radius_holding
 
 
@@ -103,6 +105,31 @@ def test_picks_among_the_nearest_rows_keep_their_diversity(index, brute, corpus)
     )
     assert diversity(corpus.X, ours[1]) >= 0.97 * diversity(corpus.X, exact[1])
     assert (ours[0].max(axis=1) <= np.sort(corpus.D, axis=1)[:, 200]).all()
+
+
+@pytest.mark.parametrize("metric", ["euclidean", "sqeuclidean", "cosine", "correlation"])
+@pytest.mark.parametrize("n_candidates", [4, 60])
+def test_one_pass_gives_what_the_steps_give(corpus, monkeypatch, metric, n_candidates):
+    X = corpus.X[:6000].copy()
+    X[100:200], X[200:230], X[300:600] = X[0], 0, X[600:900]  # ties, and balls of twins
+    queries = np.vstack([corpus.queries[:50], X[[0, 200, 300]]])
+    model = DiverseRadiusNeighbors(
+        10, n_candidates=n_candidates, metric=metric, algorithm="index", random_state=0
+    ).fit(X)
+    radius = np.median(model.kneighbors(queries)[0])
+
+    def answers():
+        asked = model.kneighbors(queries), model.kneighbors()
+        return *asked, model.radius_neighbors(queries, radius)
+
+    with mock.patch.object(_search, "_in_steps", wraps=_search._in_steps) as in_steps:
+        at_once = answers()
+        in_steps.reset_mock()
+        model.radius_neighbors(queries, np.inf)
+    assert sum(len(call.args[2].radii) for call in in_steps.mock_calls) < 15
+    monkeypatch.setattr(_search, "_in_one_pass", lambda *arguments: None)
+    for found, expected in zip(at_once, answers(), strict=True):
+        assert_identical(found, expected)
 
 
 def test_memory_does_not_grow_with_queries_times_ball(index, corpus):
