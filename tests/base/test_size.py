@@ -9,6 +9,7 @@ from tests import naive
 from tests.helpers import assert_same_neighbors
 
 
+@pytest.mark.integration
 @pytest.mark.skipif(sys.platform != "linux", reason="relies on untouched pages costing no memory")
 def test_more_than_two_to_the_31_values(index_class):
     n_features = 4096

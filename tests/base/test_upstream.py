@@ -12,7 +12,10 @@ from tests.helpers import POINT_INDEXES, run_python
 UPSTREAM = Path(sklearn.neighbors.__file__).parent / "tests"
 HAS_EVERY_TEST = tuple(map(int, sklearn.__version__.split(".")[:2])) == (1, 9)
 
-pytestmark = pytest.mark.skipif(not UPSTREAM.is_dir(), reason="scikit-learn came without tests")
+pytestmark = [
+    pytest.mark.integration,
+    pytest.mark.skipif(not UPSTREAM.is_dir(), reason="scikit-learn came without tests"),
+]
 
 
 @pytest.fixture(scope="module", params=POINT_INDEXES, ids=lambda cls: cls.__name__)
