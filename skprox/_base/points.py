@@ -8,11 +8,12 @@ from scipy import sparse
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_non_negative
 
+from .._engine.blas import serial_blas
 from .._engine.index import Index
 from .._engine.metrics import Metric, Rows
 from .._engine.space import Searcher, Space
 from .._engine.structure import apparent_dimension
-from .._engine.threads import Workers, serial_blas
+from .._engine.threads import Workers
 from .._engine.trees import suits_tree
 from .metrics import (
     EXACT_ALGORITHMS,

@@ -7,15 +7,18 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from .blas import serial_blas
 from .bounds import Block, PairwiseBounds, ProductBounds
+from .interrupts import check_stop
 from .metrics import Rows
 from .results import Neighbors, PairBudget, Pairs
 from .space import Request, Searcher, Space
-from .threads import chunks, serial_blas
+from .threads import chunks
 
 _SCORES_AT_ONCE = 2**20
 _MAX_PENDING = 2**20  # pairs held before they are measured and thinned
 _GROUP = 16  # rows whose least score stands for them all
+_GROUPS_PER_NEIGHBOR = 8  # at the least, so that few of the k nearest share a group
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -77,6 +80,7 @@ def _within(
         if not bounds.too_coarse_for(limits):
             break
     for block in blocks:
+        check_stop()
         scores = bounds.scores(block)
         passed = np.flatnonzero(scores <= _rounded_up(limits, scores.dtype)[:, None])
         owners, columns = np.divmod(passed, scores.shape[1])
@@ -96,15 +100,13 @@ def _nearest(
     least: NDArray[Any] = np.full((n_queries, k), np.inf, np.float32)
     is_crowded = False  # by ties, as among many copies of one row
     for block in blocks:
+        check_stop()
         scores = bounds.scores(block)
         width = scores.shape[1]
         if is_crowded and not (bounds.are_distances or bounds.space.is_sparse):
             scores[:, _surplus_twins(bounds.space.contents(block), k)] = np.inf
-        depth = min(max(width // (8 * k), 1), _GROUP)
-        n_groups = width // depth
-        minima = scores[:, : depth * n_groups].reshape(n_queries, depth, n_groups).min(axis=1)
-        rest = scores[:, depth * n_groups :]
-        np.minimum(minima[:, : rest.shape[1]], rest[:, :n_groups], out=minima[:, : rest.shape[1]])
+        minima = _group_minima(scores, k)
+        n_groups = minima.shape[1]
         least = np.partition(np.hstack([least, minima]), k - 1, axis=1)[:, :k]
         limits = _rounded_up(bounds.limit_for_score(least[:, -1]), scores.dtype)
 
@@ -123,6 +125,18 @@ def _nearest(
             if block is not blocks[-1]:
                 settled = settled.only_nearest(n_queries, k)
     return settled.nearest(n_queries, k)
+
+
+def _group_minima(scores: NDArray[Any], k: int) -> NDArray[Any]:
+    """Each query's least score in each group. Column ``c`` is in group ``c % n_groups``."""
+    n_queries, width = scores.shape
+    group_size = min(max(width // (_GROUPS_PER_NEIGHBOR * k), 1), _GROUP)
+    n_groups = width // group_size
+    n_ragged = width % n_groups
+    whole, ragged = np.hsplit(scores, [width - n_ragged])
+    minima = whole.reshape(n_queries, -1, n_groups).min(axis=1)
+    np.minimum(minima[:, :n_ragged], ragged, out=minima[:, :n_ragged])
+    return minima
 
 
 def _rounded_up(limits: NDArray[Any], dtype: np.dtype[Any]) -> NDArray[Any]:

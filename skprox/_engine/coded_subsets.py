@@ -6,6 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.typing import NDArray
 
+from .blas import serial_blas
 from .cells import Cells, scan_below, scan_best
 from .kmeans import partition
 from .pilot import quick_projection
@@ -14,7 +15,7 @@ from .results import Neighbors, Pairs, nearest_of_batches
 from .routing import Router, one_cell
 from .space import Space, take
 from .subsets import Ids, Subset, Subsets, one_each
-from .threads import Workers, serial_blas
+from .threads import Workers
 
 _TAIL_WEIGHT = 0.5
 _N_GUESSES = 2

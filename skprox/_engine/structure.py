@@ -3,9 +3,9 @@
 import numpy as np
 from scipy.special import ndtri
 
+from .blas import serial_blas
 from .metrics import squared_lengths, unit_vectors
 from .space import Space, take
-from .threads import serial_blas
 
 _N_QUERIES, _N_ROWS = 48, 2048
 

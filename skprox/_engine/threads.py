@@ -1,30 +1,25 @@
 """Running chunks of work on threads.
 
 Kernels release the GIL, so plain threads scale. A pool lives for one loop only, which leaves
-nothing behind for a fork to inherit, and BLAS runs on one thread inside it.
+nothing behind for a fork to inherit.
 """
 
+import collections
 import contextlib
 import functools
 import os
-import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
 import joblib
-from threadpoolctl import ThreadpoolController
+
+from .blas import native_pools, serial_blas
+from .interrupts import Stopped, obeying, stop_flag, wait_for
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
 
-
-@functools.cache
-def _native_pools(api: str) -> ThreadpoolController:
-    return _all_native_pools().select(user_api=api)
-
-
-_all_native_pools = functools.cache(ThreadpoolController)  # finding them takes milliseconds
 _cpu_count = functools.cache(joblib.cpu_count)
 
 
@@ -34,40 +29,12 @@ def count_threads(n_jobs: int | None) -> int:
         n_jobs = joblib.parallel.get_active_backend()[1]
     if n_jobs is not None:
         return n_jobs if n_jobs > 0 else max(joblib.cpu_count() + 1 + n_jobs, 1)
-    limits = [_cpu_count(), *(p.num_threads for p in _native_pools("openmp").lib_controllers)]
+    limits = [_cpu_count(), *(pool.num_threads for pool in native_pools("openmp"))]
     if hasattr(os, "sched_getaffinity"):
         limits.append(len(os.sched_getaffinity(0)))
     with contextlib.suppress(KeyError, ValueError):
         limits.append(int(os.environ["OMP_NUM_THREADS"].split(",")[0]))
     return max(min(limits), 1)
-
-
-class _SerialBlas:
-    """Holds BLAS to one thread. The setting is global, so the last caller to leave restores it."""
-
-    def __init__(self) -> None:
-        self.lock, self.users = threading.Lock(), 0
-        self.limiter: Any = None
-
-    def __enter__(self) -> None:
-        with self.lock:
-            if not self.users:
-                self.limiter = _native_pools("blas").limit(limits=1)
-            self.users += 1
-
-    def __exit__(self, *exception: object) -> None:
-        with self.lock:
-            self.users -= 1
-            if not self.users:
-                self.limiter.restore_original_limits()
-
-    def renew_lock(self) -> None:
-        self.lock = threading.Lock()
-
-
-serial_blas = _SerialBlas()
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=serial_blas.renew_lock)
 
 
 def chunks(count: int, size: int) -> list[slice]:
@@ -96,32 +63,39 @@ class Workers:
     def map(
         self, function: Callable[[Task], Result], tasks: Sequence[Task], label: str = ""
     ) -> list[Result]:
-        """Results in order. An error or Ctrl-C stops all threads after their current task."""
+        """Results in order. An error or Ctrl-C stops all threads, as ``interrupts`` describes.
+
+        If the caller holds BLAS to one thread, so do its helpers.
+        """
         if len(tasks) <= 1 and not self.verbose:
             return [function(task) for task in tasks]
         results: list[Any] = [None] * len(tasks)
-        waiting, stop = iter(range(len(tasks))), threading.Event()
+        waiting = collections.deque(range(len(tasks)))  # safe without the GIL, unlike an iterator
+        stop = stop_flag()
+        blas = serial_blas if serial_blas.is_held else contextlib.nullcontext()
 
         def work(advance: Callable[[int], object]) -> None:
-            try:
-                for at in waiting:
-                    if stop.is_set():
-                        break
+            with contextlib.suppress(Stopped), obeying(stop), blas:
+                while not stop[0]:
+                    try:
+                        at = waiting.popleft()
+                    except IndexError:
+                        return
                     results[at] = function(tasks[at])
                     advance(1)
-            except BaseException:
-                stop.set()
-                raise
 
         n_helpers = min(self.count, len(tasks)) - 1
         with (
             self.progress(len(tasks), label, "chunk") as advance,
             ThreadPoolExecutor(self.count) as pool,
+            obeying(stop),
         ):
             helpers = [pool.submit(work, advance) for _ in range(n_helpers)]
             work(advance)
             for helper in helpers:
-                helper.result()
+                wait_for(helper)
+        if stop[0]:  # by the loop around this one, which raises the cause
+            raise Stopped
         return results
 
     @contextlib.contextmanager

@@ -12,9 +12,10 @@ from .._base.model import Model
 from .._base.parameters import COUNT, FACTOR, NONE, Rule, integer, options, real
 from .._base.updates import MIN_INDEXED_ROWS, UpdatableNeighbors
 from .._base.validation import SparseRowsError
+from .._engine.blas import serial_blas
 from .._engine.metrics import Metric
 from .._engine.space import Searcher, Space
-from .._engine.threads import Workers, serial_blas
+from .._engine.threads import Workers
 from ._curves import Curves, from_list, from_padded
 from ._grid import CurveGrid
 from ._index import CurveIndex

@@ -6,13 +6,14 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from .._engine.blas import serial_blas
 from .._engine.index import Index
 from .._engine.measuring import as_floats
 from .._engine.memory import frozen
 from .._engine.metrics import Rows
 from .._engine.results import Neighbors, Pairs
 from .._engine.space import Request, Searcher, Space, take
-from .._engine.threads import SERIAL, serial_blas
+from .._engine.threads import SERIAL
 from .._kernels.picking import Balls
 from ._coresets import CoresetTables
 from ._picking import farthest_first, fits_kernel, pick_from_candidates

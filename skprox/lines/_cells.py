@@ -7,12 +7,13 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from .._engine.blas import serial_blas
 from .._engine.cell_search import CellSearch
 from .._engine.cells import Cells, Writer
 from .._engine.memory import frozen, thawed
 from .._engine.metrics import squared_lengths
 from .._engine.space import Space
-from .._engine.threads import Workers, chunks, serial_blas
+from .._engine.threads import Workers, chunks
 from .._kernels import codes
 from .._kernels.codes import LineTiles
 from ._space import LineSpace

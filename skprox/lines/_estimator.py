@@ -10,10 +10,11 @@ from .._base.graphs import as_ragged
 from .._base.parameters import FACTOR, Rule, options
 from .._base.updates import MIN_INDEXED_ROWS, UpdatableNeighbors
 from .._base.validation import SparseRowsError, check_rows
+from .._engine.blas import serial_blas
 from .._engine.memory import require_memory
 from .._engine.metrics import EUCLIDEAN, Rows
 from .._engine.space import Searcher, Space, take
-from .._engine.threads import Workers, chunks, serial_blas
+from .._engine.threads import Workers, chunks
 from .._kernels.lines import MAX_TREE_WIDTH
 from ._brute import LineBrute
 from ._index import LineIndex

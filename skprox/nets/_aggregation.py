@@ -15,11 +15,12 @@ from numpy.typing import NDArray
 
 from .._base.subsets import subsets_of
 from .._engine.allowance import Allowance
+from .._engine.blas import serial_blas
 from .._engine.greedy_net import GreedyNet
 from .._engine.projection import Frame
 from .._engine.space import Space, take
 from .._engine.subsets import Ids
-from .._engine.threads import Workers, chunks, serial_blas
+from .._engine.threads import Workers, chunks
 
 Signs = NDArray[np.int8]
 
