@@ -2,6 +2,7 @@
 
 import importlib as _importlib
 
+from ._base.saving import save
 from .curves import CurveNeighbors
 from .diverse import DiverseRadiusNeighbors
 from .hypercube import HypercubeLSHNeighbors
@@ -36,6 +37,7 @@ __all__ = [
     "greedy_permutation",
     "kth_neighbor_distance",
     "minimum_spanning_tree",
+    "save",
 ]
 
 # Saved models name a class by its module, so only this one is promised to stay.

@@ -1,13 +1,21 @@
-"""Fixtures that run a test for every point index, under both "auto" and "index"."""
+"""The settings of a test process, and fixtures that run a test for both point indexes."""
 
 import copy
 import functools
+import os
 
 import pytest
 
+# The processes of pytest-xdist already fill the cores, so ``n_jobs=None`` is to mean one thread.
+# Tests of threads ask for them by number. This has to come before NumPy is imported.
+for variable in "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS":
+    os.environ[variable] = "1"
+
 pytest.register_assert_rewrite("tests.helpers")
 
-from tests import helpers  # noqa: E402
+from tests import compile_once, helpers  # noqa: E402
+
+compile_once.install()
 
 
 @pytest.fixture(params=helpers.POINT_INDEXES, ids=lambda cls: cls.__name__)

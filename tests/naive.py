@@ -3,14 +3,14 @@
 import numpy as np
 
 
-def distances(queries, X, metric="euclidean", p=2, w=1.0):
+def distances(queries, X, metric="euclidean", p=2, w=1.0, **params):
     """Return every distance as float64, with shape (n_queries, n_samples)."""
     X = np.asarray(X, dtype=np.float64)
     queries = np.asarray(queries, dtype=np.float64)
-    return np.array([_distances_from(query, X, metric, p, w) for query in queries])
+    return np.array([_distances_from(query, X, metric, p, w, **params) for query in queries])
 
 
-def _distances_from(query, X, metric, p, w):
+def _distances_from(query, X, metric, p, w, **params):
     gaps = np.abs(X - query)
     if metric in ("euclidean", "l2"):
         return np.sqrt((gaps**2).sum(axis=1))
@@ -19,7 +19,7 @@ def _distances_from(query, X, metric, p, w):
     if metric in ("manhattan", "cityblock", "l1"):
         return gaps.sum(axis=1)
     if metric in ("chebyshev", "infinity") or (metric == "minkowski" and p == np.inf):
-        return gaps.max(axis=1)
+        return (gaps * (w > 0)).max(axis=1)
     if metric in ("minkowski", "p"):
         return (w * gaps**p).sum(axis=1) ** (1 / p)
     if metric == "cosine":
@@ -28,16 +28,63 @@ def _distances_from(query, X, metric, p, w):
         return _cosine(query - query.mean(), X - X.mean(axis=1, keepdims=True))
     if metric == "hamming":
         return (gaps != 0).mean(axis=1)
-    if metric == "jaccard":
-        union = ((X != 0) | (query != 0)).sum(axis=1)
-        return ((X != 0) != (query != 0)).sum(axis=1) / np.maximum(union, 1)
-    raise ValueError(f"No twin for metric {metric!r}.")
+    if metric == "canberra":
+        return (w * _ratio(gaps, np.abs(X) + np.abs(query))).sum(axis=1)
+    if metric == "braycurtis":
+        return _ratio(gaps.sum(axis=1), np.abs(X + query).sum(axis=1))
+    if metric == "seuclidean":
+        return np.sqrt((gaps**2 / params["V"]).sum(axis=1))
+    if metric == "mahalanobis":
+        inverse = params["VI"] if "VI" in params else np.linalg.inv(params["V"])
+        return np.sqrt(np.maximum(((X - query) @ inverse * (X - query)).sum(axis=1), 0))
+    if metric == "haversine":
+        north, east = np.sin(gaps.T / 2) ** 2
+        return 2 * np.arcsin(
+            np.sqrt((north + np.cos(X[:, 0]) * np.cos(query[0]) * east).clip(0, 1))
+        )
+    if metric == "nan_euclidean":
+        return _without_missing(query, X, **params)
+    return _between_sets(query != 0, X != 0, metric)
+
+
+def _ratio(above, below):
+    """0 / 0 is 0."""
+    return above / np.where(below == 0, 1, below)
 
 
 def _cosine(query, X):
     """A zero row is at distance 1 from every row."""
     lengths = np.sqrt((X**2).sum(axis=1) * (query**2).sum())
-    return np.clip(1 - (X * query).sum(axis=1) / np.where(lengths > 0, lengths, 1), 0, 2)
+    cosines = _ratio((X * query).sum(axis=1), lengths)
+    # 1 - cos cancels at small angles, and sin^2 / (1 + cos) does not.
+    small = cosines > 1 - 1e-8
+    across = X[small] - np.outer(_ratio(X[small] @ query, query @ query), query)
+    result = np.clip(1 - cosines, 0, 2)
+    result[small] = (across**2).sum(axis=1) / (X[small] ** 2).sum(axis=1) / (1 + cosines[small])
+    return np.where(result < 1e-28, 0, result)
+
+
+def _without_missing(query, X, missing_values=np.nan, squared=False):
+    shared = ~np.isnan(X - query) & (missing_values != X) & (query != missing_values)
+    squares = _ratio((np.where(shared, X - query, 0) ** 2).sum(axis=1), shared.mean(axis=1))
+    return np.where(shared.any(axis=1), squares if squared else np.sqrt(squares), np.inf)
+
+
+def _between_sets(query, X, metric):
+    both, ours, theirs = ((a & b).sum(axis=1) for a, b in [(query, X), (query, ~X), (~query, X)])
+    either, width = ours + theirs, len(query)
+    neither = width - both - either
+    return _ratio(
+        *{
+            "jaccard": (either, both + either),
+            "dice": (either, 2 * both + either),
+            "rogerstanimoto": (2 * either, width + either),
+            "russellrao": (width - both, width),
+            "sokalmichener": (2 * either, width + either),
+            "sokalsneath": (2 * either, both + 2 * either),
+            "yule": (2 * ours * theirs, both * neither + ours * theirs),
+        }[metric]
+    )
 
 
 def closest_points(query, anchors, directions, extent):
@@ -81,6 +128,15 @@ def radius_neighbors(D, radius, mask=None, sort_results=False):
     if sort_results:
         ids = [i[np.argsort(row[i], kind="stable")] for row, i in zip(D, ids, strict=True)]
     return [row[i] for row, i in zip(D, ids, strict=True)], ids
+
+
+def greedy_net(D, radius):
+    """Return the rows that have no earlier centre within the radius."""
+    centres = [0]
+    for row in range(1, len(D)):
+        if D[row, centres].min() > radius:
+            centres.append(row)
+    return np.array(centres)
 
 
 def farthest_first(X, count, init=(0,), **metric):

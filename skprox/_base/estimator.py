@@ -1,15 +1,15 @@
 """What every estimator shares: checked parameters, changes that fail cleanly, and saved state."""
 
-import contextlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 from sklearn.base import BaseEstimator
 from sklearn.exceptions import NotFittedError
 from sklearn.utils import check_random_state
 
-from .._engine.records import damaged, from_plain, to_plain
+from .._engine.records import damaged, from_plain, note_files, to_plain
 from .._engine.threads import Workers
+from .atomic import view_of
 from .parameters import COMMON_RULES, Rule, is_integer
 
 FORMAT_VERSION = 1
@@ -19,7 +19,10 @@ MIGRATIONS: dict[int, Callable[[dict[str, Any]], dict[str, Any]]] = {}
 
 
 class Estimator(BaseEstimator):
-    """Subclasses list a rule for each parameter, and keep their fitted arrays in ``_model``."""
+    """Subclasses list a rule for each parameter, and keep their fitted arrays in ``_model``.
+
+    Public methods that change the fitted state or read it are marked as ``atomic`` describes.
+    """
 
     _rules: ClassVar[dict[str, Rule]] = COMMON_RULES
     _model: Any
@@ -57,21 +60,11 @@ class Estimator(BaseEstimator):
     def _draw_seed(self) -> int:
         return int(check_random_state(self.random_state).randint(2**31 - 1))
 
-    @contextlib.contextmanager
-    def _all_or_nothing(self) -> Iterator[None]:
-        """Put all attributes back if the block fails or is interrupted."""
-        before = dict(vars(self))
-        try:
-            yield
-        except BaseException:
-            self.__dict__ = before
-            raise
-
     def _check_loaded(self) -> None:
         """Raise if the public attributes of a loaded estimator disagree with its model."""
 
     def __getstate__(self) -> dict[str, Any]:
-        state = {name: to_plain(value) for name, value in vars(self).items()}
+        state = {name: to_plain(value) for name, value in vars(self).copy().items()}
         return state | {"format_version": FORMAT_VERSION}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -86,10 +79,10 @@ class Estimator(BaseEstimator):
             )
         for step in range(version, FORMAT_VERSION):
             state = MIGRATIONS[step](state)
+        note_files(state)
+        # A keyword that is newer than the model takes its default.
+        attributes = vars(self) | (type(self).__init__.__kwdefaults__ or {}) | state
         if "_model" in state:
-            state["_model"] = from_plain(state["_model"])
-        with self._all_or_nothing():
-            # A keyword that is newer than the model takes its default.
-            self.__dict__.update((type(self).__init__.__kwdefaults__ or {}) | state)
-            if "_model" in state:
-                self._check_loaded()
+            attributes["_model"] = from_plain(state["_model"])
+            view_of(self, attributes)._check_loaded()
+        self.__dict__ = attributes

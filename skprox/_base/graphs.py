@@ -8,6 +8,8 @@ from numpy.typing import NDArray
 from scipy import sparse
 from sklearn import get_config
 
+from .._engine.metrics import narrow_indices
+
 
 def check_graph_mode(mode: Any) -> None:
     if not isinstance(mode, str) or mode not in ("connectivity", "distance"):
@@ -24,7 +26,7 @@ def as_graph(
     as_array = get_config().get("sparse_interface", "spmatrix") == "sparray"
     data = distances.ravel() if mode == "distance" else np.ones(ids.size)
     container = sparse.csr_array if as_array else sparse.csr_matrix
-    return container((data, ids.ravel(), bounds), shape=(len(bounds) - 1, width))
+    return narrow_indices(container((data, ids.ravel(), bounds), shape=(len(bounds) - 1, width)))
 
 
 def as_ragged(values: NDArray[Any], bounds: NDArray[np.int64]) -> NDArray[np.object_]:

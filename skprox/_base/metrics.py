@@ -3,6 +3,7 @@
 import warnings
 from typing import Any
 
+from sklearn.metrics import DistanceMetric
 from sklearn.neighbors import VALID_METRICS, VALID_METRICS_SPARSE
 
 from .._engine.brute import Brute
@@ -11,15 +12,18 @@ from .._engine.measuring import has_kernel
 from .._engine.metrics import Metric
 from .._engine.precomputed import Precomputed
 from .._engine.space import Searcher, Space
-from .._engine.trees import MAX_TREE_COLUMNS, Tree, suits_tree
-from .parameters import CALLABLE, NONE, instance, options, real
+from .._engine.trees import MAX_TREE_COLUMNS, Tree, can_prune, suits_tree
+from .._kernels.jit import CAN_COMPILE
+from .parameters import CALLABLE, NONE, InvalidParameterError, instance, options, real
 
 EXACT_ALGORITHMS = ("brute", "kd_tree", "ball_tree")
 MIN_COMPILED_ROWS = 5000  # fewer are not worth compiling for
 
 _P = real(0, above=True)
 METRIC_RULES = {
-    "metric": options(set().union(*VALID_METRICS.values())) | CALLABLE,
+    "metric": options({"sokalmichener"}.union(*VALID_METRICS.values()))
+    | CALLABLE
+    | instance("a DistanceMetric", DistanceMetric),
     "p": _P | NONE,
     "metric_params": instance("a dict", dict) | NONE,
 }
@@ -29,6 +33,7 @@ _ALIASES = {
     "cityblock": "manhattan",
     "p": "minkowski",
     "infinity": "chebyshev",
+    "sokalmichener": "rogerstanimoto",  # the same formula; SciPy 1.17 has dropped the first name
 }
 _NAMED_POWERS = {1: "manhattan", 2: "euclidean", float("inf"): "chebyshev"}
 _BEST_IN_BALLS = {"haversine", "seuclidean", "mahalanobis", "minkowski", "canberra"}
@@ -42,7 +47,7 @@ def effective_metric(metric: Any, p: Any, metric_params: Any) -> tuple[Any, dict
             "Parameter p is found in metric_params. The corresponding parameter from __init__ "
             "is ignored.",
             SyntaxWarning,
-            stacklevel=4,
+            stacklevel=6,
         )
     if metric not in ("minkowski", "p"):
         return metric, params
@@ -53,23 +58,54 @@ def effective_metric(metric: Any, p: Any, metric_params: Any) -> tuple[Any, dict
 
 
 def canonical_metric(name: Any, params: dict[str, Any]) -> Metric:
+    """An effective metric under its one name. ``checked_metric`` then checks its parameters."""
+    if isinstance(name, DistanceMetric):
+        if params:
+            raise InvalidParameterError(
+                f"A DistanceMetric holds its own parameters. Got metric_params={params!r} too."
+            )
+        return canonical_metric(*_described(name))
     if callable(name):
         return Metric(name, params)
-    if name == "pyfunc" and "func" in params:
-        return Metric(params["func"], {key: params[key] for key in params.keys() - {"func"}})
+    if name == "pyfunc":
+        function = CALLABLE.check(params.get("func"), "func", "metric='pyfunc'")
+        return Metric(function, {key: params[key] for key in params.keys() - {"func"}})
     return Metric(_ALIASES.get(name, name), params)
+
+
+def _described(metric: Any) -> tuple[Any, dict[str, Any]]:
+    """The name and parameters of a ``DistanceMetric``, which only its pickled state tells."""
+    name = type(metric).__name__.lower().partition("distance")[0]
+    if name not in {*VALID_METRICS["ball_tree"], *_ALIASES}:
+        raise InvalidParameterError(
+            f"The metric {type(metric).__name__} is not served. Pass one that "
+            "sklearn.neighbors.VALID_METRICS names, or a callable."
+        )
+    p, vector, matrix, *function = metric.__getstate__()
+    if name == "pyfunc":
+        return function[0], dict(function[1])
+    if name == "minkowski":
+        return effective_metric(name, p, {"w": vector if len(vector) else None})
+    return name, {"seuclidean": {"V": vector}, "mahalanobis": {"VI": matrix}}.get(name, {})
+
+
+def serves_sparse_rows(metric: Metric) -> bool:
+    is_in_scikit_learn = callable(metric.name) or metric.name in VALID_METRICS_SPARSE["brute"]
+    return is_in_scikit_learn or has_kernel(metric, is_sparse=True)
 
 
 def require_sparse_support(space: Space) -> None:
     """Raise if the rows are sparse and nothing computes their metric."""
-    name = space.metric.name
-    is_served = callable(name) or name in VALID_METRICS_SPARSE["brute"]
-    if space.is_sparse and not (is_served or has_kernel(space.metric, is_sparse=True)):
+    if space.is_sparse and not serves_sparse_rows(space.metric):
         served = sorted({*VALID_METRICS_SPARSE["brute"], "sqeuclidean", "jaccard"})
         raise ValueError(
-            f"Metric {name!r} not valid for sparse input. Use one of {served}, minkowski with p "
-            "from 1 to 8, a callable, or dense rows."
+            f"Metric {space.metric.name!r} not valid for sparse input. Use one of {served}, "
+            "minkowski with p from 1 to 8, a callable, or dense rows."
         )
+
+
+def is_worth_compiling(space: Space) -> bool:
+    return CAN_COMPILE and len(space) >= MIN_COMPILED_ROWS
 
 
 def needs_kernel(space: Space) -> bool:
@@ -85,13 +121,13 @@ def exact_search(space: Space, algorithm: str, leaf_size: int) -> tuple[Space, S
     if not space.is_sparse:
         searcher = _dense_searcher(space, algorithm, leaf_size)
         is_slow_in_scipy = isinstance(searcher, Brute) and not metric.is_euclidean
-        if is_slow_in_scipy and len(space) >= MIN_COMPILED_ROWS and has_kernel(metric, False):
+        if is_slow_in_scipy and is_worth_compiling(space) and has_kernel(metric, False):
             return space.packed().replace(compiled=True), searcher
         return space, searcher
     if algorithm in ("kd_tree", "ball_tree"):
-        warnings.warn("cannot use tree with sparse input: using brute force", stacklevel=5)
+        warnings.warn("cannot use tree with sparse input: using brute force", stacklevel=8)
     require_sparse_support(space)
-    is_worth_lists = len(space) >= MIN_COMPILED_ROWS or needs_kernel(space)
+    is_worth_lists = is_worth_compiling(space) or needs_kernel(space)
     if is_worth_lists and has_kernel(metric, is_sparse=True):
         return space.replace(compiled=True), InvertedLists.of(space)
     return space, Brute()
@@ -99,10 +135,10 @@ def exact_search(space: Space, algorithm: str, leaf_size: int) -> tuple[Space, S
 
 def _dense_searcher(space: Space, algorithm: str, leaf_size: int) -> Searcher:
     metric = space.metric
-    is_triangular = metric.params.get("p", 1) >= 1 or metric.name != "minkowski"
+    is_triangular = metric.name != "minkowski" or metric.params["p"] >= 1
     if algorithm == "auto":
         in_balls = metric.name in _BEST_IN_BALLS and space.row_size <= MAX_TREE_COLUMNS
-        other = "ball_tree" if in_balls and is_triangular else "brute"
+        other = "ball_tree" if in_balls and can_prune(metric) else "brute"
         algorithm = "kd_tree" if suits_tree(space) else other
     if algorithm == "brute":
         return Brute()

@@ -67,6 +67,8 @@ COUNT = integer(1)
 LENGTH = real(0)
 FINITE_LENGTH = Rule("a finite float >= 0", lambda v: LENGTH.accepts(v) and v < math.inf)
 FACTOR = Rule("a finite float > 0", lambda v: FINITE_LENGTH.accepts(v) and v > 0)
+BOOL = instance("a bool", bool, np.bool_) | integer(0, 1)
+NUMBER = instance("a number", Real)
 RECALL = real(0, 1, above=True)
 
 COMMON_RULES = {

@@ -15,6 +15,8 @@ from .._engine.space import Searcher, Space
 from .._engine.structure import apparent_dimension
 from .._engine.threads import Workers
 from .._engine.trees import suits_tree
+from .atomic import updates
+from .metric_params import checked_metric
 from .metrics import (
     EXACT_ALGORITHMS,
     METRIC_RULES,
@@ -23,7 +25,7 @@ from .metrics import (
     exact_search,
 )
 from .parameters import COUNT, Rule, options
-from .updates import MIN_INDEXED_ROWS, UpdatableNeighbors
+from .updates import UpdatableNeighbors, is_worth_indexing
 from .validation import SparseRowsError, check_rows, in_format_of
 
 Self = TypeVar("Self", bound="PointNeighbors")
@@ -56,6 +58,7 @@ class PointNeighbors(UpdatableNeighbors):
         """The index and its space. Under ``"auto"`` it may be an exact method that is quicker."""
         raise NotImplementedError
 
+    @updates
     def fit(self: Self, X: ArrayLike, y: Any = None) -> Self:
         """Choose a method for the rows, build it, and measure what each recall costs.
 
@@ -78,20 +81,10 @@ class PointNeighbors(UpdatableNeighbors):
         >>> SlackProjectionNeighbors().fit([[0.0], [1.0], [5.0]]).algorithm_
         'kd_tree'
         """
-        self._check_parameters()
-        with self._all_or_nothing():
-            effective = effective_metric(self.metric, self.p, self.metric_params)
-            self.effective_metric_, self.effective_metric_params_ = effective
-            metric, workers = canonical_metric(*effective), self._workers()
-            rows = self._check_rows(X, metric, workers, reset=True)
-            if metric.name == "precomputed" and rows.shape[0] != rows.shape[1]:
-                raise ValueError(
-                    "Precomputed matrix must be square. "
-                    f"Input is a {rows.shape[0]}x{rows.shape[1]} matrix."
-                )
-            self._fit(Space(rows, metric), workers)
+        self._fit(self._checked_space(X), self._workers())
         return self
 
+    @updates
     def partial_fit(self: Self, X: ArrayLike, y: Any = None) -> Self:
         """Add rows, which get the next ids. A first call is :meth:`fit`.
 
@@ -101,7 +94,7 @@ class PointNeighbors(UpdatableNeighbors):
         Parameters
         ----------
         X : {array-like, sparse matrix} of shape (n_new, n_features)
-            The rows to add.
+            The rows to add. They are copied, in a first call too, so the array may be reused.
         y : None
             Ignored.
 
@@ -118,7 +111,8 @@ class PointNeighbors(UpdatableNeighbors):
         array([[2]])
         """
         if not self.__sklearn_is_fitted__():
-            return self.fit(X)
+            self._fit(self._checked_space(X).copied(), self._workers())
+            return self
         self._check_parameters()
         if self._model.space.metric.name == "precomputed":
             raise ValueError(
@@ -129,13 +123,28 @@ class PointNeighbors(UpdatableNeighbors):
         self._update(self._model.with_rows(self._check_queries(X, workers), workers), workers)
         return self
 
+    def _checked_space(self, X: Any) -> Space:
+        """The rows of a new fit under their metric, whose names and width are recorded."""
+        self._check_parameters()
+        effective = effective_metric(self.metric, self.p, self.metric_params)
+        self.effective_metric_, self.effective_metric_params_ = effective
+        metric = canonical_metric(*effective)
+        rows = self._check_rows(X, metric, self._workers(), reset=True)
+        if metric.name == "precomputed" and rows.shape[0] != rows.shape[1]:
+            raise ValueError(
+                "Precomputed matrix must be square. "
+                f"Input is a {rows.shape[0]}x{rows.shape[1]} matrix."
+            )
+        return Space(rows, checked_metric(metric, rows.shape[1]))
+
     def _check_rows(self, X: Any, metric: Metric, workers: Workers, reset: bool) -> Rows:
-        if not self._accepts_sparse and sparse.issparse(X):
+        takes_sparse = self._accepts_sparse
+        if not takes_sparse and sparse.issparse(X):
             raise SparseRowsError(
                 f"With algorithm={self.algorithm!r}, {type(self).__name__} takes no sparse rows. "
                 "Use algorithm='auto' for exact answers, or pass X.toarray()."
             )
-        rows = check_rows(self, X, workers, reset=reset, allow_nan=metric.name == "nan_euclidean")
+        rows = check_rows(self, X, workers, reset=reset, metric=metric, takes_sparse=takes_sparse)
         if metric.name == "precomputed":
             check_non_negative(rows, "precomputed distance matrix.")
         return rows
@@ -166,7 +175,7 @@ class PointNeighbors(UpdatableNeighbors):
 
     def _may_pay(self, space: Space) -> bool:
         """Whether an index is worth trying. Decided in milliseconds."""
-        if len(space) < MIN_INDEXED_ROWS or not self._serves(space):
+        if not is_worth_indexing(space) or not self._serves(space):
             return False
         if len(space) >= max(_MANY_ROWS, 2 ** min(space.row_size, 32)) and space.row_size > 8:
             return True

@@ -6,11 +6,13 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
 
-from .._engine.memory import memory_limit
+from .._engine.duplicates import distinct_rows, is_crowded
+from .._engine.memory_limits import memory_limit
 from .._engine.metrics import Rows
 from .._engine.results import Neighbors, PairBudget, Pairs
 from .._engine.space import Request, take
 from .._engine.threads import Workers
+from .atomic import reads
 from .estimator import Estimator
 from .graphs import as_graph, as_ragged, check_graph_mode
 from .model import Model
@@ -52,6 +54,7 @@ class NeighborQueries(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimat
     def _n_features_out(self) -> int:
         return int(self._fitted_model().n_ids)
 
+    @reads
     def kneighbors(
         self,
         X: ArrayLike | None = None,
@@ -81,7 +84,7 @@ class NeighborQueries(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimat
         distances : ndarray of shape (n_queries, n_neighbors)
             True distances, ascending. Only with ``return_distance``.
         ids : ndarray of shape (n_queries, n_neighbors)
-            Distinct fitted rows. Ties go to the lowest id.
+            Distinct fitted rows. Among the rows that the search finds, ties go to the lowest id.
 
         Examples
         --------
@@ -93,6 +96,7 @@ class NeighborQueries(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimat
         found = self._nearest(X, n_neighbors, self._request(recall, mask))
         return (found.distances, found.ids) if return_distance else found.ids
 
+    @reads
     def radius_neighbors(
         self,
         X: ArrayLike | None = None,
@@ -139,6 +143,7 @@ class NeighborQueries(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimat
         ids = as_ragged(pairs.ids, bounds)
         return (as_ragged(pairs.distances, bounds), ids) if return_distance else ids
 
+    @reads
     def kneighbors_graph(
         self,
         X: ArrayLike | None = None,
@@ -180,6 +185,7 @@ class NeighborQueries(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimat
         bounds = np.arange(0, ids.size + 1, ids.shape[1])
         return as_graph(distances, ids, bounds, self._model.n_ids, mode)
 
+    @reads
     def radius_neighbors_graph(
         self,
         X: ArrayLike | None = None,
@@ -224,6 +230,7 @@ class NeighborQueries(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimat
         pairs, bounds = self._within(X, radius, by_distance, self._request(recall, mask))
         return as_graph(pairs.distances, pairs.ids, bounds, self._model.n_ids, mode)
 
+    @reads
     def transform(self, X: ArrayLike) -> Any:
         """Give the graph that estimators with ``metric="precomputed"`` take.
 
@@ -254,6 +261,7 @@ class NeighborQueries(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimat
             return self.radius_neighbors_graph(X, mode="distance", sort_results=True)
         return self.kneighbors_graph(X, self._k(None) + (mode == "distance"), mode)
 
+    @reads
     def near_neighbor(
         self,
         X: ArrayLike,
@@ -299,11 +307,18 @@ class NeighborQueries(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimat
         radii[radii > 0] *= 1 + LENGTH.check(eps, "eps", "near_neighbor")
         if not request.n_allowed(model.space):
             return np.full(len(radii), np.inf), np.full(len(radii), -1)
-        distances, places = model.searcher.witness(model.space, queries, radii, request)
+        witness = model.searcher.witness
+        if is_crowded(queries) and radii.min() == radii.max():
+            firsts, copies = distinct_rows(queries)
+            found = witness(model.space, take(queries, firsts), radii[firsts], request).take(copies)
+        else:
+            found = witness(model.space, queries, radii, request)
+        distances, places = found
         is_near = distances[:, 0] <= radii
         ids = model.ids_at(places[:, 0])
         return np.where(is_near, distances[:, 0], np.inf), np.where(is_near, ids, -1)
 
+    @reads
     def score(self, X: ArrayLike, y: Any = None) -> float:
         """Measure the recall of :meth:`kneighbors` against exact search.
 
@@ -366,7 +381,14 @@ class NeighborQueries(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimat
         queries, own = self._queries(X, request.workers)
         self._check_enough_rows(k, queries.shape[0], X is None, request)
         check_result_fits(k, queries.shape[0])
-        found = model.searcher.nearest(model.space, queries, k + (X is None), request)
+        search = model.searcher.nearest
+        if is_crowded(queries):  # each would meet its whole crowd among the fitted rows
+            firsts, places = distinct_rows(queries)
+            found = search(model.space, take(queries, firsts), k + (X is None), request).take(
+                places
+            )
+        else:
+            found = search(model.space, queries, k + (X is None), request)
         if own is not None:
             found = found.without_own(own, request.mask)
         return Neighbors(found.distances, model.ids_at(found.ids))
@@ -379,6 +401,7 @@ class NeighborQueries(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimat
         queries, own = self._queries(X, request.workers)
         n_queries, n_allowed = queries.shape[0], request.n_allowed(model.space)
         radii, pairs = self._radii(radius, n_queries), Pairs.join([])
+        radii[radii >= model.space.metric.diameter] = np.inf  # for which no index skips a row
         if n_queries * n_allowed * PairBudget.BYTES_PER_PAIR > memory_limit():
             few, quiet = slice(0, None, n_queries // 16 + 1), Workers(request.workers.n_jobs)
             trial = request._replace(workers=quiet)

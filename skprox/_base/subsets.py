@@ -8,14 +8,14 @@ from .._engine.space import Space
 from .._engine.subsets import Subsets
 from .._engine.threads import Workers
 from .._engine.trees import suits_tree
-from .metrics import MIN_COMPILED_ROWS, needs_kernel
+from .metrics import is_worth_compiling, needs_kernel
 
 _MIN_CODED_COLUMNS = 7  # in fewer, a k-d tree wins
 
 
 def subsets_of(space: Space, algorithm: str, rng: np.random.Generator, workers: Workers) -> Subsets:
     """Byte codes where they pay or are asked for, and else the quickest exact search."""
-    is_large = len(space) >= MIN_COMPILED_ROWS
+    is_large = is_worth_compiling(space)
     can_compile = has_kernel(space.metric, space.is_sparse)
     if algorithm == "index" and not can_compile:
         raise ValueError(

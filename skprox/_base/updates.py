@@ -10,6 +10,8 @@ from .._engine.index import Index
 from .._engine.records import damaged
 from .._engine.space import Request, Searcher, Space, take
 from .._engine.threads import Workers
+from .._kernels.jit import CAN_COMPILE
+from .atomic import updates
 from .model import Model
 from .queries import NeighborQueries
 from .validation import check_ids
@@ -21,6 +23,10 @@ _RETRAIN_SHARE = 0.25  # of rows changed; rebuilding then costs a constant per c
 _DRIFT_RETRAIN_SHARE = 0.02  # the same, once new rows are known to lose recall
 _MAX_SAMPLE_QUERIES = 2000
 _TYPICAL_K, _TYPICAL_RECALL = 10, 0.95  # where the parameters name none
+
+
+def is_worth_indexing(space: Space) -> bool:
+    return CAN_COMPILE and len(space) >= MIN_INDEXED_ROWS
 
 
 class UpdatableNeighbors(NeighborQueries):
@@ -35,6 +41,7 @@ class UpdatableNeighbors(NeighborQueries):
     def _describe(self, model: Model) -> None:
         """Set the fitted attributes that are a subclass's own."""
 
+    @updates
     def remove(self: Self, ids: ArrayLike) -> Self:
         """Drop rows from all later answers. Other rows keep their ids.
 
@@ -61,6 +68,7 @@ class UpdatableNeighbors(NeighborQueries):
             self._update(model.without(ids), self._workers())
         return self
 
+    @updates
     def calibrate(self: Self, X: ArrayLike) -> Self:
         """Measure recall against effort again, on queries that are unlike the fitted rows.
 
@@ -92,8 +100,7 @@ class UpdatableNeighbors(NeighborQueries):
         queries = self._check_queries(X, workers)
         chosen = np.random.default_rng(model.seed).permutation(queries.shape[0])
         model = model.replace(sample_queries=take(queries, chosen[:_MAX_SAMPLE_QUERIES]))
-        with self._all_or_nothing():
-            self._adopt(_calibrated_on_sample(model, workers))
+        self._adopt(_calibrated_on_sample(model, workers))
         return self
 
     def _fit(self, space: Space, workers: Workers) -> None:
@@ -101,12 +108,11 @@ class UpdatableNeighbors(NeighborQueries):
 
     def _update(self, model: Model, workers: Workers) -> None:
         """Adopt a model with rows added or removed, after any upkeep that is due."""
-        with self._all_or_nothing():
-            if model.n_changed > _RETRAIN_SHARE * model.n_trained and model.space.n_alive:
-                model = self._trained(model, workers)
-            if model.n_unreviewed >= max(16, model.n_trained // 500):
-                model = self._reviewed(model, workers).replace(n_unreviewed=0)
-            self._adopt(model)
+        if model.n_changed > _RETRAIN_SHARE * model.n_trained and model.space.n_alive:
+            model = self._trained(model, workers)
+        if model.n_unreviewed >= max(16, model.n_trained // 500):
+            model = self._reviewed(model, workers).replace(n_unreviewed=0)
+        self._adopt(model)
 
     def _trained(self, model: Model, workers: Workers) -> Model:
         space, ids = model.space, model.ids

@@ -9,10 +9,19 @@ from sklearn import config_context
 from sklearn.utils import assert_all_finite, check_array
 from sklearn.utils.validation import validate_data
 
-from .._engine.memory import memory_limit, require_memory
-from .._engine.metrics import Rows
+from .._engine.memory import ALWAYS_FITS, require_memory
+from .._engine.metrics import BOOLEAN, EUCLIDEAN, Metric, Rows, narrow_indices
 from .._engine.space import ROW_DTYPES, storage_dtype
 from .._engine.threads import Workers, chunks
+from .containers import (
+    as_table,
+    from_sparse_frame,
+    is_sparse_frame,
+    masked_as_nan,
+    may_have_rounded,
+    require_exact_integers,
+)
+from .metrics import serves_sparse_rows
 from .parameters import is_integer
 
 MAX_ROWS = 2**31 - 1  # ids are 32 bits wide inside an index
@@ -28,21 +37,16 @@ def check_rows(
     workers: Workers,
     *,
     reset: bool,
-    allow_nan: bool = False,
+    metric: Metric = EUCLIDEAN,
+    takes_sparse: bool = True,
     name: str = "X",
 ) -> Rows:
-    """Finite rows in a storage dtype, C-ordered or canonical CSR. Copies only if it must."""
+    """Finite rows in a storage dtype, C-ordered or canonical CSR. Copies only if it must.
+
+    Without ``takes_sparse``, a sparse frame is made dense. Refusing SciPy's rows is for the caller.
+    """
     if reset or not _is_plain_query(estimator, X):
-        options: Any = {"accept_sparse": "csr", "ensure_all_finite": False}
-        if estimator is None:
-            X = check_array(X, input_name=name, **options)
-        else:
-            X = validate_data(estimator, X, reset=reset, **options)
-        if sparse.issparse(X):
-            X = _canonical(X)
-        else:
-            with np.errstate(over="ignore"):
-                X = np.require(X, storage_dtype(X.dtype), ["C", "A", "E"])
+        X = _converted(estimator, X, reset, metric, takes_sparse, name)
     values = X if isinstance(X, np.ndarray) else X.data
     if values.dtype.kind == "f" and not _is_finite(values, workers):
         if name != "X":
@@ -53,7 +57,33 @@ def check_rows(
             )
         with config_context(assume_finite=False):  # kernels rely on it, so this cannot be waived
             owner = None if estimator is None else type(estimator).__name__
+            allow_nan = metric.name == "nan_euclidean"
             assert_all_finite(values, allow_nan=allow_nan, estimator_name=owner, input_name="X")
+    return X
+
+
+def _converted(
+    estimator: Any, X: Any, reset: bool, metric: Metric, takes_sparse: bool, name: str
+) -> Rows:
+    X = given = as_table(X, name)
+    if is_sparse_frame(given):
+        X = from_sparse_frame(given, takes_sparse and serves_sparse_rows(metric))
+    options: Any = {"accept_sparse": "csr", "ensure_all_finite": False, "input_name": name}
+    if estimator is not None and hasattr(given, "columns"):  # wrong names explain most, so go first
+        validate_data(estimator, given, reset=reset, skip_check_array=True)
+        X = check_array(X, estimator=estimator, **options)
+    elif estimator is not None:
+        X = validate_data(estimator, X, reset=reset, accept_sparse="csr", ensure_all_finite=False)
+    else:
+        X = check_array(X, **options)
+    if sparse.issparse(X):
+        X = _canonical(X)
+    else:
+        with np.errstate(over="ignore"):
+            X = np.require(X, storage_dtype(X.dtype), ["C", "A", "E"])
+    sees_only_zeros = isinstance(metric.name, str) and metric.name in BOOLEAN
+    if not sees_only_zeros and may_have_rounded(given, X.data if sparse.issparse(X) else X):
+        require_exact_integers(given, name)
     return X
 
 
@@ -81,7 +111,7 @@ def _canonical(X: Any) -> Any:
     rows = sparse.csr_array(X, dtype=np.result_type(storage_dtype(X.dtype), np.float32), copy=True)
     rows.check_format(full_check=True)
     rows.sum_duplicates()
-    return rows
+    return narrow_indices(rows)
 
 
 def in_format_of(fitted: Rows, X: Rows) -> Rows:
@@ -113,7 +143,7 @@ def check_enough_rows(k: int, n_queries: int, skips_own: bool, n_allowed: int, n
 
 
 def check_result_fits(k: int, n_queries: int) -> None:
-    if 24 * n_queries * k > memory_limit():  # formatting would slow a single query down
+    if 24 * n_queries * k > ALWAYS_FITS:  # looking up the limit would slow a single query down
         what = f"{k:,} neighbours for each of {n_queries:,} queries"
         require_memory(24 * n_queries * k, what, "Ask for fewer, or use smaller batches.")
 
@@ -125,7 +155,7 @@ def check_sorting(sort_results: bool, return_distance: bool) -> None:
 
 def check_radii(radius: Any, n_queries: int) -> NDArray[np.float64]:
     """One radius for each query."""
-    radii = np.asarray(radius)
+    radii = np.asarray(masked_as_nan(radius))
     if radii.dtype.kind not in "iuf" or not np.all(radii >= 0):
         raise ValueError(f"radius must be a number >= 0, or one per query. Got {radius!r}.")
     if radii.shape not in ((), (n_queries,)):
@@ -137,7 +167,7 @@ def check_radii(radius: Any, n_queries: int) -> NDArray[np.float64]:
 
 
 def check_mask(mask: Any, n_ids: int) -> NDArray[np.bool_]:
-    mask = np.asarray(mask)
+    mask = np.asarray(masked_as_nan(mask))
     if mask.dtype != bool or mask.shape != (n_ids,):
         raise ValueError(
             f"mask must hold one boolean for each of the {n_ids} fitted rows, removed ones "
@@ -148,7 +178,7 @@ def check_mask(mask: Any, n_ids: int) -> NDArray[np.bool_]:
 
 def check_ids(ids: Any) -> NDArray[np.int64]:
     """Distinct ids, sorted."""
-    ids = np.atleast_1d(list(ids) if isinstance(ids, set | frozenset) else ids)
+    ids = np.atleast_1d(list(ids) if isinstance(ids, set | frozenset) else masked_as_nan(ids))
     if ids.ndim != 1 or (ids.size and ids.dtype.kind not in "iu"):
         raise ValueError(
             f"ids must be a list of integers. Got dtype {ids.dtype} and shape {ids.shape}. "

@@ -8,6 +8,7 @@ from sklearn.base import MetaEstimatorMixin, clone
 from sklearn.utils import Tags, get_tags
 from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, process_routing
 
+from .atomic import view_of
 from .estimator import Estimator
 from .parameters import NONE, Rule
 from .queries import NeighborQueries
@@ -22,9 +23,8 @@ _QUERY_SETTINGS = "n_neighbors", "radius", "recall", "n_jobs", "verbose"
 
 def with_query_settings(fitted: Any, source: Any) -> Any:
     """A view of a fitted estimator, with the source's values of what can change without a refit."""
-    view = object.__new__(type(fitted))
-    vars(view).update(vars(fitted), **{name: getattr(source, name) for name in _QUERY_SETTINGS})
-    return view
+    settings = {name: getattr(source, name) for name in _QUERY_SETTINGS}
+    return view_of(fitted, vars(fitted) | settings)
 
 
 class Wrapper(MetaEstimatorMixin, Estimator):

@@ -1,6 +1,7 @@
 """Refusing a paper's structure that would be too large, before much time has gone into it."""
 
-from .memory import TooLargeError, memory_limit
+from .memory import TooLargeError
+from .memory_limits import memory_limit
 
 _MEMORY_SHARE = 4  # building copies and sorts, so the structure itself may take only a part
 _HEAD_START = 3  # parts' worth, as the first parts may happen to be large

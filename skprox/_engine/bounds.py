@@ -9,12 +9,28 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
+from scipy.spatial.distance import cdist
 from sklearn.metrics import pairwise_distances
 
-from .metrics import Rows, members, peak, squared_lengths, unit_vectors
+from .metrics import (
+    BOOLEAN,
+    CHORD_ROUNDING,
+    Metric,
+    Rows,
+    members,
+    on_unit_sphere,
+    on_used_columns,
+    peak,
+    squared_lengths,
+    unit_vectors,
+)
 from .space import Space, take
 
 Block = slice | NDArray[np.int64]
+
+# These give NaN only for 0 / 0, between two rows of zeros.
+_RATIOS = "braycurtis", "dice", "sokalsneath"
+_SAFE_IN_PRODUCTS = 1e100  # values whose quadratic form cannot overflow
 
 
 def true_distances(space: Space, queries: Rows, block: Block) -> NDArray[np.float64]:
@@ -28,7 +44,7 @@ def true_distances(space: Space, queries: Rows, block: Block) -> NDArray[np.floa
 
 
 class PairwiseBounds:
-    """For any metric: the distances themselves, from our kernels or from scikit-learn."""
+    """For any metric: the distances themselves, from our kernels, SciPy or scikit-learn."""
 
     def __init__(self, space: Space, queries: Rows) -> None:
         self.space, self.queries = space, queries
@@ -37,26 +53,28 @@ class PairwiseBounds:
         self.underflow = 0.0  # a score may be too low by this much
 
     def scores(self, block: Block) -> NDArray[Any]:
-        name, params = self.space.metric.name, self.space.metric.params
-        if name == "precomputed":
+        metric = self.space.metric
+        if metric.name == "precomputed":
             return self.queries[:, block].astype(np.float64)
         if self.space.compiled:
             return true_distances(self.space, self.queries, block)
-        both = [self.queries, take(self.space.rows, block)]
-        if self.space.is_sparse and name == "jaccard":
-            return _sparse_jaccard(*map(members, both))
-        both = [rows if rows.dtype == bool else rows.astype(np.float64) for rows in both]
-        if self.space.metric.has_formula and name == "minkowski":
-            return self._safe_minkowski(*both)
-        scores = pairwise_distances(*both, metric=name, **params)
-        return np.where(np.isnan(scores), np.inf, scores)
+        queries, rows = self.queries, take(self.space.rows, block)
+        if self.space.is_sparse and metric.name == "jaccard":
+            return _sparse_jaccard(*on_used_columns(members(queries), members(rows)))
+        if self.space.is_sparse and not callable(metric.name):
+            queries, rows = on_used_columns(queries, rows)
+        queries, rows = (x if x.dtype == bool else x.astype(np.float64) for x in (queries, rows))
+        if metric.has_formula and metric.name == "minkowski":
+            return self._safe_minkowski(queries, rows)
+        with metric.turn:
+            return _library_distances(queries, rows, metric)
 
     def _safe_minkowski(self, queries: Rows, rows: Rows) -> NDArray[np.float64]:
         unit = max(peak(queries), peak(rows)) or 1.0  # high powers overflow readily
         unit = float(np.ldexp(1.0, np.frexp(unit)[1]))
         power = self.space.metric.power or 2.0
         self.underflow = max(self.underflow, unit * (1e-290 * rows.shape[1]) ** (1 / power))
-        return unit * pairwise_distances(queries / unit, rows / unit, "minkowski", p=power)
+        return unit * cdist(queries / unit, rows / unit, "minkowski", p=power)
 
     def limit_for_score(self, scores: NDArray[Any]) -> NDArray[Any]:
         """The highest score of a row that may be as near as one with this score."""
@@ -69,6 +87,35 @@ class PairwiseBounds:
     def too_coarse_for(self, limits: NDArray[Any]) -> bool:
         """Whether rounding would let so many rows through that float64 is quicker."""
         return False
+
+
+def _library_distances(queries: Rows, rows: Rows, metric: Metric) -> NDArray[np.float64]:
+    """The table of distances, without NaN."""
+    name = metric.name
+    if callable(name) or sparse.issparse(rows) or name == "euclidean":
+        table = pairwise_distances(queries, rows, metric=name, **metric.params)
+        return np.where(np.isnan(table), np.inf, table)
+    if name in BOOLEAN:
+        queries, rows = queries != 0, rows != 0
+    table = cdist(queries, rows, "cityblock" if name == "manhattan" else name, **metric.params)
+    # Under a singular form, a square of zero may round to a negative number.
+    is_rounding = name == "mahalanobis" and max(peak(queries), peak(rows)) < _SAFE_IN_PRODUCTS
+    table[np.isnan(table)] = 0 if is_rounding or name in _RATIOS else np.inf
+    return table
+
+
+class ChordBounds(PairwiseBounds):
+    """For haversine distance: the chords between points on the unit sphere."""
+
+    def __init__(self, space: Space, queries: Rows) -> None:
+        super().__init__(space, on_unit_sphere(queries))
+        self.underflow = 2 * CHORD_ROUNDING
+
+    def scores(self, block: Block) -> NDArray[Any]:
+        return cdist(self.queries, on_unit_sphere(take(self.space.rows, block)))
+
+    def limit_for_radius(self, radii: NDArray[np.float64]) -> NDArray[Any]:
+        return self.space.metric.as_length(radii) * self.tolerance
 
 
 def _sparse_jaccard(queries: Rows, rows: Rows) -> NDArray[np.float64]:
@@ -123,7 +170,8 @@ class ProductBounds(PairwiseBounds):
     def scores(self, block: Block) -> NDArray[Any]:
         table, squares = self._prepare(take(self.space.rows, block))
         if sparse.issparse(table):
-            return (self.queries @ table.T).toarray() + squares * (1 - self.error)
+            queries, table = on_used_columns(self.queries, table)
+            return (queries @ table.T).toarray() + squares * (1 - self.error)
         table[:, -1] = squares * (1 - self.error)
         return self.queries @ table.T
 

@@ -8,14 +8,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .blas import serial_blas
-from .bounds import Block, PairwiseBounds, ProductBounds
+from .bounds import Block, ChordBounds, PairwiseBounds, ProductBounds
 from .interrupts import check_stop
 from .metrics import Rows
+from .missing import MissingValueBounds
 from .results import Neighbors, PairBudget, Pairs
 from .space import Request, Searcher, Space
 from .threads import chunks
 
 _SCORES_AT_ONCE = 2**20
+_SMALLEST_BLOCK = 64  # rows
 _MAX_PENDING = 2**20  # pairs held before they are measured and thinned
 _GROUP = 16  # rows whose least score stands for them all
 _GROUPS_PER_NEIGHBOR = 8  # at the least, so that few of the k nearest share a group
@@ -29,6 +31,10 @@ class Brute(Searcher, kind="brute"):
         if space.metric.is_euclidean:
             yield ProductBounds(space, queries, precise=False)
             yield ProductBounds(space, queries, precise=True)
+        elif space.metric.name == "haversine":
+            yield ChordBounds(space, queries)
+        elif space.metric.name == "nan_euclidean":
+            yield MissingValueBounds(space, queries)
         else:
             yield PairwiseBounds(space, queries)
 
@@ -67,8 +73,10 @@ def _plan(space: Space, queries: Rows, k: int, request: Request) -> tuple[list[s
     largest = min(_SCORES_AT_ONCE // max(min(n_rows, 2048), 4 * k), 2**23 // space.row_size)
     parts = request.workers.split(n_queries, largest, max(smallest, 8))
     n_values = 2**21 if space.metric.is_euclidean else 2**19  # BLAS blocks for the cache itself
+    if space.metric.name == "mahalanobis":  # a pair costs the square of the width
+        n_values //= space.row_size
     block_size = min(_SCORES_AT_ONCE // parts[0].stop, n_values // space.row_size)
-    blocks = chunks(n_rows, max(block_size, 4 * k, 64))
+    blocks = chunks(n_rows, max(block_size, 4 * k, _SMALLEST_BLOCK))
     return parts, [block if ids is None else ids[block] for block in blocks]
 
 

@@ -127,7 +127,7 @@ def _routes(
 
 def _ranks(ids: NDArray[np.int32], ranking: NDArray[Any]) -> NDArray[np.int32]:
     """The column of each id in its row of the ranking, or -1."""
-    owners = np.arange(len(ids))[:, None] << 32
+    owners = np.arange(len(ids), dtype=np.int64)[:, None] << 32
     keys = (ranking + owners).ravel()
     order = np.argsort(keys)
     places = order[np.minimum(np.searchsorted(keys[order], ids + owners), len(keys) - 1)]

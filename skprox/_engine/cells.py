@@ -15,6 +15,7 @@ from .._kernels.products import QUERIES_AT_ONCE
 from .._kernels.scan import CELL_SHIFT, SPAN, Party
 from .._kernels.selection import INFINITY, Shortlists
 from . import costs
+from .interrupts import check_stop
 from .memory import aligned, aligned_empty, aligned_zeros, frozen, per_thread, round_up, thawed
 from .records import Record, transient
 from .results import distinct_pairs
@@ -243,7 +244,7 @@ def scan_best(
     """
     n_points, wanted = len(points), keep * n_copies
     if probes is None:
-        visits = np.arange(n_points)
+        visits = np.arange(n_points, dtype=np.int64)
     else:
         visits = np.empty(probes.size, np.int64)
         visits = visits[: scan.list_visits(frozen(probes), visits)]
@@ -286,7 +287,10 @@ def scan_hits(
     room = QUERIES_AT_ONCE * (int(tiles.sizes.max()) + 2 * LANES) + min(len(points) << 12, 2**20)
     found, party = np.empty((2, room), np.int32), party_for(points.shape[1])
     points = frozen(points)
+    n_at_once = int(costs.LONGEST_CALL / costs.scan(1, tiles.sizes.mean(), points.shape[1])) + 1
     while len(visits):
-        n_done, count = scan.scan_below(tiles, points, visits, limits, slack, party, *found)
+        check_stop()
+        some = visits[:n_at_once]
+        n_done, count = scan.scan_below(tiles, points, some, limits, slack, party, *found)
         visits = visits[n_done:]
         yield found[:, :count]

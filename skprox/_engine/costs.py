@@ -6,6 +6,8 @@ model depends on neither the clock nor the CPU that it was fitted on. Only their
 
 from typing import Any
 
+LONGEST_CALL = 1e8  # of compiled code, during which Ctrl-C has to wait
+
 
 def project(n_columns: int, width: Any) -> Any:
     return n_columns * width / 90

@@ -12,6 +12,7 @@ from scipy import sparse
 from .._kernels import postings
 from .._kernels.isa import LANES
 from .._kernels.postings import ANGLES, POWERS, SETS, SQUARES, Postings, Queries, Scratch
+from . import costs
 from .brute import Brute
 from .cells import new_lists
 from .memory import aligned_zeros, frozen, round_up
@@ -103,7 +104,7 @@ class InvertedLists(Searcher, kind="inverted_lists"):
             batches = self._batches(space, lists, queries[part], radii, k)
             result.put(part, nearest_of_batches(batches, len(radii), k))
 
-        request.workers.map(search, _parts(queries, request.workers), "exact search")
+        request.workers.map(search, self._parts(space, queries, request.workers), "exact search")
         return result
 
     def within(self, space: Space, queries: Rows, radii: NDArray[Any], request: Request) -> Pairs:
@@ -115,8 +116,14 @@ class InvertedLists(Searcher, kind="inverted_lists"):
             batches = self._batches(space, lists, queries[part], radii[part], 0)
             return budget.collect(batches).owned_by(part)
 
-        parts = _parts(queries, request.workers)
+        parts = self._parts(space, queries, request.workers)
         return Pairs.join(request.workers.map(search, parts, "exact search"))
+
+    def _parts(self, space: Space, queries: Rows, workers: Workers) -> list[slice]:
+        if "query_cost" not in vars(self):  # estimating it takes longer than a query
+            vars(self)["query_cost"] = self.cost(space, len(space))
+        largest = min(int(costs.LONGEST_CALL / vars(self)["query_cost"]) + 1, 512)
+        return workers.split(queries.shape[0], largest, smallest=8)
 
     @functools.cached_property
     def _has_negatives(self) -> bool:
@@ -183,7 +190,7 @@ class InvertedLists(Searcher, kind="inverted_lists"):
         """
         lengths = np.where(self.dense_slots < 0, np.diff(self.starts), len(self.sizes))
         sizes = np.diff(starts)
-        owners = np.repeat(np.arange(len(sizes)), sizes)
+        owners = np.repeat(np.arange(len(sizes), dtype=np.int64), sizes)
         commonest_first = np.argsort((owners << 32) - np.r_[lengths, 0][terms])
         counts = np.floor(_SKIPPED_SHARE * sizes * np.clip(1 - radii, 0, 1))
         terms[commonest_first[np.arange(len(terms)) - starts[owners] < counts[owners]]] = -1
@@ -209,10 +216,6 @@ class InvertedLists(Searcher, kind="inverted_lists"):
             and np.isinf(self.sizes[len(space) :]).all(),
             "the lists name rows that do not exist",
         )
-
-
-def _parts(queries: Rows, workers: Workers) -> list[slice]:
-    return workers.split(queries.shape[0], 512, smallest=8)
 
 
 def exhaustive_searcher(space: Space) -> Searcher:

@@ -1,38 +1,25 @@
 """Allocation: alignment, read-only views, and refusing what cannot fit."""
 
-import contextlib
 import ctypes
 import functools
 import math
-import os
 import threading
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
+from .memory_limits import memory_limit
+
 Made = TypeVar("Made")
 
 CACHE_LINE = 64
-_CGROUP_LIMITS = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"
+ALWAYS_FITS = 2**20  # bytes
 
 
 class TooLargeError(MemoryError, ValueError):
     """The arguments ask for more memory than there is."""
-
-
-@functools.cache
-def memory_limit() -> int:
-    """Bytes of memory that this process may use. Where the system does not tell, 256 GiB."""
-    limit = 2**38
-    with contextlib.suppress(AttributeError, ValueError, OSError):
-        limit = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    for path in _CGROUP_LIMITS:
-        with contextlib.suppress(ValueError, OSError):
-            limit = min(limit, int(Path(path).read_text()))
-    return limit
 
 
 def require_memory(n_bytes: float, what: str, way_out: str) -> None:

@@ -8,12 +8,14 @@ import dataclasses
 from typing import Any, ClassVar, TypeVar
 
 import numpy as np
-from numpy.typing import DTypeLike
+from numpy.typing import DTypeLike, NDArray
 from scipy import sparse
 
+from .maps import note_file, safe_to_send
 from .memory import frozen
 
 Self = TypeVar("Self", bound="Record")
+_INT64_ARRAYS = {NDArray[np.int64], NDArray[np.int64] | None}
 _KINDS: dict[str, type["Record"]] = {}
 
 
@@ -30,7 +32,13 @@ class Record:
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
             if isinstance(value, np.ndarray):
+                # On Windows, NumPy 1 counts in 32 bits, and models were saved like that.
+                if value.dtype == np.int32 and self._is_int64(name):
+                    value = value.astype(np.int64)
                 vars(self)[name] = frozen(value)
+
+    def _is_int64(self, name: str) -> bool:
+        return self.__dataclass_fields__[name].type in _INT64_ARRAYS
 
     def replace(self: Self, **changes: Any) -> Self:
         return dataclasses.replace(self, **changes)
@@ -69,9 +77,11 @@ def to_plain(value: Any) -> Any:
     if sparse.issparse(value):
         return {
             "kind": "csr",
-            "arrays": (value.data, value.indices, value.indptr),
+            "arrays": tuple(map(safe_to_send, (value.data, value.indices, value.indptr))),
             "shape": value.shape,
         }
+    if isinstance(value, np.ndarray):
+        return safe_to_send(value)
     if isinstance(value, tuple) and value and isinstance(value[0], Record):
         return {"kind": "records"} | {str(at): to_plain(one) for at, one in enumerate(value)}
     if not isinstance(value, Record):
@@ -95,6 +105,15 @@ def from_plain(value: Any) -> Any:
     except (TypeError, AttributeError, IndexError) as error:
         raise damaged(f"its {value['kind']} cannot be read ({error})") from error
     return record
+
+
+def note_files(state: Any) -> None:
+    """Call ``maps.note_file`` on each array of a loaded state."""
+    if isinstance(state, np.ndarray):
+        note_file(state)
+    elif isinstance(state, dict | tuple):
+        for value in state.values() if isinstance(state, dict) else state:
+            note_files(value)
 
 
 def _sparse_rows(plain: dict[str, Any]) -> Any:

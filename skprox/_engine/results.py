@@ -87,7 +87,7 @@ class Pairs(NamedTuple):
 
     def by_id(self) -> "Pairs":
         """Each pair once, ordered by owner and then id."""
-        keys = self.owners << 32 | self.ids
+        keys = self.owners.astype(np.int64, copy=False) << 32 | self.ids
         if np.all(keys[1:] > keys[:-1]):
             return self
         order = np.argsort(keys, kind="stable")  # merges sorted runs quickly

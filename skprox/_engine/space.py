@@ -10,6 +10,7 @@ from scipy import sparse
 
 from . import measuring
 from .bits import Bits
+from .interrupts import check_stop
 from .memory import aligned_empty, thawed
 from .metrics import Metric, Rows, peak
 from .records import Record, transient
@@ -70,6 +71,7 @@ class Space(Record, kind="space"):
 
     def measure(self, queries: Rows, owners: NDArray[np.int64], ids: NDArray[Any]) -> NDArray[Any]:
         """The true distance of each pair. Fastest with each owner's pairs side by side."""
+        check_stop()
         if self.compiled:
             return measuring.measure(self.rows, self.metric, queries, owners, ids)
         out = np.empty(len(ids))
@@ -95,6 +97,10 @@ class Space(Record, kind="space"):
             buffer[:old] = self.rows[:]
         thawed(buffer)[old:new] = rows
         return self.replace(rows=buffer[:new], alive=alive, buffer=buffer)
+
+    def copied(self) -> "Space":
+        """With rows that share no memory with the caller's."""
+        return self.replace(rows=self.rows.copy())
 
     def without(self, positions: NDArray[np.int64]) -> "Space":
         alive = np.ones(len(self), bool) if self.alive is None else self.alive.copy()

@@ -4,8 +4,12 @@ Trees propose; order, ties and the edge of a ball are settled by our own distanc
 when first needed and never saved.
 """
 
+import copy
 import dataclasses
+import functools
 import itertools
+import threading
+import time
 from typing import Any
 
 import numpy as np
@@ -14,7 +18,9 @@ from scipy.spatial import KDTree
 from sklearn.neighbors import BallTree
 
 from .brute import Brute
-from .metrics import Rows, peak
+from .duplicates import copy_numbers, is_crowded
+from .interrupts import Pace
+from .metrics import Metric, Rows, least_eigenvalue, on_unit_sphere, peak
 from .results import Neighbors, PairBudget, Pairs
 from .space import Request, Searcher, Space, take
 from .threads import chunks
@@ -22,6 +28,13 @@ from .threads import chunks
 MAX_TREE_COLUMNS = 15  # where scikit-learn stops using trees too
 _MARGIN = 1 + 1e-9  # for the rounding in a tree's own distances
 _FEW_QUERIES = 32  # scanning for so many costs less than building a tree
+# The first two break the triangle inequality, and the trees' last is NaN between empty rows.
+_NOT_FOR_TREES = "braycurtis", "dice", "sokalsneath"
+_WELL_CONDITIONED = 1e-9  # a least eigenvalue at which no squared distance rounds below zero
+_ROW_COST, _ROW_COST_IN_PYTHON = 30, 3000  # nanoseconds for each row that a query meets
+_WORTH_A_TRIAL = 256  # queries in one call
+_TRIAL_SIZE = 4  # queries
+_CLEARLY = 2  # times the nominal cost of a scan, which on few rows takes about that long
 
 
 def suits_tree(space: Space) -> bool:
@@ -29,24 +42,74 @@ def suits_tree(space: Space) -> bool:
     return not space.is_sparse and space.row_size <= MAX_TREE_COLUMNS and (power or 0) >= 1
 
 
-class _Built:
-    """A tree over some of the rows."""
+def can_prune(metric: Metric) -> bool:
+    """Whether a tree that is offered this metric gives the answers of a scan."""
+    if callable(metric.name):  # whoever asks for a tree vouches for the triangle inequality
+        return True
+    if metric.name == "minkowski":
+        is_weighted = metric.params.get("w") is not None
+        return metric.params["p"] >= 1 and not (is_weighted and metric.params["p"] == np.inf)
+    if metric.name == "mahalanobis" and "VI" in metric.params:
+        return least_eigenvalue(np.asarray(metric.params["VI"], np.float64)) > _WELL_CONDITIONED
+    return metric.name not in _NOT_FOR_TREES and "w" not in metric.params
 
-    def __init__(self, space: Space, allowed: NDArray[np.bool_] | None, tree: "Tree") -> None:
-        self.space, self.metric, self.is_kd = space, space.metric, tree.algorithm == "kd_tree"
-        self.ids = np.arange(len(space)) if allowed is None else np.flatnonzero(allowed)
-        rows = (space.rows if allowed is None else take(space.rows, self.ids)).astype(np.float64)
+
+class _Built:
+    """A tree over the rows with these ids."""
+
+    def __init__(self, space: Space, ids: NDArray[np.int64], tree: "Tree") -> None:
+        self.space = space
+        self.metric = metric = space.metric
+        self.ids = ids
+        self.is_kd = tree.algorithm == "kd_tree"
+        self._copies = threading.local()
+        points = self._points(take(space.rows, ids))
         if self.is_kd:
-            self.tree = KDTree(rows, tree.leaf_size, balanced_tree=False)
-        elif self.metric.has_formula:
-            self.tree = BallTree(rows, tree.leaf_size, metric="minkowski", p=self.metric.power)
+            self._tree = KDTree(points, tree.leaf_size, balanced_tree=False)
+        elif metric.has_formula:
+            self._tree = BallTree(points, tree.leaf_size, metric="minkowski", p=metric.power or 2)
         else:
-            self.tree = BallTree(rows, tree.leaf_size, self.metric.name, **self.metric.params)
+            with metric.turn:
+                self._tree = BallTree(points, tree.leaf_size, metric.name, **metric.params)
+
+    def _points(self, rows: Rows) -> NDArray[np.float64]:
+        if self.metric.name == "haversine":
+            return on_unit_sphere(rows)
+        return rows.astype(np.float64, copy=False)
+
+    @property
+    def tree(self) -> Any:
+        """The calling thread's tree. A ball tree's metric may write to a buffer of its own."""
+        if self.metric.has_formula or callable(self.metric.name):
+            return self._tree
+        if not hasattr(self._copies, "tree"):
+            shared = {id(array): array for array in self._tree.get_arrays()}
+            self._copies.tree = copy.deepcopy(self._tree, shared)
+        return self._copies.tree
+
+    def is_slower_than_scan(self, queries: Rows, k: int) -> bool:
+        """Time a few queries, as trees do not tell their work. The answers are the same anyway."""
+        if not self.is_kd or len(queries) < _WORTH_A_TRIAL or len(self.ids) < _WORTH_A_TRIAL * 16:
+            return False
+        scan_seconds = Brute().cost(self.space, len(self.ids)) / 1e9
+        trials = queries[:: len(queries) // (2 * _TRIAL_SIZE)].astype(np.float64)
+        for few in trials[::2], trials[1::2]:  # twice, so that a hiccup decides nothing
+            began = time.perf_counter()
+            self.tree.query(few, min(k, len(self.ids)), p=self.metric.power)
+            if time.perf_counter() - began < _CLEARLY * scan_seconds * len(few):
+                return False
+        return True
+
+    def new_pace(self) -> Pace:
+        per_row = _ROW_COST_IN_PYTHON if callable(self.metric.name) else _ROW_COST
+        return Pace(per_row * len(self.ids))
 
     def nearest(self, queries: Rows, k: int) -> Neighbors:
         n_queries, asked = len(queries), min(k + 1, len(self.ids))
         options = {"p": self.metric.power} if self.is_kd else {}
-        lengths, places = (a.reshape(-1, asked) for a in self.tree.query(queries, asked, **options))
+        with self.metric.turn:
+            found = self.tree.query(self._points(queries), asked, **options)
+        lengths, places = (table.reshape(-1, asked) for table in found)
         distances, ids = lengths[:, :k], self.ids[places[:, :k]]
         if self.metric.has_formula:
             owners = np.repeat(np.arange(n_queries), k)
@@ -55,10 +118,14 @@ class _Built:
         unordered = np.flatnonzero((distances[:, 1:] <= distances[:, :-1]).any(axis=1))
         result.put(unordered, Neighbors.best_of(*result.take(unordered), k))
         if asked > k:
-            tied = np.flatnonzero(lengths[:, k] <= lengths[:, k - 1] * _MARGIN)
+            tied = np.flatnonzero(lengths[:, k] <= self._reach(result.distances[:, -1]))
             if len(tied):
                 result.put(tied, self._break_ties(queries[tied], result.distances[tied, -1], k))
         return result
+
+    def _reach(self, radii: NDArray[np.float64]) -> NDArray[np.float64]:
+        """How far, by the tree's own distances, a row within each radius may lie."""
+        return self.metric.as_length(radii) * _MARGIN
 
     def _break_ties(self, queries: Rows, radii: NDArray[np.float64], k: int) -> Neighbors:
         """Look at all rows as near as the k-th. Equal queries, common here, share the work."""
@@ -75,12 +142,13 @@ class _Built:
         return chunks(len(queries), len(queries) * 2**20 // (n_pairs + 1))
 
     def within(self, queries: Rows, radii: NDArray[np.float64]) -> Pairs:
-        lengths = self.metric.as_length(radii) * _MARGIN
+        points, lengths = self._points(queries), self._reach(radii)
         if self.is_kd:
-            balls = self.tree.query_ball_point(queries, lengths, p=self.metric.power)
+            balls = self.tree.query_ball_point(points, lengths, p=self.metric.power)
             places = np.fromiter(itertools.chain.from_iterable(balls), np.int64)
         else:
-            balls, measured = self.tree.query_radius(queries, lengths, return_distance=True)
+            with self.metric.turn:
+                balls, measured = self.tree.query_radius(points, lengths, return_distance=True)
             places, distances = np.concatenate(balls), np.concatenate(measured)
         owners, ids = np.repeat(np.arange(len(balls)), list(map(len, balls))), self.ids[places]
         if self.metric.has_formula:
@@ -98,46 +166,80 @@ class Tree(Searcher, kind="tree"):
         return self.shape
 
     def nearest(self, space: Space, queries: Rows, k: int, request: Request) -> Neighbors:
-        tree = self._built(space, queries, request)
+        tree = self._built(space, queries, request, k)
         if tree is None:
             return Brute().nearest(space, queries, k, request)
-        result, queries = Neighbors.empty(len(queries), k), queries.astype(np.float64)
+        result = Neighbors.empty(len(queries), k)
+        pace = tree.new_pace()
+
+        def search(part: slice) -> None:
+            for step in pace.steps(part):
+                result.put(step, tree.nearest(queries[step].astype(np.float64), k))
+
         parts = request.workers.split(len(queries), min(2**20 // k, 4096), smallest=256)
-        request.workers.map(lambda p: result.put(p, tree.nearest(queries[p], k)), parts, "search")
+        request.workers.map(search, parts, "search")
         return result
 
     def within(self, space: Space, queries: Rows, radii: NDArray[Any], request: Request) -> Pairs:
-        tree, budget = self._built(space, queries, request), PairBudget()
+        tree = self._built(space, queries, request, None)
         if tree is None:
             return Brute().within(space, queries, radii, request)
+        budget = PairBudget()
+        pace = tree.new_pace()
 
         def search(part: slice) -> Pairs:
-            pairs = tree.within(queries[part].astype(np.float64), radii[part])
-            budget.spend(len(pairs.ids))
-            return pairs.owned_by(part)
+            return budget.collect(
+                tree.within(queries[step].astype(np.float64), radii[step]).owned_by(step)
+                for step in pace.steps(part)
+            )
 
         largest = max(min(2**26 // len(space), 4096), 64)
         parts = request.workers.split(len(queries), largest, smallest=256)
         return Pairs.join(request.workers.map(search, parts, "search"))
 
-    def _built(self, space: Space, queries: Rows, request: Request) -> _Built | None:
-        """The tree to search, or None where a scan is quicker or a tree's powers would overflow."""
-        allowed = request.allowed(space)
-        if allowed is not None and not allowed.any():
+    def _built(self, space: Space, queries: Rows, request: Request, k: int | None) -> _Built | None:
+        """The tree for the k nearest rows or for balls, or None where a scan is to answer."""
+        if not (request.n_allowed(space) and self._suits(space, queries, request)):
             return None
-        kept = vars(self).get("kept") if request.mask is None else None
-        if space.metric.has_formula:
-            power = 1.0 if space.metric.power == np.inf else max(space.metric.power or 2.0, 2.0)
-            peaks = np.array([space.peak or 1.0, max(space.peak, peak(queries)) or 1.0])
-            if np.abs(np.log10(peaks)).max() * power > 200:
-                return None
-            if kept is None and len(queries) <= _FEW_QUERIES:
-                # A run of small calls earns its tree too.
-                vars(self)["n_scanned"] = vars(self).get("n_scanned", 0) + len(queries) + 4
-                if request.mask is not None or vars(self)["n_scanned"] <= _FEW_QUERIES:
-                    return None
-        if request.mask is not None:
-            return _Built(space, allowed, self)
-        if kept is None:
-            kept = vars(self)["kept"] = _Built(space, allowed, self)
-        return kept
+        # Only the first k copies of a row can be among the nearest, and a query would meet all.
+        n_copies = None if k is None or not self._is_crowded(space) else 1 << (k - 1).bit_length()
+        kept = self._kept if request.mask is None else {}
+        if n_copies not in kept:
+            allowed = request.allowed(space)
+            ids = (
+                np.arange(len(space), dtype=np.int64)
+                if allowed is None
+                else np.flatnonzero(allowed)
+            )
+            if n_copies is not None:
+                ids = ids[copy_numbers(take(space.rows, ids)) < n_copies]
+            kept[n_copies] = _Built(space, ids, self)
+        tree = kept[n_copies]
+        if request.may_leave_index and tree.is_slower_than_scan(queries, k or 1):
+            return None
+        return tree
+
+    @functools.cached_property
+    def _kept(self) -> dict[int | None, _Built]:
+        """A cache of the trees over all rows, by the most copies of a row that they hold."""
+        return {}
+
+    def _is_crowded(self, space: Space) -> bool:
+        if "crowded" not in vars(self):
+            vars(self)["crowded"] = is_crowded(space.rows)
+        return bool(vars(self)["crowded"])
+
+    def _suits(self, space: Space, queries: Rows, request: Request) -> bool:
+        """False where a tree would be wrong, or would take longer to build than a scan."""
+        metric = space.metric
+        if not metric.has_formula:
+            return bool(self._kept) or can_prune(metric)
+        power = 1.0 if metric.power == np.inf else max(metric.power or 2.0, 2.0)
+        peaks = np.array([space.peak or 1.0, max(space.peak, peak(queries)) or 1.0])
+        if np.abs(np.log10(peaks)).max() * power > 200:  # a tree's powers would overflow
+            return False
+        if len(queries) > _FEW_QUERIES or (self._kept and request.mask is None):
+            return True
+        # A run of small calls earns its tree too.
+        vars(self)["n_scanned"] = vars(self).get("n_scanned", 0) + len(queries) + 4
+        return request.mask is None and vars(self)["n_scanned"] > _FEW_QUERIES

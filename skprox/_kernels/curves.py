@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from .envelopes import Envelopes, Summaries, coarse_bounds, full_bound, spread, tabulate_spans
 from .isa import LANES
 from .jit import index, inline, kernel
-from .lanes import prefetch
+from .lanes import is_raised, prefetch
 from .selection import insert_sorted
 from .warping import MARGIN, Batch, CurveTable, Warping, warp
 
@@ -134,6 +134,8 @@ def search_curves(
                 spread(envelopes, n, m, warping.window)
                 enveloped = m
             warp(query, curves, warping, batch, count, limit, envelopes.full)
+            if is_raised(batch.stop):
+                return n_pairs
             for lane in range(count):
                 distance, name = batch.distances[lane], batch.ids[lane]
                 if not len(found.pair_ids):

@@ -28,6 +28,9 @@ EUCLIDEAN, SQEUCLIDEAN, COSINE, CORRELATION, MANHATTAN, MINKOWSKI, HAMMING, JACC
 
 # A sum of squares in this range has lost nothing, and the product of two stays finite.
 SAFE_LOW, SAFE_HIGH = 1e-140, 1e140
+# Below this cosine distance ``1 - cos`` has lost half of its digits, so directions are subtracted.
+SMALL_ANGLE = 1e-8
+PARALLEL = 1e-28  # a cosine distance that rounding alone can put between parallel rows
 WIDEST_BYTES = 2**18  # whose squared gaps fit in int32 lanes
 _PAGES_AHEAD = 12  # rows whose ends are touched early, so that address translations overlap
 _BYTES_AHEAD = 4096  # of rows being fetched while one is measured
@@ -82,17 +85,33 @@ def line_product(work: NDArray[np.float64], left: int, right: int, width: int) -
 
 @inline
 def _angle(product: float, squares: float) -> float:
-    # sqrt(s * s) is exactly s, so a row is at distance 0 from itself.
     return min(max(1.0 - product / math.sqrt(squares), 0.0), 2.0) if squares else 1.0
+
+
+@inline
+def _angle_between(work: NDArray[np.float64], width: int) -> float:
+    """The cosine distance between two lines of a safe size, however nearly parallel they are."""
+    left_square = line_product(work, index(0), index(0), width)
+    right_square = line_product(work, index(1), index(1), width)
+    distance = _angle(line_product(work, index(0), index(1), width), left_square * right_square)
+    if distance >= SMALL_ANGLE:
+        return distance
+    left_scale = 1 / math.sqrt(left_square)
+    right_scale = 1 / math.sqrt(right_square)
+    squares = splat(0.0)
+    for at in range(0, width, LANES):
+        gaps = load(work, at) * left_scale - load(work, work.shape[1] + at) * right_scale
+        squares += gaps * gaps
+    distance = total(squares) / 2
+    return distance if distance > PARALLEL else 0.0
 
 
 @inline
 def euclidean_between(work: NDArray[np.float64], width: int, metric: int) -> float:
     """The distance between two lines, at any scale. Line 1 is overwritten."""
-    zero, one = index(0), index(1)
     if metric in (COSINE, CORRELATION):
-        squares = line_product(work, zero, zero, width) * line_product(work, one, one, width)
-        return _angle(line_product(work, zero, one, width), squares)
+        return _angle_between(work, width)
+    one = index(1)
     for at in range(0, width, LANES):
         store(work, work.shape[1] + at, load(work, work.shape[1] + at) - load(work, at))
     unit = rescale(work, one, width)
@@ -188,10 +207,12 @@ def measure(
                 squares += values * values
                 products += values * load(work, column)
         square = total(squares)
-        if metric == CORRELATION or not SAFE_LOW < square < SAFE_HIGH:
-            fetch(rows, row, metric, work, index(1))
-            out[pair] = euclidean_between(work, width, metric)
-        elif metric == COSINE:
+        is_precise = metric != CORRELATION and SAFE_LOW < square < SAFE_HIGH
+        if metric == COSINE:
             out[pair] = _angle(total(products), square * query_square)
+            is_precise = is_precise and out[pair] >= SMALL_ANGLE
         else:
             out[pair] = math.sqrt(square) if metric == EUCLIDEAN else square
+        if not is_precise:
+            fetch(rows, row, metric, work, index(1))
+            out[pair] = euclidean_between(work, width, metric)

@@ -15,6 +15,7 @@ target, which ``NUMBA_CPU_NAME`` and ``NUMBA_CPU_FEATURES`` override, and not th
 """
 
 import functools
+import re
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -225,7 +226,41 @@ def best_for(triple: str, features: str) -> InstructionSet:
 @functools.cache
 def _target() -> tuple[str, str]:
     triple, name, features = cpu_target.target_context.codegen().magic_tuple()
-    return ("", "") if name == "generic" and not features else (triple, features)
+    if name == "generic" and not features:
+        return "", ""
+    if triple.startswith(("aarch64", "arm64")) and _has_dot_products(triple, name, features):
+        features += ",+dotprod"
+    return triple, features
+
+
+_SUM_OF_BYTE_PRODUCTS = """
+declare i32 @llvm.vector.reduce.add.v16i32(<16 x i32>)
+
+define i32 @probe(<16 x i8> %left, <16 x i8> %right) {
+  %wide_left = sext <16 x i8> %left to <16 x i32>
+  %wide_right = sext <16 x i8> %right to <16 x i32>
+  %products = mul <16 x i32> %wide_left, %wide_right
+  %sum = call i32 @llvm.vector.reduce.add.v16i32(<16 x i32> %products)
+  ret i32 %sum
+}
+"""
+
+
+def _has_dot_products(triple: str, cpu: str, features: str) -> bool:
+    """Whether LLVM uses NEON's dot product of its own accord on this ARM target.
+
+    On Linux it lists few of the host's features, and infers the others from the CPU's name. Plain
+    code that it may turn into the instruction is the one way to ask that cannot abort.
+    """
+    llvmlite.binding.initialize_all_targets()
+    llvmlite.binding.initialize_all_asmprinters()
+    try:
+        target = llvmlite.binding.Target.from_triple(triple)
+    except RuntimeError:  # this build of LLVM lacks the architecture
+        return False
+    machine = target.create_target_machine(cpu=cpu, features=features)
+    assembly = machine.emit_assembly(llvmlite.binding.parse_assembly(_SUM_OF_BYTE_PRODUCTS))
+    return re.search(r"\bsdot(\.4s)?\s+v", assembly) is not None
 
 
 def chosen() -> InstructionSet:

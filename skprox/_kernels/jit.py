@@ -1,7 +1,7 @@
 """How kernels are compiled and cached.
 
 Numba's own cache notices edits to a kernel's file only, and trusts whatever it reads. Ours is
-keyed by all kernel sources, and checks a digest before machine code is loaded.
+keyed by every source that a kernel depends on, and checks a digest before machine code is loaded.
 """
 
 import contextlib
@@ -13,7 +13,7 @@ import sys
 import uuid
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, NoReturn, TypeVar
 
 import llvmlite
 import numba
@@ -21,13 +21,16 @@ import numpy as np
 from numba.core.caching import FunctionCache
 from numba.core.serialize import dumps
 
-from . import isa
+from . import isa, sources
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Without Numba's runtime, passing an array costs no atomic reference count.
 _OPTIONS: dict[str, Any] = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
 _DIGEST_SIZE = hashlib.sha256().digest_size
+
+# Kernels are partly written in LLVM's own language, so Python cannot run them in its stead.
+CAN_COMPILE = not numba.config.DISABLE_JIT  # type: ignore[attr-defined]
 
 
 # A 64-bit integer. It also hides a literal, for which a callee would be compiled once more.
@@ -36,6 +39,8 @@ index: Callable[[Any], int] = np.intp  # type: ignore[assignment]
 
 def kernel(function: Function) -> Function:
     """Compile a function that Python calls, on first use. It runs without the GIL."""
+    if not CAN_COMPILE:
+        return functools.wraps(function)(lambda *args: _refuse_without_jit())  # type: ignore[return-value]
     dispatcher: Any = numba.njit(nogil=True, **_OPTIONS)(function)
     dispatcher._cache = _LazyCache(function)
     return dispatcher
@@ -49,6 +54,8 @@ def inline(function: Function) -> Function:
 
 def specialised(function: Any, *args: Any) -> Callable[..., Any]:
     """A kernel for arguments of exactly these types, which it no longer checks."""
+    if not CAN_COMPILE:
+        _refuse_without_jit()
     return function.compile(tuple(map(numba.typeof, args)))
 
 
@@ -56,22 +63,26 @@ def _digest(*parts: object) -> str:
     return hashlib.sha256(repr(parts).encode()).hexdigest()[:20]
 
 
-@functools.cache
-def _source_digest() -> str:
-    return _digest(*(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py"))))
+def _refuse_without_jit() -> NoReturn:
+    raise RuntimeError(
+        "This search needs compiled kernels, but NUMBA_DISABLE_JIT is set. Unset that variable. "
+        "With it, only a model of points or lines that is fitted with algorithm='auto' works."
+    )
 
 
 class _CheckedFiles:
     """One self-checking file per compiled function, so that writers never share an index."""
 
-    def __init__(self, folder: str, name: str) -> None:
-        self.folder, self.name = Path(folder), name
+    def __init__(self, folder: str, name: str, source_digest: str) -> None:
+        self.folder = Path(folder)
+        self.name = name
+        self.source_digest = source_digest
 
     def _path(self, key: tuple[Any, ...]) -> Path:
         signature, target = key[:2]
         tools = sys.version, numba.__version__, llvmlite.__version__, numba.config.BOUNDSCHECK
         variant = _digest(str(signature), target, isa.chosen().name, tools)
-        return self.folder / f"{self.name}-{_source_digest()}-{variant}.kernel"
+        return self.folder / f"{self.name}-{self.source_digest}-{variant}.kernel"
 
     def load(self, key: tuple[Any, ...]) -> Any:
         content = self._path(key).read_bytes()
@@ -86,7 +97,7 @@ class _CheckedFiles:
         finally:
             draft.unlink(missing_ok=True)
         for path in self.folder.glob(f"{self.name}-*.kernel"):
-            if _source_digest() not in path.name:
+            if self.source_digest not in path.name:
                 path.unlink()
 
 
@@ -95,17 +106,19 @@ class _LazyCache:
 
     def __init__(self, function: Callable[..., Any]) -> None:
         self.function = function
+        self.sources = sources.snapshot(function.__module__)
 
     @functools.cached_property
     def _cache(self) -> Any:
         cache: Any = FunctionCache(self.function)
         name = f"{self.function.__module__.rpartition('.')[2]}.{self.function.__name__}"
-        cache._cache_file = _CheckedFiles(cache.cache_path, name)
+        source_digest = sources.digest(self.function.__module__, self.sources)
+        cache._cache_file = _CheckedFiles(cache.cache_path, name, source_digest)
         return cache
 
     @property
     def cache_path(self) -> str | None:
-        with contextlib.suppress(RuntimeError):  # no folder is writable
+        with contextlib.suppress(RuntimeError, LookupError):  # no writable folder, or no source
             return self._cache.cache_path
         return None
 

@@ -263,6 +263,13 @@ def prefetch(emit: Emitter, array: Any, offset: Any) -> None:
     emit.prefetch(emit.address(0, array, offset, I8))
 
 
+@primitive(lambda flag: types.boolean)
+def is_raised(emit: Emitter, flag: Any) -> Any:
+    """Read a flag that another thread may set. A plain read could be moved out of its loop."""
+    value = emit.builder.load_atomic(emit.array(0, flag).data, "monotonic", align=1)
+    return emit.builder.icmp_unsigned("!=", value, value.type(0))
+
+
 @primitive(lambda bits: bits)
 def lowest_bit(emit: Emitter, bits: Any) -> Any:
     return emit.builder.cttz(bits, cgutils.true_bit)

@@ -195,7 +195,8 @@ def walk_tree(
     """Improve each query's sorted row of ``distances`` and ``ids``, from query ``first`` on.
 
     If the two rows of ``pairs`` have any room, list there the owners and ids within the row's last
-    distance instead, and stop where all members might not fit. Returns the next query and count.
+    distance instead, and stop where all members might not fit. Returns the next query and the
+    number of pairs listed, or if none are to be listed, the number of lines met.
     """
     last, count, is_listing = ids.shape[1] - 1, 0, pairs.shape[1] > 0
     for query in range(first, len(queries)):
@@ -207,6 +208,7 @@ def walk_tree(
             leaf, height = _next_leaf(tree, lines, walk, height, distances[query, last])
             if leaf < 0:
                 break
+            count += 0 if is_listing else tree.members.shape[1]
             for row in tree.members[leaf]:
                 if row < 0 or (len(walk.allowed) and not walk.allowed[row]):
                     continue

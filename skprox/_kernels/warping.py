@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from .isa import LANES
 from .jit import index, inline
-from .lanes import Lanes, below, load, maximum, minimum, root, splat, store
+from .lanes import Lanes, below, is_raised, load, maximum, minimum, root, splat, store
 from .norms import raised
 
 # Within these, neither a square nor a total has overflowed or lost anything that matters.
@@ -40,6 +40,7 @@ class Batch(NamedTuple):
     column: NDArray[np.float64]  # (n + 1, 16): totals, after one that stands for row -1
     barriers: NDArray[np.float64]  # (n + m, 16): by diagonal, inf outside a lane's window
     remaining: NDArray[np.float64]  # (m, 16): what the later columns add at least
+    stop: NDArray[np.bool_]  # (1,): once another thread sets it, all results are void
 
 
 @inline
@@ -65,15 +66,18 @@ def _as_distance(total: float, power: float) -> float:
 
 @inline
 def _at_any_scale(
-    query: NDArray[np.float64], curve: NDArray[Any], warping: Warping, column: NDArray[np.float64]
+    query: NDArray[np.float64], curve: NDArray[Any], warping: Warping, batch: Batch
 ) -> float:
     """One distance, slowly: first the Fréchet distance, and then the sum in units of that."""
     (n, dim), m, unit = query.shape, len(curve), 1.0
     under, over = band(warping.window, n, m)
+    column = batch.column
     for is_sum in range(1 + (warping.power < np.inf)):
         for i in range(n + 1):
             column[i, 0] = np.inf if i else 0.0
         for j in range(m):
+            if is_raised(batch.stop):
+                return np.inf
             diagonal, up, column[0, 0] = column[max(j - over, 0), 0], np.inf, np.inf
             for i in range(max(j - over, 0), min(j + under + 1, n)):
                 gap, best = 0.0, min(diagonal, up, column[i + 1, 0])
@@ -173,6 +177,8 @@ def warp(
     store(batch.distances, 0, splat(np.inf))
     running, finished = (1 << count) - 1, 0
     for j in range(longest):
+        if is_raised(batch.stop):
+            return
         rows = max(j - over, 0), min(j + under + 1, n)
         if dim == 1 and power == 2 and not has_barriers:  # constants free the loop of branches
             _fill_column(query, batch, j, rows, index(1), 2.0, np.bool_(False))
@@ -198,5 +204,5 @@ def warp(
             LEAST_TOTAL < total < 1 / LEAST_TOTAL and LEAST_DISTANCE < distance < 1 / LEAST_DISTANCE
         ):
             curve = curves.vertices[curves.starts[name] : curves.starts[name + 1]]
-            distance = _at_any_scale(query, curve, warping, batch.column)
+            distance = _at_any_scale(query, curve, warping, batch)
         batch.distances[lane] = distance

@@ -2,16 +2,21 @@
 
 import dataclasses
 import functools
-from collections.abc import Sequence
+import itertools
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from .._base.containers import as_table, may_have_rounded, require_exact_integers
+from .._engine.duplicates import key_of, row_keys
 from .._engine.records import Record
 from .._engine.results import runs
 from .._engine.threads import chunks
 from .._kernels.warping import CurveTable
+
+_MOST_SPATIAL_AXES = 3
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -58,6 +63,9 @@ class Curves(Record, kind="curves"):
     def extended(self, more: "Curves") -> "Curves":
         return self.of(np.vstack([self.vertices, more.vertices]), np.r_[self.lengths, more.lengths])
 
+    def copy(self) -> "Curves":
+        return self.replace(vertices=self.vertices.copy())
+
     def means(self, edges: NDArray[np.int64]) -> NDArray[np.float64]:
         """Each curve's mean vertex from one edge to the next, or the vertex at the edge."""
         sizes = np.maximum(np.diff(edges, axis=1), 1)[..., None]
@@ -75,6 +83,12 @@ class Curves(Record, kind="curves"):
         ends_agree = self.starts[0] == 0 and self.starts[-1] == len(self.vertices)
         is_ordered = np.all(self.starts[1:] > self.starts[:-1])
         self.require(ends_agree and is_ordered and self.shape[1], "starts and vertices disagree")
+
+
+@row_keys.register(Curves)
+def _curve_keys(curves: Curves) -> Iterator[bytes]:
+    for start, stop in itertools.pairwise(curves.starts.tolist()):
+        yield key_of(curves.vertices[start:stop].tobytes())
 
 
 def from_padded(array: NDArray[Any]) -> Curves:
@@ -104,22 +118,54 @@ def from_list(curves: Sequence[Any]) -> Curves:
             raise ValueError(
                 f"Curve {number} has vertices of dimension {tables[-1].shape[1]}, but curve 0 of "
                 f"dimension {tables[0].shape[1]}. Each curve must have the shape (length, dim)."
+                + transposing_hint(*tables[-1].shape)
             )
     if not tables:
         raise ValueError("X must hold at least one curve. Got none.")
     return _checked(np.concatenate(tables), np.array([len(table) for table in tables]))
 
 
+def from_columns(columns: list[NDArray[Any]]) -> Curves:
+    """From a series of curves, or from a frame with a column of series for each coordinate."""
+    if len(columns) == 1:
+        return from_list(list(columns[0]))
+    return from_list([_side_by_side(row, i) for i, row in enumerate(zip(*columns, strict=True))])
+
+
+def _side_by_side(channels: Sequence[Any], number: int) -> NDArray[Any]:
+    arrays = [_as_floats(channel, f"Curve {number}") for channel in channels]
+    if len({array.shape for array in arrays}) > 1 or arrays[0].ndim != 1:
+        raise ValueError(
+            f"The columns of curve {number} must hold series of one length, one for each "
+            f"coordinate. Got the shapes {[array.shape for array in arrays]}."
+        )
+    return np.column_stack(arrays)
+
+
 def _as_floats(values: Any, name: str) -> NDArray[Any]:
     try:
-        array = np.asarray(values)
+        array = np.asarray(values := as_table(values, name))
         if array.dtype.kind == "c":
             raise ValueError("Complex data not supported")
-        return np.require(
+        floats = np.require(
             array, np.float32 if array.dtype == np.float32 else float, ["C", "A", "E"]
         )
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must be an array of real numbers: {error}") from error
+    if may_have_rounded(values, floats):
+        require_exact_integers(values, name)
+    return floats
+
+
+def transposing_hint(length: int, dim: int) -> str:
+    """Advice for curves whose shape suggests that their channels come first, or else nothing."""
+    is_lopsided = dim > _MOST_SPATIAL_AXES and dim >= 2 * length
+    if not (is_lopsided or (length == 1 and dim > 1)):
+        return ""
+    return (
+        " If the channels come first, as in aeon and sktime, transpose the curves: "
+        "X.transpose(0, 2, 1), or [curve.T for curve in X]."
+    )
 
 
 def _empty(number: Any) -> ValueError:

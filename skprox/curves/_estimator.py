@@ -1,13 +1,23 @@
 """The estimator."""
 
 import math
+import warnings
 from typing import Any, ClassVar
 
 import numpy as np
 from scipy import sparse
-from sklearn.utils import Tags
+from sklearn.utils import Tags, check_array
 from sklearn.utils.validation import validate_data
 
+from .._base.atomic import updates
+from .._base.containers import (
+    from_sparse_frame,
+    is_sparse_frame,
+    masked_as_nan,
+    may_have_rounded,
+    require_exact_integers,
+    vector_columns,
+)
 from .._base.model import Model
 from .._base.parameters import COUNT, FACTOR, NONE, Rule, integer, options, real
 from .._base.updates import MIN_INDEXED_ROWS, UpdatableNeighbors
@@ -16,7 +26,7 @@ from .._engine.blas import serial_blas
 from .._engine.metrics import Metric
 from .._engine.space import Searcher, Space
 from .._engine.threads import Workers
-from ._curves import Curves, from_list, from_padded
+from ._curves import Curves, from_columns, from_list, from_padded, transposing_hint
 from ._grid import CurveGrid
 from ._index import CurveIndex
 from ._scan import CurveScan
@@ -140,6 +150,7 @@ class CurveNeighbors(UpdatableNeighbors):
         self.random_state = random_state
         self.verbose = verbose
 
+    @updates
     def fit(self, X: Any, y: Any = None) -> "CurveNeighbors":
         """Summarise the curves and, below full recall, index them.
 
@@ -162,22 +173,17 @@ class CurveNeighbors(UpdatableNeighbors):
         >>> CurveNeighbors(1, metric="frechet").fit(tracks).kneighbors([[[0, 0], [4, 3]]])
         (array([[3.]]), array([[0]]))
         """
-        self._check_parameters()
-        with self._all_or_nothing():
-            power = math.inf if self.metric == "frechet" else float(self.p)
-            window = None if self.window is None else int(self.window)
-            metric = Metric(self.metric, {"p": power, "window": window})
-            space = CurveSpace(self._check_curves(X, reset=True), metric, compiled=True)
-            self._fit(space, self._workers())
+        self._fit(self._checked_space(X), self._workers())
         return self
 
+    @updates
     def partial_fit(self, X: Any, y: Any = None) -> "CurveNeighbors":
         """Add curves, which get the next ids. A first call is :meth:`fit`.
 
         Parameters
         ----------
         X : array-like of shape (n, length) or (n, length, dim), or list of curves
-            The curves to add.
+            The curves to add. They are copied, in a first call too, so the array may be reused.
         y : None
             Ignored.
 
@@ -194,11 +200,29 @@ class CurveNeighbors(UpdatableNeighbors):
         array([[1]])
         """
         if not self.__sklearn_is_fitted__():
-            return self.fit(X)
+            self._fit(self._checked_space(X).copied(), self._workers())
+            return self
         self._check_parameters()
         workers = self._workers()
         self._update(self._model.with_rows(self._check_queries(X, workers), workers), workers)
         return self
+
+    def _checked_space(self, X: Any) -> CurveSpace:
+        """The curves of a new fit, under their metric."""
+        self._check_parameters()
+        curves = self._check_curves(X, reset=True)
+        dim = curves.shape[1]
+        if hint := transposing_hint(curves.longest, dim):
+            warnings.warn(
+                f"X is read as curves of length {curves.longest} or less, whose vertices have "
+                f"{dim} coordinates.{hint}",
+                UserWarning,
+                stacklevel=4,
+            )
+        power = math.inf if self.metric == "frechet" else float(self.p)
+        window = None if self.window is None else int(self.window)
+        metric = Metric(self.metric, {"p": power, "window": window})
+        return CurveSpace(curves, metric, compiled=True)
 
     def _check_curves(self, X: Any, reset: bool) -> Curves:
         if sparse.issparse(X):
@@ -210,14 +234,21 @@ class CurveNeighbors(UpdatableNeighbors):
             return X
         if isinstance(X, list | tuple):
             return from_list(X)
-        array = np.asarray(X)
-        if array.ndim == 1 and array.dtype == object and array.size and np.ndim(array[0]):
-            return from_list(list(array))
-        if array.ndim != 3:
-            floats = [np.float64, np.float32]
-            array = validate_data(self, X, reset=reset, dtype=floats, ensure_all_finite=False)
-            array = array[:, :, None]
-        return from_padded(array)
+        X = masked_as_nan(X)
+        columns = vector_columns(X)
+        if columns is not None:
+            return from_columns(columns)
+        if not is_sparse_frame(X) and (array := np.asarray(X)).ndim == 3:
+            return from_padded(array)
+        options = {"dtype": [np.float64, np.float32], "ensure_all_finite": False}
+        if is_sparse_frame(X):
+            validate_data(self, X, reset=reset, skip_check_array=True)
+            array = check_array(from_sparse_frame(X, keeps_sparse=False), **options)
+        else:
+            array = validate_data(self, X, reset=reset, **options)
+        if may_have_rounded(X, array):
+            require_exact_integers(X, "X")
+        return from_padded(array[:, :, None])
 
     def _check_queries(self, X: Any, workers: Workers) -> Curves:
         curves, dim = self._check_curves(X, reset=False), self._model.space.rows.shape[1]
@@ -225,7 +256,7 @@ class CurveNeighbors(UpdatableNeighbors):
             raise ValueError(
                 f"Curve 0 has vertices of dimension {curves.shape[1]}, but the fitted curves of "
                 f"dimension {dim}. Pass an array of shape (n, length, {dim}), or a list of curves "
-                f"of shape (length, {dim})."
+                f"of shape (length, {dim}).{transposing_hint(curves.longest, curves.shape[1])}"
             )
         return curves
 

@@ -128,7 +128,7 @@ class CurveScan(Searcher, kind="curve_scan"):
         return among_all(space.rows, space.warping, queries, summaries, request.allowed(space))
 
     def _parts(self, space: CurveSpace, queries: Curves, workers: Workers) -> list[slice]:
-        """Short enough for Ctrl-C to act soon, and for a radius query's pairs to fit."""
+        """Short enough to share among threads, and for a radius query's pairs to fit."""
         largest = min(int(1e8 / self.cost(space, len(space))), 2**21 // len(space), 256)
         return workers.split(len(queries), max(largest, 1), smallest=1)
 

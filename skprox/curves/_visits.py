@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from .._engine.interrupts import StopFlag, run_stoppable
 from .._engine.memory import aligned_zeros, frozen, require_memory
 from .._engine.results import Neighbors, Pairs
 from .._kernels.curves import N_BUCKETS, Candidates, Found, Scratch, search_curves
@@ -19,6 +20,7 @@ _NO_SUMMARIES = Summaries(
     frozen(np.zeros(0, np.int32)),
 )
 _EVERY = frozen(np.zeros(0, bool))
+_CELLS_OF_A_MOMENT = 2e8  # a tenth of a second, or at unusual powers some tenths
 
 
 class Visits(NamedTuple):
@@ -50,16 +52,28 @@ class Visits(NamedTuple):
             vertices=self.queries.vertices.astype(np.float64, copy=False)
         )
         tables, plan = (self.curves.table, queries.table), (self.summaries, self.candidates)
-        return search_curves(*tables, self.warping, *plan, self.prunes, self._scratch(), found)
 
-    def _scratch(self) -> Scratch:
+        def search(stop: StopFlag) -> int:
+            scratch = self._scratch(stop)
+            return search_curves(*tables, self.warping, *plan, self.prunes, scratch, found)
+
+        return run_stoppable(search, may_be_long=self._most_cells() > _CELLS_OF_A_MOMENT)
+
+    def _most_cells(self) -> float:
+        """Of all warping tables, if no bound helps."""
+        n_pairs = float((self.candidates.stops - self.candidates.starts).sum())
+        longest = max(self.queries.longest, self.curves.longest)
+        return n_pairs * longest * longest * self.curves.shape[1]
+
+    def _scratch(self, stop: StopFlag) -> Scratch:
         n, m, dim = self.queries.longest, self.curves.longest, self.curves.shape[1]
         n_points, n_levels = self.summaries.points.shape[1] - 2, n.bit_length()
         n_bytes = 8 * dim * (18 * m + 2 * n * n_levels) + 256 * (n + m)
         require_memory(n_bytes, f"Warping {n:,} vertices against {m:,}", "Resample the curves.")
         shapes = (LANES,), (m, dim, LANES), (n + 1, LANES), (n + m, LANES), (m, LANES)
         ids, lengths = np.zeros((2, LANES), np.int64)
-        batch = Batch(ids, lengths, *(aligned_zeros(shape, np.float64) for shape in shapes))
+        tables = (aligned_zeros(shape, np.float64) for shape in shapes)
+        batch = Batch._make((ids, lengths, *tables, stop))
         boxes = (2, n_levels, n, dim), (2, m * dim + LANES), (2, n_points, dim), (n_points,)
         bounds, buckets = np.empty((2, len(self.summaries.ids))), np.empty(N_BUCKETS + 1, np.int64)
         return Scratch(batch, Envelopes(*map(np.empty, boxes)), bounds, buckets)

@@ -13,6 +13,8 @@ from sklearn.base import clone
 from sklearn.utils import check_random_state
 from sklearn.utils.validation import validate_data
 
+from .._base.atomic import reads, updates
+from .._base.containers import as_table
 from .._base.parameters import COMMON_RULES, NONE, RECALL, Rule, instance
 from .._base.validation import (
     check_enough_rows,
@@ -27,7 +29,16 @@ from .._engine.records import damaged, to_plain
 from ..diverse import DiverseRadiusNeighbors
 from ..slack import SlackProjectionNeighbors
 from . import _tasks
-from ._shards import Batch, Shards, blocks_of, computed
+from ._arrays import (
+    PinnedArray,
+    as_array,
+    as_data,
+    blocks_of,
+    computed,
+    in_memory,
+    with_known_sizes,
+)
+from ._shards import Batch, Shards
 
 
 class ShardedNeighbors(Wrapper):
@@ -96,6 +107,7 @@ class ShardedNeighbors(Wrapper):
         self.random_state = random_state
         self.verbose = verbose
 
+    @updates
     def fit(self, X: Any, y: Any = None, **params: Any) -> "ShardedNeighbors":
         """Fit an index on each chunk of rows, and wait for all.
 
@@ -121,25 +133,30 @@ class ShardedNeighbors(Wrapper):
         3
         """
         template = self._template()
-        with self._all_or_nothing():
-            self._copy_input_attributes({})
-            X = self._without_names(X, reset=True)
-            blocks, names = blocks_of(X), vars(self).copy()
-            extras = {k: _blocks_like(X, v, k) for k, v in self._routed(params).items()}
-            seeds = check_random_state(template.random_state).randint(2**31 - 1, size=len(blocks))
-            fit = functools.partial(dask.delayed(_tasks.fit_shard), template)
-            fits = [
-                fit(int(seed), block, **{name: extra[i] for name, extra in extras.items()})
-                for i, (seed, block) in enumerate(zip(seeds, blocks, strict=True))
-            ]
-            self._model, facts = Shards.fitted(fits, self.client)
-            if not facts:
-                raise ValueError("X must hold a row or more. Got 0 samples.")
-            self._copy_input_attributes(facts[0] | names)
-            self.n_shards_, self.n_samples_fit_ = len(facts), int(self._model.bounds[-1])
-            self.recall_ = min(known["recall_"] for known in facts)
+        self._copy_input_attributes({})
+        X = self._without_names(X, reset=True)
+        params = {name: as_array(values) for name, values in self._routed(params).items()}
+        if any(values is not None for values in params.values()):
+            X = with_known_sizes(X, self.client)
+        blocks, names = blocks_of(X), vars(self).copy()
+        extras = {name: _blocks_like(X, params[name], name, self.client) for name in params}
+        seeds = check_random_state(template.random_state).randint(2**31 - 1, size=len(blocks))
+        fit = functools.partial(dask.delayed(_tasks.fit_shard), template)
+        fits = [
+            fit(int(seed), block, **{name: extra[i] for name, extra in extras.items()})
+            for i, (seed, block) in enumerate(zip(seeds, blocks, strict=True))
+        ]
+        self._model, facts = Shards.fitted(fits, self.client)
+        if not facts:
+            raise ValueError("X must hold a row or more. Got 0 samples.")
+        # The names of a frame's columns are those of the features, unless a column holds vectors.
+        is_flat = len(names.get("feature_names_in_", ())) == facts[0].get("n_features_in_")
+        self._copy_input_attributes(facts[0] | (names if is_flat else {}))
+        self.n_shards_, self.n_samples_fit_ = len(facts), int(self._model.bounds[-1])
+        self.recall_ = min(known["recall_"] for known in facts)
         return self
 
+    @reads
     def kneighbors(
         self,
         X: Any = None,
@@ -167,8 +184,8 @@ class ShardedNeighbors(Wrapper):
         Returns
         -------
         distances, ids : arrays of shape (n_queries, n_neighbors)
-            Nearest first, with ties to the lowest id. For a Dask array of queries, they are lazy
-            Dask arrays with the same chunks of rows.
+            Nearest first, and among the rows found, ties to the lowest id. For a Dask array of
+            queries, they are lazy Dask arrays with the same chunks of rows.
 
         Examples
         --------
@@ -199,6 +216,7 @@ class ShardedNeighbors(Wrapper):
         distances, ids = self._collect(X, answer, (k,), (np.float64, np.int64))
         return (distances, ids) if return_distance else ids
 
+    @reads
     def radius_neighbors(
         self,
         X: Any = None,
@@ -241,7 +259,9 @@ class ShardedNeighbors(Wrapper):
         """
         check_sorting(sort_results, return_distance)
         template, X, mask = self._prepare(X, recall, mask)
-        radius = template.radius if radius is None else radius
+        radius = in_memory(template.radius if radius is None else radius, self.client)
+        if np.ndim(radius):
+            X = with_known_sizes(X, self.client)
         radii = check_radii(radius, self._count(X) if np.ndim(radius) else 1)
         search = self._model.searches(mask)
 
@@ -273,18 +293,23 @@ class ShardedNeighbors(Wrapper):
         return template
 
     def _without_names(self, X: Any, reset: bool) -> Any:
-        if not hasattr(X, "columns"):
-            return X
-        is_lazy = dask.is_dask_collection(X)
-        validate_data(self, X.head(0) if is_lazy else X, reset=reset, skip_check_array=True)
-        return X.to_dask_array() if is_lazy else np.asarray(X)
+        """A frame as an array, after recording or checking the names of its columns."""
+        if hasattr(X, "columns"):
+            # Even the head of a lazy frame would have to be computed, and on the right client.
+            frame = X._meta if dask.is_dask_collection(X) else X
+            if reset or hasattr(self, "feature_names_in_"):
+                validate_data(self, frame, reset=reset, skip_check_array=True, ensure_2d=False)
+            if frame is X:
+                return _tasks.without_names(X)
+        return as_array(X)
 
     def _prepare(self, X: Any, recall: Any, mask: Any) -> tuple[Any, Any, Any]:
         """The checked settings, queries and mask."""
         if self._fitted_model().client is not self.client:
             raise ValueError("The shards are not where client points. Fit again to move them.")
         (NONE | RECALL).check(recall, "recall", "a query")
-        mask = None if mask is None else check_mask(mask, self.n_samples_fit_)
+        if mask is not None:  # a copy, as a lazy answer reads it later
+            mask = check_mask(in_memory(mask, self.client), self.n_samples_fit_).copy()
         return self._template(), self._without_names(X, reset=False), mask
 
     def _count(self, X: Any) -> Any:
@@ -310,7 +335,7 @@ class ShardedNeighbors(Wrapper):
             return found
         sized = list(zip(answers, X.chunks[0], strict=True))
         return tuple(
-            da.concatenate([da.from_delayed(both[i], (n, *shape), dtype) for both, n in sized])
+            PinnedArray.of([da.from_delayed(both[i], (n, *shape), dtype) for both, n in sized])
             for i, dtype in enumerate(dtypes)
         )
 
@@ -333,12 +358,14 @@ def _own_ids(X: Any, batch: Batch) -> range | None:
     return range(batch.rows.start, batch.rows.stop) if X is None else None
 
 
-def _blocks_like(X: Any, values: Any, name: str) -> list[Any]:
+def _blocks_like(X: Any, values: Any, name: str, client: Client | None) -> list[Any]:
     if not isinstance(X, da.Array):
-        return [values]
+        return [as_data(in_memory(values, client))]
     if values is None:
         return [None] * X.numblocks[0]
-    values = da.asarray(values)
+    if not isinstance(values, da.Array):
+        values = da.from_array(np.asarray(as_table(values, name)))
+    values = with_known_sizes(values, client)
     if values.shape[:1] != X.shape[:1]:
         raise ValueError(f"{name} must have a row for each of X, {X.shape}. Got {values.shape}.")
     return blocks_of(values.rechunk({0: X.chunks[0]}))

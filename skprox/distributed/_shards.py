@@ -1,63 +1,31 @@
 """The fitted shards, wherever they live, and the graphs of tasks that reach them."""
 
-import collections
 import dataclasses
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import dask
 import dask.array as da
 import numpy as np
+from dask.sizeof import sizeof
 from numpy.typing import NDArray
+from scipy import sparse
 
 from .._base.queries import NeighborQueries
 from .._engine.records import Record, transient
 from .._engine.threads import chunks
 from . import _tasks
+from ._arrays import as_data, blocks_of, computed
 
 _BATCH_BYTES = 2**23  # of queries; Dask warns of a graph that holds more
 _BATCH_ROWS = 2**14
-_BATCHES_IN_FLIGHT = 4
 _MERGED_AT_ONCE = 16
 
 
 class Batch(NamedTuple):
     queries: Any  # delayed
     rows: Any  # a slice of all queries, or None where their number is unknown
-
-
-def as_data(value: Any) -> Any:
-    """A node of a graph, which Dask neither hashes nor looks into."""
-    return dask.delayed(value, traverse=False, pure=False)
-
-
-def blocks_of(X: Any) -> list[Any]:
-    """The chunks of a Dask array as whole rows, delayed. Anything else is one chunk."""
-    if not isinstance(X, da.Array):
-        return [as_data(X)]
-    return list(X.rechunk(dict.fromkeys(range(1, X.ndim), -1)).to_delayed().ravel())
-
-
-def computed(tasks: Iterable[Any], client: Any) -> Iterator[Any]:
-    """The results in order, with a few tasks under way at a time."""
-    if client is None:
-        for task in tasks:
-            try:
-                yield task.compute(scheduler="threads")
-            except ValueError as error:
-                if not str(error).startswith("Missing dependency"):
-                    raise
-                raise ValueError(
-                    "The array is on a cluster. Pass its client as client=."
-                ) from error
-        return
-    running: collections.deque[Any] = collections.deque()
-    for task in tasks:
-        running.append(client.compute(task))
-        if len(running) == _BATCHES_IN_FLIGHT:
-            yield running.popleft().result()
-    yield from (future.result() for future in running)
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -98,11 +66,10 @@ class Shards(Record, kind="shards"):
             stops = np.cumsum(X.chunks[0])
             for block, size, stop in zip(blocks_of(X), X.chunks[0], stops, strict=True):
                 yield Batch(block, None if math.isnan(stop) else slice(int(stop - size), int(stop)))
-        elif isinstance(X, np.ndarray) and X.ndim > 1 and X.size:
-            for part in chunks(len(X), min(_BATCH_BYTES // X[0].nbytes, _BATCH_ROWS)):
-                yield Batch(as_data(X[part]), part)
         else:
-            yield Batch(as_data(X), slice(None))
+            X = X.tocsr() if sparse.issparse(X) else X
+            for part in _parts_of(X):
+                yield Batch(as_data(X if part == slice(None) else X[part]), part)
 
     def searches(self, mask: Any) -> Callable[..., Any]:
         """``search(ask, merge)`` merges each shard's ``ask(member, first_id, n_rows, mask)``."""
@@ -134,3 +101,14 @@ class Shards(Record, kind="shards"):
         self.require(
             np.array_equal(np.cumsum(sizes), self.bounds), "the ids disagree with the rows"
         )
+
+
+def _parts_of(X: Any) -> list[slice]:
+    """Batches of queries that are held here. What is no table stays whole: a shard refuses it."""
+    if isinstance(X, list | tuple) and len(X) > 1:
+        count, n_bytes = len(X), len(X) * sizeof(X[0])
+    elif (sparse.issparse(X) or isinstance(X, np.ndarray)) and X.ndim and X.shape[0] > 1:
+        count, n_bytes = X.shape[0], sizeof(X)
+    else:
+        return [slice(None)]
+    return chunks(count, min(count * _BATCH_BYTES // max(n_bytes, 1), _BATCH_ROWS))

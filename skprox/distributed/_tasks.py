@@ -11,6 +11,7 @@ from distributed import get_worker
 from numpy.typing import NDArray
 from sklearn.base import clone
 
+from .._base.containers import as_table, require_exact_integers
 from .._base.graphs import as_ragged
 from .._base.queries import NeighborQueries
 from .._base.wrapping import INPUT_ATTRIBUTES, with_query_settings
@@ -46,6 +47,14 @@ def _threads(n_jobs: int | None) -> Iterator[int | None]:
         n_jobs = limit if n_jobs is None else min(count_threads(n_jobs), limit)
     with _TURNS.setdefault(address, threading.Lock()):
         yield n_jobs
+
+
+def without_names(frame: Any) -> Any:
+    """The values of a frame that is held here, as a shard would read them."""
+    X = as_table(frame)
+    if X is frame:
+        require_exact_integers(frame, "X")  # mixed columns are about to become floats
+    return np.asarray(X)
 
 
 def fit_shard(template: Any, seed: int, chunk: Any, **params: Any) -> Any:

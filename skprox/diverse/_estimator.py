@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from .._base.atomic import reads
 from .._base.graphs import as_ragged
 from .._base.parameters import COUNT, FINITE_LENGTH, NONE, Rule, options
 from .._base.points import PointNeighbors
@@ -133,6 +134,7 @@ class DiverseRadiusNeighbors(PointNeighbors):
         self.random_state = random_state
         self.verbose = verbose
 
+    @reads
     def kneighbors(
         self,
         X: ArrayLike | None = None,
@@ -176,6 +178,7 @@ class DiverseRadiusNeighbors(PointNeighbors):
         found = self._picks(X, None, n_neighbors, self._request(recall, mask), fill=True)
         return (found.distances, found.ids) if return_distance else found.ids
 
+    @reads
     def radius_neighbors(
         self,
         X: ArrayLike | None = None,
@@ -226,6 +229,7 @@ class DiverseRadiusNeighbors(PointNeighbors):
         ids = as_ragged(pairs.ids, bounds)
         return (as_ragged(pairs.distances, bounds), ids) if return_distance else ids
 
+    @reads
     def score(self, X: ArrayLike, y: Any = None) -> float:
         """Compare the diversity of :meth:`radius_neighbors` with that of ``"brute"``.
 

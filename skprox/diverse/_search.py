@@ -141,7 +141,7 @@ def _nearest(
 
 def _filled(picked: Neighbors, nearest: Neighbors) -> Neighbors:
     """The picks, then the nearest rows that are not among them."""
-    owners = np.arange(len(picked.ids))[:, None] << 32
+    owners = np.arange(len(picked.ids), dtype=np.int64)[:, None] << 32
     is_spare = np.hstack([picked.ids < 0, np.isin(nearest.ids + owners, picked.ids + owners)])
     both = Neighbors(
         np.hstack([picked.distances, nearest.distances]), np.hstack([picked.ids, nearest.ids])

@@ -6,9 +6,11 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy import sparse
 
+from .._base.atomic import reads, updates
+from .._base.containers import as_table
 from .._base.graphs import as_ragged
 from .._base.parameters import FACTOR, Rule, options
-from .._base.updates import MIN_INDEXED_ROWS, UpdatableNeighbors
+from .._base.updates import UpdatableNeighbors, is_worth_indexing
 from .._base.validation import SparseRowsError, check_rows
 from .._engine.blas import serial_blas
 from .._engine.memory import require_memory
@@ -19,7 +21,7 @@ from .._kernels.lines import MAX_TREE_WIDTH
 from ._brute import LineBrute
 from ._index import LineIndex
 from ._space import EXTENTS, LineSpace
-from ._tree import LineTree
+from ._tree import LineTree, tree_if_quicker
 from ._two_phase_building import TwoPhaseBuilder
 
 
@@ -115,6 +117,7 @@ class LineNeighbors(UpdatableNeighbors):
         self.random_state = random_state
         self.verbose = verbose
 
+    @updates
     def fit(
         self, X: ArrayLike, y: Any = None, directions: ArrayLike | None = None
     ) -> "LineNeighbors":
@@ -144,11 +147,11 @@ class LineNeighbors(UpdatableNeighbors):
         array([[5.]])
         """
         self._check_parameters()
-        with self._all_or_nothing():
-            workers = self._workers()
-            self._fit(self._check_lines(X, directions, workers, reset=True), workers)
+        workers = self._workers()
+        self._fit(self._check_lines(X, directions, workers, reset=True), workers)
         return self
 
+    @updates
     def partial_fit(
         self, X: ArrayLike, y: Any = None, directions: ArrayLike | None = None
     ) -> "LineNeighbors":
@@ -157,7 +160,8 @@ class LineNeighbors(UpdatableNeighbors):
         Parameters
         ----------
         X : array-like of shape (n_new, n_features)
-            A point on each line, or the start of each ray or segment.
+            A point on each line, or the start of each ray or segment. Both arrays are copied, in a
+            first call too, so they may be reused.
         y : None
             Ignored.
         directions : array-like of shape (n_new, n_features), default=None
@@ -175,14 +179,17 @@ class LineNeighbors(UpdatableNeighbors):
         >>> model.partial_fit([[3.0, 0.0]], directions=[[0.0, 1.0]]).kneighbors([[4.0, 9.0]])
         (array([[1.]]), array([[1]]))
         """
-        if not self.__sklearn_is_fitted__():
-            return self.fit(X, directions=directions)
         self._check_parameters()
         workers = self._workers()
-        lines = self._check_lines(X, directions, workers, reset=False)
-        self._update(self._model.with_rows(lines, workers), workers)
+        is_first = not self.__sklearn_is_fitted__()
+        lines = self._check_lines(X, directions, workers, reset=is_first)
+        if is_first:
+            self._fit(lines.copied(), workers)
+        else:
+            self._update(self._model.with_rows(lines, workers), workers)
         return self
 
+    @reads
     def closest_points(self, X: ArrayLike, ids: ArrayLike) -> NDArray[Any]:
         """Give the point of each named line that is nearest to its query.
 
@@ -229,7 +236,7 @@ class LineNeighbors(UpdatableNeighbors):
     def _check_points(self, X: Any, workers: Workers, reset: bool) -> Rows:
         if sparse.issparse(X):
             raise SparseRowsError("LineNeighbors takes no sparse rows. Pass X.toarray().")
-        return _as_floats(check_rows(self, X, workers, reset=reset))
+        return _as_floats(check_rows(self, X, workers, reset=reset, takes_sparse=False))
 
     def _check_queries(self, X: Any, workers: Workers) -> Rows:
         return self._check_points(X, workers, reset=False)
@@ -250,11 +257,12 @@ class LineNeighbors(UpdatableNeighbors):
                 )
             return space, TwoPhaseBuilder(space, float(self.eps), rng).structure(workers)
         is_auto, exact = self.algorithm == "auto", (space.uncompiled(), LineBrute())
-        if self.algorithm == "brute" or (is_auto and len(space) < MIN_INDEXED_ROWS):
+        if self.algorithm == "brute" or (is_auto and not is_worth_indexing(space)):
             return exact
         space = space.replace(compiled=True)
         if space.row_size <= MAX_TREE_WIDTH:
-            return space, LineTree.of(space)
+            tree = tree_if_quicker(space, self._typical_k(space)) if is_auto else LineTree.of(space)
+            return exact if tree is None else (space, tree)
         with serial_blas:
             index = LineIndex.build(space, rng, workers)
         if is_auto and not index.beats_scan(space, self._typical_k(space), self._request_among()):
@@ -274,6 +282,7 @@ def _check_directions(directions: Any, anchors: NDArray[Any], workers: Workers) 
         return np.zeros(anchors.shape, anchors.dtype)
     if sparse.issparse(directions):
         raise SparseRowsError("LineNeighbors takes no sparse directions. Pass them as an array.")
+    directions = as_table(directions, "directions")
     try:
         shape: Any = np.shape(directions)
     except ValueError:
@@ -282,4 +291,5 @@ def _check_directions(directions: Any, anchors: NDArray[Any], workers: Workers) 
         raise ValueError(
             f"directions must have the shape of X, {anchors.shape}: one row per line. Got {shape}."
         )
-    return _as_floats(check_rows(None, directions, workers, reset=True, name="directions"))
+    rows = check_rows(None, directions, workers, reset=True, takes_sparse=False, name="directions")
+    return _as_floats(rows)

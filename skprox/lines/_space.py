@@ -111,6 +111,14 @@ class LineSpace(Space, kind="line_space"):
         longer: Any = super().extended(rows.rows)
         return longer.replace(directions=self.directions.extended(rows.directions.rows))
 
+    def copied(self) -> "LineSpace":
+        return self.replace(rows=self.rows.copy(), directions=self.directions.copied())
+
+    def subset(self, positions: NDArray[np.int64]) -> "LineSpace":
+        directions = self.directions.subset(positions)
+        rows = take(self.rows, positions)
+        return self.replace(rows=rows, directions=directions, alive=None, buffer=None)
+
     def compacted(self) -> "LineSpace":
         shorter: Any = super().compacted()
         return shorter.replace(directions=self.directions.replace(alive=self.alive).compacted())

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from .._engine.interrupts import Pace
 from .._engine.measuring import as_floats
 from .._engine.memory import frozen
 from .._engine.metrics import Rows, peak, squared_lengths
@@ -19,11 +20,17 @@ from .._engine.threads import Workers, chunks
 from .._kernels.lines import MAX_TREE_WIDTH, Tree, Walk, walk_tree
 from ._brute import LineBrute
 from ._space import LineSpace, work_for
+from ._stations import stations
 
 _LARGEST_LEAF = 24
 _LEVELS_IN_CACHE = 10  # a subtree so deep is built on its own, from a copy of its lines
 _LARGEST_K = 512  # beyond, sorted insertion loses to a scan
 _FEWEST_ALLOWED = 0.002  # share of the lines; a tree wades through those that a mask hides
+_LINE_COST = 55  # nanoseconds for each line that a walk meets, as it lies anywhere in memory
+_N_TRIAL_QUERIES = 16  # that tell how many lines a walk meets
+_WORTH_A_TRIAL = 512  # queries in one call
+_SAMPLE_STEP = 16  # a tree over every so many lines foretells whether the whole one is hopeless
+_HOPELESS_SHARE = 0.4  # met in the sample; in the whole it has always been above a fifth of that
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -57,37 +64,63 @@ class LineTree(LineBrute, kind="line_tree"):
         return cls(first, len(space), nodes, ids, origin, unit, 1e-14 * size * unit)
 
     def nearest(self, space: Any, queries: Rows, k: int, request: Request) -> Neighbors:
-        if k > _LARGEST_K or request.n_allowed(space) < _FEWEST_ALLOWED * len(space):
+        queries = as_floats(queries)
+        if self._loses_to_scan(space, queries, k, request):
             return super().nearest(space, queries, k, request)
-        queries, no_pairs = as_floats(queries), np.empty((2, 0), np.int32)
         result = Neighbors.unbeaten(len(queries), k)
+        pace = Pace(_LINE_COST * len(space))
 
         def search(part: slice) -> None:
-            walk = _new_walk(space, request)
-            for tree in self._chain(space):
-                walk_tree(tree, space.lines, queries[part], 0, walk, *result.take(part), no_pairs)
+            for step in pace.steps(part):
+                self._improve(space, queries[step], request, result.take(step))
 
         request.workers.map(search, request.workers.split(len(queries), 1024, 256), "search")
         return result
 
     def within(self, space: Any, queries: Rows, radii: NDArray[Any], request: Request) -> Pairs:
         queries, budget = as_floats(queries), PairBudget()
+        if self._loses_to_scan(space, queries, 1, request):
+            return super().within(space, queries, radii, request)
+        pace = Pace(_LINE_COST * len(space))
 
-        def batches(some: Rows, radii: NDArray[np.float64]) -> Iterator[Pairs]:
-            limits = Neighbors(radii[:, None].copy(), np.empty((len(radii), 1), np.int64))
+        def batches(step: slice) -> Iterator[Pairs]:
+            some = queries[step]
+            limits = Neighbors(radii[step, None].copy(), np.empty((len(some), 1), np.int64))
             walk = _new_walk(space, request)
             for tree in self._chain(space):
                 first, found = 0, np.empty((2, tree.members.size + 2**17), np.int32)
                 while first < len(some):
                     first, count = walk_tree(tree, space.lines, some, first, walk, *limits, found)
                     owners, ids = found[:, :count].astype(np.int64)
-                    yield Pairs(owners, ids, space.measure(some, owners, ids))
+                    yield Pairs(owners, ids, space.measure(some, owners, ids)).owned_by(step)
 
         def search(part: slice) -> Pairs:
-            return budget.collect(batches(queries[part], radii[part])).owned_by(part)
+            return budget.collect(pairs for step in pace.steps(part) for pairs in batches(step))
 
         parts = request.workers.split(len(queries), 1024, 256)
         return Pairs.join(request.workers.map(search, parts, "search"))
+
+    def _improve(self, space: LineSpace, queries: Rows, request: Request, found: Neighbors) -> int:
+        """Insert each query's nearest lines into ``found``, and return how many lines were met."""
+        walk = _new_walk(space, request)
+        no_pairs = np.empty((2, 0), np.int32)
+        return sum(
+            walk_tree(tree, space.lines, queries, 0, walk, *found, no_pairs)[1]
+            for tree in self._chain(space)
+        )
+
+    def lines_met(self, space: LineSpace, queries: Rows, k: int, request: Request) -> float:
+        """How many lines a walk meets on average, in a trial on a few of the queries."""
+        few = frozen(queries[:: -(-len(queries) // _N_TRIAL_QUERIES)])
+        return self._improve(space, few, request, Neighbors.unbeaten(len(few), k)) / len(few)
+
+    def _loses_to_scan(self, space: LineSpace, queries: Rows, k: int, request: Request) -> bool:
+        n_allowed = request.n_allowed(space)
+        if k > _LARGEST_K or 0 < n_allowed < _FEWEST_ALLOWED * len(space):
+            return True
+        if not request.may_leave_index or len(queries) < _WORTH_A_TRIAL:
+            return False
+        return _LINE_COST * self.lines_met(space, queries, k, request) > self.cost(space, n_allowed)
 
     def _chain(self, space: LineSpace) -> Iterator[Tree]:
         frame = self.origin, float(self.unit), float(self.blur)
@@ -117,6 +150,18 @@ class LineTree(LineBrute, kind="line_tree"):
         )
         if self.later is not None:
             self.later.check_against(space)
+
+
+def tree_if_quicker(space: LineSpace, k: int) -> LineTree | None:
+    """The tree, unless a scan is quicker. Long lines in all directions defeat its bounds."""
+    ids = np.linspace(0, len(space) - 1, _N_TRIAL_QUERIES, dtype=np.int64)
+    queries = stations(space, ids)
+    sample = space.subset(np.arange(0, len(space), _SAMPLE_STEP))
+    if LineTree.of(sample).lines_met(sample, queries, 1, Request()) > _HOPELESS_SHARE * len(sample):
+        return None
+    tree = LineTree.of(space)
+    n_met = tree.lines_met(space, queries, min(k + 1, _LARGEST_K), Request())
+    return tree if _LINE_COST * n_met < tree.cost(space, len(space)) else None
 
 
 def _new_walk(space: LineSpace, request: Request) -> Walk:

@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike, NDArray
 from sklearn.base import ClassNamePrefixFeaturesOutMixin, ClusterMixin, TransformerMixin
 from sklearn.utils import Tags
 
+from .._base.atomic import reads
 from .._base.estimator import Estimator
 from .._base.metrics import needs_kernel
 from .._base.parameters import Rule
@@ -20,6 +21,7 @@ from .._engine.metrics import Rows
 from .._engine.records import damaged
 from .._engine.space import Request, Space, stacked, take
 from .._engine.threads import Workers, chunks
+from .._kernels.jit import CAN_COMPILE
 from ._inputs import RULES, metric_of, space_of
 
 _MIN_COMPILED_VALUES = 2**16  # in all centres
@@ -48,6 +50,7 @@ class Centres(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, E
     def _n_features_out(self) -> int:
         return len(self._fitted_model())
 
+    @reads
     def predict(self, X: ArrayLike) -> NDArray[np.int64]:
         """Find each row's nearest centre, exactly.
 
@@ -75,13 +78,14 @@ class Centres(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, E
 
     def _keep(self, space: Space, centres: NDArray[np.int64]) -> None:
         kept = Space(take(space.rows, centres), space.metric)
-        is_large = len(kept) * kept.row_size >= _MIN_COMPILED_VALUES
+        is_large = CAN_COMPILE and len(kept) * kept.row_size >= _MIN_COMPILED_VALUES
         compiled = needs_kernel(kept) or (is_large and has_kernel(kept.metric, kept.is_sparse))
         self._model = kept.replace(compiled=compiled)
 
     def _check_rows(self, X: Any) -> Rows:
         centres = self._fitted_model()
-        return in_format_of(centres.rows, check_rows(self, X, self._workers(), reset=False))
+        rows = check_rows(self, X, self._workers(), reset=False, metric=centres.metric)
+        return in_format_of(centres.rows, rows)
 
     def _nearest_centres(self, rows: Rows) -> NDArray[np.int64]:
         centres, workers, n_rows = self._model, self._workers(), rows.shape[0]

@@ -6,6 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 from sklearn.utils import assert_all_finite, check_random_state
 
+from .._base.containers import masked_as_nan
+from .._base.metric_params import checked_metric
 from .._base.metrics import (
     METRIC_RULES,
     canonical_metric,
@@ -50,7 +52,8 @@ def metric_of(name: Any, p: Any, params: Any) -> Metric:
 
 def space_of(X: Any, metric: Metric, workers: Workers, estimator: Any = None) -> Space:
     """Validated rows, whose width and names a fitting estimator records."""
-    space = Space(check_rows(estimator, X, workers, reset=True), metric)
+    rows = check_rows(estimator, X, workers, reset=True, metric=metric)
+    space = Space(rows, checked_metric(metric, rows.shape[1]))
     require_sparse_support(space)
     return space
 
@@ -63,7 +66,7 @@ def class_numbers(y: Any, n_rows: int, owner: str) -> NDArray[np.int64]:
     """Classes as numbers from 0. With several columns, each distinct row of them is a class."""
     if y is None:
         raise ValueError(f"{owner} requires y to be passed, but the target y is None.")
-    labels = np.asarray(y)
+    labels = np.asarray(masked_as_nan(y))
     if labels.ndim not in (1, 2) or len(labels) != n_rows:
         raise ValueError(
             f"y must hold a class for each of the {n_rows} rows. Got shape {labels.shape}."
@@ -80,7 +83,8 @@ def neighbors_of(space: Space, **parameters: Any) -> Any:
     """The point index that suits a space, fitted on it."""
     is_slack = space.metric.is_euclidean and not space.is_sparse
     params = dict(space.metric.params)
+    p = params.pop("p") if space.metric.name == "minkowski" else None
     model = (SlackProjectionNeighbors if is_slack else HypercubeLSHNeighbors)(
-        metric=space.metric.name, p=params.pop("p", 2), metric_params=params or None, **parameters
+        metric=space.metric.name, p=p, metric_params=params or None, **parameters
     )
     return model.fit(space.rows)

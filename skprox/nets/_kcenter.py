@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from .._base.atomic import reads, updates
 from .._base.parameters import COUNT, Rule
 from .._base.subsets import subsets_of
 from ._centres import Centres
@@ -95,6 +96,7 @@ class KCenter(Centres):
         self.random_state = random_state
         self.verbose = verbose
 
+    @updates
     def fit(self, X: ArrayLike, y: Any = None) -> "KCenter":
         """Choose the centres.
 
@@ -116,18 +118,18 @@ class KCenter(Centres):
         >>> KCenter(2, init=[1]).fit([[0.0], [1.0], [10.0]]).center_indices_
         array([1, 2])
         """
-        with self._all_or_nothing():
-            workers = self._workers()
-            space = self._fit_space(X, workers)
-            start = check_init(self.init, len(space), self.n_clusters)
-            subsets = subsets_of(space, "auto", rng_of(self.random_state), workers)
-            centres = FarthestFirst(subsets, start, self.eps).run(self.n_clusters, workers)[0]
-            distances, places = subsets.of(centres, len(space)).nearest(np.arange(len(space)))
-            self._keep(space, centres)
-            self.center_indices_, self.labels_ = centres, places[:, 0]
-            self.radius_ = float(distances.max())
+        workers = self._workers()
+        space = self._fit_space(X, workers)
+        start = check_init(self.init, len(space), self.n_clusters)
+        subsets = subsets_of(space, "auto", rng_of(self.random_state), workers)
+        centres = FarthestFirst(subsets, start, self.eps).run(self.n_clusters, workers)[0]
+        distances, places = subsets.of(centres, len(space)).nearest(np.arange(len(space)))
+        self._keep(space, centres)
+        self.center_indices_, self.labels_ = centres, places[:, 0]
+        self.radius_ = float(distances.max())
         return self
 
+    @reads
     def transform(self, X: ArrayLike) -> NDArray[np.float64]:
         """Give each row's true distance to each centre.
 

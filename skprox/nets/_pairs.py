@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from .._base.parameters import FACTOR, integer
+from .._engine.duplicates import first_copies, is_crowded
 from .._engine.space import Space, take
 from .._engine.subsets import Ids
 from ._inputs import checked_space, class_numbers, rng_of
@@ -183,13 +184,24 @@ def closest_pair(
     if classes is not None and not classes.any():
         raise ValueError("y holds one class only, so no two rows differ in class.")
     target = recall if recall < 1 else GUESS_RECALL
-    nearest = NearestRows(space, target, n_jobs=n_jobs, random_state=random_state)
+    options = {"n_jobs": n_jobs, "random_state": random_state}
     if classes is not None:
-        return _closest_across(nearest, classes)
+        kept = _without_copies(space, classes)
+        distinct = space if len(kept) == len(space) else space.subset(kept)
+        distance, i, j = _closest_across(NearestRows(distinct, target, **options), classes[kept])
+        return distance, int(kept[i]), int(kept[j])
+    nearest = NearestRows(space, target, **options)
     if recall < 1:
         nearest.settled_to[:] = np.inf
     distance, *rows = nearest.kth(1, eps=0.0)
     return distance, min(rows), max(rows)
+
+
+def _without_copies(space: Space, classes: NDArray[np.int64]) -> Ids:
+    """All rows, or if there are crowds, the first copy in each class: two crowds are one pair."""
+    if not is_crowded(space.rows):
+        return np.arange(len(space))
+    return np.sort(np.unique(first_copies(space.rows) << 32 | classes, return_index=True)[1])
 
 
 def _closest_across(nearest: NearestRows, classes: NDArray[np.int64]) -> tuple[float, int, int]:

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import OneToOneFeatureMixin
 
+from .._base.atomic import reads, updates
 from .._base.graphs import as_graph
 from .._base.parameters import Rule, options
 from .._base.subsets import subsets_of
@@ -127,6 +128,7 @@ class ApproxRNet(Centres):
         self.random_state = random_state
         self.verbose = verbose
 
+    @updates
     def fit(self, X: ArrayLike, y: Any = None) -> "ApproxRNet":
         """Choose the centres.
 
@@ -148,13 +150,13 @@ class ApproxRNet(Centres):
         >>> ApproxRNet(0.0).fit([[1.0], [1.0], [2.0]]).center_indices_
         array([0, 2])
         """
-        with self._all_or_nothing():
-            workers = self._workers()
-            space = self._fit_space(X, workers)
-            self.center_indices_, self.labels_ = np.empty((2, 0), np.int64)
-            self._extend(space, workers)
+        workers = self._workers()
+        space = self._fit_space(X, workers)
+        self.center_indices_, self.labels_ = np.empty((2, 0), np.int64)
+        self._extend(space, workers)
         return self
 
+    @updates
     def partial_fit(self, X: ArrayLike, y: Any = None) -> "ApproxRNet":
         """Extend the net over more rows. No centre is dropped. A first call is :meth:`fit`.
 
@@ -182,10 +184,10 @@ class ApproxRNet(Centres):
         if self.algorithm == "aggregation":
             raise not_offered("partial_fit", self.algorithm)
         space = Space(stacked(self._model.rows, self._check_rows(X)), self._model.metric)
-        with self._all_or_nothing():
-            self._extend(space, self._workers())
+        self._extend(space, self._workers())
         return self
 
+    @reads
     def transform(self, X: ArrayLike) -> Any:
         """Describe each row by the centres, as ``encode`` says.
 

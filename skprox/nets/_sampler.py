@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike, NDArray
 from scipy import sparse
 from sklearn.utils import Tags
 
+from .._base.atomic import updates
 from .._base.estimator import Estimator
 from .._base.parameters import Rule
 from .._engine.space import take
@@ -60,6 +61,8 @@ class RNetSampler(Estimator):
     ([[0.0], [0.2], [5.0]], ['a', 'b', 'a'])
     """
 
+    # imbalanced-learn's ensembles pass a sampling strategy to every other type of sampler.
+    _sampling_type = "bypass"
     _rules: ClassVar[dict[str, Rule]] = {name: RULES[name] for name in RULES.keys() - {"algorithm"}}
 
     def __init__(
@@ -85,6 +88,7 @@ class RNetSampler(Estimator):
         self.random_state = random_state
         self.verbose = verbose
 
+    @updates
     def fit(self, X: ArrayLike, y: ArrayLike) -> "RNetSampler":
         """Choose the rows to keep.
 
@@ -107,19 +111,18 @@ class RNetSampler(Estimator):
         array([0, 2])
         """
         self._check_parameters()
-        with self._all_or_nothing():
-            space = space_of(
-                X, metric_of(self.metric, self.p, self.metric_params), self._workers(), self
-            )
-            classes, weights = (
-                class_numbers(y, len(space), type(self).__name__),
-                np.zeros(len(space), int),
-            )
-            by_class = np.argsort(classes, kind="stable")
-            for ids in np.split(by_class, np.cumsum(np.bincount(classes))[:-1]):
-                net = ApproxRNet(**self.get_params(deep=False)).fit(take(space.rows, ids))
-                weights[ids[net.center_indices_]] = net.weights_
-            self.sample_indices_, self.weights_ = np.flatnonzero(weights), weights[weights > 0]
+        space = space_of(
+            X, metric_of(self.metric, self.p, self.metric_params), self._workers(), self
+        )
+        classes, weights = (
+            class_numbers(y, len(space), type(self).__name__),
+            np.zeros(len(space), int),
+        )
+        by_class = np.argsort(classes, kind="stable")
+        for ids in np.split(by_class, np.cumsum(np.bincount(classes))[:-1]):
+            net = ApproxRNet(**self.get_params(deep=False)).fit(take(space.rows, ids))
+            weights[ids[net.center_indices_]] = net.weights_
+        self.sample_indices_, self.weights_ = np.flatnonzero(weights), weights[weights > 0]
         return self
 
     def fit_resample(self, X: ArrayLike, y: ArrayLike) -> tuple[Any, Any]:
@@ -165,4 +168,6 @@ def _chosen(container: Any, ids: NDArray[np.int64]) -> Any:
         return [container[row] for row in ids]
     if hasattr(container, "iloc"):
         return container.iloc[ids]
+    if hasattr(container, "nbytes") and hasattr(container, "take") and hasattr(container, "slice"):
+        return container.take(ids)  # Arrow
     return (container if hasattr(container, "__getitem__") else np.asarray(container))[ids]

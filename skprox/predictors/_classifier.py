@@ -10,6 +10,7 @@ from sklearn.exceptions import DataConversionWarning
 from sklearn.utils import Tags
 from sklearn.utils.multiclass import check_classification_targets
 
+from .._base.atomic import reads
 from .._engine.memory import require_memory
 from .._engine.records import damaged
 from .._engine.threads import chunks
@@ -61,6 +62,7 @@ class ProximityClassifier(ClassifierMixin, Predictor):
     array([0, 1, 2, 3])
     """
 
+    @reads
     def predict(self, X: Any) -> NDArray[Any]:
         """Give the class with the most weight among each query's neighbours.
 
@@ -87,6 +89,7 @@ class ProximityClassifier(ClassifierMixin, Predictor):
             columns.append(classes[np.concatenate([table.argmax(axis=1) for table in votes])])
         return columns[0] if self._model.is_flat else np.column_stack(columns)
 
+    @reads
     def predict_proba(self, X: Any) -> Any:
         """Give each class's share of the weight among each query's neighbours.
 

@@ -8,6 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from sklearn.utils import Tags, check_array, check_consistent_length
 
+from .._base.atomic import reads, updates
+from .._base.containers import as_table
 from .._base.parameters import CALLABLE, COMMON_RULES, COUNT, NONE, Rule, options
 from .._base.queries import NeighborQueries
 from .._base.wrapping import NEIGHBORS, Wrapper, with_query_settings
@@ -59,6 +61,7 @@ class Predictor(Wrapper):
     def _fit_targets(self, y: NDArray[Any]) -> Targets:
         raise NotImplementedError
 
+    @updates
     def fit(self: Self, X: Any, y: Any, **params: Any) -> Self:
         """Fit a clone of ``neighbors``, and keep the targets.
 
@@ -88,15 +91,16 @@ class Predictor(Wrapper):
         if y is None:
             name = type(self).__name__
             raise ValueError(f"{name} requires y to be passed, but the target y is None.")
-        with self._all_or_nothing():
-            y = check_array(y, ensure_2d=False, dtype=None, ensure_min_samples=0, input_name="y")
-            check_consistent_length(X, y)
-            self._model = self._fit_targets(y)
-            self.neighbors_ = self._unfitted().fit(X, **self._routed(params))
-            self.n_samples_fit_ = self.neighbors_.n_samples_fit_
-            self._copy_input_attributes(vars(self.neighbors_))
+        y = as_table(y, "y")
+        y = check_array(y, ensure_2d=False, dtype=None, ensure_min_samples=0, input_name="y")
+        check_consistent_length(X, y)
+        self._model = self._fit_targets(y)
+        self.neighbors_ = self._unfitted().fit(X, **self._routed(params))
+        self.n_samples_fit_ = self.neighbors_.n_samples_fit_
+        self._copy_input_attributes(vars(self.neighbors_))
         return self
 
+    @reads
     def kneighbors(
         self,
         X: Any = None,
@@ -136,6 +140,7 @@ class Predictor(Wrapper):
             X, n_neighbors, return_distance, recall=recall, mask=mask
         )
 
+    @reads
     def kneighbors_graph(
         self, X: Any = None, n_neighbors: int | None = None, mode: str = "connectivity"
     ) -> Any:

@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 from sklearn.base import RegressorMixin
 from sklearn.utils import check_array
 
+from .._base.atomic import reads
 from ._predictor import Predictor, Targets
 
 
@@ -52,6 +53,7 @@ class ProximityRegressor(RegressorMixin, Predictor):
     array([30.])
     """
 
+    @reads
     def predict(self, X: Any) -> NDArray[np.float64]:
         """Give the weighted mean of the targets of each query's neighbours.
 

@@ -104,7 +104,9 @@ def test_container_follows_the_setting_at_call_time(make):
     model = make().fit(X)
     for method in (model.kneighbors_graph, model.radius_neighbors_graph, model.transform):
         with sklearn.config_context(sparse_interface="sparray"):
-            assert type(method(QUERIES)) is sparse.csr_array
+            graph = method(QUERIES)
+        assert type(graph) is sparse.csr_array
+        assert graph.indices.dtype == graph.indptr.dtype == np.int32, "SpectralClustering needs it"
         assert type(method(QUERIES)) is sparse.csr_matrix
 
 

@@ -4,10 +4,11 @@ import tracemalloc
 
 import numpy as np
 import pytest
-from numpy.testing import assert_array_equal
+from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 from sklearn.utils import get_tags
 
+from skprox import HypercubeLSHNeighbors, KCenter
 from tests import naive
 from tests.helpers import assert_same_neighbors, assert_valid_kneighbors, grid, normal
 
@@ -89,3 +90,24 @@ def test_the_sparse_tag_is_truthful(make):
     else:
         with pytest.raises((TypeError, ValueError), match=r"(?i)sparse"):
             model.fit(sparse.csr_array(X))
+
+
+def with_long_indices(X, n_columns):
+    rows = sparse.csr_array(X)
+    columns = rows.indices.astype(np.int64) * (n_columns // X.shape[1])
+    return sparse.csr_array((rows.data, columns, rows.indptr.astype(np.int64)), (len(X), n_columns))
+
+
+@pytest.mark.parametrize("n_columns", [12, 2**40])
+@pytest.mark.parametrize("metric", ["euclidean", "manhattan", "cosine", "jaccard"])
+def test_64_bit_indices(metric, n_columns):
+    rows, queries = with_long_indices(X, n_columns), with_long_indices(QUERIES, n_columns)
+    D = naive.distances(QUERIES, X, metric)
+    algorithms = ["auto", "index", "tables"] if metric == "cosine" else ["auto"]
+    for algorithm in algorithms:
+        model = HypercubeLSHNeighbors(metric=metric, algorithm=algorithm, recall=1.0)
+        model.fit(rows[:50]).partial_fit(rows[50:])
+        assert_same_neighbors(model.kneighbors(queries), naive.kneighbors(D, 5))
+    net = KCenter(metric=metric).fit(rows)
+    assert_allclose(net.transform(queries), D[:, net.center_indices_], atol=1e-12)
+    assert_array_equal(net.predict(queries), D[:, net.center_indices_].argmin(axis=1))

@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from skprox import CurveNeighbors
+from skprox._engine.interrupts import stop_flag
 from skprox._kernels import envelopes
 from skprox._kernels.jit import kernel
 from skprox.curves._visits import among_all
@@ -75,7 +76,7 @@ def test_every_lower_bound_is_one(case):
             space.rows, space.warping, model._check_queries([query], None), summaries, None
         )
         coarse, full, ids = np.empty(len(summaries.ids)), np.empty(len(curves)), summaries.ids
-        room = visits._scratch().envelopes
+        room = visits._scratch(stop_flag()).envelopes
         all_bounds(
             np.float64(query), space.rows.table, summaries, space.warping, room, coarse, full
         )

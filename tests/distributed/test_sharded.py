@@ -4,16 +4,19 @@ import pickle
 import threading
 import time
 
+import dask
 import dask.array as da
+import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
-from distributed import Client, LocalCluster
+from distributed import Client, LocalCluster, wait
+from scipy import sparse
 from sklearn.base import clone
 from sklearn.utils.estimator_checks import check_estimator
 
 from skprox import CurveNeighbors, DiverseRadiusNeighbors, LineNeighbors, SlackProjectionNeighbors
-from skprox.distributed import ShardedNeighbors, _tasks
+from skprox.distributed import ShardedNeighbors, _shards, _tasks
 from tests.helpers import assert_identical, assert_recall, grid, normal, run_python
 
 X, QUERIES = grid(300, 5), grid(40, 5, seed=1)  # full of ties and twins
@@ -165,3 +168,67 @@ except ImportError as error:
     print(error)
 """
     assert 'pip install "skprox[dask]"' in run_python("-c", script)
+
+
+@pytest.mark.parametrize("method", ["kneighbors", "radius_neighbors"])
+def test_a_lazy_answer_keeps_nothing_of_the_callers(method):
+    search = getattr(ShardedNeighbors().fit(chunked(X)), method)
+    options = {"mask": np.arange(300) % 2 == 0}
+    if method == "radius_neighbors":
+        options["radius"] = np.linspace(1, 2, 40)
+    expected, lazy = search(QUERIES, **options), search(chunked(QUERIES, 20), **options)
+    for array in options.values():
+        array[:] = 0
+    assert_identical(da.compute(*lazy, scheduler="threads"), expected)
+
+
+@pytest.mark.parametrize("form", ["filtered array", "frame"])
+def test_unknown_sizes_take_directions_and_radii(client, form):
+    directions, kept = normal(300, 5), X[:, 0] > 0
+
+    def lazy(rows):
+        if form == "filtered array":
+            lazily = chunked(rows, 100)[da.from_array(kept, 100)]
+        else:
+            lazily = dd.from_pandas(pd.DataFrame(rows, columns=list("abcde")), 3)
+            lazily = lazily[dd.from_pandas(pd.Series(kept), 3)]
+        return lazily if client is None else client.persist(lazily)
+
+    whole = LineNeighbors().fit(X[kept], directions=directions[kept])
+    radii = np.linspace(0, 2, kept.sum())
+    for given in lazy(directions), directions[kept]:
+        model = ShardedNeighbors(LineNeighbors(), client=client).fit(lazy(X), directions=given)
+        found = da.compute(*model.radius_neighbors(lazy(X), radii), scheduler=client or "threads")
+        assert_identical(found, whole.radius_neighbors(X[kept], radii))
+    with pytest.raises(ValueError, match=rf"\({kept.sum()}, 5\). Got \(300, 5\)"):
+        model.fit(lazy(X), directions=directions)
+
+
+def test_a_column_of_vectors():
+    frame = pd.DataFrame({"embedding": list(X)})
+    expected = SlackProjectionNeighbors().fit(X).kneighbors(X)
+    with dask.config.set({"dataframe.convert-string": False}):
+        lazy = dd.from_pandas(frame, 3)
+    for given in frame, lazy, lazy["embedding"]:
+        model = ShardedNeighbors().fit(given)
+        assert model.n_features_in_ == 5
+        assert_identical(da.compute(*model.kneighbors(given), scheduler="threads"), expected)
+
+
+def test_lazy_queries_stay_with_their_shards(cluster):
+    model = ShardedNeighbors(client=cluster).fit(chunked(X))
+    answers = cluster.persist(list(model.kneighbors(chunked(QUERIES, 20))))
+    wait(answers)
+    tasks = cluster.cluster.scheduler.tasks.values()
+    searches = [task for task in tasks if str(task.key).startswith("nearest")]
+    assert len(searches) == 2 * model.n_shards_
+    assert all(task.worker_restrictions for task in searches)
+
+
+@pytest.mark.parametrize("given", [np.asarray, sparse.coo_array, list])
+def test_many_queries_go_in_batches(monkeypatch, given):
+    monkeypatch.setattr(_shards, "_BATCH_ROWS", 16)
+    model, whole = ShardedNeighbors().fit(chunked(X)), SlackProjectionNeighbors().fit(X)
+    queries, radii = given(QUERIES), np.linspace(0, 3, 40)
+    assert len(list(model._model.batches(queries))) == 3
+    assert_identical(model.radius_neighbors(queries, radii), whole.radius_neighbors(QUERIES, radii))

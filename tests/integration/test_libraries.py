@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 from sklearn.manifold import trustworthiness
 
-from skprox import SlackProjectionNeighbors
+from skprox import RNetSampler, SlackProjectionNeighbors
 from tests.integration.test_scikit_learn import X, Y
 from tests.saved.test_saved import each_path
 from tests.saved.write import assert_answers_as_recorded
@@ -53,3 +53,13 @@ def test_skops(path):
     untrusted = io.get_untrusted_types(data=saved)
     assert all(name.startswith("skprox.") and "._" not in name for name in untrusted)
     assert_answers_as_recorded(io.loads(saved, trusted=untrusted), path)
+
+
+def test_balanced_bagging():
+    from imblearn.ensemble import BalancedBaggingClassifier
+
+    model = BalancedBaggingClassifier(sampler=RNetSampler(20.0), random_state=0).fit(
+        X[300:], Y[300:]
+    )
+    assert len(model.estimators_[0]["sampler"].sample_indices_) < 0.6 * len(X[300:])
+    assert model.score(X[:300], Y[:300]) > 0.8

@@ -91,9 +91,7 @@ def test_grid_search_in_two_processes(index):
     assert both[1]["mean_test_score"][1] > 0.93
 
 
-@pytest.mark.parametrize(
-    "library", ["pandas", pytest.param("polars", marks=pytest.mark.integration)]
-)
+@pytest.mark.parametrize("library", ["pandas", "polars"])
 def test_frames(index, library):
     module, names = importlib.import_module(library), [f"x{i}" for i in range(64)]
     frame = module.DataFrame(dict(zip(names, X.T, strict=True)))
