@@ -3,6 +3,7 @@
 import copy
 import functools
 import os
+import re
 
 import pytest
 
@@ -18,14 +19,32 @@ from tests import compile_once, helpers  # noqa: E402
 compile_once.install()
 
 
-@pytest.fixture(params=helpers.POINT_INDEXES, ids=lambda cls: cls.__name__)
-def index_class(request):
-    return request.param
+Slack, Cube = helpers.POINT_INDEXES
 
 
-@pytest.fixture(params=helpers.ALGORITHMS)
-def algorithm(request):
-    return request.param
+def pytest_generate_tests(metafunc):
+    """Run a test for each class and algorithm that is a route of its own.
+
+    Both classes share their exact search, so only one of them runs it. A test chooses other
+    algorithms than ``"auto"`` and ``"index"`` by ``@pytest.mark.algorithms(...)``.
+    """
+    marks = metafunc.definition.iter_markers("parametrize")
+    given = {name for mark in marks for name in re.findall(r"\w+", str(mark.args[0]))}
+    wanted = {"index_class", "algorithm"} & set(metafunc.fixturenames) - given
+    chosen = metafunc.definition.get_closest_marker("algorithms")
+    if wanted == {"index_class"}:
+        metafunc.parametrize("index_class", [Slack, Cube])
+    elif wanted == {"algorithm"}:
+        metafunc.parametrize("algorithm", helpers.ALGORITHMS)
+    elif wanted and chosen is None and "corpus" in metafunc.fixturenames:
+        # On so many rows "auto" builds the index too, and differs only in when it leaves it.
+        metafunc.parametrize(("index_class", "algorithm"), [(Slack, "index"), (Cube, "auto")])
+    elif wanted:
+        algorithms = helpers.ALGORITHMS if chosen is None else chosen.args
+        routes = [(Slack, name) for name in algorithms] + [(Cube, "index")] * (
+            "index" in algorithms
+        )
+        metafunc.parametrize(("index_class", "algorithm"), routes)
 
 
 @pytest.fixture
@@ -46,7 +65,7 @@ def corpus():
 
 
 @pytest.fixture
-def fitted(index_class, algorithm):
+def fitted(index_class, algorithm, corpus):
     """A model fitted on ``corpus`` with k = 10, shared between tests: only query it."""
     return helpers.shared_model(index_class, algorithm)
 

@@ -1,8 +1,9 @@
 """Scenarios that need an interpreter of their own. Each prints its findings as JSON.
 
-Usage: ``python -m tests.base.fresh_process SCENARIO CLASS_NAME``.
+Usage: ``python -m tests.base.fresh_process SCENARIO``.
 """
 
+import contextlib
 import importlib
 import json
 import multiprocessing
@@ -12,45 +13,66 @@ import threading
 import time
 
 import numpy as np
+from numba.core.dispatcher import Dispatcher
 from numba.core.event import install_recorder
 
 
-def load(class_name):
-    return getattr(importlib.import_module("skprox"), class_name)
+def small_data(skprox, n_rows):
+    """Yield answers of the estimators that need no kernel for so many rows."""
+    for width, metric in (3, "euclidean"), (40, "cosine"), (40, "manhattan"):
+        X = np.random.default_rng(0).normal(size=(n_rows, width))
+        for kind in skprox.SlackProjectionNeighbors, skprox.HypercubeLSHNeighbors:
+            model = kind(metric=metric).fit(X[1:]).partial_fit(X[:1]).remove([0])
+            model.radius_neighbors(X[:9])
+            model.near_neighbor(X[:9])
+            yield model.kneighbors(X[2:9], 1)[0]
+        yield skprox.KCenter(metric=metric).fit(X).transform(X[:1])[:, :1]
+    yield skprox.LineNeighbors(1).fit(X[:, :2], directions=X[:, 2:4]).kneighbors(X[:9, :2])[0]
 
 
-def cold(class_name):
-    """Count compilations while importing, then while serving small data."""
-    with install_recorder("numba:compile") as importing:
-        index_class = load(class_name)
-    with install_recorder("numba:compile") as serving:
-        for shape in ((300, 3), (300, 40)):
-            for metric in ("euclidean", "cosine", "manhattan"):
-                X = np.random.default_rng(0).normal(size=shape)
-                model = index_class(metric=metric).fit(X).partial_fit(X + 1).remove([0])
-                model.kneighbors(X)
-                model.radius_neighbors(X)
-                model.near_neighbor(X)
-    return {"import": len(importing.buffer), "small data": len(serving.buffer)}
-
-
-def warm(class_name):
-    """Repeat what the parent process has done, then fork, interrupt and use one core."""
+def life():
+    """Serve small data, repeat what the parent process has done, fork, interrupt, use cores."""
     with install_recorder("numba:compile") as recorder:
+        skprox = importlib.import_module("skprox")
+        list(small_data(skprox, 300))
+        assert "dask" not in sys.modules, "it is an extra"
+        findings = {"kernels for small data": count_kernels()}
         helpers = importlib.import_module("tests.helpers")
-        corpus, model = helpers.shared_corpus(), helpers.shared_model(load(class_name), "auto")
-        ids = model.kneighbors(corpus.queries)[1]
+        X, queries = helpers.structured(3000), helpers.structured(400, seed=1)
+        model = skprox.SlackProjectionNeighbors(algorithm="index", random_state=0).fit(X)
+        ids = model.kneighbors(queries)[1]
 
     def answers_as_before():
-        return np.array_equal(model.kneighbors(corpus.queries)[1], ids)
+        return np.array_equal(model.kneighbors(queries)[1], ids)
 
-    findings = {"compilations": len(recorder.buffer), "ids": ids.tolist()}
+    findings |= {"compilations": len(recorder.buffer), "kernels": count_kernels()}
+    scan = skprox.SlackProjectionNeighbors(algorithm="brute")
+    for n_jobs in 1, 2:  # before the fork, after which BLAS starts its threads anew
+        with share_of_other_threads(findings, f"elsewhere at {n_jobs}"):
+            for each in model, scan:
+                each.set_params(n_jobs=n_jobs).fit(X).kneighbors()
     if "fork" in multiprocessing.get_all_start_methods():
         findings["fork"] = exit_code_in_a_fork(answers_as_before)
-    interrupt(lambda: model.kneighbors(corpus.X, 100))
+    interrupt(lambda: model.kneighbors(X, 100))
     findings["same after interrupt"] = answers_as_before()
-    findings["cores"] = cores_used(lambda: model.set_params(n_jobs=1).fit(corpus.X).kneighbors())
+    return findings | {"ids": ids.tolist()}
+
+
+def without_jit():
+    skprox = importlib.import_module("skprox")
+    findings = {"largest distance": max(answer.max() for answer in small_data(skprox, 10_001))}
+    try:
+        skprox.SlackProjectionNeighbors(algorithm="index").fit(np.eye(20))
+    except RuntimeError as error:
+        findings["error"] = str(error)
     return findings
+
+
+def count_kernels():
+    """Those that have been compiled or loaded."""
+    modules = [module for name, module in sys.modules.items() if name.startswith("skprox._kernels")]
+    values = [value for module in modules for value in vars(module).values()]
+    return sum(len(value.overloads) for value in values if isinstance(value, Dispatcher))
 
 
 def exit_code_in_a_fork(check):
@@ -73,12 +95,14 @@ def interrupt(work):
         return
 
 
-def cores_used(work):
-    """Return processor time over elapsed time. A busy machine can only lower it."""
-    processor, elapsed = time.process_time(), time.perf_counter()
-    work()
-    return (time.process_time() - processor) / (time.perf_counter() - elapsed)
+@contextlib.contextmanager
+def share_of_other_threads(findings, name):
+    """Record their share of the processor time, which unlike the clock ignores a busy machine."""
+    time.sleep(0.3)  # for which BLAS's threads may go on spinning after earlier work
+    total, own = time.process_time(), time.thread_time()
+    yield
+    findings[name] = 1 - (time.thread_time() - own) / (time.process_time() - total)
 
 
 if __name__ == "__main__":
-    print(json.dumps({"cold": cold, "warm": warm}[sys.argv[1]](sys.argv[2])))
+    print(json.dumps({"life": life, "without_jit": without_jit}[sys.argv[1]]()))

@@ -101,12 +101,12 @@ def scans(monkeypatch):
 
 
 def test_queries_that_defeat_the_tree_of_lines_get_the_scan(scans):
-    X, directions = normal(10_000, 4), 0.02 * normal(10_000, 4, seed=1)
+    X, directions = normal(20_000, 4), 0.02 * normal(20_000, 4, seed=1)
     model = skprox.LineNeighbors(extent="segment").fit(X, directions=directions)
     queries = normal(512, 4, seed=2)
     few = model.kneighbors(queries)
     assert not scans
-    many = model.kneighbors(queries, 300)
+    many = model.kneighbors(queries, 500)
     assert scans
     assert_identical([part[:, :5] for part in many], few)
 

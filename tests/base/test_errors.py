@@ -170,6 +170,7 @@ def test_values_that_are_not_finite(small, dtype, value, message):
         small.fit(rows[:, 1:])
 
 
+@pytest.mark.algorithms("auto")
 def test_oversized_result_is_refused_with_its_size(make):
     """Either result would take four terabytes."""
     model = make(49_999).fit(col(np.arange(50_000, dtype=np.float32)))

@@ -10,13 +10,13 @@ from sklearn.utils import get_tags
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import skprox
-from tests.helpers import ALGORITHMS, EXACT_ALGORITHMS, POINT_INDEXES, normal, structured
+from tests.helpers import EXACT_ALGORITHMS, POINT_INDEXES, normal, structured
 
 X = normal(30, 3)
 FRAME = pd.DataFrame(X, columns=["a", "b", "c"])
 
 
-@parametrize_with_checks([cls(algorithm=name) for cls in POINT_INDEXES for name in ALGORITHMS])
+@parametrize_with_checks([POINT_INDEXES[0](), *(cls(algorithm="index") for cls in POINT_INDEXES)])
 def test_common_checks(estimator, check):
     check(estimator)
 
@@ -92,8 +92,8 @@ def test_tags(make, index_class):
     assert get_tags(index_class(metric="precomputed")).input_tags.pairwise
 
 
-def test_large_structured_data_gets_the_index(fitted):
-    assert fitted.algorithm_ == "index"
+def test_large_structured_data_gets_the_index(index_class, corpus):
+    assert index_class(random_state=0).fit(corpus.X[:10_000]).algorithm_ == "index"
 
 
 @pytest.mark.parametrize(
@@ -110,7 +110,7 @@ def test_auto_is_exact_where_an_index_would_not_pay(index_class, make_data, expe
     assert model.recall_ == 1
 
 
-@pytest.mark.parametrize("algorithm", ["index", *EXACT_ALGORITHMS])
+@pytest.mark.algorithms("index", *EXACT_ALGORITHMS)
 @pytest.mark.parametrize("n_samples", [1, 30])
 def test_a_named_algorithm_is_obeyed(make, algorithm, n_samples):
     assert make().fit(X[:n_samples]).algorithm_ == algorithm

@@ -82,8 +82,9 @@ def test_transform(make_exact, mode, expected):
 
 
 @pytest.mark.parametrize("mode", ["distance", "connectivity", "radius"])
+@pytest.mark.algorithms("auto", "index")
 def test_fit_transform_is_fit_then_transform(make, corpus, mode):
-    X = corpus.X[:2000]
+    X = corpus.X[:800]
     at_once = make(mode=mode, radius=3.5).fit_transform(X)
     in_steps = make(mode=mode, radius=3.5).fit(X).transform(X)
     assert_identical(graph_rows(at_once), graph_rows(in_steps))

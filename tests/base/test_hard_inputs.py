@@ -19,7 +19,7 @@ from tests.helpers import (
 )
 
 
-@pytest.mark.parametrize("algorithm", ["auto", "index", "brute"])
+@pytest.mark.algorithms("auto", "index", "brute")
 @pytest.mark.parametrize("n_queries", [1, 2000])
 def test_large_common_offset(make, n_queries):
     model = make(3).fit(col(np.float32([139, 5, 0])) + 1e6)
@@ -44,7 +44,7 @@ def test_large_common_offset_in_many_columns(make, dtype, offset):
     assert_same_neighbors(model.kneighbors(queries, recall=1.0), naive.kneighbors(D, 5))
 
 
-@pytest.mark.parametrize("algorithm", ["auto", "index", "brute"])
+@pytest.mark.algorithms("auto", "index", "brute")
 @pytest.mark.parametrize("scale", [1e-25, 1e25])
 def test_extreme_scale(make, scale):
     model = make(3).fit(col(np.float32([0, 1, 2])) * scale)
@@ -57,6 +57,7 @@ def test_extreme_scale(make, scale):
 
 @pytest.mark.parametrize("metric", ["euclidean", "cosine"])
 @pytest.mark.parametrize("scale", [1e-25, 1e25])
+@pytest.mark.algorithms("auto", "index")
 def test_extreme_scale_in_many_columns(make, corpus, metric, scale):
     X, queries = corpus.X[:1500] * scale, corpus.queries[:100] * scale
     D = cdist(queries, X, metric)
@@ -90,12 +91,12 @@ def test_a_query_far_outside_the_data(fitted, corpus):
 
 def test_very_wide_rows(make):
     """The largest squared distance, 255**2 * 70,000, overflows 32 bits."""
-    shares = col(np.linspace(0, 1, 30))
-    X = (np.random.default_rng(0).random((30, 70_000)) < shares).astype(np.uint8) * 255
-    D = cdist(X[[0, 29]], X)
+    shares = col(np.linspace(0, 1, 12))
+    X = (np.random.default_rng(0).random((12, 70_000)) < shares).astype(np.uint8) * 255
+    D = cdist(X[[0, 11]], X)
     model = make().fit(X)
-    for k in (3, 30):
-        assert_same_neighbors(model.kneighbors(X[[0, 29]], k), naive.kneighbors(D, k))
+    for k in (3, 12):
+        assert_same_neighbors(model.kneighbors(X[[0, 11]], k), naive.kneighbors(D, k))
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
@@ -154,6 +155,7 @@ def test_self_among_twins(make):
 
 
 @pytest.mark.parametrize("metric", INDEXED_METRICS)
+@pytest.mark.algorithms("auto", "index")
 def test_a_fitted_row_or_its_twin_comes_first_at_distance_zero(make, corpus, metric):
     X = np.vstack([corpus.X[:1500], corpus.X[:300]]) + 10
     distances, ids = make(metric=metric, recall=0.5).fit(X).kneighbors(X.copy())
@@ -182,13 +184,12 @@ def test_radius_boundary(make):
     assert [list(row) for row in ids] == [[], [0], [0, 1], [0, 1, 2]]
 
 
-def test_dense_ball(make, corpus):
-    model = make().fit(corpus.X / 1000)
-    queries = corpus.queries[:3] / 1000
-    for row in model.radius_neighbors(queries, 1.0, return_distance=False, recall=1.0):
+def test_dense_ball(fitted, corpus):
+    queries = corpus.queries[:3]
+    for row in fitted.radius_neighbors(queries, 1000.0, return_distance=False, recall=1.0):
         assert_array_equal(row, np.arange(20_000))
-    assert sum(map(len, model.radius_neighbors(queries, 1.0)[1])) >= 0.95 * 3 * 20_000
-    assert (model.near_neighbor(queries, 1.0)[1] >= 0).all()
+    assert sum(map(len, fitted.radius_neighbors(queries, 1000.0)[1])) >= 0.95 * 3 * 20_000
+    assert (fitted.near_neighbor(queries, 1000.0)[1] >= 0).all()
 
 
 def read_only(X):
@@ -207,10 +208,10 @@ LAYOUTS = {
 }
 
 
-@pytest.mark.parametrize("metric", ["euclidean", "correlation"])
 @pytest.mark.parametrize("layout", LAYOUTS)
-def test_any_layout_gives_the_same_answers_and_is_not_modified(make, metric, layout):
-    X, queries = normal(300, 20), normal(10, 20, seed=1)
+def test_any_layout_gives_the_same_answers_and_is_not_modified(make, layout):
+    metric = "correlation"  # which centres rows, and so might do that in place
+    X, queries = normal(100, 20), normal(10, 20, seed=1)
     expected = make(metric=metric).fit(X.copy()).kneighbors(queries.copy())
     given_X, given_queries = LAYOUTS[layout](X.copy()), LAYOUTS[layout](queries.copy())
     model = make(metric=metric).fit(given_X)

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
+from skprox._engine.cell_index import CellIndex
 from tests import naive
 from tests.helpers import (
     EXACT_ALGORITHMS,
@@ -17,24 +18,42 @@ from tests.helpers import (
     masked,
     normal,
     radius_holding,
+    recall_per_query,
 )
 
 
-@pytest.mark.parametrize("share", [0.9, 0.5, 0.1, 0.001])
+def mask_of(corpus, kind, share):
+    key = np.random.default_rng(0).random(len(corpus.X)) if kind == "random" else corpus.X[:, 0]
+    return key <= np.quantile(key, share)
+
+
+@pytest.mark.parametrize("share", [0.9, 0.3, 0.001])
 @pytest.mark.parametrize("kind", ["random", "by position"])
 def test_recall_holds_under_a_mask(fitted, corpus, kind, share):
-    key = np.random.default_rng(0).random(len(corpus.X)) if kind == "random" else corpus.X[:, 0]
-    mask = key <= np.quantile(key, share)
-    D = masked(corpus.D, mask)
+    mask, queries = mask_of(corpus, kind, share), corpus.queries[:200]
+    D = masked(corpus.D[:200], mask)
 
-    result = fitted.kneighbors(corpus.queries, mask=mask)
+    result = fitted.kneighbors(queries, mask=mask)
     assert_valid_kneighbors(D, result)
     assert_recall(D, result[1], 0.95)
 
     radius = radius_holding(D, 10)
-    result = fitted.radius_neighbors(corpus.queries, radius, mask=mask)
+    result = fitted.radius_neighbors(queries, radius, mask=mask)
     assert_valid_radius_neighbors(D, result, radius)
     assert_radius_recall(D, result[1], radius, 0.95)
+
+
+@pytest.mark.parametrize(
+    ("kind", "share"), [("random", 0.1), ("random", 0.03), ("by position", 0.1)]
+)
+def test_recall_holds_under_a_narrow_mask_on_the_index(fitted, corpus, monkeypatch, kind, share):
+    """On so few rows exact search is the cheaper, as it would not be on millions."""
+    monkeypatch.setattr(CellIndex, "exact_cost", lambda *arguments: np.inf)
+    mask = mask_of(corpus, kind, share)
+    D, result = masked(corpus.D, mask), fitted.kneighbors(corpus.queries, mask=mask, recall=0.8)
+    assert_valid_kneighbors(D, result)
+    assert_recall(D, result[1], 0.8)
+    assert recall_per_query(D, result[1]).mean() < 1, "the index must have answered"
 
 
 def test_a_masked_answer_does_not_depend_on_the_batch(fitted, corpus):
@@ -45,7 +64,7 @@ def test_a_masked_answer_does_not_depend_on_the_batch(fitted, corpus):
             assert_identical(result, (distances[rows], ids[rows]))
 
 
-@pytest.mark.parametrize("algorithm", ["auto", "index", *EXACT_ALGORITHMS])
+@pytest.mark.algorithms("auto", "index", *EXACT_ALGORITHMS)
 def test_mask_matches_naive(make_exact):
     X, queries = grid(100, 3), grid(10, 3, seed=1)
     D, mask = naive.distances(queries, X), np.arange(100) % 3 == 1

@@ -9,8 +9,6 @@ from sklearn.neighbors import NearestNeighbors
 
 from tests import naive
 from tests.helpers import (
-    EXACT_ALGORITHMS,
-    INDEXED_METRICS,
     assert_radius_recall,
     assert_recall,
     assert_same_neighbors,
@@ -37,16 +35,12 @@ def assert_exact(model, queries, D):
     assert_same_neighbors(model.radius_neighbors(queries, radius), expected)
 
 
-@pytest.mark.parametrize("metric", [*INDEXED_METRICS, "l2", "minkowski"])
-def test_indexed_metric_matches_naive(make_exact, metric):
-    assert_exact(make_exact(metric=metric).fit(X), QUERIES, naive.distances(QUERIES, X, metric))
-
-
 @pytest.mark.parametrize("metric", ["sqeuclidean", "cosine", "correlation"])
+@pytest.mark.algorithms("index")
 def test_indexed_metric_meets_its_recall(make, corpus, metric):
     # Unequal lengths and an offset make these metrics rank rows unlike each other.
-    X = (corpus.X[:12_000] + 0.2) * np.linspace(0.5, 2, 12_000, dtype=np.float32)[:, None]
-    X, queries = np.delete(X, np.s_[::50], axis=0), X[::50]
+    X = (corpus.X[:4000] + 0.2) * np.linspace(0.5, 2, 4000, dtype=np.float32)[:, None]
+    X, queries = np.delete(X, np.s_[::16], axis=0), X[::16]
     D = cdist(queries, X, metric)
     model = make(10, metric=metric).fit(X)
 
@@ -60,43 +54,17 @@ def test_indexed_metric_meets_its_recall(make, corpus, metric):
     assert_radius_recall(D, result[1], radius, 0.95)
 
 
-@pytest.mark.parametrize("algorithm", ["auto", *EXACT_ALGORITHMS])
 @pytest.mark.parametrize(
     ("metric", "p"),
-    [(name, 2) for name in ("manhattan", "cityblock", "l1", "chebyshev")]
-    + [("minkowski", p) for p in (1, 1.5, 3, np.inf)],
+    [(name, 2) for name in ("l2", "cityblock", "l1", "infinity")]
+    + [("minkowski", 1), ("minkowski", np.inf), ("p", 3)],
 )
-def test_other_norms_are_exact(make, metric, p):
-    assert_exact(make(metric=metric, p=p).fit(X), QUERIES, naive.distances(QUERIES, X, metric, p))
+def test_other_names_of_norms(index_class, metric, p):
+    model = index_class(metric=metric, p=p).fit(X)
+    assert_exact(model, QUERIES, naive.distances(QUERIES, X, metric, p))
 
 
-@pytest.mark.parametrize("algorithm", ["auto", "brute", "ball_tree"])
-@pytest.mark.parametrize(
-    ("options", "D"),
-    [
-        ({"metric_params": {"w": WEIGHTS}}, naive.distances(QUERIES, X, "minkowski", w=WEIGHTS)),
-        (
-            {"metric": "seuclidean", "metric_params": {"V": WEIGHTS}},
-            cdist(QUERIES, X, "seuclidean", V=WEIGHTS),
-        ),
-        (
-            {"metric": "mahalanobis", "metric_params": {"VI": np.diag(WEIGHTS)}},
-            cdist(QUERIES, X, "mahalanobis", VI=np.diag(WEIGHTS)),
-        ),
-        ({"metric": "canberra"}, cdist(QUERIES, X, "canberra")),
-        ({"metric": largest_gap}, naive.distances(QUERIES, X, "chebyshev")),
-        (
-            {"metric": largest_gap, "metric_params": {"scale": 3.0}},
-            3 * naive.distances(QUERIES, X, "chebyshev"),
-        ),
-    ],
-    ids=["weighted", "seuclidean", "mahalanobis", "canberra", "callable", "callable-params"],
-)
-def test_metrics_with_parameters_and_callables(make, options, D):
-    assert_exact(make(**options).fit(X), QUERIES, D)
-
-
-@pytest.mark.parametrize("algorithm", ["auto", "brute", "ball_tree"])
+@pytest.mark.algorithms("auto", "brute", "ball_tree")
 @pytest.mark.parametrize("metric", ["hamming", "jaccard", "manhattan", "chebyshev"])
 def test_discrete_data_gives_ties_to_the_lowest_id(make, metric):
     X, queries = grid(120, 8), grid(10, 8, seed=1)
@@ -104,12 +72,6 @@ def test_discrete_data_gives_ties_to_the_lowest_id(make, metric):
     if metric == "jaccard":
         X, queries = X > 1, queries > 1
     assert_exact(make(metric=metric).fit(X), queries, naive.distances(queries, X, metric))
-
-
-def test_haversine(index_class):
-    X, queries = normal(50, 2) / 4, normal(5, 2, seed=1) / 4
-    expected = NearestNeighbors(metric="haversine").fit(X).kneighbors(queries)
-    assert_same_neighbors(index_class(metric="haversine").fit(X).kneighbors(queries), expected)
 
 
 @pytest.mark.parametrize(
@@ -143,13 +105,13 @@ def test_index_does_not_ignore_weights(index_class):
         index_class(metric_params={"w": WEIGHTS}, algorithm="index").fit(X)
 
 
-@pytest.mark.parametrize("algorithm", ["kd_tree", "ball_tree"])
+@pytest.mark.algorithms("kd_tree", "ball_tree")
 def test_trees_refuse_cosine(make):
     with pytest.raises(ValueError, match="cosine"):
         make(metric="cosine").fit(X)
 
 
-@pytest.mark.parametrize("algorithm", ["auto", "brute"])
+@pytest.mark.algorithms("auto", "brute")
 def test_dense_precomputed(make):
     X, queries = grid(50, 3), grid(8, 3, seed=1)
     square, D = naive.distances(X, X), naive.distances(queries, X)

@@ -41,7 +41,7 @@ def test_the_witness_does_not_depend_on_the_batch(fitted, corpus):
     assert_array_equal(alone, together[:30])
 
 
-@pytest.mark.parametrize("algorithm", ["auto", "index", *EXACT_ALGORITHMS])
+@pytest.mark.algorithms("auto", "index", *EXACT_ALGORITHMS)
 def test_boundary_default_radius_and_removal(make):
     model = make(radius=2.0).fit(col([0.0, 10.0]))
     queries = col([2.0, 5.0, 9.0])

@@ -2,6 +2,7 @@
 
 import re
 
+import numpy as np
 import pytest
 
 from tests import naive
@@ -35,17 +36,14 @@ def test_fit_options_take_effect_at_the_next_fit(make_exact):
     assert_same_neighbors(model.kneighbors(X), naive.kneighbors(naive.distances(X, X, "l1"), 5))
 
 
-def test_verbose_draws_a_bar_on_stderr(make, fitted, corpus, capsys):
-    model = make(10, verbose=True).fit(corpus.X)
-    output = capsys.readouterr()
+def test_verbose_draws_a_bar_on_stderr_and_is_off_by_default(make, capfd):
+    rows = np.float32(normal(600, 20))
+    expected = make().fit(rows).kneighbors()
+    assert capfd.readouterr() == ("", "")
+
+    model = make(verbose=True).fit(rows)
+    assert bool(PROGRESS_BAR.search(capfd.readouterr().err)) == (model.algorithm_ == "index")
+    assert_identical(model.kneighbors(), expected)
+    output = capfd.readouterr()
     assert PROGRESS_BAR.search(output.err)
     assert output.out == ""
-
-    result = model.kneighbors(corpus.X)
-    assert PROGRESS_BAR.search(capsys.readouterr().err)
-    assert_identical(result, fitted.kneighbors(corpus.X))
-
-
-def test_silent_by_default(make, corpus, capfd):
-    make().fit(corpus.X[:10_000]).kneighbors()
-    assert capfd.readouterr() == ("", "")

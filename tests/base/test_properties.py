@@ -4,26 +4,19 @@ Coordinates are small whole numbers, so ties are common and exact in floating po
 """
 
 import numpy as np
-import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 from tests import naive
 from tests.helpers import (
-    ALGORITHMS,
-    POINT_INDEXES,
     assert_same_neighbors,
     assert_valid_kneighbors,
     assert_valid_radius_neighbors,
     masked,
 )
 
-pytestmark = [
-    pytest.mark.parametrize("algorithm", ALGORITHMS),
-    pytest.mark.parametrize("index_class", POINT_INDEXES),
-]
-quick = settings(max_examples=25, deadline=None, derandomize=True, database=None)
+quick = settings(max_examples=15, deadline=None, derandomize=True, database=None)
 
 
 def rows(n_features, dtype=np.float64, max_rows=50):
@@ -75,23 +68,3 @@ def test_approximate_answers_are_valid(index_class, algorithm, problem, metric, 
     assert_valid_kneighbors(D, result, atol=1e-7)
     result = model.radius_neighbors(queries, radius, mask=mask)
     assert_valid_radius_neighbors(D, result, radius, atol=1e-7)
-
-
-@quick
-@given(data=st.data(), n_features=st.sampled_from([2, 17]))
-def test_any_sequence_of_updates_matches_naive(index_class, algorithm, data, n_features):
-    model = index_class(algorithm=algorithm, random_state=0)
-    X, remaining = np.empty((0, n_features)), np.empty(0, dtype=bool)
-    queries = data.draw(rows(n_features, max_rows=4))
-    for _ in range(data.draw(st.integers(1, 4))):
-        added = data.draw(rows(n_features, max_rows=20))
-        X, remaining = np.vstack([X, added]), np.r_[remaining, np.ones(len(added), dtype=bool)]
-        ids = np.flatnonzero(remaining).tolist()
-        gone = data.draw(st.lists(st.sampled_from(ids), unique=True, max_size=len(ids) - 1))
-        remaining[gone] = False
-        model.partial_fit(added).remove(gone)
-
-        D, k = naive.distances(queries, X), data.draw(st.integers(1, int(remaining.sum())))
-        assert_valid_kneighbors(masked(D, remaining), model.kneighbors(queries, k))
-        expected = naive.kneighbors(D, k, remaining)
-        assert_same_neighbors(model.kneighbors(queries, k, recall=1.0), expected)

@@ -86,7 +86,7 @@ def test_a_pair_has_one_distance(fitted, corpus):
             assert recall is None or len(in_row) == len(row)
 
 
-@pytest.mark.parametrize("algorithm", ["auto", "index", *EXACT_ALGORITHMS])
+@pytest.mark.algorithms("auto", "index", *EXACT_ALGORITHMS)
 def test_exact_paths_give_ties_to_the_lowest_id(make_exact):
     X, queries = grid(300, 3), grid(20, 3, seed=1)
     D = naive.distances(queries, X)
@@ -100,7 +100,7 @@ def test_exact_paths_give_ties_to_the_lowest_id(make_exact):
         )
 
 
-@pytest.mark.parametrize("algorithm", ["auto", "index", *EXACT_ALGORITHMS])
+@pytest.mark.algorithms("auto", "index", *EXACT_ALGORITHMS)
 def test_no_query_drops_only_the_row_itself(make_exact):
     X = grid(150, 2)
     D = naive.distances(X, X)

@@ -1,8 +1,11 @@
 """The recall knob: unseen queries meet the target, however the target is stated."""
 
+import functools
+
 import numpy as np
 import pytest
 from scipy.spatial.distance import cdist
+from sklearn.neighbors import NearestNeighbors
 
 from tests import naive
 from tests.helpers import (
@@ -10,25 +13,36 @@ from tests.helpers import (
     assert_radius_recall,
     assert_recall,
     assert_same_neighbors,
-    assert_valid_kneighbors,
+    assert_share_reaches,
     assert_valid_radius_neighbors,
     col,
     kth_distance,
     normal,
     radius_holding,
     recall_per_query,
+    shared_corpus,
     structured,
 )
 
 TARGETS = [0.8, 0.95, 0.99]
 
 
+@functools.cache
+def many_queries():
+    """Return so many queries that at 0.95 a recall of 0.94 fails, and their nearest distances."""
+    queries = structured(5000, seed=4)
+    return queries, NearestNeighbors(n_neighbors=100).fit(shared_corpus().X).kneighbors(queries)[0]
+
+
 @pytest.mark.parametrize("k", [1, 3, 10, 37, 100])
-def test_kneighbors_meets_the_target(fitted, corpus, k):
-    for target in TARGETS:
-        result = fitted.kneighbors(corpus.queries, k, recall=target)
-        assert_valid_kneighbors(corpus.D, result)
-        assert_recall(corpus.D, result[1], target)
+def test_kneighbors_meets_the_target_and_wastes_little(fitted, k):
+    queries, nearest = (table[: 10_000 // k + 400] for table in many_queries())
+    # Effort comes in whole cells, and at a large k few of them already give more than 0.8.
+    for target, most in (0.8, 0.91 if k <= 10 else 0.95), (0.95, 0.975), (0.99, 0.998):
+        distances = fitted.kneighbors(queries, k, recall=target)[0]
+        n_found = (distances <= nearest[:, k - 1 : k] * (1 + 1e-6)).sum(axis=1)
+        assert_share_reaches(n_found, np.full(len(queries), k), target)
+        assert n_found.mean() / k <= most
 
 
 @pytest.mark.parametrize("typical_count", [1, 20, 300])
@@ -49,11 +63,13 @@ def test_one_radius_per_query(fitted, corpus):
     assert_same_neighbors(exact, naive.radius_neighbors(corpus.D, radii))
 
 
-@pytest.mark.parametrize("target", [0.8, 0.99])
-def test_target_given_to_the_constructor(make, corpus, target):
-    model = make(10, recall=target).fit(corpus.X)
+@pytest.mark.algorithms("index")
+@pytest.mark.parametrize("target", [0.8, 1.0])
+def test_target_given_to_the_constructor_and_then_another(make, corpus, target):
+    model, D = make(10, recall=target).fit(corpus.X[:3000]), corpus.D[:, :3000]
     assert target <= model.recall_ <= 1
-    assert_recall(corpus.D, model.kneighbors(corpus.queries)[1], target)
+    assert_recall(D, model.kneighbors(corpus.queries)[1], target)
+    assert_recall(D, model.kneighbors(corpus.queries, recall=0.9)[1], 0.9)
 
 
 def test_a_low_target_really_is_approximate(fitted, corpus):
@@ -88,11 +104,6 @@ def test_the_target_changes_without_a_refit(fitted, model, corpus):
         assert_identical(result, fitted.kneighbors(corpus.queries, recall=target))
 
 
-def test_a_model_fitted_for_exact_answers_takes_a_lower_target(make_exact, corpus):
-    model = make_exact(10).fit(corpus.X)
-    assert_recall(corpus.D, model.kneighbors(corpus.queries, recall=0.9)[1], 0.9)
-
-
 @pytest.mark.parametrize("target", [0.6, 0.95])
 def test_score_is_the_measured_recall(model, corpus, target):
     model.set_params(recall=target)
@@ -106,11 +117,11 @@ def test_recall_attribute_predicts_unseen_queries(fitted, corpus):
 
 
 def test_calibrate_on_queries_unlike_the_data(model, corpus):
-    queries = structured(900, seed=2, source=1)
-    assert model.calibrate(queries[:600]) is model
-    D = cdist(queries[600:], corpus.X)
+    queries = structured(600, seed=2, source=1)
+    assert model.calibrate(queries[:400]) is model
+    D = cdist(queries[400:], corpus.X)
     for target in TARGETS:
-        assert_recall(D, model.kneighbors(queries[600:], recall=target)[1], target)
+        assert_recall(D, model.kneighbors(queries[400:], recall=target)[1], target)
 
 
 def test_calibrate_on_few_queries_stays_cautious(model, corpus):
@@ -123,8 +134,9 @@ def test_calibrate_keeps_an_exact_model_exact(index_class):
     assert index_class().fit(X).calibrate(X + 1).score(X + 2) == 1
 
 
+@pytest.mark.algorithms("index")
 def test_noise_meets_the_target(make):
-    X, queries = normal(5000, 64), normal(200, 64, seed=1)
+    X, queries = normal(3000, 64), normal(200, 64, seed=1)
     assert_recall(cdist(queries, X), make(10).fit(X).kneighbors(queries)[1], 0.95)
 
 

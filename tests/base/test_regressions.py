@@ -8,15 +8,18 @@ import pytest
 from numpy.testing import assert_array_equal
 from scipy.spatial.distance import cdist
 
+from skprox import SlackProjectionNeighbors
+from skprox._engine import brute
 from tests.helpers import assert_identical, assert_recall, normal, structured
 
 
 @pytest.mark.parametrize(("p", "outlier"), [(60, 1e6), (3, 1e120)])
-def test_an_outlier_hides_no_minkowski_neighbour(index_class, p, outlier):
-    X, queries = normal(5000, 4), normal(512, 4, seed=1)
+def test_an_outlier_hides_no_minkowski_neighbour(monkeypatch, p, outlier):
+    monkeypatch.setattr(brute, "_SCORES_AT_ONCE", 2**13)  # so that not every block holds it
+    X, queries = normal(600, 4), normal(64, 4, seed=1)
     expected = cdist(queries, X[:-1], "minkowski", p=p).argsort(axis=1)[:, :5]
     X[-1] = outlier
-    model = index_class(5, p=p, algorithm="brute", n_jobs=1).fit(X)
+    model = SlackProjectionNeighbors(5, p=p, algorithm="brute", n_jobs=1).fit(X)
     assert_array_equal(model.kneighbors(queries)[1], expected)
 
 
@@ -36,7 +39,8 @@ def test_growing_a_model_leaves_its_shallow_copy_whole(make):
     assert 0 not in twin.remove([0]).kneighbors(X[:1])[1]
 
 
+@pytest.mark.algorithms("index")
 def test_a_crowd_of_twins_does_not_flatter_the_calibration(make):
-    X, queries = structured(20_000), structured(600, seed=1)
+    X, queries = structured(8000), structured(600, seed=1)
     X[::2] = X[0] + 50
     assert_recall(cdist(queries, X), make(10).fit(X).kneighbors(queries)[1], 0.95)

@@ -7,7 +7,7 @@ import joblib
 import numba
 import numpy as np
 import pytest
-from threadpoolctl import threadpool_info
+from threadpoolctl import threadpool_info, threadpool_limits
 
 from tests.helpers import assert_identical, normal
 
@@ -30,9 +30,8 @@ def joined(results):
 @pytest.mark.parametrize("ask", [search, radius_search])
 def test_batch_size_and_order(fitted, corpus, ask):
     expected = ask(fitted, corpus.queries)
-    for size in (1, 3, 33):
-        batches = np.split(corpus.queries, range(size, len(corpus.queries), size))
-        assert_identical(joined([ask(fitted, batch) for batch in batches]), expected)
+    batches = np.split(corpus.queries, [*range(1, 60), *range(60, 200, 3), *range(201, 400, 33)])
+    assert_identical(joined([ask(fitted, batch) for batch in batches]), expected)
     backwards = ask(fitted, np.tile(corpus.queries[::-1], (10, 1)))
     assert_identical([part[::-1][:400] for part in backwards], expected)
 
@@ -44,16 +43,15 @@ def test_threads_of_a_query(fitted, model, corpus, ask):
         assert_identical(ask(model.set_params(n_jobs=n_jobs), corpus.queries), expected)
 
 
-@pytest.mark.parametrize("n_jobs", [1, 3])
-def test_threads_of_fit(make, fitted, corpus, n_jobs):
-    again = make(10, n_jobs=n_jobs).fit(corpus.X)
+def test_threads_of_fit(make, fitted, corpus):
+    again = make(10, n_jobs=3).fit(corpus.X)
     assert again.recall_ == fitted.recall_
     assert_identical(search(again, corpus.queries), search(fitted, corpus.queries))
 
 
 def test_the_seed_matters(index_class, corpus):
     def answers(random_state):
-        model = index_class(10, algorithm="index", random_state=random_state).fit(corpus.X[:8000])
+        model = index_class(10, algorithm="index", random_state=random_state).fit(corpus.X[:2000])
         return search(model, corpus.queries)[1].tolist()
 
     first = answers(np.random.RandomState(1))
@@ -82,7 +80,9 @@ def test_four_threads_share_one_model(fitted, corpus):
             assert_identical(joined(results), ask(fitted, corpus.queries))
 
 
-@pytest.mark.parametrize("backend", ["threading", "loky"])
+@pytest.mark.parametrize(
+    "backend", ["threading", pytest.param("loky", marks=pytest.mark.integration)]
+)
 def test_joblib_workers(fitted, corpus, backend):
     expected = search(fitted, corpus.queries)
     parallel = joblib.Parallel(n_jobs=2, backend=backend, timeout=300)
@@ -91,14 +91,15 @@ def test_joblib_workers(fitted, corpus, backend):
 
 
 @pytest.mark.parametrize("n_jobs", [1, 64])
-def test_thread_settings_end_unchanged(make, corpus, n_jobs):
+def test_thread_settings_end_unchanged(make, n_jobs):
     def settings():
         pools = {pool["filepath"]: pool["num_threads"] for pool in threadpool_info()}
         return {**pools, "numba": numba.config.NUMBA_NUM_THREADS}
 
-    before = settings()
-    model = make(n_jobs=n_jobs).fit(normal(10, 64))
-    with ThreadPoolExecutor(4) as pool:
-        results = list(pool.map(model.kneighbors, np.split(corpus.queries, 20)))
-    assert_identical(joined(results), model.kneighbors(corpus.queries))
-    assert settings().items() >= before.items()
+    queries = np.float32(normal(400, 64))
+    with threadpool_limits(2), ThreadPoolExecutor(4) as pool:
+        before = settings()
+        model = make(n_jobs=n_jobs).fit(queries[:10])
+        results = list(pool.map(model.kneighbors, np.split(queries, 20)))
+        assert settings().items() >= before.items()
+    assert_identical(joined(results), model.kneighbors(queries))

@@ -52,7 +52,7 @@ def test_pickle(fitted, corpus):
     assert_same_model(reloaded(fitted), fitted, corpus.queries[:100], 3.3)
 
 
-@pytest.mark.parametrize("algorithm", ["auto", "index", *EXACT_ALGORITHMS])
+@pytest.mark.algorithms("auto", "index", *EXACT_ALGORITHMS)
 def test_small_model_from_a_read_only_map(make, tmp_path):
     model = make().fit(X[:50]).partial_fit(X[50:]).remove([3])
     joblib.dump(model, tmp_path / "model")
@@ -75,7 +75,7 @@ def test_unfitted_model(make):
     assert_identical(reloaded(make(3)).fit(X).kneighbors(X), make(3).fit(X).kneighbors(X))
 
 
-@pytest.mark.parametrize("algorithm", ["auto", "index", *EXACT_ALGORITHMS])
+@pytest.mark.algorithms("auto", "index", *EXACT_ALGORITHMS)
 def test_file_names_no_private_module(make):
     modules = modules_named_by(make().fit(X).partial_fit(X).remove([0]))
     assert any(module.startswith("skprox") for module in modules)

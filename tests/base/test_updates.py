@@ -36,6 +36,7 @@ def assert_keeps_its_promises(model, queries, D):
     assert_radius_recall(D, result[1], radius, 0.95)
 
 
+@pytest.mark.algorithms("auto", "index")
 def test_a_first_partial_fit_is_fit(make, corpus):
     X = corpus.X[:2000]
     model = make()
@@ -43,7 +44,7 @@ def test_a_first_partial_fit_is_fit(make, corpus):
     assert_identical(model.kneighbors(corpus.queries), make().fit(X).kneighbors(corpus.queries))
 
 
-@pytest.mark.parametrize("algorithm", ["auto", "index", *EXACT_ALGORITHMS])
+@pytest.mark.algorithms("auto", "index", *EXACT_ALGORITHMS)
 def test_updates_match_naive(make_exact):
     X = grid(90, 3)
     model = make_exact().fit(X[:1])
@@ -83,20 +84,23 @@ def test_added_rows_follow_the_metric(make, metric):
     assert_array_equal(result[1][:, 0], np.arange(200))
 
 
+@pytest.mark.algorithms("auto")
 def test_growth(make, corpus):
     model = make().fit(corpus.X[:20])
-    for stop in (300, 2000, 2500, 9000, 12_000, 15_000, 20_000):
+    for stop in (300, 9000, 11_500, 14_000):
         model.partial_fit(corpus.X[model.n_samples_fit_ : stop])
         assert_keeps_its_promises(model, corpus.queries, corpus.D[:, :stop])
     assert model.algorithm_ == "index"
 
 
-@pytest.mark.parametrize("n_added", [600, 6000])
-def test_drift(model, corpus, n_added):
+@pytest.mark.algorithms("index")
+@pytest.mark.parametrize("n_added", [100, 1200], ids=["searches harder", "retrains"])
+def test_drift(make, corpus, n_added):
+    model = make().fit(corpus.X[:6000])
     added = 3 * structured(n_added, seed=2, source=1) + 5
-    for batch in np.split(added, 3):
+    for batch in np.split(added, 2):
         model.partial_fit(batch)
-    X = np.vstack([corpus.X, added])
+    X = np.vstack([corpus.X[:6000], added])
     for queries in (3 * structured(150, seed=3, source=1) + 5, corpus.queries[:150]):
         assert_keeps_its_promises(model, queries, cdist(queries, X))
 
@@ -107,12 +111,12 @@ def test_recall_after_removal(model, corpus, kind):
     gone = {
         "few": draw < 0.05,
         "most": draw < 0.9,
-        "region": corpus.X[:, 0] > 0,
+        "region": corpus.X[:, 0] > np.quantile(corpus.X[:, 0], 0.78),
         "nearest": (col(corpus.D.min(axis=1)) * 1.1 >= corpus.D).any(axis=0),
     }[kind]
     model.remove(np.flatnonzero(gone))
     assert model.n_samples_fit_ == len(corpus.X)
-    assert_keeps_its_promises(model, corpus.queries, masked(corpus.D, ~gone))
+    assert_keeps_its_promises(model, corpus.queries[:200], masked(corpus.D[:200], ~gone))
 
 
 def test_k_is_limited_by_the_remaining_rows(make):
@@ -154,15 +158,15 @@ def test_copies_are_updated_independently(model, corpus):
     assert_identical(model.kneighbors(corpus.queries), before)
 
 
-def test_long_life(make, corpus):
-    """A window of 10,000 rows slides until none of the first rows is left."""
-    model = make().fit(corpus.X[:10_000])
+def test_long_life(index_class, corpus):
+    """A window of 2,000 rows slides until none of the first rows is left."""
+    model = index_class(algorithm="index", random_state=0).fit(corpus.X[:2000])
     first_size = len(pickle.dumps(model))
-    for start in range(200, 10_001, 200):
-        model.partial_fit(corpus.X[start + 9800 : start + 10_000])
-        model.remove(np.arange(start - 200, start))
+    for start in range(100, 2001, 100):
+        model.partial_fit(corpus.X[start + 1900 : start + 2000])
+        model.remove(np.arange(start - 100, start))
         assert model.kneighbors(corpus.queries[:5])[1].min() >= start
-        if start % 2000 == 0:
-            D = masked(corpus.D[:, : start + 10_000], np.arange(start + 10_000) >= start)
+        if start % 700 == 0:
+            D = masked(corpus.D[:, : start + 2000], np.arange(start + 2000) >= start)
             assert_keeps_its_promises(model, corpus.queries, D)
-    assert len(pickle.dumps(model)) < 2.5 * first_size, "twice the ids were given"
+    assert len(pickle.dumps(model)) < 1.5 * first_size, "twice the ids were given"

@@ -18,7 +18,7 @@ from tests.helpers import (
     radius_holding,
 )
 
-CURVES, QUERIES = walks(4000, (20, 30), 2), walks(200, (20, 30), 2, seed=1)
+CURVES, QUERIES = walks(1500, (10, 16), 2), walks(200, (10, 16), 2, seed=1)
 
 
 @pytest.fixture(scope="module", params=[("dtw", 0.9), ("frechet", 0.9), ("dtw", 1.0)], ids=str)
@@ -60,23 +60,23 @@ def test_mask(case, share):
     assert_recall(masked(D, mask), found[1], model.recall)
 
 
-@pytest.mark.parametrize("n_removed", [50, 1500])
+@pytest.mark.parametrize("n_removed", [50, 500])
 def test_updates(case, n_removed):
     model, more = copy.deepcopy(case[0]), walks(45, (1, 60), 2, seed=2)
     model.partial_fit(more[:3]).remove(np.arange(n_removed)).partial_fit(more[3:])
     D = np.hstack([case[1], table(QUERIES, more, metric=model.metric)])
     D[:, :n_removed] = np.inf
-    found = model.calibrate(walks(200, (20, 30), 2, seed=3)).kneighbors(QUERIES)
+    found = model.calibrate(walks(100, (10, 16), 2, seed=3)).kneighbors(QUERIES)
     assert_valid_kneighbors(D, found)
     assert_recall(D, found[1], model.recall)
-    assert model.kneighbors(more, 1)[1].ravel().tolist() == list(range(4000, 4045))
+    assert model.kneighbors(more, 1)[1].ravel().tolist() == list(range(1500, 1545))
 
 
 @pytest.mark.parametrize("scale", [0, 1e-200, 1e200])
 def test_degenerate_curves_are_indexed(scale):
-    curves = [scale * curve for curve in CURVES[:300]]
+    curves = [scale * curve for curve in CURVES[:128]]
     model = CurveNeighbors(recall=0.9, algorithm="index", random_state=0).fit(curves)
-    assert model.score([scale * query for query in QUERIES]) >= 0.87
+    assert model.score([scale * query for query in QUERIES[:60]]) >= 0.87
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,8 @@
 """Shards answer as one index, in this process and on a cluster."""
 
+import contextlib
 import pickle
+import sys
 import threading
 import time
 
@@ -10,14 +12,15 @@ import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
-from distributed import Client, LocalCluster, wait
+from distributed import Client, LocalCluster
 from scipy import sparse
 from sklearn.base import clone
 from sklearn.utils.estimator_checks import check_estimator
 
+import skprox
 from skprox import CurveNeighbors, DiverseRadiusNeighbors, LineNeighbors, SlackProjectionNeighbors
 from skprox.distributed import ShardedNeighbors, _shards, _tasks
-from tests.helpers import assert_identical, assert_recall, grid, normal, run_python
+from tests.helpers import assert_identical, assert_recall, grid, normal
 
 X, QUERIES = grid(300, 5), grid(40, 5, seed=1)  # full of ties and twins
 CHUNKS = (150, 2, 0, 100, 48)  # one is smaller than k, and one is empty
@@ -27,13 +30,27 @@ def chunked(rows, sizes=CHUNKS):
     return da.from_array(rows, chunks=(sizes, *[2] * (rows.ndim - 1)))
 
 
-@pytest.fixture(scope="module")
-def cluster():
-    options = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50}
+@contextlib.contextmanager
+def two_workers(processes):
+    """Over TCP, so that even within one process everything is serialised."""
+    options = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": None}
+    options |= {"n_workers": 2, "threads_per_worker": 1, "memory_limit": 0, "silence_logs": 50}
     with (
-        LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
+        LocalCluster(processes=processes, **options) as cluster,
         Client(cluster, set_as_default=False) as client,
     ):
+        yield client
+
+
+@pytest.fixture(scope="module")
+def cluster():
+    with two_workers(processes=False) as client:
+        yield client
+
+
+@pytest.fixture
+def processes():
+    with two_workers(processes=True) as client:
         yield client
 
 
@@ -136,7 +153,9 @@ def test_shards_stay_with_their_chunks_and_threads(cluster):
         ShardedNeighbors().fit(rows)
 
 
-def test_a_lost_worker_changes_no_answer(cluster, corpus):
+@pytest.mark.integration
+def test_a_lost_worker_changes_no_answer(processes, corpus):
+    cluster = processes
     index = SlackProjectionNeighbors(10, recall=0.8, algorithm="index")  # and no seed
     rows = da.from_array(corpus.X, chunks=((9000, 6000, 4997, 3), -1))
     model = ShardedNeighbors(index, client=cluster).fit(rows)
@@ -157,17 +176,13 @@ def test_a_lost_worker_changes_no_answer(cluster, corpus):
     assert_identical(model.kneighbors(corpus.queries), before)
 
 
-def test_a_missing_extra_names_its_command():
-    script = """
-import sys
-sys.modules["dask"] = None
-import skprox
-try:
-    skprox.distributed
-except ImportError as error:
-    print(error)
-"""
-    assert 'pip install "skprox[dask]"' in run_python("-c", script)
+def test_a_missing_extra_names_its_command(monkeypatch):
+    for name in [name for name in sys.modules if name.startswith("skprox.distributed")]:
+        monkeypatch.delitem(sys.modules, name)
+    monkeypatch.delattr(skprox, "distributed")
+    monkeypatch.setitem(sys.modules, "dask", None)
+    with pytest.raises(ImportError, match=r'pip install "skprox\[dask\]"'):
+        skprox.distributed  # noqa: B018
 
 
 @pytest.mark.parametrize("method", ["kneighbors", "radius_neighbors"])
@@ -217,10 +232,11 @@ def test_a_column_of_vectors():
 
 def test_lazy_queries_stay_with_their_shards(cluster):
     model = ShardedNeighbors(client=cluster).fit(chunked(X))
-    answers = cluster.persist(list(model.kneighbors(chunked(QUERIES, 20))))
-    wait(answers)
-    tasks = cluster.cluster.scheduler.tasks.values()
-    searches = [task for task in tasks if str(task.key).startswith("nearest")]
+    lazy = model.kneighbors(chunked(QUERIES, 20))
+    answers = cluster.persist(list(lazy))
+    da.compute(*answers, scheduler=cluster)
+    tasks = cluster.cluster.scheduler.tasks
+    searches = [tasks[key] for key in lazy[0].dask if str(key).startswith("nearest")]
     assert len(searches) == 2 * model.n_shards_
     assert all(task.worker_restrictions for task in searches)
 

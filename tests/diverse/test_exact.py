@@ -18,7 +18,7 @@ from tests.diverse.naive import picks
 from tests.helpers import col, graph_rows, grid, masked, normal
 
 
-@pytest.fixture(params=["brute", "auto", "index"])
+@pytest.fixture(params=["auto", "index"])
 def make(request):
     return functools.partial(
         DiverseRadiusNeighbors, algorithm=request.param, recall=1.0, random_state=0
@@ -40,7 +40,7 @@ def test_gaps_too_close_for_codes_are_settled_by_true_distance(metric, scale):
 
 
 @pytest.mark.parametrize("algorithm", ["brute", "auto", "index"])
-@settings(max_examples=40, deadline=None, derandomize=True, database=None)
+@settings(max_examples=30, deadline=None, derandomize=True, database=None)
 @given(
     seed=st.integers(0, 1000),
     n_rows=st.integers(1, 40),

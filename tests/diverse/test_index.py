@@ -34,10 +34,11 @@ def diversity(X, ids):
     return np.mean([pdist(X[row]).min() if len(row) > 1 else 0 for row in ids])
 
 
-@pytest.mark.parametrize("share", [1.0, 0.2])
-@pytest.mark.parametrize("size", [30, 1000, 6000, 20_000])
+@pytest.mark.parametrize(
+    ("size", "share"), [(30, 1.0), (1000, 1.0), (6000, 1.0), (20_000, 1.0), (30, 0.2), (6000, 0.2)]
+)
 def test_nearly_as_diverse_as_brute(corpus, index, brute, size, share):
-    queries, D = corpus.queries[:60], corpus.D[:60]
+    queries, D = corpus.queries[:30], corpus.D[:30]
     radius, mask = radius_holding(D, size), np.arange(20_000) < share * 20_000
     options = {"mask": mask} if share < 1 else {}
     distances, ids = index.radius_neighbors(queries, radius, **options)
@@ -107,10 +108,12 @@ def test_picks_among_the_nearest_rows_keep_their_diversity(index, brute, corpus)
     assert (ours[0].max(axis=1) <= np.sort(corpus.D, axis=1)[:, 200]).all()
 
 
-@pytest.mark.parametrize("metric", ["euclidean", "sqeuclidean", "cosine", "correlation"])
-@pytest.mark.parametrize("n_candidates", [4, 60])
+@pytest.mark.parametrize(
+    ("metric", "n_candidates"),
+    [("euclidean", 60), ("sqeuclidean", 4), ("cosine", 60), ("correlation", 4)],
+)
 def test_one_pass_gives_what_the_steps_give(corpus, monkeypatch, metric, n_candidates):
-    X = corpus.X[:6000].copy()
+    X = corpus.X[:2500].copy()
     X[100:200], X[200:230], X[300:600] = X[0], 0, X[600:900]  # ties, and balls of twins
     queries = np.vstack([corpus.queries[:50], X[[0, 200, 300]]])
     model = DiverseRadiusNeighbors(

@@ -94,10 +94,9 @@ def test_recall_one_is_exact(fitted, corpus):
     assert_array_equal(np.concatenate(ids), np.nonzero(radius >= D)[1])
 
 
-@pytest.mark.parametrize("size", [2, 25])
-def test_recall_within_a_radius(fitted, corpus, size):
-    radius = radius_holding(corpus.D, size) + 1e-9
-    for target in (0.95, 0.6):
+def test_recall_within_a_radius(fitted, corpus):
+    for size, target in (2, 0.95), (25, 0.6):
+        radius = radius_holding(corpus.D, size) + 1e-9
         result = fitted.radius_neighbors(corpus.queries, radius, recall=target)
         assert_valid_radius_neighbors(corpus.D, result, radius)
         assert_radius_recall(corpus.D, result[1], radius, target)
@@ -152,6 +151,7 @@ def test_updates(case, fitted, corpus):
     assert_allclose(model.kneighbors(as_input(case.kind, kept), 1, recall=0.5)[0], 0, atol=1e-12)
 
 
+@pytest.mark.parametrize("case", CASES[::4], ids="-".join)
 def test_calibration_on_queries_unlike_the_rows(case, fitted):
     """Each query takes half its columns from one row and half from another."""
     first, second = values(case.kind, 400, seed=3), values(case.kind, 400, seed=4)

@@ -9,7 +9,7 @@ from sklearn.manifold import trustworthiness
 from skprox import RNetSampler, SlackProjectionNeighbors
 from tests.integration.test_scikit_learn import X, Y
 from tests.saved.test_saved import each_path
-from tests.saved.write import assert_answers_as_recorded
+from tests.saved.write import answers
 
 pytestmark = pytest.mark.integration
 INDEX = {"algorithm": "index", "recall": 0.98, "random_state": 0}
@@ -52,7 +52,8 @@ def test_skops(path):
     saved = io.dumps(joblib.load(path))
     untrusted = io.get_untrusted_types(data=saved)
     assert all(name.startswith("skprox.") and "._" not in name for name in untrusted)
-    assert_answers_as_recorded(io.loads(saved, trusted=untrusted), path)
+    loaded = io.loads(saved, trusted=untrusted)
+    np.testing.assert_equal(answers(loaded, path.stem), answers(joblib.load(path), path.stem))
 
 
 def test_balanced_bagging():

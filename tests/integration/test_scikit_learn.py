@@ -19,7 +19,7 @@ from sklearn.neighbors import (
 )
 from sklearn.pipeline import make_pipeline
 
-from skprox import ProximityClassifier
+from skprox import ProximityClassifier, SlackProjectionNeighbors
 from tests.helpers import normal
 
 X, Y = load_digits(return_X_y=True)
@@ -28,8 +28,11 @@ TRAIN, TEST = slice(300, None), slice(300)
 
 
 @pytest.fixture
-def index(index_class):
-    return functools.partial(index_class, algorithm="index", recall=0.98, random_state=0)
+def index():
+    """A consumer sees only the graph, which one method makes for all classes."""
+    return functools.partial(
+        SlackProjectionNeighbors, algorithm="index", recall=0.98, random_state=0
+    )
 
 
 def precomputed(step, consumer, **params):
@@ -84,6 +87,7 @@ def test_embeddings(index, consumer, params, least):
     assert trustworthiness(X[:600], embedded) > least
 
 
+@pytest.mark.integration
 def test_grid_search_in_two_processes(index):
     model, grid = ProximityClassifier(neighbors=index()), {"neighbors__recall": [0.5, 0.99]}
     both = [GridSearchCV(model, grid, cv=2, n_jobs=n).fit(X, Y).cv_results_ for n in (1, 2)]

@@ -1,17 +1,20 @@
 """The compile cache, on a copy of the kernels with one small kernel added."""
 
 import shutil
+import sys
 
 import pytest
 
+from skprox._kernels import sources
 from tests.kernels.processes import PACKAGE, run
 
 HELPER = """
+from . import constants
 from .jit import inline
 
 @inline
 def helper(value):
-    return value + {}
+    return value + constants.STEP
 """
 KERNEL = """
 from .helper import helper
@@ -33,7 +36,8 @@ def kernels(tmp_path):
     folder = tmp_path / "skprox" / "_kernels"
     shutil.copytree(PACKAGE / "_kernels", folder, ignore=shutil.ignore_patterns("__pycache__"))
     (folder.parent / "__init__.py").touch()
-    (folder / "helper.py").write_text(HELPER.format(1))
+    (folder / "helper.py").write_text(HELPER)
+    (folder / "constants.py").write_text("STEP = 1")
     (folder / "small.py").write_text(KERNEL)
     return folder
 
@@ -42,23 +46,52 @@ def call(kernels, **variables):
     return run("-B", "-c", SCRIPT, package=kernels.parent, **variables)
 
 
-def test_cache_is_used_until_a_helper_changes(kernels):
+def test_cache_is_used_until_a_source_that_matters_changes(kernels):
     assert call(kernels) == [41, "compiled"]
+    with open(kernels / "scan.py", "a") as unrelated:
+        unrelated.write("# An edit.\n")
     assert call(kernels) == [41, "loaded"]
-    (kernels / "helper.py").write_text(HELPER.format(2))
+    (kernels / "constants.py").write_text("STEP = 2")
     assert call(kernels) == [42, "compiled"]
-    assert len(list(kernels.rglob("*.kernel"))) == 1
 
-
-def test_damaged_files_are_replaced(kernels):
-    call(kernels)
     (path,) = kernels.rglob("*.kernel")
-    flipped = bytearray(path.read_bytes())
-    flipped[len(flipped) // 4] ^= 1
-    for content in flipped, flipped[:100]:
-        path.write_bytes(content)
-        assert call(kernels) == [41, "compiled"]
-    assert call(kernels) == [41, "loaded"]
+    damaged = bytearray(path.read_bytes())
+    damaged[len(damaged) // 4] ^= 1
+    path.write_bytes(damaged)
+    assert call(kernels) == [42, "compiled"]
+    assert path.read_bytes() != damaged
+
+
+def test_a_package_in_a_zip_runs_current_code(kernels, tmp_path):
+    def call_from_zip():
+        archive = shutil.make_archive(tmp_path / "upload", "zip", tmp_path, "skprox")
+        script = f"import sys; sys.path[:2] = [{archive!r}]\n{SCRIPT}"
+        return run("-B", "-c", script, package=kernels.parent, XDG_CACHE_HOME=tmp_path / "cache")
+
+    assert call_from_zip() == [41, "compiled"]
+    assert list(tmp_path.glob("cache/**/*.kernel")) or sys.platform != "linux"
+    (kernels / "constants.py").write_text("STEP = 2")
+    assert call_from_zip() == [42, "compiled"]
+
+
+@pytest.mark.parametrize(
+    ("edited", "recompiled"),
+    [
+        ("warping", {"curves"}),
+        ("scan", {"scan", "single"}),
+        ("distances", {"curves", "distances", "scan", "single"}),
+        ("isa", {"curves", "distances", "hashing", "scan", "single"}),
+    ],
+)
+def test_an_edit_recompiles_only_what_it_touches(edited, recompiled):
+    prefix = "skprox._kernels."
+    before = sources.snapshot(prefix + "jit")
+    after = before | {prefix + edited: before[prefix + edited]._replace(text="")}
+    assert recompiled == {
+        name
+        for name in ("curves", "distances", "hashing", "scan", "single")
+        if sources.digest(prefix + name, before) != sources.digest(prefix + name, after)
+    }
 
 
 def test_no_writable_folder(kernels, tmp_path):

@@ -41,6 +41,7 @@ def reports(tmp_path_factory):
         return first | dict(zip(poorer, pool.map(report, poorer), strict=True))
 
 
+@pytest.mark.integration
 @pytest.mark.parametrize("name", CPUS)
 def test_set_is_chosen_and_correct(reports, name):
     if name not in reports:
@@ -50,6 +51,7 @@ def test_set_is_chosen_and_correct(reports, name):
     assert reports[name]["recall"] > 0.9
 
 
+@pytest.mark.integration
 @pytest.mark.parametrize("model", ["saved", "own"])
 def test_all_sets_give_the_same_bits(reports, model):
     richest, *poorer = reports
@@ -101,6 +103,22 @@ def test_chosen_lanes_are_stored_without_a_loop(assembly, target, instruction):
 )
 def test_choice_needs_every_feature(triple, features, expected):
     assert isa.best_for(triple, features) is expected
+
+
+@pytest.mark.parametrize(
+    ("cpu", "features", "expected"),
+    [
+        ("neoverse-n1", "+neon,+fp-armv8,+crc,+lse,+crypto", "neon"),  # Graviton 2, Ampere Altra
+        ("cortex-a76", "+neon,+fp-armv8,+crc", "neon"),  # Raspberry Pi 5
+        ("cortex-a72", "+neon,+fp-armv8,+crc", "generic"),  # Raspberry Pi 4
+        ("generic", "+neon,+fp-armv8,+crc", "generic"),  # LLVM would abort on the intrinsic
+        ("neoverse-n1", "+neon,-dotprod", "generic"),
+    ],
+)
+def test_linux_on_arm_lists_no_dot_products(monkeypatch, cpu, features, expected):
+    codegen = type(isa.cpu_target.target_context.codegen())
+    monkeypatch.setattr(codegen, "magic_tuple", lambda self: (ARM, cpu, features))
+    assert isa.best_for(*isa._target.__wrapped__()).name == expected
 
 
 def test_wrong_kernel_warns_and_falls_back(monkeypatch):

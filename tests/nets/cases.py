@@ -13,7 +13,7 @@ from scipy.sparse import csgraph
 from tests import naive
 from tests.helpers import structured
 
-ALGORITHMS = ["auto", "index", "brute"]
+ALGORITHMS = ["index", "brute"]  # "auto" chooses between those two
 ROUNDING = 1e-9  # between two ways to compute one distance
 
 seeded = functools.partial(settings, derandomize=True, deadline=None, database=None)

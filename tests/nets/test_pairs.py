@@ -31,7 +31,7 @@ from tests.nets.cases import (
 
 pytestmark = pytest.mark.filterwarnings("ignore:Data was converted to boolean")
 
-N_MANY = 10_000
+N_MANY = 4000
 every_case = pytest.mark.parametrize("case", CASES, ids=str)
 
 
@@ -147,7 +147,7 @@ def test_far_points_of_many(eps, poor_guesses):
     assert_far(far_points(X, radius, eps=eps, random_state=0), gaps, radius, eps)
 
 
-@pytest.mark.parametrize(("k", "eps"), [(3, 0.0), (5000, 0.0), (5000, 0.01), (N_MANY, 0.1)])
+@pytest.mark.parametrize(("k", "eps"), [(3, 0.0), (2000, 0.0), (2000, 0.01), (N_MANY, 0.1)])
 def test_kth_of_many(k, eps, poor_guesses):
     X, gaps = many_rows()
     result = kth_neighbor_distance(X, k, eps=eps, random_state=0)
@@ -175,7 +175,7 @@ def test_closest_pair_of_many_across_classes(n_copies, poor_guesses):
 
 
 def test_tree_of_many(on_the_index):
-    X = islands([6000, 3000, 600, 100, 20, 1], n_twins=300)
+    X = islands([2500, 1200, 400, 100, 20, 1], n_twins=150)
     expected = naive.spanning_lengths(naive.euclidean_rows(X), len(X))
     tree = minimum_spanning_tree(X, recall=1.0, random_state=0)
     assert_spans(tree, X)

@@ -77,6 +77,7 @@ def test_any_scale(scale):
     helpers.assert_valid_kneighbors(D, grid().fit(scale * X).kneighbors(scale * X), atol=0)
 
 
+@pytest.mark.filterwarnings("ignore:X is read as curves")
 @pytest.mark.parametrize(("dim", "length"), [(1, 30), (2, 8), (50, None)])
 def test_too_large_a_table_is_refused(dim, length):
     with pytest.raises(ValueError, match=r"limit of .* algorithm='auto'"):

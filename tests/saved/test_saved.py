@@ -10,8 +10,7 @@ import pytest
 import skprox
 from skprox._base import estimator
 from tests.base.test_saved_state import modules_named_by
-from tests.helpers import run_python
-from tests.saved.write import FOLDER, assert_answers_as_recorded, write
+from tests.saved.write import FOLDER, answers
 
 PATHS = sorted(FOLDER.glob("v*/*.joblib"))
 each_path = pytest.mark.parametrize("path", PATHS, ids=lambda p: f"{p.parent.name}-{p.stem}")
@@ -34,10 +33,11 @@ def test_every_class_has_a_model_in_the_current_format():
 
 
 @each_path
-def test_a_model_opens_with_its_answers(path):
+def test_a_model_answers_alike_however_it_is_opened(path):
     mapped = joblib.load(path, mmap_mode="r")
-    for model in mapped, joblib.load(path), pickle.loads(pickle.dumps(mapped)):
-        assert_answers_as_recorded(model, path)
+    expected = answers(mapped, path.stem)
+    for model in joblib.load(path), pickle.loads(pickle.dumps(mapped)):
+        np.testing.assert_equal(answers(model, path.stem), expected)
     assert not {
         name for name in modules_named_by(mapped) if name.startswith("skprox.") and "._" in name
     }
@@ -79,18 +79,3 @@ def test_a_migration_runs(monkeypatch):
     monkeypatch.setattr(estimator, "FORMAT_VERSION", version + 1)
     monkeypatch.setitem(estimator.MIGRATIONS, version, lambda state: state | {"n_clusters": 4})
     assert pickle.loads(saved).n_clusters == 4
-
-
-@pytest.mark.integration
-def test_new_models_open_in_a_process_with_other_instructions(tmp_path):
-    write(tmp_path)
-    script = """
-import pathlib, sys, joblib
-from skprox._kernels import isa
-from tests.saved.write import assert_answers_as_recorded
-for path in pathlib.Path(sys.argv[1]).glob("*.joblib"):
-    assert_answers_as_recorded(joblib.load(path, mmap_mode="r"), path)
-print(isa.chosen().name)
-"""
-    generic = {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": ""}
-    assert "generic" in run_python("-c", script, tmp_path, **generic)

@@ -7,8 +7,9 @@ import joblib
 import numpy as np
 import pytest
 
+from tests.saved.cases import CASES
 from tests.saved.test_saved import arrays_in, each_path
-from tests.saved.write import answers, fitted_models
+from tests.saved.write import answers
 
 # The functions whose result would have the platform's C long, unless an argument is wider.
 _MAKE_LONGS = "arange", "array", "asarray", "atleast_1d", "cumsum", "full", "indices", "sum"
@@ -39,13 +40,14 @@ class WindowsNumPy:
 
 @pytest.mark.integration
 def test_models_fitted_there_answer_alike_and_open(monkeypatch):
-    expected = {name: answers(*pair) for name, pair in fitted_models().items()}
+    expected = {name: answers(case.fitted(), name) for name, case in CASES.items()}
     for name, module in list(sys.modules.items()):
         if name.startswith("skprox.") and "_kernels" not in name and hasattr(module, "np"):
             monkeypatch.setattr(module, "np", WindowsNumPy())
-    for name, (model, queries) in fitted_models().items():
+    for name, case in CASES.items():
+        model = case.fitted()
         for each in model, pickle.loads(pickle.dumps(model)):
-            found = answers(each, queries)
+            found = answers(each, name)
             np.testing.assert_equal(found, expected[name], name)
             assert found.get("ids", np.int64()).dtype == np.int64, name
 

@@ -23,7 +23,7 @@ from tests.helpers import (
 )
 
 # Enough rows for many cells, and few enough for a quick fit.
-N_ROWS = 6000
+N_ROWS = 3000
 
 
 def index(**params):
@@ -63,8 +63,9 @@ def test_bad_parameter_is_named(algorithm, name, value):
         model.fit(normal(20, 4))
 
 
-@pytest.mark.parametrize("n_components", ["auto", 1, 7, 64])
-@pytest.mark.parametrize("projection", ["pca", "random"])
+@pytest.mark.parametrize(
+    ("projection", "n_components"), [("pca", 1), ("pca", 64), ("random", 7), ("random", "auto")]
+)
 def test_any_projection_meets_the_target(corpus, projection, n_components):
     model, D = fit(projection=projection, n_components=n_components), corpus.D[:, :N_ROWS]
     for target in (0.8, 0.95):

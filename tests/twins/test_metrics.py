@@ -156,7 +156,7 @@ def test_nets_pairs_and_diverse_neighbours(case):
     model = skprox.DiverseRadiusNeighbors(2, radius=radius, **case.options).fit(X)
     for row, ids in zip(D[5:15], model.radius_neighbors(X[5:15])[1], strict=True):
         expected = picks(row, D, radius, 2)
-        assert_allclose(D[ids[0], ids], D[expected[0], expected], atol=1e-7)
+        assert_allclose(D[ids[:1], ids], D[expected[:1], expected], atol=1e-7)
 
 
 @pytest.mark.parametrize("case", [c for c in CASES if "func" not in c.params], ids=str)
