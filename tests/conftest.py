@@ -2,6 +2,7 @@
 
 import copy
 import functools
+import gc
 import os
 import re
 
@@ -20,6 +21,10 @@ compile_once.install()
 
 
 Slack, Cube = helpers.POINT_INDEXES
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or each full collection would walk all libraries and tests again
 
 
 def pytest_generate_tests(metafunc):

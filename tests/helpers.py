@@ -18,6 +18,8 @@ ALGORITHMS = ["auto", "index"]
 EXACT_ALGORITHMS = ["brute", "kd_tree", "ball_tree"]
 INDEXED_METRICS = ["euclidean", "sqeuclidean", "cosine", "correlation"]
 
+N_CORPUS = 12_000  # rows; "auto" indexes from 10,000 on
+
 # A measured recall may fall this many standard errors short of its target.
 STANDARD_ERRORS = 3.0
 
@@ -59,7 +61,7 @@ def structured(n_samples, seed=0, source=0, n_features=64):
 @functools.cache
 def shared_corpus():
     """Return read-only data that is large enough for ``"auto"`` to choose the index."""
-    X, queries = structured(20_000), structured(400, seed=1)
+    X, queries = structured(N_CORPUS), structured(400, seed=1)
     corpus = Corpus(X, queries, cdist(queries, X))
     for array in corpus:
         array.flags.writeable = False

@@ -1,6 +1,7 @@
 """Locality-sensitive hash families: near rows get equal values more often than far ones."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import numpy as np
@@ -98,9 +99,14 @@ def collision_rate(metric: Metric, distances: NDArray[np.float64], width: float)
     lengths = metric.as_length(distances) / width
     if family == "grid":  # the product over columns of 1 - gap / width, when no gap dominates
         return np.exp(-lengths)
-    draws = np.abs(stable_pool(metric.power or 2, 0, np.random.default_rng(0)))
-    typical = np.quantile(draws, (np.arange(64) + 0.5) / 64)
-    return np.maximum(1 - lengths[..., None] * typical, 0).mean(axis=-1)
+    return np.maximum(1 - lengths[..., None] * _typical_draws(metric.power or 2), 0).mean(axis=-1)
+
+
+@functools.lru_cache(16)
+def _typical_draws(power: float) -> NDArray[np.float64]:
+    """Evenly spaced quantiles of the size of a draw from the stable law."""
+    draws = np.abs(stable_pool(power, 0, np.random.default_rng(0)))
+    return frozen(np.quantile(draws, (np.arange(64) + 0.5) / 64))
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)

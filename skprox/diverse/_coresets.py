@@ -43,7 +43,8 @@ def _shape(
     widths = [scale * w for w in _WIDTHS] if FAMILIES[metric.name] in ("lines", "grid") else [1.0]
     for width in widths if len(outliers) else []:
         # The sample is too small to show the nearest outliers, so it gets one at the very edge.
-        near, *far = collision_rate(metric, np.r_[radius, reach, outliers], width).clip(0, 1)
+        rates = collision_rate(metric, np.r_[radius, reach, outliers], width).clip(0, 1)
+        near, far = rates[0], rates[1:]
         for length in range(1, _MAX_KEY_LENGTH + 1):
             if near**length * _MAX_TABLES < math.log(k / _FAILURE):
                 break

@@ -59,14 +59,19 @@ class PairSample:
 
     def best_tables(self, n_bits: int | None, n_tables: int | None, recall: float) -> Choice:
         space, choices = self.space, []
-        for (width, near, far), length, count in itertools.product(
-            self.rates(), _given(n_bits, _KEY_LENGTHS), _given(n_tables, _TABLE_COUNTS)
+        counts = np.array(_given(n_tables, _TABLE_COUNTS))
+        for (width, near, far), length in itertools.product(
+            self.rates(), _given(n_bits, _KEY_LENGTHS)
         ):
-            found = 1 - np.mean((1 - near**length) ** count)
-            n_met = count * (len(space) * (far**length @ self.far_shares) + self.k)
-            n_distinct = len(space) * ((1 - (1 - far**length) ** count) @ self.far_shares) + self.k
-            cost = table_cost(space, length * count, count, n_met, n_distinct)
-            choices.append(Choice(max(recall - found, 0), cost, length, count, width))
+            found = 1 - np.mean((1 - near**length) ** counts[:, None], axis=1)
+            n_met = counts * (len(space) * (far**length @ self.far_shares) + self.k)
+            met_at_all = 1 - (1 - far**length) ** counts[:, None]
+            n_distinct = len(space) * (met_at_all @ self.far_shares) + self.k
+            prices = table_cost(space, length * counts, counts, n_met, n_distinct)
+            choices += [
+                Choice(max(recall - share, 0), price, length, int(count), width)
+                for share, price, count in zip(found, prices, counts, strict=True)
+            ]
         return min(choices)
 
     def best_cubes(
@@ -95,7 +100,7 @@ class PairSample:
         return min(choices)
 
 
-def table_cost(space: Space, n_functions: int, n_tables: Any, n_met: Any, n_distinct: Any) -> Any:
+def table_cost(space: Space, n_functions: Any, n_tables: Any, n_met: Any, n_distinct: Any) -> Any:
     """What a query costs in the units of ``costs``: hashing, looking up, merging and measuring."""
     hashing = n_functions * (8 + 0.15 * space.row_size)
     return hashing + 400 * n_tables + 25 * n_met + n_distinct * (space.rerank_cost + 30)

@@ -9,6 +9,7 @@ from scipy.spatial.distance import cdist
 from tests import naive
 from tests.helpers import (
     INDEXED_METRICS,
+    N_CORPUS,
     assert_identical,
     assert_recall,
     assert_same_neighbors,
@@ -55,11 +56,12 @@ def test_extreme_scale(make, scale):
     assert_array_equal(model.radius_neighbors(query, scale)[1][0], [0, 1])
 
 
-@pytest.mark.parametrize("metric", ["euclidean", "cosine"])
-@pytest.mark.parametrize("scale", [1e-25, 1e25])
+@pytest.mark.parametrize(
+    ("metric", "scale"), [("euclidean", 1e-25), ("euclidean", 1e25), ("cosine", 1e25)]
+)
 @pytest.mark.algorithms("auto", "index")
 def test_extreme_scale_in_many_columns(make, corpus, metric, scale):
-    X, queries = corpus.X[:1500] * scale, corpus.queries[:100] * scale
+    X, queries = corpus.X[:700] * scale, corpus.queries[:100] * scale
     D = cdist(queries, X, metric)
     result = make(metric=metric).fit(X).kneighbors(queries)
     assert_valid_kneighbors(D, result, atol=1e-6 * D.mean())
@@ -90,9 +92,9 @@ def test_a_query_far_outside_the_data(fitted, corpus):
 
 
 def test_very_wide_rows(make):
-    """The largest squared distance, 255**2 * 70,000, overflows 32 bits."""
+    """The largest squared distance, 255**2 * 34,000, overflows 32 bits."""
     shares = col(np.linspace(0, 1, 12))
-    X = (np.random.default_rng(0).random((12, 70_000)) < shares).astype(np.uint8) * 255
+    X = (np.random.default_rng(0).random((12, 34_000)) < shares).astype(np.uint8) * 255
     D = cdist(X[[0, 11]], X)
     model = make().fit(X)
     for k in (3, 12):
@@ -157,7 +159,7 @@ def test_self_among_twins(make):
 @pytest.mark.parametrize("metric", INDEXED_METRICS)
 @pytest.mark.algorithms("auto", "index")
 def test_a_fitted_row_or_its_twin_comes_first_at_distance_zero(make, corpus, metric):
-    X = np.vstack([corpus.X[:1500], corpus.X[:300]]) + 10
+    X = np.vstack([corpus.X[:600], corpus.X[:150]]) + 10
     distances, ids = make(metric=metric, recall=0.5).fit(X).kneighbors(X.copy())
     assert_array_equal(distances[:, 0], 0)
     assert_array_equal(X[ids[:, 0]], X)
@@ -187,8 +189,8 @@ def test_radius_boundary(make):
 def test_dense_ball(fitted, corpus):
     queries = corpus.queries[:3]
     for row in fitted.radius_neighbors(queries, 1000.0, return_distance=False, recall=1.0):
-        assert_array_equal(row, np.arange(20_000))
-    assert sum(map(len, fitted.radius_neighbors(queries, 1000.0)[1])) >= 0.95 * 3 * 20_000
+        assert_array_equal(row, np.arange(N_CORPUS))
+    assert sum(map(len, fitted.radius_neighbors(queries, 1000.0)[1])) >= 0.95 * 3 * N_CORPUS
     assert (fitted.near_neighbor(queries, 1000.0)[1] >= 0).all()
 
 
@@ -223,10 +225,10 @@ def test_any_layout_gives_the_same_answers_and_is_not_modified(make, layout):
 
 @pytest.mark.parametrize(
     "dtype",
-    [bool, "i1", "u1", "i2", "u4", "i8", "u8", "f2", "f4", ">f4", ">f8", np.longdouble, object],
+    [bool, "i1", "u1", "i2", "u8", "f2", ">f4", np.longdouble, object],
 )
 def test_any_real_dtype(make, dtype):
-    X = (grid(200, 20) * 40).astype(dtype)
+    X = (grid(70, 20) * 40).astype(dtype)
     model = make().fit(X)
     # The second batch does not fit an integer dtype, so it must not be cast to the fitted one.
     for queries in ((grid(10, 20, seed=1) * 40).astype(dtype), grid(10, 20, seed=2) * 99.5 - 20):

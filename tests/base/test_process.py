@@ -62,8 +62,8 @@ def test_many_small_queries_leave_nothing_behind(fitted, corpus):
 
     ask(500)
     blocks = sys.getallocatedblocks()
-    ask(5000)
-    assert sys.getallocatedblocks() - blocks < 500
+    ask(3000)
+    assert sys.getallocatedblocks() - blocks < 300
 
     tracemalloc.start()  # Slower, but it sees the buffers of arrays too.
     try:

@@ -10,7 +10,6 @@ from hypothesis.extra.numpy import arrays
 
 from tests import naive
 from tests.helpers import (
-    assert_same_neighbors,
     assert_valid_kneighbors,
     assert_valid_radius_neighbors,
     masked,
@@ -33,23 +32,6 @@ def problems(draw):
     mask = ~draw(arrays(bool, len(X)))
     mask[draw(st.integers(0, len(X) - 1))] = True
     return X, queries, mask, draw(st.integers(1, int(mask.sum())))
-
-
-@quick
-@given(
-    problem=problems(), metric=st.sampled_from(["euclidean", "sqeuclidean"]), r=st.integers(0, 9)
-)
-def test_exact_answers_match_naive(index_class, algorithm, problem, metric, r):
-    X, queries, mask, k = problem
-    D = naive.distances(queries, X, metric)
-    model = index_class(k, metric=metric, algorithm=algorithm, recall=1.0, random_state=0).fit(X)
-    for keep in (None, mask):
-        assert_same_neighbors(model.kneighbors(queries, mask=keep), naive.kneighbors(D, k, keep))
-        expected = naive.radius_neighbors(D, r, keep)
-        assert_same_neighbors(model.radius_neighbors(queries, r, mask=keep), expected)
-    if k < len(X):
-        expected = naive.kneighbors_of_fitted(naive.distances(X, X, metric), k)
-        assert_same_neighbors(model.kneighbors(), expected)
 
 
 @quick

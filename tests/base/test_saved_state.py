@@ -10,6 +10,7 @@ import pytest
 from tests import naive
 from tests.helpers import (
     EXACT_ALGORITHMS,
+    N_CORPUS,
     assert_identical,
     assert_same_neighbors,
     normal,
@@ -66,7 +67,7 @@ def test_a_read_only_map_answers_and_takes_updates(model, corpus, tmp_path):
     loaded = joblib.load(path, mmap_mode="r")
     assert_same_model(loaded, model, queries, 3.3)
     for each in (loaded, model):
-        each.remove([6, 20_000]).partial_fit(queries[10:20])
+        each.remove([6, N_CORPUS]).partial_fit(queries[10:20])
     assert_same_model(loaded, model, queries, 3.3)
     assert path.read_bytes() == saved
 

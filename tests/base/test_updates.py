@@ -8,9 +8,11 @@ import pytest
 from numpy.testing import assert_array_equal
 from scipy.spatial.distance import cdist
 
+from skprox import SlackProjectionNeighbors
 from tests import naive
 from tests.helpers import (
     EXACT_ALGORITHMS,
+    N_CORPUS,
     assert_identical,
     assert_radius_recall,
     assert_recall,
@@ -68,7 +70,7 @@ def test_updates_match_naive(make_exact):
 def test_added_rows_are_found_at_once(model, corpus):
     for i, row in enumerate(corpus.queries[:5]):
         model.partial_fit([row])
-        assert_same_neighbors(model.kneighbors([row], 1), ([[0]], [[20_000 + i]]))
+        assert_same_neighbors(model.kneighbors([row], 1), ([[0]], [[N_CORPUS + i]]))
 
 
 def test_added_rows_are_not_cast_to_a_narrower_dtype(make):
@@ -87,20 +89,20 @@ def test_added_rows_follow_the_metric(make, metric):
 @pytest.mark.algorithms("auto")
 def test_growth(make, corpus):
     model = make().fit(corpus.X[:20])
-    for stop in (300, 9000, 11_500, 14_000):
+    for stop in (300, 8000, 10_500, 12_000):
         model.partial_fit(corpus.X[model.n_samples_fit_ : stop])
         assert_keeps_its_promises(model, corpus.queries, corpus.D[:, :stop])
     assert model.algorithm_ == "index"
 
 
 @pytest.mark.algorithms("index")
-@pytest.mark.parametrize("n_added", [100, 1200], ids=["searches harder", "retrains"])
+@pytest.mark.parametrize("n_added", [60, 800], ids=["searches harder", "retrains"])
 def test_drift(make, corpus, n_added):
-    model = make().fit(corpus.X[:6000])
+    model = make().fit(corpus.X[:4000])
     added = 3 * structured(n_added, seed=2, source=1) + 5
     for batch in np.split(added, 2):
         model.partial_fit(batch)
-    X = np.vstack([corpus.X[:6000], added])
+    X = np.vstack([corpus.X[:4000], added])
     for queries in (3 * structured(150, seed=3, source=1) + 5, corpus.queries[:150]):
         assert_keeps_its_promises(model, queries, cdist(queries, X))
 
@@ -158,9 +160,9 @@ def test_copies_are_updated_independently(model, corpus):
     assert_identical(model.kneighbors(corpus.queries), before)
 
 
-def test_long_life(index_class, corpus):
+def test_long_life(corpus):
     """A window of 2,000 rows slides until none of the first rows is left."""
-    model = index_class(algorithm="index", random_state=0).fit(corpus.X[:2000])
+    model = SlackProjectionNeighbors(algorithm="index", random_state=0).fit(corpus.X[:2000])
     first_size = len(pickle.dumps(model))
     for start in range(100, 2001, 100):
         model.partial_fit(corpus.X[start + 1900 : start + 2000])

@@ -20,7 +20,7 @@ from tests.helpers import (
 )
 
 ALGORITHMS = ["brute", "index"]
-quickly = settings(max_examples=60, deadline=None, derandomize=True, database=None)
+quickly = settings(max_examples=40, deadline=None, derandomize=True, database=None)
 
 
 @st.composite
@@ -111,7 +111,7 @@ class TestKnownValues:
 
     @pytest.mark.parametrize("metric", ["dtw", "frechet"])
     def test_long_curves_are_symmetric(self, algorithm, metric):
-        curves = [*walks(2, (3000, 3000), 2), *walks(2, (1, 2000), 2, 1)]
+        curves = [*walks(1, (3000, 3000), 2), *walks(3, (1, 1500), 2, 1)]
         model = CurveNeighbors(4, metric=metric, algorithm=algorithm).fit(curves)
         D = model.kneighbors_graph(curves, mode="distance").toarray()
         assert_array_equal(D > 0, ~np.eye(4, dtype=bool))

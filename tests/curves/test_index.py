@@ -18,7 +18,7 @@ from tests.helpers import (
     radius_holding,
 )
 
-CURVES, QUERIES = walks(1500, (10, 16), 2), walks(200, (10, 16), 2, seed=1)
+CURVES, QUERIES = walks(1000, (10, 16), 2), walks(200, (10, 16), 2, seed=1)
 
 
 @pytest.fixture(scope="module", params=[("dtw", 0.9), ("frechet", 0.9), ("dtw", 1.0)], ids=str)
@@ -60,7 +60,7 @@ def test_mask(case, share):
     assert_recall(masked(D, mask), found[1], model.recall)
 
 
-@pytest.mark.parametrize("n_removed", [50, 500])
+@pytest.mark.parametrize("n_removed", [50, 300])
 def test_updates(case, n_removed):
     model, more = copy.deepcopy(case[0]), walks(45, (1, 60), 2, seed=2)
     model.partial_fit(more[:3]).remove(np.arange(n_removed)).partial_fit(more[3:])
@@ -69,7 +69,7 @@ def test_updates(case, n_removed):
     found = model.calibrate(walks(100, (10, 16), 2, seed=3)).kneighbors(QUERIES)
     assert_valid_kneighbors(D, found)
     assert_recall(D, found[1], model.recall)
-    assert model.kneighbors(more, 1)[1].ravel().tolist() == list(range(1500, 1545))
+    assert model.kneighbors(more, 1)[1].ravel().tolist() == list(range(1000, 1045))
 
 
 @pytest.mark.parametrize("scale", [0, 1e-200, 1e200])

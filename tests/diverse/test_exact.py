@@ -164,6 +164,8 @@ def test_classifiers_take_the_graphs(make, mode):
     assert classifier.set_params(metric="precomputed").fit(graph, y).score(graph, y) == 1
 
 
-@pytest.mark.parametrize("algorithm", ["auto", "index", "robust_coreset"])
+@pytest.mark.parametrize(
+    "algorithm", ["auto", pytest.param("robust_coreset", marks=pytest.mark.integration), "index"]
+)
 def test_estimator_checks(algorithm):
     check_estimator(DiverseRadiusNeighbors(algorithm=algorithm), on_skip=None)

@@ -13,7 +13,7 @@ from scipy.spatial.distance import pdist
 
 from skprox import DiverseRadiusNeighbors
 from skprox.diverse import _search
-from tests.helpers import assert_identical, assert_same_neighbors, radius_holding
+from tests.helpers import N_CORPUS, assert_identical, assert_same_neighbors, radius_holding
 
 
 def build(X, algorithm):
@@ -35,11 +35,12 @@ def diversity(X, ids):
 
 
 @pytest.mark.parametrize(
-    ("size", "share"), [(30, 1.0), (1000, 1.0), (6000, 1.0), (20_000, 1.0), (30, 0.2), (6000, 0.2)]
+    ("size", "share"),
+    [(30, 1.0), (1000, 1.0), (4000, 1.0), (N_CORPUS, 1.0), (30, 0.2), (4000, 0.2)],
 )
 def test_nearly_as_diverse_as_brute(corpus, index, brute, size, share):
     queries, D = corpus.queries[:30], corpus.D[:30]
-    radius, mask = radius_holding(D, size), np.arange(20_000) < share * 20_000
+    radius, mask = radius_holding(D, size), np.arange(N_CORPUS) < share * N_CORPUS
     options = {"mask": mask} if share < 1 else {}
     distances, ids = index.radius_neighbors(queries, radius, **options)
     exact = brute.radius_neighbors(queries, radius, **options)[1]
@@ -81,7 +82,7 @@ def test_updates_and_calibration(corpus, index):
     gone = np.unique(model.kneighbors(queries)[1])
     ids = model.remove(gone).partial_fit(queries).calibrate(corpus.queries).kneighbors(queries)[1]
     assert not np.isin(ids, gone).any()
-    assert list(ids[:, 0]) == list(range(20_000, 20_040))
+    assert list(ids[:, 0]) == list(range(N_CORPUS, N_CORPUS + 40))
     assert model.score(queries) >= 0.93
 
 
@@ -136,7 +137,7 @@ def test_one_pass_gives_what_the_steps_give(corpus, monkeypatch, metric, n_candi
 
 
 def test_memory_does_not_grow_with_queries_times_ball(index, corpus):
-    queries = corpus.X[:6000]  # their whole balls would take 3 GB
+    queries = corpus.X[:3000]  # their whole balls would take 0.9 GB
     index.radius_neighbors(queries[:10], np.inf)
     tracemalloc.start()
     ids = copy.copy(index).set_params(n_jobs=1).radius_neighbors(queries, np.inf)[1]

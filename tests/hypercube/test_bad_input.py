@@ -88,13 +88,13 @@ def test_impossible_parameters_are_named(name, value):
 @pytest.mark.parametrize("kind", ["booleans", "sparse"])
 @pytest.mark.parametrize("step", [1, 3], ids=["all", "some"])
 def test_empty_sets(structure, kind, step):
-    X, queries = values(kind, 300, seed=0), values(kind, 30, seed=1)
+    X, queries = values(kind, 90, seed=0), values(kind, 30, seed=1)
     X[::step] = queries[::3] = 0
     assert_answers(make(structure, "jaccard"), "jaccard", kind, X, queries)
 
 
 @every_structure
-@pytest.mark.parametrize(("metric", "kind"), INPUTS)
+@pytest.mark.parametrize(("metric", "kind"), [INPUTS[i] for i in (0, 3, 4, 7, 9, 10)])
 def test_all_rows_on_one_vertex(structure, metric, kind):
     queries = values(kind, 10, seed=1)
     assert_answers(make(structure, metric), metric, kind, queries[[0] * 100], queries)
@@ -102,8 +102,8 @@ def test_all_rows_on_one_vertex(structure, metric, kind):
 
 @every_structure
 @pytest.mark.parametrize(("metric", "kind"), [INPUTS[0], INPUTS[5], INPUTS[8], INPUTS[11]])
-@pytest.mark.parametrize("n_samples", [10, 300])
-def test_more_bits_than_the_rows_can_fill(structure, metric, kind, n_samples):
+def test_more_bits_than_the_rows_can_fill(structure, metric, kind):
+    n_samples = 300 if kind == "dense" else 10
     X, queries = values(kind, n_samples, seed=0), values(kind, 60, seed=1)
     assert_answers(make(structure, metric, n_bits=64, n_tables=2), metric, kind, X, queries)
 

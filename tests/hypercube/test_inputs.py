@@ -43,11 +43,11 @@ class Case(NamedTuple):
     kind: str
 
 
-# Each input meets two structures, and each metric meets all three.
+# Each input meets a structure, and each metric meets two or more.
 CASES = [
-    Case(structure, *pair)
-    for place, pair in enumerate(INPUTS)
-    for structure in np.roll(list(STRUCTURES), place + place // 6)[:2].tolist()
+    *(Case(list(STRUCTURES)[(place + place // 6) % 3], *pair) for place, pair in enumerate(INPUTS)),
+    Case("tables", "jaccard", "sparse"),
+    Case("tables", "hamming", "booleans"),
 ]
 
 

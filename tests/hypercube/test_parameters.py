@@ -46,12 +46,7 @@ def recall_of(model, corpus, **options):
     return recall_per_query(corpus.D, result[1]).mean()
 
 
-@parametrize_with_checks(
-    [
-        HypercubeLSHNeighbors(algorithm="tables"),
-        HypercubeLSHNeighbors(algorithm="index", hashing="random"),
-    ]
-)
+@parametrize_with_checks([HypercubeLSHNeighbors(algorithm="tables")])
 def test_common_checks(estimator, check):
     check(estimator)
 

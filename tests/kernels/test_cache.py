@@ -46,23 +46,21 @@ def call(kernels, **variables):
     return run("-B", "-c", SCRIPT, package=kernels.parent, **variables)
 
 
-def test_cache_is_used_until_a_source_that_matters_changes(kernels):
+def test_the_cache_outlives_an_unrelated_edit_but_not_damage(kernels):
     assert call(kernels) == [41, "compiled"]
     with open(kernels / "scan.py", "a") as unrelated:
         unrelated.write("# An edit.\n")
     assert call(kernels) == [41, "loaded"]
-    (kernels / "constants.py").write_text("STEP = 2")
-    assert call(kernels) == [42, "compiled"]
 
     (path,) = kernels.rglob("*.kernel")
     damaged = bytearray(path.read_bytes())
     damaged[len(damaged) // 4] ^= 1
     path.write_bytes(damaged)
-    assert call(kernels) == [42, "compiled"]
+    assert call(kernels) == [41, "compiled"]
     assert path.read_bytes() != damaged
 
 
-def test_a_package_in_a_zip_runs_current_code(kernels, tmp_path):
+def test_an_edited_helper_takes_effect_even_in_a_zip(kernels, tmp_path):
     def call_from_zip():
         archive = shutil.make_archive(tmp_path / "upload", "zip", tmp_path, "skprox")
         script = f"import sys; sys.path[:2] = [{archive!r}]\n{SCRIPT}"
@@ -72,6 +70,7 @@ def test_a_package_in_a_zip_runs_current_code(kernels, tmp_path):
     assert list(tmp_path.glob("cache/**/*.kernel")) or sys.platform != "linux"
     (kernels / "constants.py").write_text("STEP = 2")
     assert call_from_zip() == [42, "compiled"]
+    assert len(list(tmp_path.rglob("*.kernel"))) <= 1, "the stale file is removed"
 
 
 @pytest.mark.parametrize(

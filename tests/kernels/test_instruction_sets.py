@@ -67,6 +67,7 @@ def assembly():
     return run(HERE / "assembly.py")  # apart, since LLVM aborts on what it cannot compile
 
 
+@pytest.mark.integration
 @pytest.mark.parametrize(
     ("target", "for_bytes", "for_shorts"),
     [
@@ -84,6 +85,7 @@ def test_products_compile_to_vector_instructions(assembly, target, for_bytes, fo
     assert for_shorts in assembly[target][1]
 
 
+@pytest.mark.integration
 @pytest.mark.parametrize(("target", "instruction"), [("vnni", "compress"), ("avx2", "vperm")])
 def test_chosen_lanes_are_stored_without_a_loop(assembly, target, instruction):
     if target not in assembly:

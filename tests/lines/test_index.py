@@ -20,8 +20,8 @@ from tests.helpers import (
     structured,
 )
 
-X, QUERIES = structured(10_000), structured(200, seed=1)
-DIRECTIONS = structured(10_000, seed=2) - X
+X, QUERIES = structured(10_000, n_features=32), structured(120, seed=1, n_features=32)
+DIRECTIONS = structured(10_000, seed=2, n_features=32) - X
 
 
 @functools.cache
@@ -63,7 +63,7 @@ def test_routing_ignores_where_the_anchor_lies():
 
 
 def test_far_queries_keep_their_recall_before_and_after_calibrate():
-    far, model = 30 * structured(700, seed=3), copy.copy(case("line")[0])
+    far, model = 30 * structured(400, seed=3, n_features=32), copy.copy(case("line")[0])
     D = naive.line_distances(far[:100], X, DIRECTIONS)
     assert_recall(D, model.kneighbors(far[:100])[1], 0.99)
     assert_recall(D, model.calibrate(far[100:]).kneighbors(far[:100])[1], 0.95)

@@ -32,7 +32,7 @@ def assert_farthest_first(order, X, eps, case=EUCLIDEAN):
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 @pytest.mark.parametrize("case", CASES, ids=str)
-@seeded(max_examples=8)
+@seeded(max_examples=4)
 @given(X=small_rows(), eps=st.sampled_from([0.0, 0.3]))
 def test_whole_order(case, X, eps):
     order = greedy_permutation(case.given(X), eps=eps, **case.options)

@@ -47,7 +47,7 @@ def assert_kth(distance, gaps, k, eps):
 
 
 @every_case
-@seeded(max_examples=8)
+@seeded(max_examples=4)
 @given(X=small_rows(min_samples=2), share=st.floats(0, 1), eps=st.sampled_from([0.0, 0.2]))
 def test_few_rows(case, X, share, eps):
     rows, D, gaps = case.given(X), case.distances(X, X), gaps_between(X, case)

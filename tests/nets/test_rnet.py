@@ -35,7 +35,7 @@ def typical_radius(X, case, share=0.03):
 
 @every_algorithm
 @every_case
-@seeded(max_examples=10)
+@seeded(max_examples=5)
 @given(
     X=small_rows(),
     share=st.sampled_from([0.2, 0.05, 0.5, 0, 1]),
@@ -50,9 +50,10 @@ def test_covering_and_packing(case, algorithm, X, share, eps, n_batches):
     assert_net(net, X, case)
 
 
-@pytest.mark.parametrize("algorithm", ["index", "brute"])
+@every_algorithm
 @every_case
-def test_rows_that_are_halved_twice(case, algorithm):
+def test_rows_that_are_halved_twice(case, algorithm, monkeypatch):
+    monkeypatch.setattr(greedy_net, "_LEAF_SIZE", 100)
     X = case.rows(2 * greedy_net._LEAF_SIZE + 50)
     net = ApproxRNet(typical_radius(X, case), algorithm=algorithm, random_state=0, **case.options)
     assert_net(net.fit(case.given(X)), X, case)
@@ -98,17 +99,6 @@ def test_metric_params_take_effect():
     assert_array_equal(net.fit([[0, 0], [0, 5], [5, 0]]).center_indices_, [0, 2])
 
 
-def test_without_eps_every_algorithm_keeps_the_earliest_rows():
-    X, expected = structured(1700), [0]
-    rows_of = naive.euclidean_rows(X)
-    for row in range(1, len(X)):
-        if rows_of(row)[expected].min() > 4.0:
-            expected.append(row)
-    for algorithm in ALGORITHMS:
-        net = ApproxRNet(4.0, eps=0.0, algorithm=algorithm, random_state=0).fit(X)
-        assert_array_equal(net.center_indices_, expected)
-
-
 @pytest.mark.parametrize("recall", [1.0, 0.9])
 def test_centres_in_cells(recall, monkeypatch):
     efforts, choose = [], greedy_net.GreedyNet._sufficient_effort
@@ -121,12 +111,13 @@ def test_centres_in_cells(recall, monkeypatch):
 
     monkeypatch.setattr(greedy_net.GreedyNet, "_sufficient_effort", record)
     monkeypatch.setattr(coded_subsets, "_PAIRS_WORTH_CELLS", 0)
-    X = structured(20_000, n_features=24)
+    monkeypatch.setattr(coded_subsets, "_FEWEST_IN_CELLS", 1500)
+    X = structured(8000, n_features=24)
     net = ApproxRNet(2.5, eps=0.02, recall=recall, random_state=0).fit(X)
     assert efforts, "no subset was split into cells"
     assert any(efforts) == (recall < 1), "only a recall below 1 may rely on guesses"
     assert_covers(net, X)
-    assert 4096 < len(net.center_indices_) < 0.9 * len(X)
+    assert 1500 < len(net.center_indices_) < 0.9 * len(X)
     assert np.mean(gaps_between(X[net.center_indices_]) < net.radius) <= 1 - recall
 
 

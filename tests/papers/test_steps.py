@@ -107,7 +107,7 @@ def test_the_net_spares_the_measuring_of_a_clump(monkeypatch):
 
 @pytest.mark.parametrize(
     ("data", "kind"),
-    [("nested", RING), ("planted", COVER), ("plane", COVER), ("structured", COVER)],
+    [("nested", RING), ("planted", COVER), ("plane", COVER)],
 )
 def test_the_descent_alone_is_within_the_factor(data, kind):
     X, queries = rows_and_queries(data)

@@ -4,11 +4,11 @@ import sys
 
 import pytest
 
-from skprox._engine import brute, coded_subsets, costs, duplicates, greedy_net, threads
+from skprox._engine import brute, coded_subsets, duplicates, greedy_net, threads
 from skprox.lines import _tree
 from skprox.nets import _farthest_first
 
-LARGEST_BLOCK = 67  # rows; a prime, so that it lines up with no tile and no group
+LARGEST_BLOCK = 101  # rows; a prime, so that it lines up with no tile and no group
 LARGEST_CHUNK = 5  # queries; one more than a scan takes at once
 
 
@@ -21,7 +21,7 @@ def small_blocks(monkeypatch):
 
     def small_split(self, count, largest, smallest=32):
         # Rows to be fitted are split too, and as many chunks of those would be slow.
-        return split(self, count, min(largest, max(LARGEST_CHUNK, count // 3)), smallest=1)
+        return split(self, count, min(largest, max(LARGEST_CHUNK, count // 2 + 1)), smallest=1)
 
     for name, module in list(sys.modules.items()):
         if name.startswith("skprox.") and getattr(module, "chunks", None) is chunks:
@@ -29,10 +29,9 @@ def small_blocks(monkeypatch):
     monkeypatch.setattr(threads.Workers, "split", small_split)
     for module, name, value in [
         (brute, "_MAX_PENDING", 20),
-        (costs, "LONGEST_CALL", 500),
         (duplicates, "_FEWEST_ROWS", 9),
         (duplicates, "_CROWDED", 0),
-        (greedy_net, "_LEAF_SIZE", 50),
+        (greedy_net, "_LEAF_SIZE", 80),
         (coded_subsets, "_FEWEST_IN_CELLS", 128),
         (coded_subsets, "_PAIRS_WORTH_CELLS", 0),
         (_farthest_first, "_N_LEADERS", 23),

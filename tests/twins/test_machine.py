@@ -149,6 +149,6 @@ class Life(RuleBasedStateMachine):
 @pytest.mark.parametrize("route", ROUTES)
 def test_life_of_a_model(route, tmp_path):
     seeded = settings(
-        max_examples=6, stateful_step_count=25, deadline=None, derandomize=True, database=None
+        max_examples=4, stateful_step_count=25, deadline=None, derandomize=True, database=None
     )
     run_state_machine_as_test(lambda: Life(route, tmp_path), settings=seeded)

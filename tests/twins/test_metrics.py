@@ -15,7 +15,7 @@ from tests import naive
 from tests.diverse.naive import picks
 from tests.helpers import assert_identical, assert_valid_kneighbors, normal
 
-WIDTH, N_ROWS, N_QUERIES = 6, 90, 35
+WIDTH, N_ROWS, N_QUERIES = 6, 110, 35
 WEIGHTS = np.array([0.0, 0.5, 1, 2, 3, 4])
 COVARIANCE = np.cov(normal(12, WIDTH).T)
 SINGULAR = np.linalg.pinv(np.cov(normal(4, WIDTH).T))

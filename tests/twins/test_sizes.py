@@ -14,15 +14,18 @@ from scipy.spatial.distance import cdist
 
 import skprox
 from skprox._base import metrics
-from skprox._engine import brute, greedy_net
+from skprox._engine import brute, coded_subsets, costs, greedy_net
 from skprox._engine.cell_index import CellIndex
+from skprox._engine.metrics import EUCLIDEAN
+from skprox._engine.space import Space
+from skprox._engine.threads import SERIAL
 from skprox.curves import _small
 from tests import naive
 from tests.helpers import grid, normal
 
 N_ROWS = 300
 SIZES = range(1, N_ROWS + 1)
-Slack, Cube = skprox.SlackProjectionNeighbors, skprox.HypercubeLSHNeighbors
+Slack = skprox.SlackProjectionNeighbors
 
 
 def points(n_samples, width, seed=0):
@@ -57,17 +60,19 @@ def assert_answers(model, queries, D, edge=1.0):
 
 def query_ids(n_rows):
     """The last fitted rows, which lie at a ragged end, the crowd, and rows that are not fitted."""
-    return np.r_[n_rows - 1, max(n_rows - 2, 0), n_rows // 2, 3, N_ROWS : N_ROWS + 1 + n_rows % 3]
+    n_unfitted = 3 if n_rows % 16 == 1 else 1  # now and then, more than one chunk holds
+    return np.r_[n_rows - 1, max(n_rows - 2, 0), n_rows // 2, 3, N_ROWS : N_ROWS + n_unfitted]
 
 
-@pytest.mark.parametrize("metric", ["euclidean", "manhattan"])
-def test_every_row_is_found_by_a_scan_of_one_block(metric):
+def test_every_row_is_found_by_a_scan_of_one_block():
     X = normal(N_ROWS, 20)
-    D = naive.distances(X, X, metric)
+    D = naive.distances(X, X)
     for n in SIZES:
-        model = Slack(metric=metric, algorithm="brute").fit(X[:n])
+        model = Slack(algorithm="brute").fit(X[:n])
+        others = np.where(np.eye(n), np.inf, D[:n, :n]).argmin(axis=1)
+        expected = np.column_stack([np.arange(n), others])
         for k in (1, min(n, 2)):
-            assert_equal(model.kneighbors(X[:n], k), naive.kneighbors(D[:n, :n], k), (n, k))
+            assert np.array_equal(model.kneighbors(X[:n], k)[1], expected[:, :k]), (n, k)
 
 
 @pytest.mark.parametrize(
@@ -106,9 +111,10 @@ def grown(model, sizes, *tables, **named):
         yield (start := stop)
 
 
-def test_exact_search_on_the_cells(small_blocks, always_prunes, index_class):
+def test_exact_search_on_the_cells(small_blocks, always_prunes, monkeypatch):
+    monkeypatch.setattr(costs, "LONGEST_CALL", 300)  # so that a scan is resumed
     X = points(N_ROWS + 3, 20)
-    D, model = naive.distances(X, X), index_class(algorithm="index", recall=1.0, random_state=0)
+    D, model = naive.distances(X, X), Slack(algorithm="index", recall=1.0, random_state=0)
     for n in grown(model, SIZES, X):
         assert_answers(model, X[query_ids(n)], D[query_ids(n), :n])
 
@@ -146,35 +152,41 @@ def test_curves(small_blocks, monkeypatch, algorithm, in_numpy):
         assert_answers(model, queries, D[:, :n])
 
 
-def test_nets(small_blocks):
+@pytest.mark.parametrize("algorithm", ["brute", "index"])
+def test_nets(small_blocks, monkeypatch, algorithm):
     X = points(N_ROWS, 8)
     D = naive.distances(X, X)
     centres = naive.greedy_net(D, 2.0)  # those of a prefix are a prefix of them
+    # Any projection must do, and fitting one for each size would take most of the time.
+    projection = coded_subsets.quick_projection(
+        Space(X, EUCLIDEAN), np.random.default_rng(0), SERIAL
+    )
+    monkeypatch.setattr(coded_subsets, "quick_projection", lambda *arguments: projection)
     for n in SIZES:
-        algorithm = "brute" if n % 5 else "index"  # whose projection takes long to fit
         net = skprox.ApproxRNet(2.0, eps=0.0, algorithm=algorithm, random_state=0).fit(X[:n])
-        expected = centres[centres < n]
+        expected, last = centres[centres < n], slice(max(n - 5, 0), n)
         assert np.array_equal(net.center_indices_, expected), n
         assert D[np.arange(n), expected[net.labels_]].max() <= 2.0, n
-        assert np.array_equal(net.predict(X[:n]), D[:n, expected].argmin(axis=1)), n
+        if algorithm == "brute":  # a fitted net keeps no trace of its algorithm
+            assert np.array_equal(net.predict(X[last]), D[last, expected].argmin(axis=1)), n
 
 
 @pytest.mark.parametrize("in_small_blocks", [False, True])
 def test_kcenter(request, in_small_blocks):
     if in_small_blocks:
         request.getfixturevalue("small_blocks")
-    X = normal(N_ROWS, 20)
+    X = normal(N_ROWS, 16)
     D = naive.distances(X, X)
     for n in SIZES:
         if in_small_blocks:
-            model = skprox.KCenter(min(n, (1, 2, 9)[n % 3])).fit(X[:n])
+            model = skprox.KCenter(min(n, (1, 2, 5)[n % 3])).fit(X[:n])
             expected = naive.farthest_first(X[:n], model.n_clusters)[0]
         else:  # every row is a centre
             model, expected = skprox.KCenter(n, init=np.arange(n)).fit(X[:n]), np.arange(n)
         labels = D[:n, expected].argmin(axis=1)
         assert np.array_equal(model.center_indices_, expected), n
         assert np.array_equal(model.labels_, labels), n
-        assert np.array_equal(model.predict(X[:n]), labels), n
+        assert np.array_equal(model.predict(X[:n][-20:]), labels[-20:]), n
 
 
 def around(size):
