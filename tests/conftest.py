@@ -15,15 +15,14 @@ for variable in "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS":
 
 pytest.register_assert_rewrite("tests.helpers")
 
-from tests import compile_once, helpers  # noqa: E402
-
-compile_once.install()
-
-
-Slack, Cube = helpers.POINT_INDEXES
+# The process that hands out the tests reads this file too. The imports of skprox wait inside
+# functions, so that the others can start two seconds sooner.
 
 
 def pytest_collection_finish():
+    from tests import compile_once
+
+    compile_once.install()
     gc.freeze()  # or each full collection would walk all libraries and tests again
 
 
@@ -33,22 +32,24 @@ def pytest_generate_tests(metafunc):
     Both classes share their exact search, so only one of them runs it. A test chooses other
     algorithms than ``"auto"`` and ``"index"`` by ``@pytest.mark.algorithms(...)``.
     """
+    from tests import helpers
+
+    slack, cube = helpers.POINT_INDEXES
     marks = metafunc.definition.iter_markers("parametrize")
     given = {name for mark in marks for name in re.findall(r"\w+", str(mark.args[0]))}
     wanted = {"index_class", "algorithm"} & set(metafunc.fixturenames) - given
     chosen = metafunc.definition.get_closest_marker("algorithms")
     if wanted == {"index_class"}:
-        metafunc.parametrize("index_class", [Slack, Cube])
+        metafunc.parametrize("index_class", [slack, cube])
     elif wanted == {"algorithm"}:
         metafunc.parametrize("algorithm", helpers.ALGORITHMS)
     elif wanted and chosen is None and "corpus" in metafunc.fixturenames:
         # On so many rows "auto" builds the index too, and differs only in when it leaves it.
-        metafunc.parametrize(("index_class", "algorithm"), [(Slack, "index"), (Cube, "auto")])
+        metafunc.parametrize(("index_class", "algorithm"), [(slack, "index"), (cube, "auto")])
     elif wanted:
         algorithms = helpers.ALGORITHMS if chosen is None else chosen.args
-        routes = [(Slack, name) for name in algorithms] + [(Cube, "index")] * (
-            "index" in algorithms
-        )
+        routes = [(slack, name) for name in algorithms]
+        routes += [(cube, "index")] if "index" in algorithms else []
         metafunc.parametrize(("index_class", "algorithm"), routes)
 
 
@@ -66,13 +67,17 @@ def make_exact(make):
 
 @pytest.fixture(scope="session")
 def corpus():
-    return helpers.shared_corpus()
+    from tests.helpers import shared_corpus
+
+    return shared_corpus()
 
 
 @pytest.fixture
 def fitted(index_class, algorithm, corpus):
     """A model fitted on ``corpus`` with k = 10, shared between tests: only query it."""
-    return helpers.shared_model(index_class, algorithm)
+    from tests.helpers import shared_model
+
+    return shared_model(index_class, algorithm)
 
 
 @pytest.fixture

@@ -15,6 +15,7 @@ from .space import Request, Space, take
 from .threads import Workers
 
 _N_QUERIES, _DEPTH, _MAX_REFERENCES = 128, 160, 150_000
+_ROWS_PER_QUERY, _FEWEST_QUERIES = 32, 16  # among few rows, any choice is about as quick
 _K, _RECALL = 10, 0.98  # what the choice is made for
 _WIDTHS = 16, 32, 48, 64, 80, 96, 112, 128, 160, 192, 224, 256, 320, 384, 448, 512, 640, 768
 _USUAL_WIDTH = 256  # wider ones are tried only if they could still win
@@ -30,7 +31,8 @@ class Pilot:
 
     def __init__(self, space: Space, shuffled: NDArray[np.int64], workers: Workers) -> None:
         self.space, self.workers = space, Workers(workers.n_jobs)
-        queries, mask = shuffled[:_N_QUERIES], np.zeros(len(space), bool)
+        n_queries = min(max(len(space) // _ROWS_PER_QUERY, _FEWEST_QUERIES), _N_QUERIES)
+        queries, mask = shuffled[:n_queries], np.zeros(len(space), bool)
         mask[shuffled[:_MAX_REFERENCES]] = True
         request = Request(self.workers, mask=None if mask.all() else mask)
         depth = min(_DEPTH, len(space))

@@ -10,14 +10,27 @@ from sklearn.utils import get_tags
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import skprox
+from skprox import HypercubeLSHNeighbors, SlackProjectionNeighbors
 from tests.helpers import EXACT_ALGORITHMS, POINT_INDEXES, normal, structured
 
 X = normal(30, 3)
 FRAME = pd.DataFrame(X, columns=["a", "b", "c"])
 
 
-@parametrize_with_checks([POINT_INDEXES[0](), *(cls(algorithm="index") for cls in POINT_INDEXES)])
+@parametrize_with_checks([POINT_INDEXES[0]()])
 def test_common_checks(estimator, check):
+    check(estimator)
+
+
+@pytest.mark.integration
+@parametrize_with_checks(
+    [
+        SlackProjectionNeighbors(algorithm="index"),
+        HypercubeLSHNeighbors(algorithm="index"),
+        HypercubeLSHNeighbors(algorithm="tables"),
+    ]
+)
+def test_common_checks_of_each_index(estimator, check):
     check(estimator)
 
 

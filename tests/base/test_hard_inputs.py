@@ -10,6 +10,7 @@ from tests import naive
 from tests.helpers import (
     INDEXED_METRICS,
     N_CORPUS,
+    POINT_INDEXES,
     assert_identical,
     assert_recall,
     assert_same_neighbors,
@@ -91,6 +92,7 @@ def test_a_query_far_outside_the_data(fitted, corpus):
     assert_valid_kneighbors(cdist(queries, corpus.X), fitted.kneighbors(queries))
 
 
+@pytest.mark.parametrize("index_class", POINT_INDEXES[:1])  # the other shares the kernels
 def test_very_wide_rows(make):
     """The largest squared distance, 255**2 * 34,000, overflows 32 bits."""
     shares = col(np.linspace(0, 1, 12))

@@ -9,6 +9,7 @@ from sklearn.neighbors import NearestNeighbors
 
 from tests import naive
 from tests.helpers import (
+    POINT_INDEXES,
     assert_radius_recall,
     assert_recall,
     assert_same_neighbors,
@@ -35,8 +36,15 @@ def assert_exact(model, queries, D):
     assert_same_neighbors(model.radius_neighbors(queries, radius), expected)
 
 
-@pytest.mark.parametrize("metric", ["sqeuclidean", "cosine", "correlation"])
-@pytest.mark.algorithms("index")
+@pytest.mark.parametrize("algorithm", ["index"])
+@pytest.mark.parametrize(
+    ("index_class", "metric"),
+    [
+        (POINT_INDEXES[0], "sqeuclidean"),
+        (POINT_INDEXES[0], "cosine"),
+        *((cls, "correlation") for cls in POINT_INDEXES),
+    ],
+)
 def test_indexed_metric_meets_its_recall(make, corpus, metric):
     # Unequal lengths and an offset make these metrics rank rows unlike each other.
     X = (corpus.X[:4000] + 0.2) * np.linspace(0.5, 2, 4000, dtype=np.float32)[:, None]

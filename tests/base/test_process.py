@@ -48,6 +48,7 @@ def test_one_job_uses_one_thread(second_process):
     assert second_process["elsewhere at 1"] < 0.02 < 0.1 < second_process["elsewhere at 2"]
 
 
+@pytest.mark.integration
 def test_without_the_jit_answers_are_exact_or_the_error_names_it():
     findings = run_scenario("without_jit", NUMBA_DISABLE_JIT="1")
     assert findings["largest distance"] == 0

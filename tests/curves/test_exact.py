@@ -39,6 +39,7 @@ def searches(draw):
     return curves, queries, params, naive.curve_distances(queries, curves, **params)
 
 
+@pytest.mark.filterwarnings("ignore:X is read as curves of length")
 @quickly
 @given(searches())
 def test_search_equals_the_twin(case):

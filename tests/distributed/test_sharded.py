@@ -63,8 +63,11 @@ def test_check_estimator():
     check_estimator(ShardedNeighbors(), on_skip=None)
 
 
-@pytest.mark.parametrize("queries", [QUERIES, None], ids=["queries", "own"])
-@pytest.mark.parametrize("mask", [None, np.arange(300) % 50 > 40], ids=["all", "masked"])
+@pytest.mark.parametrize(
+    ("queries", "mask"),
+    [(QUERIES, None), (None, np.arange(300) % 50 > 40)],
+    ids=["all", "own, masked"],
+)
 def test_answers_are_those_of_one_index(client, queries, mask):
     whole = SlackProjectionNeighbors(7, radius=1.5).fit(X)
     model = ShardedNeighbors(whole, client=client).fit(chunked(X))
@@ -157,7 +160,7 @@ def test_shards_stay_with_their_chunks_and_threads(cluster):
 def test_a_lost_worker_changes_no_answer(processes, corpus):
     cluster = processes
     index = SlackProjectionNeighbors(10, recall=0.8, algorithm="index")  # and no seed
-    rows = da.from_array(corpus.X, chunks=((9000, 6000, 4997, 3), -1))
+    rows = da.from_array(corpus.X, chunks=((5000, 4000, 2997, 3), -1))
     model = ShardedNeighbors(index, client=cluster).fit(rows)
     before = model.kneighbors(corpus.queries)
     assert_recall(corpus.D, before[1], 0.8)
@@ -197,7 +200,9 @@ def test_a_lazy_answer_keeps_nothing_of_the_callers(method):
     assert_identical(da.compute(*lazy, scheduler="threads"), expected)
 
 
-@pytest.mark.parametrize("form", ["filtered array", "frame"])
+@pytest.mark.parametrize(
+    ("client", "form"), [("local", "filtered array"), ("cluster", "frame")], indirect=["client"]
+)
 def test_unknown_sizes_take_directions_and_radii(client, form):
     directions, kept = normal(300, 5), X[:, 0] > 0
 

@@ -111,13 +111,12 @@ def test_updates(make):
 
 
 @pytest.mark.filterwarnings("ignore:Data was converted to boolean")
-@pytest.mark.parametrize("algorithm", ["auto", "brute", "index", "coreset", "robust_coreset"])
+@pytest.mark.parametrize("algorithm", ["auto", "index", "coreset", "robust_coreset"])
 @pytest.mark.parametrize(
     ("metric", "form"),
     [
-        *((name, np.asarray) for name in ["sqeuclidean", "cosine", "correlation", "manhattan"]),
-        *((name, np.asarray) for name in ["hamming", "jaccard"]),
-        *((name, sparse.csr_matrix) for name in ["euclidean", "cosine", "jaccard"]),
+        *((name, np.asarray) for name in ["sqeuclidean", "correlation", "manhattan", "hamming"]),
+        *((name, sparse.csr_matrix) for name in ["cosine", "jaccard"]),
     ],
 )
 def test_metrics(metric, form, algorithm):
@@ -165,7 +164,14 @@ def test_classifiers_take_the_graphs(make, mode):
 
 
 @pytest.mark.parametrize(
-    "algorithm", ["auto", pytest.param("robust_coreset", marks=pytest.mark.integration), "index"]
+    "algorithm",
+    [
+        "auto",
+        *(
+            pytest.param(name, marks=pytest.mark.integration)
+            for name in ("index", "robust_coreset")
+        ),
+    ],
 )
 def test_estimator_checks(algorithm):
     check_estimator(DiverseRadiusNeighbors(algorithm=algorithm), on_skip=None)

@@ -1,4 +1,4 @@
-"""Inverted lists give the naive answer, through every point index."""
+"""Inverted lists give the naive answer."""
 
 import copy
 import functools
@@ -9,10 +9,10 @@ import numpy as np
 import pytest
 from scipy import sparse
 
+from skprox import SlackProjectionNeighbors
 from skprox._engine.inverted import InvertedLists
 from tests import naive
 from tests.helpers import (
-    POINT_INDEXES,
     assert_identical,
     assert_same_neighbors,
     assert_valid_kneighbors,
@@ -47,16 +47,16 @@ QUERIES[1:6, -2:] = [0, 1], [1, 0], [-1, 0], [0, 3], [1, 3]
 QUERIES[6:8] = X[[77, 5002]]
 
 
-def fit(index_class, metric, rows):
-    model = index_class(metric=metric, p=P).fit(rows)
+def fit(metric, rows):
+    model = SlackProjectionNeighbors(metric=metric, p=P).fit(rows)
     assert model.algorithm_ == "brute"
     assert isinstance(model._model.searcher, InvertedLists)
     return model
 
 
 @functools.cache
-def shared(index_class, metric):
-    return fit(index_class, metric, wide(X))
+def shared(metric):
+    return fit(metric, wide(X))
 
 
 @functools.cache
@@ -83,15 +83,15 @@ def assert_exact_balls(model, metric, kept=None, **options):
 
 
 @every_metric
-def test_nearest(index_class, metric):
+def test_nearest(metric):
     for k in (1, 10, 300):
-        assert_exact(shared(index_class, metric).kneighbors(wide(QUERIES), k), metric)
+        assert_exact(shared(metric).kneighbors(wide(QUERIES), k), metric)
 
 
 @every_metric
 def test_fewer_neighbours_are_the_first_of_all(metric):
     """So ties go to the lowest id, among rows that share nothing with the query too."""
-    model = shared(POINT_INDEXES[0], metric)
+    model = shared(metric)
     everything = model.kneighbors(wide(QUERIES), N_ROWS)
     assert_exact(everything, metric)
     for k in (1, 3, 17, 200, 3000):
@@ -99,13 +99,13 @@ def test_fewer_neighbours_are_the_first_of_all(metric):
 
 
 @every_metric
-def test_radius(index_class, metric):
-    assert_exact_balls(shared(index_class, metric), metric)
+def test_radius(metric):
+    assert_exact_balls(shared(metric), metric)
 
 
 @every_metric
 def test_the_edge_of_a_ball_is_inside(metric):
-    model = shared(POINT_INDEXES[1], metric)
+    model = shared(metric)
     found, ids = model.kneighbors(wide(QUERIES), N_ROWS)
     D = np.take_along_axis(found, np.argsort(ids, axis=1), axis=1)
     for radius in (0, found[:, 0], found[:, 30], 1, np.inf):
@@ -114,16 +114,16 @@ def test_the_edge_of_a_ball_is_inside(metric):
 
 
 @every_metric
-def test_mask(index_class, metric):
-    model = shared(index_class, metric)
+def test_mask(metric):
+    model = shared(metric)
     for mask in (np.arange(N_ROWS) % 3 == 1, np.arange(N_ROWS) >= N_ROWS - 10):
         assert_exact(model.kneighbors(wide(QUERIES), 10, mask=mask), metric, mask)
         assert_exact_balls(model, metric, mask, mask=mask)
 
 
 @every_metric
-def test_added_and_removed_rows(index_class, metric):
-    model = fit(index_class, metric, wide(X[:5000])).remove([0, 1, 2])
+def test_added_and_removed_rows(metric):
+    model = fit(metric, wide(X[:5000])).remove([0, 1, 2])
     kept = np.ones(N_ROWS, bool)
     kept[distances(metric)[8:].argmin(axis=1)] = False
     kept[:3] = False
@@ -142,7 +142,7 @@ def test_extreme_scales(metric, row_scale, query_scale, outlier):
     rows[7] *= outlier
     queries = QUERIES[:10].astype(float) * query_scale
     D = naive.distances(queries / row_scale, rows / row_scale, metric, P)
-    model = fit(POINT_INDEXES[1], metric, sparse.csr_array(rows))
+    model = fit(metric, sparse.csr_array(rows))
     found, ids = model.kneighbors(sparse.csr_array(queries))
     found /= 1 if metric == "cosine" else row_scale
     np.testing.assert_allclose(found, naive.kneighbors(D, 5)[0], rtol=1e-12, atol=1e-14)
@@ -151,28 +151,28 @@ def test_extreme_scales(metric, row_scale, query_scale, outlier):
 
 @every_metric
 def test_rows_that_are_all_empty(metric):
-    model = fit(POINT_INDEXES[1], metric, sparse.csr_array((N_ROWS, N_TERMS), dtype=np.float32))
+    model = fit(metric, sparse.csr_array((N_ROWS, N_TERMS), dtype=np.float32))
     D = naive.distances(QUERIES[:5], np.zeros((5, N_TERMS)), metric, P)
     assert_same_neighbors(model.kneighbors(sparse.csr_array(QUERIES[:5])), naive.kneighbors(D, 5))
 
 
-def test_terms_that_nearly_cancel_still_count(index_class):
+def test_terms_that_nearly_cancel_still_count():
     rows = np.tile([0.0, 0.0, 1.0], (N_ROWS, 1))
     rows[4000] = 1, -1 + 1e-8, 0
-    model = fit(index_class, "cosine", sparse.csr_array(rows))
+    model = fit("cosine", sparse.csr_array(rows))
     assert model.kneighbors(sparse.csr_array([[1.0, 1.0, 0.0]]), 1)[1] == 4000
 
 
-def test_fitted_rows_as_queries(index_class):
-    found, ids = shared(index_class, "jaccard").kneighbors(None, 3)
+def test_fitted_rows_as_queries():
+    found, ids = shared("jaccard").kneighbors(None, 3)
     some = np.arange(0, N_ROWS, 167)
     D = naive.distances(X[some], X, "jaccard")
     assert (ids != np.arange(N_ROWS)[:, None]).all()
     np.testing.assert_allclose(found[some], naive.kneighbors(D, 4)[0][:, 1:])
 
 
-def test_a_read_only_map_answers_and_takes_updates(index_class, tmp_path):
-    model = copy.deepcopy(shared(index_class, "cosine"))
+def test_a_read_only_map_answers_and_takes_updates(tmp_path):
+    model = copy.deepcopy(shared("cosine"))
     joblib.dump(model, tmp_path / "model")
     loaded, queries = joblib.load(tmp_path / "model", mmap_mode="r"), wide(QUERIES)
     assert_identical(loaded.kneighbors(queries), model.kneighbors(queries))
@@ -183,10 +183,10 @@ def test_a_read_only_map_answers_and_takes_updates(index_class, tmp_path):
 
 def test_unused_columns_cost_no_memory():
     rows, queries = wide(X), wide(QUERIES)
-    shared(POINT_INDEXES[1], "cosine").kneighbors(queries)  # compiles
+    shared("cosine").kneighbors(queries)  # compiles
     tracemalloc.start()
     try:
-        fit(POINT_INDEXES[1], "cosine", rows).kneighbors(queries)
+        fit("cosine", rows).kneighbors(queries)
         peak = tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()

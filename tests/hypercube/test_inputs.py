@@ -23,7 +23,6 @@ from tests.helpers import (
     recall_per_query,
 )
 from tests.hypercube.cases import (
-    INPUTS,
     N_QUERIES,
     N_ROWS,
     STRUCTURES,
@@ -43,11 +42,17 @@ class Case(NamedTuple):
     kind: str
 
 
-# Each input meets a structure, and each metric meets two or more.
+# Each input meets a structure, and each structure meets dense and sparse rows.
 CASES = [
-    *(Case(list(STRUCTURES)[(place + place // 6) % 3], *pair) for place, pair in enumerate(INPUTS)),
+    Case("learned", "euclidean", "dense"),
+    Case("random", "euclidean", "sparse"),
+    Case("tables", "cosine", "dense"),
+    Case("learned", "cosine", "sparse"),
+    Case("random", "manhattan", "dense"),
+    Case("tables", "minkowski", "sparse"),
+    Case("learned", "hamming", "booleans"),
+    Case("random", "hamming", "categories"),
     Case("tables", "jaccard", "sparse"),
-    Case("tables", "hamming", "booleans"),
 ]
 
 

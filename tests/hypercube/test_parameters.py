@@ -5,7 +5,6 @@ import copy
 import numpy as np
 import pytest
 from scipy import sparse
-from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from skprox import HypercubeLSHNeighbors
 from skprox._engine.inverted import InvertedLists
@@ -44,11 +43,6 @@ def recall_of(model, corpus, **options):
     result = model.kneighbors(corpus.queries, **options)
     assert_valid_kneighbors(corpus.D, result)
     return recall_per_query(corpus.D, result[1]).mean()
-
-
-@parametrize_with_checks([HypercubeLSHNeighbors(algorithm="tables")])
-def test_common_checks(estimator, check):
-    check(estimator)
 
 
 @every_structure

@@ -1,4 +1,4 @@
-"""The archives hold what they should, and the quick start runs from each kind of install."""
+"""The archives hold what they should, and the quick start runs from a fresh install."""
 
 import shutil
 import subprocess
@@ -40,10 +40,21 @@ def test_contents(source):
     assert names >= package | set(others.split())
 
 
-@pytest.mark.parametrize("kind", ["whl", "tar.gz", "git"])
-def test_quick_start(source, kind, tmp_path):
-    origin = f"git+{source.as_uri()}" if kind == "git" else next(source.glob(f"dist/*.{kind}"))
-    run_python("-m", "pip", "install", "--no-deps", "--target", tmp_path, origin)
+def install(origin, folder):
+    """Install the package, and return the contents of its files."""
+    run_python("-m", "pip", "install", "--no-deps", "--no-compile", "--target", folder, origin)
+    return {path.relative_to(folder): path.read_bytes() for path in folder.glob("skprox/**/*.*")}
+
+
+def test_every_kind_of_install_gives_the_same_files(source, tmp_path):
+    expected = install(next(source.glob("dist/*.whl")), tmp_path / "wheel")
+    assert Path("skprox/__init__.py") in expected
+    assert install(next(source.glob("dist/*.tar.gz")), tmp_path / "sdist") == expected
+    assert install(f"git+{source.as_uri()}", tmp_path / "git") == expected
+
+
+def test_quick_start(source, tmp_path):
+    install(next(source.glob("dist/*.whl")), tmp_path)
     script = shutil.copy(ROOT / "examples" / "quickstart.py", tmp_path)
     with open(script, "a") as file:
         file.write("import skprox; print(skprox.__file__)")

@@ -46,6 +46,7 @@ def call(kernels, **variables):
     return run("-B", "-c", SCRIPT, package=kernels.parent, **variables)
 
 
+@pytest.mark.integration
 def test_the_cache_outlives_an_unrelated_edit_but_not_damage(kernels):
     assert call(kernels) == [41, "compiled"]
     with open(kernels / "scan.py", "a") as unrelated:
@@ -93,6 +94,7 @@ def test_an_edit_recompiles_only_what_it_touches(edited, recompiled):
     }
 
 
+@pytest.mark.integration
 def test_no_writable_folder(kernels, tmp_path):
     blocker = kernels / "__pycache__"
     blocker.touch()  # not even root can make a folder inside a file

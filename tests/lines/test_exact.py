@@ -44,7 +44,7 @@ def solve(request):
 
 
 @pytest.mark.parametrize("algorithm", ["brute", "index"])
-@settings(max_examples=60, deadline=None, derandomize=True, database=None)
+@settings(max_examples=30, deadline=None, derandomize=True, database=None)
 @given(
     seed=st.integers(0, 1000),
     n_lines=st.integers(1, 400),

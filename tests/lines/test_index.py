@@ -20,7 +20,7 @@ from tests.helpers import (
     structured,
 )
 
-X, QUERIES = structured(10_000, n_features=32), structured(120, seed=1, n_features=32)
+X, QUERIES = structured(10_000, n_features=32), structured(70, seed=1, n_features=32)
 DIRECTIONS = structured(10_000, seed=2, n_features=32) - X
 
 

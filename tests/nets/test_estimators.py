@@ -5,12 +5,12 @@ import pickle
 import joblib
 import numpy as np
 import pytest
-from numpy.testing import assert_array_equal, assert_equal
+from numpy.testing import assert_array_equal
 from sklearn.base import clone
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import skprox
-from skprox import ApproxRNet, KCenter, RNetSampler, minimum_spanning_tree
+from skprox import ApproxRNet, KCenter, RNetSampler
 from tests.helpers import structured
 from tests.nets.cases import EUCLIDEAN, Case
 
@@ -80,11 +80,6 @@ def test_threads_do_not_change_the_centres(model):
     assert_array_equal(one.center_indices_, three.center_indices_)
     assert_array_equal(one.labels_, three.labels_)
     assert_array_equal(one.transform(X[:600]), three.transform(X[:600]))
-
-
-def test_threads_do_not_change_the_tree():
-    X = structured(10_000)
-    assert_equal(*(minimum_spanning_tree(X, n_jobs=n, random_state=0) for n in (1, 3)))
 
 
 @pytest.mark.parametrize("verbose", [False, True])

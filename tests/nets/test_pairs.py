@@ -183,3 +183,8 @@ def test_tree_of_many(on_the_index):
     tree = minimum_spanning_tree(X, random_state=0)
     assert_spans(tree, X)
     assert tree[1].sum() <= 1.005 * expected.sum()
+
+
+def test_threads_do_not_change_the_tree(on_the_index):
+    X = structured(3000)
+    np.testing.assert_equal(*(minimum_spanning_tree(X, n_jobs=n, random_state=0) for n in (1, 3)))

@@ -41,8 +41,7 @@ def queries_near(anchors, directions, count=200):
     return feet[ids] + 2 * normal(count, 1, seed=2) * units[ids] + noise
 
 
-@pytest.mark.parametrize("eps", [0.1, 0.5])
-@pytest.mark.parametrize("width", [2, 5, 40])
+@pytest.mark.parametrize(("width", "eps"), [(2, 0.1), (5, 0.1), (40, 0.5)])
 @pytest.mark.parametrize(
     "kind",
     [

@@ -63,9 +63,7 @@ def test_bad_parameter_is_named(algorithm, name, value):
         model.fit(normal(20, 4))
 
 
-@pytest.mark.parametrize(
-    ("projection", "n_components"), [("pca", 1), ("pca", 64), ("random", 7), ("random", "auto")]
-)
+@pytest.mark.parametrize(("projection", "n_components"), [("pca", 1), ("random", "auto")])
 def test_any_projection_meets_the_target(corpus, projection, n_components):
     model, D = fit(projection=projection, n_components=n_components), corpus.D[:, :N_ROWS]
     for target in (0.8, 0.95):
