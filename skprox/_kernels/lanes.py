@@ -45,9 +45,30 @@ class Emitter:
     def array(self, position: int, value: ir.Value) -> Any:
         return self.context.make_array(self.types[position])(self.context, self.builder, value)
 
-    def address(self, position: int, array: ir.Value, offset: ir.Value, to: ir.Type) -> ir.Value:
-        element = self.builder.gep(self.array(position, array).data, [offset])
-        return self.builder.bitcast(element, to.as_pointer())
+    def address(
+        self, position: int, array: ir.Value, offset: ir.Value, to: ir.Type, count: Any = None
+    ) -> ir.Value:
+        """The address of a vector, or of ``count`` elements, in an argument."""
+        array = self.array(position, array)
+        if count is None:
+            count = self.context.get_abi_sizeof(to) // self.context.get_abi_sizeof(
+                array.data.type.pointee
+            )
+        self.check_bounds(array, offset, count)
+        return self.builder.bitcast(self.builder.gep(array.data, [offset]), to.as_pointer())
+
+    def check_bounds(self, array: Any, offset: ir.Value, count: Any) -> None:
+        """Under ``NUMBA_BOUNDSCHECK=1``, raise unless the array has these elements."""
+        if not self.context.enable_boundscheck:
+            return
+        builder, size = self.builder, array.nitems
+        first, count = (
+            size.type(value) if isinstance(value, int) else builder.sext(value, size.type)
+            for value in (offset, count)
+        )
+        with builder.if_then(builder.icmp_signed(">", count, size.type(0))):
+            for place in first, builder.add(first, builder.sub(count, size.type(1))):
+                cgutils.do_boundscheck(self.context, builder, place, size)
 
     def field(self, position: int, record: ir.Value, name: str) -> Any:
         """An array in a named tuple."""
@@ -56,10 +77,12 @@ class Emitter:
         value = self.builder.extract_value(record, index)
         return self.context.make_array(kind[index])(self.context, self.builder, value)
 
-    def lanes_at(self, start: ir.Value, position: ir.Value) -> ir.Value:
+    def lanes_at(self, array: Any, position: ir.Value) -> ir.Value:
         """The address of the 16 elements from ``16 * position`` on."""
-        element = self.builder.gep(start, [self.builder.mul(position, position.type(LANES))])
-        return self.builder.bitcast(element, ir.VectorType(start.type.pointee, LANES).as_pointer())
+        offset = self.builder.mul(position, position.type(LANES))
+        self.check_bounds(array, offset, LANES)
+        vector = ir.VectorType(array.data.type.pointee, LANES)
+        return self.builder.bitcast(self.builder.gep(array.data, [offset]), vector.as_pointer())
 
     def prefetch(self, address: ir.Value) -> None:
         address = self.builder.bitcast(address, I8.as_pointer())
@@ -78,7 +101,7 @@ class Emitter:
         return self.splat(self.context.cast(self.builder, value, other, lanes.dtype))
 
     def compare(self, relation: str, left: ir.Value, right: ir.Value) -> ir.Value:
-        if isinstance(left.type.element, ir.IntType):
+        if isinstance(getattr(left.type, "element", left.type), ir.IntType):
             return self.builder.icmp_signed(relation, left, right)
         return self.builder.fcmp_ordered(relation, left, right)
 
@@ -150,7 +173,8 @@ def load(emit: Emitter, array: Any, offset: Any) -> Any:
 def load_some(emit: Emitter, array: Any, offset: Any, count: Any) -> Any:
     """Like ``load``, but lanes from ``count`` on are zero and their memory is not touched."""
     builder, vector = emit.builder, emit.result
-    address, slot = emit.address(0, array, offset, vector), cgutils.alloca_once(builder, vector)
+    address = emit.address(0, array, offset, vector, emit.extreme("<", count, count.type(LANES)))
+    slot = cgutils.alloca_once(builder, vector)
     with builder.if_else(builder.icmp_signed(">=", count, count.type(LANES)), True) as (full, part):
         with full:
             builder.store(builder.load(address, align=1), slot)
@@ -170,7 +194,7 @@ def store(emit: Emitter, array: Any, offset: Any, lanes: Any) -> None:
 @primitive(lambda array, offset, lanes, bits: types.none)
 def store_chosen(emit: Emitter, array: Any, offset: Any, lanes: Any, bits: Any) -> None:
     """Store the int32 lanes whose bit is set side by side. May overwrite 16 elements."""
-    isa.chosen().compress(emit.builder, lanes, bits, emit.address(0, array, offset, I32))
+    isa.chosen().compress(emit.builder, lanes, bits, emit.address(0, array, offset, I32, LANES))
 
 
 @primitive(lambda lanes, dtype: LanesType(dtype.instance_type))
@@ -260,7 +284,7 @@ def count_bits(emit: Emitter, bits: Any) -> Any:
 @primitive(lambda array, offset: types.none)
 def prefetch(emit: Emitter, array: Any, offset: Any) -> None:
     """Start loading a cache line. Harmless outside the array."""
-    emit.prefetch(emit.address(0, array, offset, I8))
+    emit.prefetch(emit.address(0, array, offset, I8, count=0))
 
 
 @primitive(lambda flag: types.boolean)

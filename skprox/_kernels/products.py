@@ -46,7 +46,7 @@ class Product:
         builder = self.builder = emit.builder
         self.emit, self.instructions = emit, isa.chosen()
         self.of_bytes, self.deliver, self.ahead = of_bytes, deliver, ahead
-        self.tiles, self.queries = tiles.data, builder.bitcast(queries.data, I32.as_pointer())
+        self.tiles, self.queries = tiles, builder.bitcast(queries.data, I32.as_pointer())
         self.height = builder.extract_value(tiles.shape, 1)
         self.index = self.height.type
         self.n_groups = builder.sub(self.height, self.index(int(of_bytes)))
@@ -82,7 +82,7 @@ class Product:
             points = [self._tile_row(builder.add(top, group.index)) for top in tops]
             if self.ahead is not None:
                 line = builder.mul(builder.add(lead, group.index), self.index(LANES))
-                self.emit.prefetch(builder.gep(self.tiles, [builder.add(self.ahead, line)]))
+                self.emit.prefetch(builder.gep(self.tiles.data, [builder.add(self.ahead, line)]))
             for query in queries:
                 at = builder.add(builder.mul(self.index(query), self.n_groups), group.index)
                 words = self.emit.splat(builder.load(builder.gep(self.queries, [at])))
@@ -122,8 +122,9 @@ def _multiplier(of_bytes: bool) -> Callable[..., None]:
         width = builder.extract_value(table.shape, 1)
 
         def deliver(query: int, column: ir.Value, sums: ir.Value) -> None:
-            row = builder.gep(table.data, [builder.mul(width.type(query), width)])
-            builder.store(sums, emit.lanes_at(row, column), align=4)
+            row = builder.mul(width.type(query), width)
+            offset = builder.add(row, builder.mul(column, column.type(LANES)))
+            builder.store(sums, emit.address(5, out, offset, sums.type), align=4)
 
         factors = emit.array(0, tiles), emit.array(3, queries)
         Product(emit, of_bytes, *factors, deliver).run(first, count, n_queries)

@@ -91,7 +91,7 @@ def _score_tiles(
     def note_saving(query: int, column: ir.Value, sums: ir.Value) -> None:
         tile, place = builder.add(first, column), builder.add(column, offset(query * SPAN))
         step, start, low, high = (
-            builder.load(emit.lanes_at(emit.field(0, tiles, name).data, tile), align=4)
+            builder.load(emit.lanes_at(emit.field(0, tiles, name), tile), align=4)
             for name in ("direction_steps", "offsets", "lows", "highs")
         )
         twice = builder.fmul(
@@ -100,21 +100,19 @@ def _score_tiles(
         along = builder.fsub(builder.fmul(twice, step.type([0.5] * LANES)), start)
         slid = emit.extreme("<", emit.extreme(">", along, low), high)
         saving = builder.fmul(slid, builder.fsub(builder.fadd(along, along), slid))
-        builder.store(builder.bitcast(saving, WORDS), emit.lanes_at(own["scores"].data, place), 4)
+        builder.store(builder.bitcast(saving, WORDS), emit.lanes_at(own["scores"], place), 4)
 
     def deliver(query: int, column: ir.Value, sums: ir.Value) -> None:
         tile, place = builder.add(first, column), builder.add(column, offset(query * SPAN))
-        step, square = (
-            builder.load(emit.lanes_at(a.data, tile), align=4) for a in (steps, squares)
-        )
+        step, square = (builder.load(emit.lanes_at(a, tile), align=4) for a in (steps, squares))
         products = builder.sitofp(builder.add(sums, slack), step.type)
         crossed = builder.fmul(builder.fmul(products, step), query_steps[query])
         scores = builder.fsub(builder.fadd(square, query_squares[query]), crossed)
         if are_lines:
-            saving = builder.load(emit.lanes_at(own["scores"].data, place), align=4)
+            saving = builder.load(emit.lanes_at(own["scores"], place), align=4)
             scores = builder.fsub(scores, builder.bitcast(saving, step.type))
         scores = builder.bitcast(scores, WORDS)
-        builder.store(scores, emit.lanes_at(own["scores"].data, place), align=4)
+        builder.store(scores, emit.lanes_at(own["scores"], place), align=4)
         bits = builder.bitcast(builder.icmp_signed("<", scores, limits[query]), I16)
         builder.store(builder.zext(bits, I32), builder.gep(own["hits"].data, [place]))
 
