@@ -65,9 +65,7 @@ def growth() -> Table:
         small, large = (best_time(job)[1] for job in sizes)
         small_peak, large_peak = (traced(job)[2] for job in sizes)
         rows.append([label, n_rows, small, large / small, small_peak, large_peak / small_peak])
-    caption = (
-        f"Whole jobs, and how their time and peak memory grow at {GROWTH} times the rows."
-    )
+    caption = f"Whole jobs, and how their time and peak memory grow at {GROWTH} times the rows."
     return Table(caption, ["Job", "Rows", "Time, s", "Growth", "Memory, MB", "Growth"], rows)
 
 

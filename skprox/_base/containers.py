@@ -47,7 +47,7 @@ def _may_hold_vectors(X: Any) -> bool:
     if hasattr(X, "iloc"):
         return any(dtype.kind == "O" for dtype in (X.dtypes if X.ndim == 2 else [X.dtype]))
     if hasattr(X, "get_columns"):
-        return any(dtype.is_nested() or dtype.is_object() for dtype in X.dtypes)
+        return any(dtype.is_nested() or str(dtype) == "Object" for dtype in X.dtypes)
     if hasattr(X, "num_columns"):
         return any(getattr(kind, "storage_type", kind).num_fields for kind in X.schema.types)
     if isinstance(X, np.ndarray):

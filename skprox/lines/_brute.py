@@ -13,6 +13,8 @@ from .._engine.metrics import Rows
 from .._engine.space import Space
 from ._space import LineSpace
 
+_FEW_QUERIES = 12  # for so many, measuring a line costs less than preparing it for the products
+
 
 class LineBounds(ProductBounds):
     """The score of each line's point nearest to the centre, less what sliding from there saves."""
@@ -48,7 +50,11 @@ class LineBounds(ProductBounds):
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class LineBrute(Brute, kind="line_brute"):
     def ever_finer_bounds(self, space: Space, queries: Rows) -> Iterator[PairwiseBounds]:
-        return (LineBounds(space, queries, precise) for precise in (False, True))
+        if space.compiled and len(queries) <= _FEW_QUERIES:
+            yield PairwiseBounds(space, queries)
+        else:
+            yield LineBounds(space, queries, precise=False)
+            yield LineBounds(space, queries, precise=True)
 
     def cost(self, space: Space, n_allowed: int) -> float:
         return 2.5 * super().cost(space, n_allowed)

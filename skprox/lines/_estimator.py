@@ -21,7 +21,7 @@ from .._kernels.lines import MAX_TREE_WIDTH
 from ._brute import LineBrute
 from ._index import LineIndex
 from ._space import EXTENTS, LineSpace
-from ._tree import LineTree, tree_if_quicker
+from ._tree import LineTree, is_hopeless
 from ._two_phase_building import TwoPhaseBuilder
 
 
@@ -261,8 +261,7 @@ class LineNeighbors(UpdatableNeighbors):
             return exact
         space = space.replace(compiled=True)
         if space.row_size <= MAX_TREE_WIDTH:
-            tree = tree_if_quicker(space, self._typical_k(space)) if is_auto else LineTree.of(space)
-            return exact if tree is None else (space, tree)
+            return space, LineBrute() if is_auto and is_hopeless(space) else LineTree.of(space)
         with serial_blas:
             index = LineIndex.build(space, rng, workers)
         if is_auto and not index.beats_scan(space, self._typical_k(space), self._request_among()):

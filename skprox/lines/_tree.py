@@ -26,11 +26,17 @@ _LARGEST_LEAF = 24
 _LEVELS_IN_CACHE = 10  # a subtree so deep is built on its own, from a copy of its lines
 _LARGEST_K = 512  # beyond, sorted insertion loses to a scan
 _FEWEST_ALLOWED = 0.002  # share of the lines; a tree wades through those that a mask hides
-_LINE_COST = 55  # nanoseconds for each line that a walk meets, as it lies anywhere in memory
 _N_TRIAL_QUERIES = 16  # that tell how many lines a walk meets
-_WORTH_A_TRIAL = 512  # queries in one call
+_FEWEST_FOR_SCAN = 32  # queries in one call; a scan first prepares every line
+_WORTH_A_TRIAL = 512  # queries in one call; fewer go by the last trial
 _SAMPLE_STEP = 16  # a tree over every so many lines foretells whether the whole one is hopeless
-_HOPELESS_SHARE = 0.4  # met in the sample; in the whole it has always been above a fifth of that
+_SMALLEST_SAMPLE = 5000  # lines; a smaller tree has too few levels to foretell anything
+_HOPELESS_SHARE = 0.85  # met in the sample, so that the whole tree meets a fifth or more
+
+# Nanoseconds. A walk jumps about in memory, so a line costs it more in a larger tree.
+_WALK_COST, _WALK_COST_AT, _WALK_COST_POWER = 45, 20_000, 0.25  # a line, in a tree of so many
+_SCAN_COSTS = {"line": 5.5, "ray": 8.0, "segment": 8.0}  # a line
+_SCAN_OVERHEAD = 100_000  # a query
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -68,7 +74,7 @@ class LineTree(LineBrute, kind="line_tree"):
         if self._loses_to_scan(space, queries, k, request):
             return super().nearest(space, queries, k, request)
         result = Neighbors.unbeaten(len(queries), k)
-        pace = Pace(_LINE_COST * len(space))
+        pace = Pace(_walk_cost(space, len(space)))
 
         def search(part: slice) -> None:
             for step in pace.steps(part):
@@ -81,7 +87,7 @@ class LineTree(LineBrute, kind="line_tree"):
         queries, budget = as_floats(queries), PairBudget()
         if self._loses_to_scan(space, queries, 1, request):
             return super().within(space, queries, radii, request)
-        pace = Pace(_LINE_COST * len(space))
+        pace = Pace(_walk_cost(space, len(space)))
 
         def batches(step: slice) -> Iterator[Pairs]:
             some = queries[step]
@@ -118,9 +124,12 @@ class LineTree(LineBrute, kind="line_tree"):
         n_allowed = request.n_allowed(space)
         if k > _LARGEST_K or 0 < n_allowed < _FEWEST_ALLOWED * len(space):
             return True
-        if not request.may_leave_index or len(queries) < _WORTH_A_TRIAL:
+        if not request.may_leave_index or len(queries) < _FEWEST_FOR_SCAN:
             return False
-        return _LINE_COST * self.lines_met(space, queries, k, request) > self.cost(space, n_allowed)
+        if len(queries) >= _WORTH_A_TRIAL or "_n_met" not in vars(self):
+            vars(self)["_n_met"] = self.lines_met(space, queries, k, request)
+        scan_cost = _SCAN_OVERHEAD + _SCAN_COSTS[space.extent] * n_allowed
+        return _walk_cost(space, vars(self)["_n_met"]) > scan_cost
 
     def _chain(self, space: LineSpace) -> Iterator[Tree]:
         frame = self.origin, float(self.unit), float(self.blur)
@@ -152,16 +161,18 @@ class LineTree(LineBrute, kind="line_tree"):
             self.later.check_against(space)
 
 
-def tree_if_quicker(space: LineSpace, k: int) -> LineTree | None:
-    """The tree, unless a scan is quicker. Long lines in all directions defeat its bounds."""
-    ids = np.linspace(0, len(space) - 1, _N_TRIAL_QUERIES, dtype=np.int64)
-    queries = stations(space, ids)
+def is_hopeless(space: LineSpace) -> bool:
+    """Whether a tree would lose to a scan. Long lines in all directions defeat its bounds."""
+    if len(space) < _SAMPLE_STEP * _SMALLEST_SAMPLE:
+        return False
+    queries = stations(space, np.linspace(0, len(space) - 1, _N_TRIAL_QUERIES, dtype=np.int64))
     sample = space.subset(np.arange(0, len(space), _SAMPLE_STEP))
-    if LineTree.of(sample).lines_met(sample, queries, 1, Request()) > _HOPELESS_SHARE * len(sample):
-        return None
-    tree = LineTree.of(space)
-    n_met = tree.lines_met(space, queries, min(k + 1, _LARGEST_K), Request())
-    return tree if _LINE_COST * n_met < tree.cost(space, len(space)) else None
+    n_met = LineTree.of(sample).lines_met(sample, queries, 1, Request())
+    return n_met > _HOPELESS_SHARE * len(sample)
+
+
+def _walk_cost(space: LineSpace, n_met: float) -> float:
+    return n_met * _WALK_COST * max(len(space) / _WALK_COST_AT, 1) ** _WALK_COST_POWER
 
 
 def _new_walk(space: LineSpace, request: Request) -> Walk:

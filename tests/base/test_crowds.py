@@ -85,12 +85,15 @@ def test_equal_rows_and_only_those_are_grouped(given, width):
 
 
 @pytest.mark.parametrize(
-    ("width", "extent", "length", "expected"),
-    [(4, "line", 1.0, "brute"), (3, "segment", 1.0, "brute"), (4, "segment", 0.02, "index")],
+    ("extent", "length", "expected"), [("line", 1.0, "brute"), ("segment", 0.02, "index")]
 )
-def test_auto_takes_the_tree_of_lines_only_where_it_prunes(width, extent, length, expected):
-    X, directions = normal(20_000, width), length * normal(20_000, width, seed=1)
-    assert skprox.LineNeighbors(extent=extent).fit(X, None, directions).algorithm_ == expected
+def test_auto_builds_no_tree_of_lines_that_cannot_prune(extent, length, expected):
+    X, directions = normal(80_000, 4), length * normal(80_000, 4, seed=1)
+    model = skprox.LineNeighbors(extent=extent).fit(X, directions=directions)
+    assert model.algorithm_ == expected
+    D = naive.line_distances(X[:14] + 0.1, X, directions, extent)
+    for count in 1, 14:  # a few queries are measured line by line
+        assert_same_neighbors(model.kneighbors(X[:count] + 0.1), naive.kneighbors(D[:count], 5))
 
 
 @pytest.fixture
@@ -100,15 +103,16 @@ def scans(monkeypatch):
     return calls
 
 
-def test_queries_that_defeat_the_tree_of_lines_get_the_scan(scans):
-    X, directions = normal(20_000, 4), 0.02 * normal(20_000, 4, seed=1)
-    model = skprox.LineNeighbors(extent="segment").fit(X, directions=directions)
-    queries = normal(512, 4, seed=2)
-    few = model.kneighbors(queries)
+@pytest.mark.parametrize(("extent", "length", "n_scans"), [("line", 1, 1), ("segment", 0.02, 0)])
+def test_a_batch_leaves_a_tree_of_lines_that_loses_to_the_scan(scans, extent, length, n_scans):
+    X, directions = normal(20_000, 4), length * normal(20_000, 4, seed=1)
+    model = skprox.LineNeighbors(extent=extent).fit(X, directions=directions)
+    queries = normal(40, 4, seed=2)
+    few = model.kneighbors(queries[:3])
     assert not scans
-    many = model.kneighbors(queries, 500)
-    assert scans
-    assert_identical([part[:, :5] for part in many], few)
+    many = model.kneighbors(queries)
+    assert len(scans) == n_scans
+    assert_identical([part[:3] for part in many], few)
 
 
 def test_a_kd_tree_that_loses_gives_way_to_the_scan_under_auto_alone(scans, monkeypatch):

@@ -70,7 +70,7 @@ def all_bounds(query, curves, summaries, warping, room, coarse, full):
 @given(searches())
 def test_every_lower_bound_is_one(case):
     curves, queries, params, D = case
-    model = CurveNeighbors(algorithm="index", **params).fit([np.float64(c) for c in curves])
+    model = CurveNeighbors(algorithm="index", **params).fit([c.astype(float) for c in curves])
     space, summaries = model._model.space, model._model.searcher.summaries.arrays
     for query, distances in zip(queries, D, strict=True):
         visits = among_all(
@@ -79,7 +79,7 @@ def test_every_lower_bound_is_one(case):
         coarse, full, ids = np.empty(len(summaries.ids)), np.empty(len(curves)), summaries.ids
         room = visits._scratch(stop_flag()).envelopes
         all_bounds(
-            np.float64(query), space.rows.table, summaries, space.warping, room, coarse, full
+            query.astype(float), space.rows.table, summaries, space.warping, room, coarse, full
         )
         assert np.all(coarse[ids >= 0] <= distances[ids[ids >= 0]] * (1 + 1e-12))
         assert np.all(full <= distances * (1 + 1e-12))
