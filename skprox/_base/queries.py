@@ -381,14 +381,12 @@ class NeighborQueries(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimat
         queries, own = self._queries(X, request.workers)
         self._check_enough_rows(k, queries.shape[0], X is None, request)
         check_result_fits(k, queries.shape[0])
-        search = model.searcher.nearest
+        search, depth = model.searcher.nearest, k + (X is None)
         if is_crowded(queries):  # each would meet its whole crowd among the fitted rows
-            firsts, places = distinct_rows(queries)
-            found = search(model.space, take(queries, firsts), k + (X is None), request).take(
-                places
-            )
+            firsts, copies = distinct_rows(queries)
+            found = search(model.space, take(queries, firsts), depth, request).take(copies)
         else:
-            found = search(model.space, queries, k + (X is None), request)
+            found = search(model.space, queries, depth, request)
         if own is not None:
             found = found.without_own(own, request.mask)
         return Neighbors(found.distances, model.ids_at(found.ids))

@@ -20,6 +20,7 @@ from tests.helpers import (
 )
 
 ALGORITHMS = ["brute", "index"]
+very_short_curves = pytest.mark.filterwarnings("ignore:X is read as curves of length")
 quickly = settings(max_examples=40, deadline=None, derandomize=True, database=None)
 
 
@@ -39,7 +40,7 @@ def searches(draw):
     return curves, queries, params, naive.curve_distances(queries, curves, **params)
 
 
-@pytest.mark.filterwarnings("ignore:X is read as curves of length")
+@very_short_curves
 @quickly
 @given(searches())
 def test_search_equals_the_twin(case):
@@ -66,6 +67,7 @@ def all_bounds(query, curves, summaries, warping, room, coarse, full):
         full[i] = envelopes.full_bound(curves.vertices, start, m, room.full, warping.power)
 
 
+@very_short_curves
 @quickly
 @given(searches())
 def test_every_lower_bound_is_one(case):

@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 from sklearn.manifold import trustworthiness
 
 from skprox import RNetSampler, SlackProjectionNeighbors
+from tests.helpers import run_python
 from tests.integration.test_scikit_learn import X, Y
 from tests.saved.test_saved import each_path
 from tests.saved.write import answers
@@ -24,14 +25,23 @@ def test_smote(index_class):
     assert np.isclose(ours, theirs)[len(X) :].all(axis=1).mean() > 0.9
 
 
-def test_umap():
-    from umap import UMAP
+UMAP_SCRIPT = """
+import sys, joblib, umap
 
-    distances, ids = SlackProjectionNeighbors(15, **INDEX).fit(X).kneighbors(X)
-    model = UMAP(15, precomputed_knn=(ids, distances), n_epochs=100)
-    with pytest.warns(UserWarning, match="transforming new data .* unavailable"):
-        assert trustworthiness(X, model.fit_transform(X)) > 0.95
-    assert_allclose(model._knn_dists, distances)
+rows, ids, distances = joblib.load(sys.argv[1])
+model = umap.UMAP(15, precomputed_knn=(ids, distances), n_epochs=30, random_state=0)
+joblib.dump((model.fit_transform(rows), model._knn_dists), sys.argv[1])
+"""
+
+
+def test_umap(tmp_path):
+    rows, path = X[:250], tmp_path / "exchange.joblib"
+    distances, ids = SlackProjectionNeighbors(15, **INDEX).fit(rows).kneighbors(rows)
+    joblib.dump((rows, ids, distances), path)
+    run_python("-c", UMAP_SCRIPT, path, NUMBA_DISABLE_JIT="1")  # UMAP compiles for over a minute
+    embedding, used_distances = joblib.load(path)
+    assert trustworthiness(rows, embedding) > 0.95
+    assert_allclose(used_distances, distances)
 
 
 def test_scanpy(index_class):

@@ -33,7 +33,7 @@ def product_module(instructions, of_bytes):
 
     def deliver(query, column, sums):
         place = builder.add(builder.mul(column, size(4)), size(query))
-        builder.store(sums, emit.lanes_at(out, place), align=4)
+        builder.store(sums, emit.lanes_at(SimpleNamespace(data=out), place), align=4)
 
     shape = builder.insert_value(ir.ArrayType(size, 3)(None), height, 1)
     factors = SimpleNamespace(data=tiles, shape=shape), SimpleNamespace(data=queries)
