@@ -106,6 +106,14 @@ def as_table(X: Any, name: str = "X") -> Any:
     return np.hstack(tables)
 
 
+def is_plain_frame(X: Any) -> bool:
+    """Whether it is a pandas frame of one float dtype, so that its values need no conversion."""
+    if not (hasattr(X, "to_numpy") and hasattr(X, "iloc") and X.ndim == 2):
+        return False
+    dtypes = set(X.dtypes.tolist())
+    return len(dtypes) == 1 and any(isinstance(d, np.dtype) and d.kind == "f" for d in dtypes)
+
+
 def is_sparse_frame(X: Any) -> bool:
     """Whether it is a pandas frame with a sparse column."""
     is_frame = hasattr(X, "iloc") and X.ndim == 2

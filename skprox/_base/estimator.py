@@ -43,7 +43,8 @@ class Estimator(BaseEstimator):
 
     def _parameter(self, name: str) -> Any:
         """A parameter's value, checked now: ``set_params`` may have changed it since ``fit``."""
-        return self._rules[name].check(getattr(self, name), name, type(self).__name__)
+        value, rule = getattr(self, name), self._rules[name]
+        return value if rule.accepts(value) else rule.check(value, name, type(self).__name__)
 
     def _number(self, name: str) -> int | None:
         """A parameter that is a count, or None for ``"auto"``."""

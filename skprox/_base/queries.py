@@ -26,6 +26,8 @@ from .validation import (
     check_sorting,
 )
 
+_N_TRIAL_BALLS = 16  # that foretell whether the result of a radius query fits in memory
+
 
 class NeighborQueries(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator):
     """Subclasses fit a ``Model`` and say how to validate queries."""
@@ -400,8 +402,10 @@ class NeighborQueries(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimat
         n_queries, n_allowed = queries.shape[0], request.n_allowed(model.space)
         radii, pairs = self._radii(radius, n_queries), Pairs.join([])
         radii[radii >= model.space.metric.diameter] = np.inf  # for which no index skips a row
-        if n_queries * n_allowed * PairBudget.BYTES_PER_PAIR > memory_limit():
-            few, quiet = slice(0, None, n_queries // 16 + 1), Workers(request.workers.n_jobs)
+        most_bytes = n_queries * n_allowed * PairBudget.BYTES_PER_PAIR
+        if n_queries > _N_TRIAL_BALLS and most_bytes > memory_limit():
+            few = slice(0, None, n_queries // _N_TRIAL_BALLS + 1)
+            quiet = Workers(request.workers.n_jobs)
             trial = request._replace(workers=quiet)
             sizes = model.searcher.within(model.space, queries[few], radii[few], trial).owners
             PairBudget().spend(n_queries * np.median(np.bincount(sizes, minlength=len(radii[few]))))

@@ -16,6 +16,7 @@ from .._engine.threads import Workers, chunks
 from .containers import (
     as_table,
     from_sparse_frame,
+    is_plain_frame,
     is_sparse_frame,
     masked_as_nan,
     may_have_rounded,
@@ -25,6 +26,7 @@ from .metrics import serves_sparse_rows
 from .parameters import is_integer
 
 MAX_ROWS = 2**31 - 1  # ids are 32 bits wide inside an index
+_PLAIN_DTYPES = frozenset(ROW_DTYPES)  # as comparing unequal dtypes is slow
 
 
 class SparseRowsError(TypeError, ValueError):
@@ -65,9 +67,12 @@ def check_rows(
 def _converted(
     estimator: Any, X: Any, reset: bool, metric: Metric, takes_sparse: bool, name: str
 ) -> Rows:
-    X = given = as_table(X, name)
-    if is_sparse_frame(given):
-        X = from_sparse_frame(given, takes_sparse and serves_sparse_rows(metric))
+    if is_plain_frame(X):  # looking at each column takes far longer than one query
+        X, given = X.to_numpy(), X
+    else:
+        X = given = as_table(X, name)
+        if is_sparse_frame(given):
+            X = from_sparse_frame(given, takes_sparse and serves_sparse_rows(metric))
     options: Any = {"accept_sparse": "csr", "ensure_all_finite": False, "input_name": name}
     if estimator is not None and hasattr(given, "columns"):  # wrong names explain most, so go first
         validate_data(estimator, given, reset=reset, skip_check_array=True)
@@ -93,7 +98,7 @@ def _is_plain_query(estimator: Any, X: Any) -> bool:
         type(X) is np.ndarray
         and X.shape[1:] == (estimator.n_features_in_,)
         and len(X) > 0
-        and X.dtype in ROW_DTYPES
+        and X.dtype in _PLAIN_DTYPES
         and X.flags.c_contiguous
         and X.flags.aligned
         and not hasattr(estimator, "feature_names_in_")
@@ -101,9 +106,9 @@ def _is_plain_query(estimator: Any, X: Any) -> bool:
 
 
 def _is_finite(values: NDArray[Any], workers: Workers) -> bool:
+    if values.size <= 2**20:
+        return b"\0" not in np.isfinite(values).tobytes()  # quicker than all() for one query
     flat = values.reshape(-1)
-    if flat.size <= 2**20:
-        return bool(np.count_nonzero(np.isfinite(flat)) == flat.size)
     return all(workers.map(lambda part: _is_finite(flat[part], workers), chunks(flat.size, 2**18)))
 
 
@@ -143,7 +148,7 @@ def check_enough_rows(k: int, n_queries: int, skips_own: bool, n_allowed: int, n
 
 
 def check_result_fits(k: int, n_queries: int) -> None:
-    if 24 * n_queries * k > ALWAYS_FITS:  # looking up the limit would slow a single query down
+    if 24 * n_queries * k > ALWAYS_FITS:  # formatting would slow a single query down
         what = f"{k:,} neighbours for each of {n_queries:,} queries"
         require_memory(24 * n_queries * k, what, "Ask for fewer, or use smaller batches.")
 
@@ -156,7 +161,7 @@ def check_sorting(sort_results: bool, return_distance: bool) -> None:
 def check_radii(radius: Any, n_queries: int) -> NDArray[np.float64]:
     """One radius for each query."""
     radii = np.asarray(masked_as_nan(radius))
-    if radii.dtype.kind not in "iuf" or not np.all(radii >= 0):
+    if radii.dtype.kind not in "iuf" or not (radii >= 0).all():
         raise ValueError(f"radius must be a number >= 0, or one per query. Got {radius!r}.")
     if radii.shape not in ((), (n_queries,)):
         raise ValueError(

@@ -46,10 +46,14 @@ def is_crowded(rows: Rows) -> bool:
     n_rows = rows.shape[0]
     if n_rows < _FEWEST_ROWS:
         return False
-    size = math.isqrt(n_rows)  # so that a sample holds about as many equal pairs as a row copies
-    sample = np.random.default_rng(0).choice(n_rows, size, replace=False)
-    counts = collections.Counter(row_keys(take(rows, sample)))
+    counts = collections.Counter(row_keys(take(rows, _sample_of(n_rows))))
     return sum(count * (count - 1) for count in counts.values()) >= _CROWDED
+
+
+@functools.lru_cache(maxsize=8)  # batches of queries tend to be of one size
+def _sample_of(n_rows: int) -> NDArray[np.int64]:
+    """So many positions that they hold about as many equal pairs as the mean row has copies."""
+    return np.random.default_rng(0).choice(n_rows, math.isqrt(n_rows), replace=False)
 
 
 def first_copies(rows: Rows) -> NDArray[np.int64]:

@@ -19,7 +19,7 @@ Result = TypeVar("Result")
 StopFlag = NDArray[np.bool_]  # one element, so that a kernel can read it
 
 _STEP_SECONDS = 0.1  # of one paced call: short for a person, and long beside Python's overhead
-_LARGEST_GROWTH = 8  # from one paced step to the next, as a few queries may have been easy ones
+_LARGEST_GROWTH = 16  # from one paced step to the next, as a few queries may have been easy ones
 
 
 class Stopped(Exception):

@@ -15,7 +15,7 @@ from .memory_limits import memory_limit
 Made = TypeVar("Made")
 
 CACHE_LINE = 64
-ALWAYS_FITS = 2**20  # bytes
+ALWAYS_FITS = 2**20  # bytes; looking up the limit would slow a small query down
 
 
 class TooLargeError(MemoryError, ValueError):
@@ -24,7 +24,7 @@ class TooLargeError(MemoryError, ValueError):
 
 def require_memory(n_bytes: float, what: str, way_out: str) -> None:
     """Raise unless ``n_bytes`` fit in memory."""
-    if n_bytes > memory_limit():
+    if n_bytes > ALWAYS_FITS and n_bytes > memory_limit():
         raise TooLargeError(
             f"{what} would need {n_bytes / 2**30:,.1f} GiB, but this process has "
             f"{memory_limit() / 2**30:,.1f} GiB of memory. {way_out}"

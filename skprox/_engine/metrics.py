@@ -2,6 +2,8 @@
 
 import contextlib
 import dataclasses
+import functools
+import math
 import threading
 from collections.abc import Callable
 from typing import Any
@@ -31,29 +33,29 @@ class Metric(Record, kind="metric"):
     name: str | Callable[..., float]
     params: dict[str, Any] = dataclasses.field(default_factory=dict)
 
-    @property
+    @functools.cached_property
     def is_euclidean(self) -> bool:
         """Whether it grows with the Euclidean distance between rows, or their unit vectors."""
         return isinstance(self.name, str) and self.name in EUCLIDEAN_FAMILY and not self.params
 
-    @property
+    @functools.cached_property
     def is_angular(self) -> bool:
         return self.is_euclidean and self.name in ANGULAR
 
-    @property
+    @functools.cached_property
     def power(self) -> float | None:
         """The ``p`` of an unweighted Minkowski distance, or of its square."""
         if self.name == "minkowski" and self.params.get("w") is None:
             return float(self.params["p"])
         return _POWERS.get(self.name) if isinstance(self.name, str) and not self.params else None
 
-    @property
+    @functools.cached_property
     def has_formula(self) -> bool:
         """Whether ``measure`` serves it. Other metrics are left to SciPy and scikit-learn."""
         is_special = self.name in ("haversine", "nan_euclidean")
         return is_special or self.is_angular or self.power is not None
 
-    @property
+    @functools.cached_property
     def diameter(self) -> float:
         """A radius that holds every row."""
         return np.inf if callable(self.name) or self.params else _DIAMETERS.get(self.name, np.inf)
@@ -210,7 +212,7 @@ def peak(rows: Rows) -> float:
     """The largest magnitude, whatever is NaN."""
     values = rows.data if sparse.issparse(rows) else rows
     most = float(values.max(initial=0))
-    if np.isnan(most):
+    if math.isnan(most):
         return float(np.nanmax(np.abs(values), initial=0))
     return max(most, -float(values.min(initial=0)))
 

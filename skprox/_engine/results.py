@@ -88,7 +88,7 @@ class Pairs(NamedTuple):
     def by_id(self) -> "Pairs":
         """Each pair once, ordered by owner and then id."""
         keys = self.owners.astype(np.int64, copy=False) << 32 | self.ids
-        if np.all(keys[1:] > keys[:-1]):
+        if (keys[1:] > keys[:-1]).all():
             return self
         order = np.argsort(keys, kind="stable")  # merges sorted runs quickly
         return self.take(order[first_of_runs(keys[order])])

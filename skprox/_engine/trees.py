@@ -8,6 +8,7 @@ import copy
 import dataclasses
 import functools
 import itertools
+import math
 import threading
 import time
 from typing import Any
@@ -61,13 +62,14 @@ class _Built:
         self.space = space
         self.metric = metric = space.metric
         self.ids = ids
-        self.is_kd = tree.algorithm == "kd_tree"
+        self.is_kd = tree.algorithm == "kd_tree" or metric.name == "haversine"  # by its chords
+        self.power = metric.power or 2.0
         self._copies = threading.local()
         points = self._points(take(space.rows, ids))
         if self.is_kd:
             self._tree = KDTree(points, tree.leaf_size, balanced_tree=False)
         elif metric.has_formula:
-            self._tree = BallTree(points, tree.leaf_size, metric="minkowski", p=metric.power or 2)
+            self._tree = BallTree(points, tree.leaf_size, metric="minkowski", p=self.power)
         else:
             with metric.turn:
                 self._tree = BallTree(points, tree.leaf_size, metric.name, **metric.params)
@@ -92,10 +94,10 @@ class _Built:
         if not self.is_kd or len(queries) < _WORTH_A_TRIAL or len(self.ids) < _WORTH_A_TRIAL * 16:
             return False
         scan_seconds = Brute().cost(self.space, len(self.ids)) / 1e9
-        trials = queries[:: len(queries) // (2 * _TRIAL_SIZE)].astype(np.float64)
+        trials = self._points(queries[:: len(queries) // (2 * _TRIAL_SIZE)])
         for few in trials[::2], trials[1::2]:  # twice, so that a hiccup decides nothing
             began = time.perf_counter()
-            self.tree.query(few, min(k, len(self.ids)), p=self.metric.power)
+            self.tree.query(few, min(k, len(self.ids)), p=self.power)
             if time.perf_counter() - began < _CLEARLY * scan_seconds * len(few):
                 return False
         return True
@@ -106,7 +108,7 @@ class _Built:
 
     def nearest(self, queries: Rows, k: int) -> Neighbors:
         n_queries, asked = len(queries), min(k + 1, len(self.ids))
-        options = {"p": self.metric.power} if self.is_kd else {}
+        options = {"p": self.power} if self.is_kd else {}
         with self.metric.turn:
             found = self.tree.query(self._points(queries), asked, **options)
         lengths, places = (table.reshape(-1, asked) for table in found)
@@ -144,7 +146,7 @@ class _Built:
     def within(self, queries: Rows, radii: NDArray[np.float64]) -> Pairs:
         points, lengths = self._points(queries), self._reach(radii)
         if self.is_kd:
-            balls = self.tree.query_ball_point(points, lengths, p=self.metric.power)
+            balls = self.tree.query_ball_point(points, lengths, p=self.power)
             places = np.fromiter(itertools.chain.from_iterable(balls), np.int64)
         else:
             with self.metric.turn:
@@ -235,8 +237,8 @@ class Tree(Searcher, kind="tree"):
         if not metric.has_formula:
             return bool(self._kept) or can_prune(metric)
         power = 1.0 if metric.power == np.inf else max(metric.power or 2.0, 2.0)
-        peaks = np.array([space.peak or 1.0, max(space.peak, peak(queries)) or 1.0])
-        if np.abs(np.log10(peaks)).max() * power > 200:  # a tree's powers would overflow
+        peaks = space.peak or 1.0, max(space.peak, peak(queries)) or 1.0
+        if any(abs(math.log10(size)) * power > 200 for size in peaks):  # powers would overflow
             return False
         if len(queries) > _FEW_QUERIES or (self._kept and request.mask is None):
             return True

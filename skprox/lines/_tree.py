@@ -74,6 +74,9 @@ class LineTree(LineBrute, kind="line_tree"):
         if self._loses_to_scan(space, queries, k, request):
             return super().nearest(space, queries, k, request)
         result = Neighbors.unbeaten(len(queries), k)
+        if len(queries) == 1:  # sharing out the work would take as long as the walk
+            self._improve(space, queries, request, result)
+            return result
         pace = Pace(_walk_cost(space, len(space)))
 
         def search(part: slice) -> None:

@@ -88,7 +88,7 @@ def test_every_search_obeys_the_flag(name):
     stop[0] = True
     for search in model.kneighbors, model.radius_neighbors:
         with pytest.raises(Stopped), obeying(stop):
-            search(np.float32(X[:1]))
+            search(np.float32(X[:2]))
 
 
 def test_the_warping_kernel_returns_once_the_flag_is_raised(monkeypatch):
