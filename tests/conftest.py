@@ -12,6 +12,9 @@ import pytest
 # Tests of threads ask for them by number. This has to come before NumPy is imported.
 for variable in "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS":
     os.environ[variable] = "1"
+# glibc would hand each large array back to the system, and fault its pages in again for the next.
+os.environ.setdefault("MALLOC_MMAP_THRESHOLD_", str(2**25))
+os.environ.setdefault("MALLOC_TRIM_THRESHOLD_", str(2**28))
 
 pytest.register_assert_rewrite("tests.helpers")
 

@@ -60,6 +60,14 @@ def test_distinct_queries_among_crowds_meet_few_copies(measured, algorithm):
     assert_same_neighbors(model.radius_neighbors(queries[:9]), naive.radius_neighbors(D[:9], 1.0))
 
 
+@pytest.mark.parametrize("k", [1, 2, 5])
+def test_a_scan_keeps_k_copies_of_a_crowd_that_begins_in_a_later_block(monkeypatch, k):
+    monkeypatch.setattr("skprox._engine.brute._SCORES_AT_ONCE", 200)  # so that blocks are small
+    X = normal(2, 20).repeat(400, axis=0)
+    ids = Slack(k, algorithm="brute").fit(X).kneighbors(X[[0, -1]])[1]
+    assert_array_equal(ids, [np.arange(k), 400 + np.arange(k)])
+
+
 def test_the_closest_pair_across_two_crowds_is_one_pair(measured):
     X = normal(2, 20)[LABELS % 2]
     distance, i, j = skprox.closest_pair(X, LABELS % 2)

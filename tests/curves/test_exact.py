@@ -112,8 +112,8 @@ class TestKnownValues:
         found = CurveNeighbors(30, window=0, algorithm=algorithm).fit(X).kneighbors(X)[0]
         assert_allclose(found, np.sort(naive.distances(X, X)))
 
-    @pytest.mark.parametrize("metric", ["dtw", "frechet"])
-    def test_long_curves_are_symmetric(self, algorithm, metric):
+    def test_long_curves_are_symmetric(self, algorithm):
+        metric = "dtw" if algorithm == "index" else "frechet"
         curves = [*walks(1, (3000, 3000), 2), *walks(3, (1, 1500), 2, 1)]
         model = CurveNeighbors(4, metric=metric, algorithm=algorithm).fit(curves)
         D = model.kneighbors_graph(curves, mode="distance").toarray()

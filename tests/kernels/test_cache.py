@@ -61,6 +61,7 @@ def test_the_cache_outlives_an_unrelated_edit_but_not_damage(kernels):
     assert path.read_bytes() != damaged
 
 
+@pytest.mark.integration
 def test_an_edited_helper_takes_effect_even_in_a_zip(kernels, tmp_path):
     def call_from_zip():
         archive = shutil.make_archive(tmp_path / "upload", "zip", tmp_path, "skprox")

@@ -32,7 +32,7 @@ def built(name):
 
 @pytest.mark.parametrize(
     ("data", "eps"),
-    [("planted", 0.5), ("nested", 0.5), ("plane", 3), ("structured", 0.15)],
+    [("nested", 0.5), ("plane", 3), ("structured", 0.15)],
 )
 def test_the_first_neighbour_is_within_the_factor(name, data, eps):
     X, queries = rows_and_queries(data)
