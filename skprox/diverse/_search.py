@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._engine.blas import serial_blas
+from .._engine.duplicates import copy_numbers, distinct_rows, is_crowded
 from .._engine.index import Index
 from .._engine.measuring import as_floats
 from .._engine.memory import frozen
@@ -37,6 +38,31 @@ class Question(NamedTuple):
 
 def search(space: Space, searcher: Searcher, question: Question, request: Request) -> Neighbors:
     """Rows in the order picked, then inf and -1. At least one row is allowed."""
+    may_share = question.own is None or request.mask is None
+    if may_share and is_crowded(question.queries) and question.radii.min() == question.radii.max():
+        return _once_per_crowd(space, searcher, question, request)
+    return _each(space, searcher, question, request)
+
+
+def _once_per_crowd(
+    space: Space, searcher: Searcher, question: Question, request: Request
+) -> Neighbors:
+    """Equal queries share the answer of the last of them, unless their own row matters to it."""
+    firsts, crowds = distinct_rows(question.queries)
+    lasts = firsts.copy()
+    np.maximum.at(lasts, crowds, np.arange(len(crowds)))
+    result = _each(space, searcher, question.part(lasts), request).take(crowds)
+    if question.own is not None:
+        # Ties go to the lowest id, so only a crowd's first rows can be candidates or picks.
+        is_early = copy_numbers(question.queries) < max(question.k, question.n_candidates or 0)
+        matters = is_early | (result.ids == question.own[:, None]).any(axis=1)
+        matters[lasts] = False
+        if len(alone := np.flatnonzero(matters)):
+            result.put(alone, _each(space, searcher, question.part(alone), request))
+    return result
+
+
+def _each(space: Space, searcher: Searcher, question: Question, request: Request) -> Neighbors:
     result = _in_one_pass(space, searcher, question, request)
     if result is None:
         return _in_steps(space, searcher, question, request)

@@ -68,6 +68,18 @@ def test_a_scan_keeps_k_copies_of_a_crowd_that_begins_in_a_later_block(monkeypat
     assert_array_equal(ids, [np.arange(k), 400 + np.arange(k)])
 
 
+@pytest.mark.parametrize("n_candidates", [None, 40])
+@pytest.mark.parametrize("asks_fitted", [False, True])
+def test_equal_diverse_queries_share_their_search(measured, monkeypatch, n_candidates, asks_fitted):
+    X = np.vstack([normal(9, 2)[LABELS[:1100]], normal(20, 2, seed=1)])
+    model = skprox.DiverseRadiusNeighbors(4, radius=0.8, n_candidates=n_candidates).fit(X)
+    found = model.kneighbors(None if asks_fitted else X)
+    n_measured = sum(measured)
+    monkeypatch.setattr(duplicates, "_FEWEST_ROWS", np.inf)
+    assert_identical(found, model.kneighbors(None if asks_fitted else X))
+    assert n_measured < 0.3 * sum(measured)
+
+
 def test_the_closest_pair_across_two_crowds_is_one_pair(measured):
     X = normal(2, 20)[LABELS % 2]
     distance, i, j = skprox.closest_pair(X, LABELS % 2)

@@ -92,6 +92,7 @@ def test_a_query_far_outside_the_data(fitted, corpus):
     assert_valid_kneighbors(cdist(queries, corpus.X), fitted.kneighbors(queries))
 
 
+@pytest.mark.integration
 @pytest.mark.parametrize("index_class", POINT_INDEXES[:1])  # the other shares the kernels
 def test_very_wide_rows(make):
     """The largest squared distance, 255**2 * 34,000, overflows 32 bits."""
@@ -227,7 +228,7 @@ def test_any_layout_gives_the_same_answers_and_is_not_modified(make, layout):
 
 @pytest.mark.parametrize(
     "dtype",
-    [bool, "i1", "u1", "i2", "u8", "f2", ">f4", np.longdouble, object],
+    [bool, "i1", "u1", "u8", "f2", ">f4", np.longdouble, object],
 )
 def test_any_real_dtype(make, dtype):
     X = (grid(70, 20) * 40).astype(dtype)

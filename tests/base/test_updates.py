@@ -13,6 +13,7 @@ from tests import naive
 from tests.helpers import (
     EXACT_ALGORITHMS,
     N_CORPUS,
+    POINT_INDEXES,
     assert_identical,
     assert_radius_recall,
     assert_recall,
@@ -95,8 +96,12 @@ def test_growth(make, corpus):
     assert model.algorithm_ == "index"
 
 
-@pytest.mark.algorithms("index")
-@pytest.mark.parametrize("n_added", [60, 800], ids=["searches harder", "retrains"])
+@pytest.mark.parametrize("algorithm", ["index"])
+@pytest.mark.parametrize(
+    ("index_class", "n_added"),
+    list(zip(POINT_INDEXES, [60, 800], strict=True)),
+    ids=["searches harder", "retrains"],
+)
 def test_drift(make, corpus, n_added):
     model = make().fit(corpus.X[:4000])
     added = 3 * structured(n_added, seed=2, source=1) + 5
@@ -160,6 +165,7 @@ def test_copies_are_updated_independently(model, corpus):
     assert_identical(model.kneighbors(corpus.queries), before)
 
 
+@pytest.mark.integration
 def test_long_life(corpus):
     """A window of 2,000 rows slides until none of the first rows is left."""
     model = SlackProjectionNeighbors(algorithm="index", random_state=0).fit(corpus.X[:2000])

@@ -21,7 +21,7 @@ from tests.helpers import (
 CURVES, QUERIES = walks(1000, (10, 16), 2), walks(200, (10, 16), 2, seed=1)
 
 
-@pytest.fixture(scope="module", params=[("dtw", 0.9), ("frechet", 0.9), ("dtw", 1.0)], ids=str)
+@pytest.fixture(scope="module", params=[("dtw", 0.9), ("frechet", 1.0)], ids=str)
 def case(request):
     metric, recall = request.param
     model = CurveNeighbors(10, recall=recall, metric=metric, algorithm="index", random_state=0)

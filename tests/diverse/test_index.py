@@ -34,6 +34,7 @@ def diversity(X, ids):
     return np.mean([pdist(X[row]).min() if len(row) > 1 else 0 for row in ids])
 
 
+@pytest.mark.integration
 @pytest.mark.parametrize(
     ("size", "share"),
     [(30, 1.0), (1000, 1.0), (4000, 1.0), (N_CORPUS, 1.0), (30, 0.2), (4000, 0.2)],

@@ -58,6 +58,7 @@ def test_margin_shrinks_with_the_sample_and_never_vanishes():
     assert 0.98 < low(np.full(100, 10)) < 1
 
 
+@pytest.mark.integration
 @pytest.mark.parametrize("has_groups", [False, True])
 def test_counted_table_equals_running_each_search(has_groups):
     rows = structured(8200)

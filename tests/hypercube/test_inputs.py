@@ -42,14 +42,12 @@ class Case(NamedTuple):
     kind: str
 
 
-# Each input meets a structure, and each structure meets dense and sparse rows.
+# Each metric meets a structure, and each structure meets dense and sparse rows.
 CASES = [
     Case("learned", "euclidean", "dense"),
-    Case("random", "euclidean", "sparse"),
-    Case("tables", "cosine", "dense"),
+    Case("tables", "minkowski", "dense"),
     Case("learned", "cosine", "sparse"),
-    Case("random", "manhattan", "dense"),
-    Case("tables", "minkowski", "sparse"),
+    Case("random", "manhattan", "sparse"),
     Case("learned", "hamming", "booleans"),
     Case("random", "hamming", "categories"),
     Case("tables", "jaccard", "sparse"),

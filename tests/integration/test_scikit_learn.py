@@ -75,6 +75,7 @@ def test_spectral_clustering(index):
     assert adjusted_rand_score(ours, make(affinity="nearest_neighbors").fit_predict(X)) > 0.9
 
 
+@pytest.mark.integration
 @pytest.mark.parametrize(
     ("consumer", "params", "least"),
     [

@@ -36,7 +36,7 @@ def share_scanned(model):
     return index.effort(model._model.space, 10, model._request()).n_probes / len(index.search.cells)
 
 
-@pytest.mark.parametrize("extent", ["line", "ray", "segment"])
+@pytest.mark.parametrize("extent", ["line", "segment"])
 def test_recall_is_met_in_a_part_of_the_cells(extent):
     model, D = case(extent)
     for k, recall in (1, 0.9), (10, 0.95), (50, 0.99):

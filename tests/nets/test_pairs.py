@@ -174,6 +174,7 @@ def test_closest_pair_of_many_across_classes(n_copies, poor_guesses):
     assert distance == pytest.approx(naive.nearest_other(naive.euclidean_rows(X), y).min())
 
 
+@pytest.mark.integration
 def test_tree_of_many(on_the_index):
     X = islands([2500, 1200, 400, 100, 20, 1], n_twins=150)
     expected = naive.spanning_lengths(naive.euclidean_rows(X), len(X))

@@ -30,6 +30,7 @@ def built(name):
     return structure(name, 5).fit(X), queries, naive.distances(queries, X)
 
 
+@pytest.mark.integration
 @pytest.mark.parametrize(
     ("data", "eps"),
     [("nested", 0.5), ("plane", 3), ("structured", 0.15)],
@@ -48,6 +49,7 @@ def test_most_rows_are_never_measured(name, monkeypatch):
     assert 0 < count < 0.2 * len(X) * len(queries)
 
 
+@pytest.mark.integration
 @pytest.mark.parametrize("metric", ["sqeuclidean", "correlation"])
 def test_metrics_without_a_triangle_inequality(name, metric):
     X, queries = (rows.astype(float) for rows in rows_and_queries("structured"))
@@ -55,6 +57,7 @@ def test_metrics_without_a_triangle_inequality(name, metric):
     assert share_within(model, queries, naive.distances(queries, X[:400], metric), 2) >= 0.9
 
 
+@pytest.mark.integration
 @pytest.mark.parametrize(("algorithm", "data"), [("net_grid", "plane"), ("ring_cover", "planted")])
 def test_manhattan(algorithm, data):
     X, queries = rows_and_queries(data)

@@ -18,6 +18,7 @@ from tests.helpers import normal
 from tests.papers.cases import pairs_measured, rows_and_queries, share_within, structure
 
 
+@pytest.mark.integration
 @pytest.mark.parametrize("metric", [EUCLIDEAN, Metric("manhattan", {})], ids=["l2", "l1"])
 def test_a_shadow_stays_below_its_stretch_as_often_as_promised(metric):
     gap, rng, is_short = np.eye(2, 30), np.random.default_rng(0), []
@@ -105,6 +106,7 @@ def test_the_net_spares_the_measuring_of_a_clump(monkeypatch):
     assert count < 20 * 100
 
 
+@pytest.mark.integration
 @pytest.mark.parametrize(
     ("data", "kind"),
     [("nested", RING), ("planted", COVER), ("plane", COVER)],
