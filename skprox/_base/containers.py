@@ -31,9 +31,13 @@ def masked_as_nan(X: Any) -> Any:
     return X
 
 
+def _is_pandas_frame(X: Any) -> bool:
+    return hasattr(X, "iloc") and X.ndim == 2
+
+
 def columns_of(X: Any) -> list[Any] | None:
     """The columns of a pandas or Polars frame or an Arrow table. None for anything else."""
-    if hasattr(X, "iloc") and X.ndim == 2:
+    if _is_pandas_frame(X):
         return [column for _, column in X.items()]
     if hasattr(X, "get_columns"):
         return list(X.get_columns())
@@ -108,7 +112,7 @@ def as_table(X: Any, name: str = "X") -> Any:
 
 def is_plain_frame(X: Any) -> bool:
     """Whether it is a pandas frame of one float dtype, so that its values need no conversion."""
-    if not (hasattr(X, "to_numpy") and hasattr(X, "iloc") and X.ndim == 2):
+    if not (hasattr(X, "to_numpy") and _is_pandas_frame(X)):
         return False
     dtypes = set(X.dtypes.tolist())
     return len(dtypes) == 1 and any(isinstance(d, np.dtype) and d.kind == "f" for d in dtypes)
@@ -116,8 +120,7 @@ def is_plain_frame(X: Any) -> bool:
 
 def is_sparse_frame(X: Any) -> bool:
     """Whether it is a pandas frame with a sparse column."""
-    is_frame = hasattr(X, "iloc") and X.ndim == 2
-    return is_frame and any(hasattr(dtype, "fill_value") for dtype in X.dtypes)
+    return _is_pandas_frame(X) and any(hasattr(dtype, "fill_value") for dtype in X.dtypes)
 
 
 def from_sparse_frame(frame: Any, keeps_sparse: bool) -> Any:

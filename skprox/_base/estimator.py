@@ -44,7 +44,9 @@ class Estimator(BaseEstimator):
     def _parameter(self, name: str) -> Any:
         """A parameter's value, checked now: ``set_params`` may have changed it since ``fit``."""
         value, rule = getattr(self, name), self._rules[name]
-        return value if rule.accepts(value) else rule.check(value, name, type(self).__name__)
+        if rule.accepts(value):  # every query comes here, so save it the call that words the error
+            return value
+        return rule.check(value, name, type(self).__name__)
 
     def _number(self, name: str) -> int | None:
         """A parameter that is a count, or None for ``"auto"``."""

@@ -107,7 +107,8 @@ def _is_plain_query(estimator: Any, X: Any) -> bool:
 
 def _is_finite(values: NDArray[Any], workers: Workers) -> bool:
     if values.size <= 2**20:
-        return b"\0" not in np.isfinite(values).tobytes()  # quicker than all() for one query
+        # False is a zero byte. For one query, looking for it is quicker than all().
+        return b"\0" not in np.isfinite(values).tobytes()
     flat = values.reshape(-1)
     return all(workers.map(lambda part: _is_finite(flat[part], workers), chunks(flat.size, 2**18)))
 

@@ -66,7 +66,7 @@ class PairwiseBounds:
         queries, rows = (x if x.dtype == bool else x.astype(np.float64) for x in (queries, rows))
         if metric.has_formula and metric.name == "minkowski":
             return self._safe_minkowski(queries, rows)
-        with metric.turn:
+        with metric.call_lock:
             return _library_distances(queries, rows, metric)
 
     def _safe_minkowski(self, queries: Rows, rows: Rows) -> NDArray[np.float64]:

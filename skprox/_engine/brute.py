@@ -163,7 +163,10 @@ def _measured(bounds: PairwiseBounds, queries: Rows, pairs: Pairs) -> Pairs:
 
 
 def _surplus_twins(rows: NDArray[Any], k: int) -> NDArray[np.int64]:
-    """Rows that repeat ``k`` earlier ones, and so are nobody's k nearest."""
+    """Rows that repeat ``k`` earlier ones, and so are nobody's k nearest.
+
+    On one block, sorting is quicker than the dictionary of ``duplicates.copy_numbers``.
+    """
     rows = np.ascontiguousarray(rows)
     keys = rows.view(np.dtype((np.void, rows.strides[0]))).ravel()
     order = np.argsort(keys, kind="stable")

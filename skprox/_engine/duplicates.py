@@ -1,4 +1,4 @@
-"""Finding crowds of equal rows, which would make a search quadratic."""
+"""Finding crowds, large groups of exact duplicates, which would make a search quadratic."""
 
 import collections
 import functools
@@ -72,10 +72,14 @@ def distinct_rows(rows: Rows) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
 
 def copy_numbers(rows: Rows) -> NDArray[np.int64]:
     """For each row, how many equal rows come before it."""
-    firsts = first_copies(rows)
-    order = np.argsort(firsts, kind="stable")
+    return ranks_in_groups(first_copies(rows))
+
+
+def ranks_in_groups(labels: NDArray[np.int64]) -> NDArray[np.int64]:
+    """For each label, how often it has come before."""
+    order = np.argsort(labels, kind="stable")
     places = np.arange(len(order), dtype=np.int64)
-    crowd_starts = np.maximum.accumulate(places * first_of_runs(firsts[order]))
-    numbers = np.empty_like(places)
-    numbers[order] = places - crowd_starts
-    return numbers
+    group_starts = np.maximum.accumulate(places * first_of_runs(labels[order]))
+    ranks = np.empty_like(places)
+    ranks[order] = places - group_starts
+    return ranks

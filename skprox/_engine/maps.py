@@ -45,6 +45,5 @@ def safe_to_send(array: NDArray[Any]) -> NDArray[Any]:
         return array
     if _file_of[mapped.base] == _identity(mapped.filename):
         return array
-    return np.frombuffer(np.ascontiguousarray(array).view(np.uint8).data, array.dtype).reshape(
-        array.shape
-    )
+    content = np.ascontiguousarray(array).view(np.uint8).data
+    return np.frombuffer(content, array.dtype).reshape(array.shape)

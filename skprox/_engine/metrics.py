@@ -61,7 +61,7 @@ class Metric(Record, kind="metric"):
         return np.inf if callable(self.name) or self.params else _DIAMETERS.get(self.name, np.inf)
 
     @property
-    def turn(self) -> contextlib.AbstractContextManager[Any]:
+    def call_lock(self) -> contextlib.AbstractContextManager[Any]:
         """Hold this while computing distances, as a user's function need not be thread-safe."""
         if not callable(self.name):
             return contextlib.nullcontext()

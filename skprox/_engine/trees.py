@@ -29,13 +29,15 @@ from .threads import chunks
 MAX_TREE_COLUMNS = 15  # where scikit-learn stops using trees too
 _MARGIN = 1 + 1e-9  # for the rounding in a tree's own distances
 _FEW_QUERIES = 32  # scanning for so many costs less than building a tree
-# The first two break the triangle inequality, and the trees' last is NaN between empty rows.
+# Bray-Curtis and Dice break the triangle inequality. A tree's Sokal-Sneath is NaN for empty rows.
 _NOT_FOR_TREES = "braycurtis", "dice", "sokalsneath"
+_LARGEST_EXPONENT = 200  # of ten, that a coordinate may reach once a tree raises it to its power
 _WELL_CONDITIONED = 1e-9  # a least eigenvalue at which no squared distance rounds below zero
 _ROW_COST, _ROW_COST_IN_PYTHON = 30, 3000  # nanoseconds for each row that a query meets
-_WORTH_A_TRIAL = 256  # queries in one call
+_WORTH_A_TRIAL = 256  # queries in one call, from which the tree is timed against a scan
+_FEWEST_ROWS_FOR_TRIAL = 4096
 _TRIAL_SIZE = 4  # queries
-_CLEARLY = 2  # times the nominal cost of a scan, which on few rows takes about that long
+_SCAN_COST_FACTOR = 2  # on few rows, a scan takes about so many times its nominal cost
 
 
 def suits_tree(space: Space) -> bool:
@@ -71,7 +73,7 @@ class _Built:
         elif metric.has_formula:
             self._tree = BallTree(points, tree.leaf_size, metric="minkowski", p=self.power)
         else:
-            with metric.turn:
+            with metric.call_lock:
                 self._tree = BallTree(points, tree.leaf_size, metric.name, **metric.params)
 
     def _points(self, rows: Rows) -> NDArray[np.float64]:
@@ -91,14 +93,15 @@ class _Built:
 
     def is_slower_than_scan(self, queries: Rows, k: int) -> bool:
         """Time a few queries, as trees do not tell their work. The answers are the same anyway."""
-        if not self.is_kd or len(queries) < _WORTH_A_TRIAL or len(self.ids) < _WORTH_A_TRIAL * 16:
+        is_small = len(queries) < _WORTH_A_TRIAL or len(self.ids) < _FEWEST_ROWS_FOR_TRIAL
+        if is_small or not self.is_kd:
             return False
         scan_seconds = Brute().cost(self.space, len(self.ids)) / 1e9
         trials = self._points(queries[:: len(queries) // (2 * _TRIAL_SIZE)])
         for few in trials[::2], trials[1::2]:  # twice, so that a hiccup decides nothing
             began = time.perf_counter()
             self.tree.query(few, min(k, len(self.ids)), p=self.power)
-            if time.perf_counter() - began < _CLEARLY * scan_seconds * len(few):
+            if time.perf_counter() - began < _SCAN_COST_FACTOR * scan_seconds * len(few):
                 return False
         return True
 
@@ -109,7 +112,7 @@ class _Built:
     def nearest(self, queries: Rows, k: int) -> Neighbors:
         n_queries, asked = len(queries), min(k + 1, len(self.ids))
         options = {"p": self.power} if self.is_kd else {}
-        with self.metric.turn:
+        with self.metric.call_lock:
             found = self.tree.query(self._points(queries), asked, **options)
         lengths, places = (table.reshape(-1, asked) for table in found)
         distances, ids = lengths[:, :k], self.ids[places[:, :k]]
@@ -149,13 +152,20 @@ class _Built:
             balls = self.tree.query_ball_point(points, lengths, p=self.power)
             places = np.fromiter(itertools.chain.from_iterable(balls), np.int64)
         else:
-            with self.metric.turn:
+            with self.metric.call_lock:
                 balls, measured = self.tree.query_radius(points, lengths, return_distance=True)
             places, distances = np.concatenate(balls), np.concatenate(measured)
         owners, ids = np.repeat(np.arange(len(balls)), list(map(len, balls))), self.ids[places]
         if self.metric.has_formula:
             distances = self.space.measure(queries, owners, ids)
         return Pairs(owners, ids, distances).within(radii).by_id()
+
+
+def _ids_to_index(space: Space, request: Request, n_copies: int | None) -> NDArray[np.int64]:
+    """The allowed rows, with at most so many copies of each."""
+    allowed = request.allowed(space)
+    ids = np.arange(len(space), dtype=np.int64) if allowed is None else np.flatnonzero(allowed)
+    return ids if n_copies is None else ids[copy_numbers(take(space.rows, ids)) < n_copies]
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -204,18 +214,12 @@ class Tree(Searcher, kind="tree"):
         if not (request.n_allowed(space) and self._suits(space, queries, request)):
             return None
         # Only the first k copies of a row can be among the nearest, and a query would meet all.
-        n_copies = None if k is None or not self._is_crowded(space) else 1 << (k - 1).bit_length()
+        n_copies = None
+        if k is not None and self._is_crowded(space):
+            n_copies = 1 << (k - 1).bit_length()  # a power of two, so that similar k share a tree
         kept = self._kept if request.mask is None else {}
         if n_copies not in kept:
-            allowed = request.allowed(space)
-            ids = (
-                np.arange(len(space), dtype=np.int64)
-                if allowed is None
-                else np.flatnonzero(allowed)
-            )
-            if n_copies is not None:
-                ids = ids[copy_numbers(take(space.rows, ids)) < n_copies]
-            kept[n_copies] = _Built(space, ids, self)
+            kept[n_copies] = _Built(space, _ids_to_index(space, request, n_copies), self)
         tree = kept[n_copies]
         if request.may_leave_index and tree.is_slower_than_scan(queries, k or 1):
             return None
@@ -238,7 +242,7 @@ class Tree(Searcher, kind="tree"):
             return bool(self._kept) or can_prune(metric)
         power = 1.0 if metric.power == np.inf else max(metric.power or 2.0, 2.0)
         peaks = space.peak or 1.0, max(space.peak, peak(queries)) or 1.0
-        if any(abs(math.log10(size)) * power > 200 for size in peaks):  # powers would overflow
+        if any(abs(math.log10(size)) * power > _LARGEST_EXPONENT for size in peaks):
             return False
         if len(queries) > _FEW_QUERIES or (self._kept and request.mask is None):
             return True

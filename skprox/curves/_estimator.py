@@ -238,12 +238,12 @@ class CurveNeighbors(UpdatableNeighbors):
         columns = vector_columns(X)
         if columns is not None:
             return from_columns(columns)
-        if not is_sparse_frame(X) and (array := np.asarray(X)).ndim == 3:
-            return from_padded(array)
         options = {"dtype": [np.float64, np.float32], "ensure_all_finite": False}
         if is_sparse_frame(X):
             validate_data(self, X, reset=reset, skip_check_array=True)
             array = check_array(from_sparse_frame(X, keeps_sparse=False), **options)
+        elif (array := np.asarray(X)).ndim == 3:
+            return from_padded(array)
         else:
             array = validate_data(self, X, reset=reset, **options)
         if may_have_rounded(X, array):

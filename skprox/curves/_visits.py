@@ -20,7 +20,7 @@ _NO_SUMMARIES = Summaries(
     frozen(np.zeros(0, np.int32)),
 )
 _EVERY = frozen(np.zeros(0, bool))
-_CELLS_OF_A_MOMENT = 2e8  # a tenth of a second, or at unusual powers some tenths
+_MOST_CELLS_UNINTERRUPTED = 2e8  # of warping tables: about 0.1 s, for which Ctrl-C may wait
 
 
 class Visits(NamedTuple):
@@ -57,7 +57,7 @@ class Visits(NamedTuple):
             scratch = self._scratch(stop)
             return search_curves(*tables, self.warping, *plan, self.prunes, scratch, found)
 
-        return run_stoppable(search, may_be_long=self._most_cells() > _CELLS_OF_A_MOMENT)
+        return run_stoppable(search, may_be_long=self._most_cells() > _MOST_CELLS_UNINTERRUPTED)
 
     def _most_cells(self) -> float:
         """Of all warping tables, if no bound helps."""

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._engine.blas import serial_blas
-from .._engine.duplicates import copy_numbers, distinct_rows, is_crowded
+from .._engine.duplicates import distinct_rows, is_crowded, ranks_in_groups
 from .._engine.index import Index
 from .._engine.measuring import as_floats
 from .._engine.memory import frozen
@@ -54,7 +54,7 @@ def _once_per_crowd(
     result = _each(space, searcher, question.part(lasts), request).take(crowds)
     if question.own is not None:
         # Ties go to the lowest id, so only a crowd's first rows can be candidates or picks.
-        is_early = copy_numbers(question.queries) < max(question.k, question.n_candidates or 0)
+        is_early = ranks_in_groups(crowds) < max(question.k, question.n_candidates or 0)
         matters = is_early | (result.ids == question.own[:, None]).any(axis=1)
         matters[lasts] = False
         if len(alone := np.flatnonzero(matters)):

@@ -261,7 +261,9 @@ class LineNeighbors(UpdatableNeighbors):
             return exact
         space = space.replace(compiled=True)
         if space.row_size <= MAX_TREE_WIDTH:
-            return space, LineBrute() if is_auto and is_hopeless(space) else LineTree.of(space)
+            if is_auto and is_hopeless(space):
+                return space, LineBrute()
+            return space, LineTree.of(space)
         with serial_blas:
             index = LineIndex.build(space, rng, workers)
         if is_auto and not index.beats_scan(space, self._typical_k(space), self._request_among()):

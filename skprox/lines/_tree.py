@@ -34,7 +34,9 @@ _SMALLEST_SAMPLE = 5000  # lines; a smaller tree has too few levels to foretell 
 _HOPELESS_SHARE = 0.85  # met in the sample, so that the whole tree meets a fifth or more
 
 # Nanoseconds. A walk jumps about in memory, so a line costs it more in a larger tree.
-_WALK_COST, _WALK_COST_AT, _WALK_COST_POWER = 45, 20_000, 0.25  # a line, in a tree of so many
+_WALK_COST = 45  # a line met in a tree that fits in the cache
+_LINES_IN_CACHE = 20_000
+_WALK_COST_POWER = 0.25  # of the size of a larger tree, with which that cost grows
 _SCAN_COSTS = {"line": 5.5, "ray": 8.0, "segment": 8.0}  # a line
 _SCAN_OVERHEAD = 100_000  # a query
 
@@ -75,13 +77,13 @@ class LineTree(LineBrute, kind="line_tree"):
             return super().nearest(space, queries, k, request)
         result = Neighbors.unbeaten(len(queries), k)
         if len(queries) == 1:  # sharing out the work would take as long as the walk
-            self._improve(space, queries, request, result)
+            self._walk(space, queries, request, result)
             return result
         pace = Pace(_walk_cost(space, len(space)))
 
         def search(part: slice) -> None:
             for step in pace.steps(part):
-                self._improve(space, queries[step], request, result.take(step))
+                self._walk(space, queries[step], request, result.take(step))
 
         request.workers.map(search, request.workers.split(len(queries), 1024, 256), "search")
         return result
@@ -109,7 +111,7 @@ class LineTree(LineBrute, kind="line_tree"):
         parts = request.workers.split(len(queries), 1024, 256)
         return Pairs.join(request.workers.map(search, parts, "search"))
 
-    def _improve(self, space: LineSpace, queries: Rows, request: Request, found: Neighbors) -> int:
+    def _walk(self, space: LineSpace, queries: Rows, request: Request, found: Neighbors) -> int:
         """Insert each query's nearest lines into ``found``, and return how many lines were met."""
         walk = _new_walk(space, request)
         no_pairs = np.empty((2, 0), np.int32)
@@ -121,7 +123,7 @@ class LineTree(LineBrute, kind="line_tree"):
     def lines_met(self, space: LineSpace, queries: Rows, k: int, request: Request) -> float:
         """How many lines a walk meets on average, in a trial on a few of the queries."""
         few = frozen(queries[:: -(-len(queries) // _N_TRIAL_QUERIES)])
-        return self._improve(space, few, request, Neighbors.unbeaten(len(few), k)) / len(few)
+        return self._walk(space, few, request, Neighbors.unbeaten(len(few), k)) / len(few)
 
     def _loses_to_scan(self, space: LineSpace, queries: Rows, k: int, request: Request) -> bool:
         n_allowed = request.n_allowed(space)
@@ -175,7 +177,7 @@ def is_hopeless(space: LineSpace) -> bool:
 
 
 def _walk_cost(space: LineSpace, n_met: float) -> float:
-    return n_met * _WALK_COST * max(len(space) / _WALK_COST_AT, 1) ** _WALK_COST_POWER
+    return n_met * _WALK_COST * max(len(space) / _LINES_IN_CACHE, 1) ** _WALK_COST_POWER
 
 
 def _new_walk(space: LineSpace, request: Request) -> Walk:

@@ -141,7 +141,7 @@ def test_a_batch_leaves_a_tree_of_lines_that_loses_to_the_scan(scans, extent, le
 def test_a_tree_that_loses_gives_way_under_auto_alone(scans, monkeypatch, metric, width, tree):
     X, queries, answers = normal(5000, width), normal(300, width, seed=1), []
     for algorithm, margin, n_scans in ("auto", np.inf, 0), (tree, 0, 0), ("auto", 0, 1):
-        monkeypatch.setattr(trees, "_CLEARLY", margin)  # so that no clock decides
+        monkeypatch.setattr(trees, "_SCAN_COST_FACTOR", margin)  # so that no clock decides
         answers.append(Slack(algorithm=algorithm, metric=metric).fit(X).kneighbors(queries))
         assert len(scans) == n_scans
         assert_identical(answers[-1], answers[0])
