@@ -7,7 +7,7 @@ from filelock import FileLock
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.dispatcher import Dispatcher
 
-from skprox._kernels.jit import _LazyCache
+from skprox._kernels.simd.jit import _LazyCache
 
 
 def install():

@@ -9,9 +9,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from .._engine.memory import require_memory
-from .._engine.metrics import peak
-from .._engine.threads import chunks
+from .._engine.metrics.metric import peak
+from .._engine.runtime.memory import require_memory
+from .._engine.runtime.threads import chunks
 
 _LARGEST_EXACT_INTEGER = 2**53  # float64 holds every integer up to here
 _VALUES_AT_ONCE = 2**16

@@ -7,8 +7,8 @@ from sklearn.base import BaseEstimator
 from sklearn.exceptions import NotFittedError
 from sklearn.utils import check_random_state
 
-from .._engine.records import damaged, from_plain, note_files, to_plain
-from .._engine.threads import Workers
+from .._engine.runtime.threads import Workers
+from .._engine.storage.records import damaged, from_plain, note_files, to_plain
 from .atomic import view_of
 from .parameters import COMMON_RULES, Rule, is_integer
 

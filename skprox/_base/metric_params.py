@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._engine.metrics import BOOLEAN, Metric, least_eigenvalue
+from .._engine.metrics.metric import BOOLEAN, Metric, least_eigenvalue
 from .containers import masked_as_nan
 from .parameters import BOOL, NUMBER, InvalidParameterError
 

@@ -6,14 +6,14 @@ from typing import Any
 from sklearn.metrics import DistanceMetric
 from sklearn.neighbors import VALID_METRICS, VALID_METRICS_SPARSE
 
-from .._engine.brute import Brute
-from .._engine.inverted import InvertedLists
-from .._engine.measuring import has_kernel
-from .._engine.metrics import Metric
-from .._engine.precomputed import Precomputed
-from .._engine.space import Searcher, Space
-from .._engine.trees import MAX_TREE_COLUMNS, Tree, can_prune, suits_tree
-from .._kernels.jit import CAN_COMPILE
+from .._engine.core.space import Searcher, Space
+from .._engine.exact.brute import Brute
+from .._engine.exact.precomputed import Precomputed
+from .._engine.exact.sparse import InvertedLists
+from .._engine.exact.trees import MAX_TREE_COLUMNS, Tree, can_prune, suits_tree
+from .._engine.metrics.distances import has_kernel
+from .._engine.metrics.metric import Metric
+from .._kernels.simd.jit import CAN_COMPILE
 from .parameters import CALLABLE, NONE, InvalidParameterError, instance, options, real
 
 EXACT_ALGORITHMS = ("brute", "kd_tree", "ball_tree")

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._engine.metrics import Rows
-from .._engine.records import Record
-from .._engine.space import Searcher, Space
-from .._engine.threads import Workers
+from .._engine.core.space import Searcher, Space
+from .._engine.metrics.metric import Rows
+from .._engine.runtime.threads import Workers
+from .._engine.storage.records import Record
 from .validation import MAX_ROWS
 
 

@@ -8,13 +8,13 @@ from scipy import sparse
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_non_negative
 
-from .._engine.blas import serial_blas
-from .._engine.index import Index
-from .._engine.metrics import Metric, Rows
-from .._engine.space import Searcher, Space
-from .._engine.structure import apparent_dimension
-from .._engine.threads import Workers
-from .._engine.trees import suits_tree
+from .._engine.calibration.backend import Index
+from .._engine.core.space import Searcher, Space
+from .._engine.exact.trees import suits_tree
+from .._engine.metrics.metric import Metric, Rows
+from .._engine.projection.intrinsic_dimension import apparent_dimension
+from .._engine.runtime.blas import serial_blas
+from .._engine.runtime.threads import Workers
 from .atomic import updates
 from .metric_params import checked_metric
 from .metrics import (

@@ -6,12 +6,12 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
 
-from .._engine.duplicates import distinct_rows, is_crowded
-from .._engine.memory_limits import memory_limit
-from .._engine.metrics import Rows
-from .._engine.results import Neighbors, PairBudget, Pairs
-from .._engine.space import Request, take
-from .._engine.threads import Workers
+from .._engine.core.duplicates import distinct_rows, is_crowded
+from .._engine.core.results import Neighbors, PairBudget, Pairs
+from .._engine.core.space import Request, take
+from .._engine.metrics.metric import Rows
+from .._engine.runtime.memory_limits import memory_limit
+from .._engine.runtime.threads import Workers
 from .atomic import reads
 from .estimator import Estimator
 from .graphs import as_graph, as_ragged, check_graph_mode

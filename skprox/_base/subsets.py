@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from .._engine.coded_subsets import CodedSubsets
-from .._engine.measuring import has_kernel
-from .._engine.space import Space
-from .._engine.subsets import Subsets
-from .._engine.threads import Workers
-from .._engine.trees import suits_tree
+from .._engine.core.space import Space
+from .._engine.exact.trees import suits_tree
+from .._engine.metrics.distances import has_kernel
+from .._engine.runtime.threads import Workers
+from .._engine.subsets.exact import Subsets
+from .._engine.subsets.quantized import CodedSubsets
 from .metrics import is_worth_compiling, needs_kernel
 
 _MIN_CODED_COLUMNS = 7  # in fewer, a k-d tree wins

@@ -5,12 +5,12 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._engine.construction import Construction, not_offered
-from .._engine.index import Index
-from .._engine.records import damaged
-from .._engine.space import Request, Searcher, Space, take
-from .._engine.threads import Workers
-from .._kernels.jit import CAN_COMPILE
+from .._engine.calibration.backend import Index
+from .._engine.core.space import Request, Searcher, Space, take
+from .._engine.papers.construction import Construction, not_offered
+from .._engine.runtime.threads import Workers
+from .._engine.storage.records import damaged
+from .._kernels.simd.jit import CAN_COMPILE
 from .atomic import updates
 from .model import Model
 from .queries import NeighborQueries

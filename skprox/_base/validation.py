@@ -9,10 +9,10 @@ from sklearn import config_context
 from sklearn.utils import assert_all_finite, check_array
 from sklearn.utils.validation import validate_data
 
-from .._engine.memory import ALWAYS_FITS, require_memory
-from .._engine.metrics import BOOLEAN, EUCLIDEAN, Metric, Rows, narrow_indices
-from .._engine.space import ROW_DTYPES, storage_dtype
-from .._engine.threads import Workers, chunks
+from .._engine.core.space import ROW_DTYPES, storage_dtype
+from .._engine.metrics.metric import BOOLEAN, EUCLIDEAN, Metric, Rows, narrow_indices
+from .._engine.runtime.memory import ALWAYS_FITS, require_memory
+from .._engine.runtime.threads import Workers, chunks
 from .containers import (
     as_table,
     from_sparse_frame,

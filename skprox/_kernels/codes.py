@@ -11,9 +11,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from .isa import LANES
-from .jit import index, inline, kernel
-from .lanes import (
+from .projection import TINY
+from .simd.isa import LANES
+from .simd.jit import index, inline, kernel
+from .simd.lanes import (
     ROUNDER,
     absolute,
     bit_patterns,
@@ -25,8 +26,7 @@ from .lanes import (
     splat,
     store,
 )
-from .products import QUERY_OFFSET
-from .projection import TINY
+from .simd.products import QUERY_OFFSET
 
 HALF_LENGTH = 181  # the largest whose square is below 2**15
 POINT_PEAK, QUERY_PEAK = 127.0, QUERY_OFFSET - 1.0

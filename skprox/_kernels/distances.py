@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .isa import LANES
-from .jit import index, inline, kernel
-from .lanes import (
+from .simd.isa import LANES
+from .simd.jit import index, inline, kernel
+from .simd.lanes import (
     ROUNDER,
     absolute,
     add_byte_squares,

@@ -23,9 +23,9 @@ from .distances import (
     fetch,
     rescale,
 )
-from .isa import LANES
-from .jit import index, inline, kernel
-from .lanes import (
+from .simd.isa import LANES
+from .simd.jit import index, inline, kernel
+from .simd.lanes import (
     Lanes,
     absolute,
     add_byte_distances,

@@ -13,9 +13,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .distances import CORRELATION, COSINE, fetch, line_product
-from .isa import LANES
-from .jit import index, inline, kernel
-from .lanes import (
+from .simd.isa import LANES
+from .simd.jit import index, inline, kernel
+from .simd.lanes import (
     ROUNDER,
     bit_patterns,
     convert,
@@ -27,7 +27,7 @@ from .lanes import (
     store,
     total,
 )
-from .products import QUERIES_AT_ONCE, multiply_shorts
+from .simd.products import QUERIES_AT_ONCE, multiply_shorts
 
 SHORT_LENGTH = 32_000
 TINY = np.float32(1e-18)  # the square of anything smaller is lost in float32

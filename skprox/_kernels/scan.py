@@ -14,9 +14,10 @@ from numba import types
 from numpy.typing import NDArray
 
 from .codes import QUERY_PEAK, Tiles, quantise, size_up
-from .isa import I16, I32, LANES, WORDS
-from .jit import index, inline, kernel
-from .lanes import (
+from .selection import Shortlists, shrink
+from .simd.isa import I16, I32, LANES, WORDS
+from .simd.jit import index, inline, kernel
+from .simd.lanes import (
     Emitter,
     below,
     count_bits,
@@ -29,8 +30,7 @@ from .lanes import (
     store,
     store_chosen,
 )
-from .products import QUERIES_AT_ONCE, QUERY_OFFSET, Product, tile_count
-from .selection import Shortlists, shrink
+from .simd.products import QUERIES_AT_ONCE, QUERY_OFFSET, Product, tile_count
 
 SPAN = LANES  # tiles scored at a time
 

@@ -10,9 +10,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from .isa import LANES
-from .jit import index, inline, kernel
-from .lanes import (
+from .projection import Images
+from .simd.isa import LANES
+from .simd.jit import index, inline, kernel
+from .simd.lanes import (
     below,
     count_bits,
     largest,
@@ -25,7 +26,6 @@ from .lanes import (
     store,
     store_chosen,
 )
-from .projection import Images
 
 INFINITY = int(np.float32(np.inf).view(np.int32))
 

@@ -10,11 +10,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._base.containers import as_table, may_have_rounded, require_exact_integers
-from .._engine.duplicates import key_of, row_keys
-from .._engine.records import Record
-from .._engine.results import runs
-from .._engine.threads import chunks
-from .._kernels.warping import CurveTable
+from .._engine.core.duplicates import key_of, row_keys
+from .._engine.core.results import runs
+from .._engine.runtime.threads import chunks
+from .._engine.storage.records import Record
+from ._kernels.warping import CurveTable
 
 _MOST_SPATIAL_AXES = 3
 

@@ -22,13 +22,13 @@ from .._base.model import Model
 from .._base.parameters import COUNT, FACTOR, NONE, Rule, integer, options, real
 from .._base.updates import MIN_INDEXED_ROWS, UpdatableNeighbors
 from .._base.validation import SparseRowsError
-from .._engine.blas import serial_blas
-from .._engine.metrics import Metric
-from .._engine.space import Searcher, Space
-from .._engine.threads import Workers
+from .._engine.core.space import Searcher, Space
+from .._engine.metrics.metric import Metric
+from .._engine.runtime.blas import serial_blas
+from .._engine.runtime.threads import Workers
 from ._curves import Curves, from_columns, from_list, from_padded, transposing_hint
-from ._grid import CurveGrid
-from ._index import CurveIndex
+from ._ivf import CurveIndex
+from ._paper.grid import CurveGrid
 from ._scan import CurveScan
 from ._space import CurveSpace
 

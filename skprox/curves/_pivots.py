@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._engine.embedding import Embedding
-from .._engine.threads import Workers, chunks
+from .._engine.projection.embedding import Embedding
+from .._engine.runtime.threads import Workers, chunks
 from ._curves import Curves
 from ._space import CurveSpace
 

@@ -6,17 +6,17 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._engine.memory import round_up
-from .._engine.records import Record
-from .._engine.results import Neighbors, PairBudget, Pairs
-from .._engine.space import Request, Searcher
-from .._engine.threads import Workers, chunks
-from .._kernels.envelopes import Summaries
-from .._kernels.isa import LANES
+from .._engine.core.results import Neighbors, PairBudget, Pairs
+from .._engine.core.space import Request, Searcher
+from .._engine.runtime.memory import round_up
+from .._engine.runtime.threads import Workers, chunks
+from .._engine.storage.records import Record
+from .._kernels.simd.isa import LANES
+from ._candidates import Visits, among_all
 from ._curves import Curves
+from ._kernels.envelopes import Summaries
 from ._small import small_distances
 from ._space import CurveSpace
-from ._visits import Visits, among_all
 
 _VERTICES_PER_STRETCH, _MAX_STRETCHES = 8, 16
 _SURVIVING_SHARE = 0.1  # of the curves, past the coarse bounds; a guess for costs

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._kernels.warping import LEAST_DISTANCE, Warping
 from ._curves import Curves
+from ._kernels.warping import LEAST_DISTANCE, Warping
 
 _MOST_CELLS = 2**24
 

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._engine.space import Space
-from .._engine.threads import Workers
-from .._kernels.warping import Warping
+from .._engine.core.space import Space
+from .._engine.runtime.threads import Workers
+from ._candidates import among
 from ._curves import Curves
-from ._visits import among
+from ._kernels.warping import Warping
 
 _NO_WINDOW = 2**40
 

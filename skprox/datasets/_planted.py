@@ -5,10 +5,10 @@ from numpy.typing import NDArray
 from sklearn.utils import check_random_state
 
 from .._base.parameters import COMMON_RULES, COUNT, FACTOR, FINITE_LENGTH, integer, options
-from .._engine.brute import Brute
-from .._engine.memory import require_memory
-from .._engine.metrics import EUCLIDEAN
-from .._engine.space import Request, Space
+from .._engine.core.space import Request, Space
+from .._engine.exact.brute import Brute
+from .._engine.metrics.metric import EUCLIDEAN
+from .._engine.runtime.memory import require_memory
 
 Table = NDArray[np.float64]
 

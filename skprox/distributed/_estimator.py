@@ -25,7 +25,7 @@ from .._base.validation import (
     check_sorting,
 )
 from .._base.wrapping import NEIGHBORS, Wrapper
-from .._engine.records import damaged, to_plain
+from .._engine.storage.records import damaged, to_plain
 from ..diverse import DiverseRadiusNeighbors
 from ..slack import SlackProjectionNeighbors
 from . import _tasks

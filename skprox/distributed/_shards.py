@@ -13,8 +13,8 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from .._base.queries import NeighborQueries
-from .._engine.records import Record, transient
-from .._engine.threads import chunks
+from .._engine.runtime.threads import chunks
+from .._engine.storage.records import Record, transient
 from . import _tasks
 from ._arrays import as_data, blocks_of, computed
 

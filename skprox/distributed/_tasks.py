@@ -15,10 +15,10 @@ from .._base.containers import as_table, require_exact_integers
 from .._base.graphs import as_ragged
 from .._base.queries import NeighborQueries
 from .._base.wrapping import INPUT_ATTRIBUTES, with_query_settings
-from .._engine.records import to_plain
-from .._engine.results import Neighbors, Pairs
-from .._engine.space import take
-from .._engine.threads import count_threads
+from .._engine.core.results import Neighbors, Pairs
+from .._engine.core.space import take
+from .._engine.runtime.threads import count_threads
+from .._engine.storage.records import to_plain
 
 _TURNS: dict[str | None, threading.Lock] = {}  # by worker, as several may share a process
 

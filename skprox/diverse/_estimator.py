@@ -11,13 +11,13 @@ from .._base.graphs import as_ragged
 from .._base.parameters import COUNT, FINITE_LENGTH, NONE, Rule, options
 from .._base.points import PointNeighbors
 from .._base.validation import check_result_fits, check_sorting
-from .._engine.cell_building import CellBuilder, kmeans_layouts
-from .._engine.families import HASHED_METRICS, has_family
-from .._engine.inverted import exhaustive_searcher
-from .._engine.results import Neighbors, Pairs
-from .._engine.space import Request, Searcher, Space
-from .._engine.threads import Workers
-from ._coresets import CoresetTables
+from .._engine.core.results import Neighbors, Pairs
+from .._engine.core.space import Request, Searcher, Space
+from .._engine.exact.sparse import exhaustive_searcher
+from .._engine.ivf.build import CellBuilder, kmeans_layouts
+from .._engine.lsh.families import HASHED_METRICS, has_family
+from .._engine.runtime.threads import Workers
+from ._paper.coresets import CoresetTables
 from ._picking import least_gaps
 from ._search import Question, search
 from ._summaries import SummarisedIndex

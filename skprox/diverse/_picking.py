@@ -3,13 +3,13 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from .._engine.bounds import true_distances
-from .._engine.measuring import KERNEL_METRICS, dense_arguments
-from .._engine.memory import aligned_zeros, frozen, round_up
-from .._engine.results import Neighbors, Pairs
-from .._engine.space import Space, take
-from .._kernels.isa import LANES
-from .._kernels.picking import Balls, Lists, Scratch, pick_among_nearest, pick_farthest
+from .._engine.core.results import Neighbors, Pairs
+from .._engine.core.space import Space, take
+from .._engine.exact.bounds import true_distances
+from .._engine.metrics.distances import KERNEL_METRICS, dense_arguments
+from .._engine.runtime.memory import aligned_zeros, frozen, round_up
+from .._kernels.simd.isa import LANES
+from ._kernels.picking import Balls, Lists, Scratch, pick_among_nearest, pick_farthest
 
 _MAX_CODES = 2**23  # values of one list; longer lists are not worth a coded copy
 

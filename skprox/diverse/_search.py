@@ -6,17 +6,17 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from .._engine.blas import serial_blas
-from .._engine.duplicates import distinct_rows, is_crowded, ranks_in_groups
-from .._engine.index import Index
-from .._engine.measuring import as_floats
-from .._engine.memory import frozen
-from .._engine.metrics import Rows
-from .._engine.results import Neighbors, Pairs
-from .._engine.space import Request, Searcher, Space, take
-from .._engine.threads import SERIAL
-from .._kernels.picking import Balls
-from ._coresets import CoresetTables
+from .._engine.calibration.backend import Index
+from .._engine.core.duplicates import distinct_rows, is_crowded, ranks_in_groups
+from .._engine.core.results import Neighbors, Pairs
+from .._engine.core.space import Request, Searcher, Space, take
+from .._engine.metrics.distances import as_floats
+from .._engine.metrics.metric import Rows
+from .._engine.runtime.blas import serial_blas
+from .._engine.runtime.memory import frozen
+from .._engine.runtime.threads import SERIAL
+from ._kernels.picking import Balls
+from ._paper.coresets import CoresetTables
 from ._picking import farthest_first, fits_kernel, pick_from_candidates
 from ._summaries import SummarisedIndex
 

@@ -11,13 +11,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._engine.cell_index import CellIndex
-from .._engine.cells import Cells, Writer, scan_best, scan_hits
-from .._engine.metrics import Rows
-from .._engine.projection import finite_tails
-from .._engine.results import Pairs, distinct_pairs
-from .._engine.space import Request, Space, take
-from .._engine.threads import Workers, chunks
+from .._engine.core.results import Pairs, distinct_pairs
+from .._engine.core.space import Request, Space, take
+from .._engine.ivf.backend import CellIndex
+from .._engine.ivf.lists import Cells, Writer, scan_best, scan_hits
+from .._engine.metrics.metric import Rows
+from .._engine.projection.projection import finite_tails
+from .._engine.runtime.threads import Workers, chunks
 from .._kernels.codes import Tiles
 from .._kernels.projection import Images
 from ._picking import coresets

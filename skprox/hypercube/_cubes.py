@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._engine.cells import Cells
-from .._engine.families import HashFunctions
-from .._engine.memory import frozen
-from .._engine.metrics import Rows
-from .._engine.records import Record
-from .._engine.routing import Atlas, Router
-from .._kernels import hashing
-from .._kernels.isa import LANES
+from .._engine.ivf.lists import Cells
+from .._engine.ivf.quantizer import Atlas, Router
+from .._engine.lsh.families import HashFunctions
+from .._engine.metrics.metric import Rows
+from .._engine.runtime.memory import frozen
+from .._engine.storage.records import Record
+from .._kernels.simd.isa import LANES
+from ._kernels import vertices as kernels
 
 MAX_BITS = 64
 
@@ -29,7 +29,7 @@ def as_vertices(bits: NDArray[np.bool_], n_cubes: int) -> NDArray[np.uint64]:
 
 def nearest_vertices(vertices: Any, starts: Any, own: Any, count: int) -> NDArray[np.int32]:
     out, gaps = np.empty((len(own), count), np.int32), np.empty(len(vertices) + LANES, np.int8)
-    hashing.nearest_vertices(frozen(vertices), frozen(starts), frozen(own), gaps, out)
+    kernels.nearest_vertices(frozen(vertices), frozen(starts), frozen(own), gaps, out)
     return out
 
 
@@ -122,7 +122,7 @@ class Axes(Record, kind="cube_axes"):
 
     def __call__(self, points: NDArray[np.float32]) -> NDArray[np.uint64]:
         heights = np.empty((len(points), len(self.normals)), np.float32)
-        hashing.inner_products(frozen(points), self.normals, heights)
+        kernels.inner_products(frozen(points), self.normals, heights)
         return as_vertices(heights > self.thresholds, self.n_cubes)
 
 

@@ -9,14 +9,14 @@ from .._base.metrics import EXACT_ALGORITHMS
 from .._base.model import Model
 from .._base.parameters import AUTO, COUNT, FACTOR, Rule, integer, options
 from .._base.points import PointNeighbors
-from .._engine.families import HASHED_METRICS, has_family
-from .._engine.inverted import exhaustive_searcher
-from .._engine.space import Searcher, Space
-from .._engine.threads import Workers
-from ._cube_index import CubeIndex, build_cubes
+from .._engine.core.space import Searcher, Space
+from .._engine.exact.sparse import exhaustive_searcher
+from .._engine.lsh.families import HASHED_METRICS, has_family
+from .._engine.runtime.threads import Workers
 from ._cubes import MAX_BITS
-from ._ring_cover_building import RingCoverBuilder
-from ._tables_index import TablesIndex
+from ._ivf import CubeIndex, build_cubes
+from ._paper.ring_cover_building import RingCoverBuilder
+from ._tables import TablesIndex
 from ._tuning import PairSample
 
 

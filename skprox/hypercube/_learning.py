@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from .._engine.metrics import squared_lengths
+from .._engine.metrics.metric import squared_lengths
 from ._cubes import Axes
 
 _SAMPLE_SIZE, _N_ROUNDS = 12_000, 25

@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import bdtr
 
-from .._engine import costs
-from .._engine.families import FAMILIES, collision_rate
-from .._engine.space import Request, Searcher, Space, take
-from .._engine.threads import Workers
+from .._engine.core.space import Request, Searcher, Space, take
+from .._engine.lsh.families import FAMILIES, collision_rate
+from .._engine.runtime import costs
+from .._engine.runtime.threads import Workers
 
 _N_QUERIES, _N_STRANGERS = 96, 256
 _WIDTHS = 0.25, 0.4, 0.6, 1, 1.5, 2.2, 3.3, 5, 8, 14  # in typical distances between rows

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._engine.bounds import Block, PairwiseBounds, ProductBounds
-from .._engine.brute import Brute
-from .._engine.metrics import Rows
-from .._engine.space import Space
+from .._engine.core.space import Space
+from .._engine.exact.bounds import Block, PairwiseBounds, ProductBounds
+from .._engine.exact.brute import Brute
+from .._engine.metrics.metric import Rows
 from ._space import LineSpace
 
 _FEW_QUERIES = 12  # for so many, measuring a line costs less than preparing it for the products

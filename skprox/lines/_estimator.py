@@ -12,17 +12,17 @@ from .._base.graphs import as_ragged
 from .._base.parameters import FACTOR, Rule, options
 from .._base.updates import UpdatableNeighbors, is_worth_indexing
 from .._base.validation import SparseRowsError, check_rows
-from .._engine.blas import serial_blas
-from .._engine.memory import require_memory
-from .._engine.metrics import EUCLIDEAN, Rows
-from .._engine.space import Searcher, Space, take
-from .._engine.threads import Workers, chunks
-from .._kernels.lines import MAX_TREE_WIDTH
+from .._engine.core.space import Searcher, Space, take
+from .._engine.metrics.metric import EUCLIDEAN, Rows
+from .._engine.runtime.blas import serial_blas
+from .._engine.runtime.memory import require_memory
+from .._engine.runtime.threads import Workers, chunks
 from ._brute import LineBrute
-from ._index import LineIndex
+from ._ivf import LineIndex
+from ._kernels.lines import MAX_TREE_WIDTH
+from ._paper.two_phase_building import TwoPhaseBuilder
 from ._space import EXTENTS, LineSpace
 from ._tree import LineTree, is_hopeless
-from ._two_phase_building import TwoPhaseBuilder
 
 
 class LineNeighbors(UpdatableNeighbors):

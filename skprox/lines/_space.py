@@ -8,14 +8,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from .._engine import costs
-from .._engine.measuring import as_floats
-from .._engine.memory import aligned_zeros, frozen, per_thread, round_up
-from .._engine.metrics import EUCLIDEAN, Rows, peak, squared_lengths, tamed
-from .._engine.space import Space, take
-from .._engine.threads import chunks
-from .._kernels.isa import LANES
-from .._kernels.lines import Lines, measure_lines
+from .._engine.core.space import Space, take
+from .._engine.metrics.distances import as_floats
+from .._engine.metrics.metric import EUCLIDEAN, Rows, peak, squared_lengths, tamed
+from .._engine.runtime import costs
+from .._engine.runtime.memory import aligned_zeros, frozen, per_thread, round_up
+from .._engine.runtime.threads import chunks
+from .._kernels.simd.isa import LANES
+from ._kernels.lines import Lines, measure_lines
 
 EXTENTS = {"line": (-math.inf, math.inf), "ray": (0.0, math.inf), "segment": (0.0, 1.0)}
 

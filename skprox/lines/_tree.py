@@ -10,17 +10,17 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._engine.interrupts import Pace
-from .._engine.measuring import as_floats
-from .._engine.memory import frozen
-from .._engine.metrics import Rows, peak, squared_lengths
-from .._engine.results import Neighbors, PairBudget, Pairs
-from .._engine.space import Request
-from .._engine.threads import Workers, chunks
-from .._kernels.lines import MAX_TREE_WIDTH, Tree, Walk, walk_tree
+from .._engine.core.results import Neighbors, PairBudget, Pairs
+from .._engine.core.space import Request
+from .._engine.metrics.distances import as_floats
+from .._engine.metrics.metric import Rows, peak, squared_lengths
+from .._engine.runtime.interrupts import Pace
+from .._engine.runtime.memory import frozen
+from .._engine.runtime.threads import Workers, chunks
 from ._brute import LineBrute
+from ._kernels.lines import MAX_TREE_WIDTH, Tree, Walk, walk_tree
+from ._sample_points import stations
 from ._space import LineSpace, work_for
-from ._stations import stations
 
 _LARGEST_LEAF = 24
 _LEVELS_IN_CACHE = 10  # a subtree so deep is built on its own, from a copy of its lines

@@ -13,15 +13,15 @@ from .._base.metrics import needs_kernel
 from .._base.parameters import Rule
 from .._base.subsets import subsets_of
 from .._base.validation import check_rows, in_format_of
-from .._engine.bounds import true_distances
-from .._engine.inverted import exhaustive_searcher
-from .._engine.measuring import has_kernel
-from .._engine.memory import require_memory
-from .._engine.metrics import Rows
-from .._engine.records import damaged
-from .._engine.space import Request, Space, stacked, take
-from .._engine.threads import Workers, chunks
-from .._kernels.jit import CAN_COMPILE
+from .._engine.core.space import Request, Space, stacked, take
+from .._engine.exact.bounds import true_distances
+from .._engine.exact.sparse import exhaustive_searcher
+from .._engine.metrics.distances import has_kernel
+from .._engine.metrics.metric import Rows
+from .._engine.runtime.memory import require_memory
+from .._engine.runtime.threads import Workers, chunks
+from .._engine.storage.records import damaged
+from .._kernels.simd.jit import CAN_COMPILE
 from ._inputs import RULES, metric_of, space_of
 
 _MIN_COMPILED_VALUES = 2**16  # in all centres

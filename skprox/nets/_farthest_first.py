@@ -14,10 +14,10 @@ from sklearn.exceptions import ConvergenceWarning
 
 from .._base.parameters import COUNT, NONE
 from .._base.subsets import subsets_of
-from .._engine.bounds import true_distances
-from .._engine.space import take
-from .._engine.subsets import Ids, Subsets
-from .._engine.threads import Workers
+from .._engine.core.space import take
+from .._engine.exact.bounds import true_distances
+from .._engine.runtime.threads import Workers
+from .._engine.subsets.exact import Ids, Subsets
 from ._inputs import checked_space, rng_of
 
 _N_LEADERS = 384  # rows among which one round picks

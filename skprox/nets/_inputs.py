@@ -16,9 +16,9 @@ from .._base.metrics import (
 )
 from .._base.parameters import COMMON_RULES, FINITE_LENGTH, LENGTH, RECALL, options
 from .._base.validation import check_rows
-from .._engine.metrics import Metric
-from .._engine.space import Space
-from .._engine.threads import Workers
+from .._engine.core.space import Space
+from .._engine.metrics.metric import Metric
+from .._engine.runtime.threads import Workers
 from ..hypercube import HypercubeLSHNeighbors
 from ..slack import SlackProjectionNeighbors
 

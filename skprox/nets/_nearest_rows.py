@@ -11,10 +11,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._base.metrics import EXACT_ALGORITHMS
-from .._engine.results import Pairs
-from .._engine.space import Space, take
-from .._engine.subsets import Ids
-from .._engine.threads import chunks
+from .._engine.core.results import Pairs
+from .._engine.core.space import Space, take
+from .._engine.runtime.threads import chunks
+from .._engine.subsets.exact import Ids
 from ._inputs import neighbors_of
 
 GUESS_RECALL = 0.9

@@ -7,12 +7,12 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from .._base.parameters import FACTOR, integer
-from .._engine.duplicates import first_copies, is_crowded
-from .._engine.space import Space, take
-from .._engine.subsets import Ids
+from .._engine.core.duplicates import first_copies, is_crowded
+from .._engine.core.space import Space, take
+from .._engine.subsets.exact import Ids
 from ._inputs import checked_space, class_numbers, rng_of
 from ._nearest_rows import GUESS_RECALL, NearestRows
-from ._net_prune import net_and_prune
+from ._paper.net_prune import net_and_prune
 
 
 def _require_two_rows(space: Space, function: str) -> None:

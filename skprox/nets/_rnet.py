@@ -11,14 +11,14 @@ from .._base.atomic import reads, updates
 from .._base.graphs import as_graph
 from .._base.parameters import Rule, options
 from .._base.subsets import subsets_of
-from .._engine.construction import not_offered
-from .._engine.greedy_net import GreedyNet
-from .._engine.memory import require_memory
-from .._engine.space import Space, stacked, take
-from .._engine.threads import Workers
-from ._aggregation import aggregation_net
+from .._engine.core.space import Space, stacked, take
+from .._engine.papers.construction import not_offered
+from .._engine.runtime.memory import require_memory
+from .._engine.runtime.threads import Workers
+from .._engine.subsets.greedy_net import GreedyNet
 from ._centres import Centres
 from ._inputs import RULES, rng_of
+from ._paper.aggregation import aggregation_net
 
 
 class ApproxRNet(Centres):

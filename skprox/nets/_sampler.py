@@ -11,7 +11,7 @@ from sklearn.utils import Tags
 from .._base.atomic import updates
 from .._base.estimator import Estimator
 from .._base.parameters import Rule
-from .._engine.space import take
+from .._engine.core.space import take
 from ._inputs import RULES, class_numbers, metric_of, space_of
 from ._rnet import ApproxRNet
 

@@ -14,9 +14,9 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from .._base.metrics import EXACT_ALGORITHMS
-from .._engine.results import Pairs
-from .._engine.space import Space, take
-from .._engine.subsets import Ids
+from .._engine.core.results import Pairs
+from .._engine.core.space import Space, take
+from .._engine.subsets.exact import Ids
 from ._inputs import checked_space, neighbors_of
 
 _LIST_LENGTH = 16

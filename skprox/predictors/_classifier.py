@@ -11,9 +11,9 @@ from sklearn.utils import Tags
 from sklearn.utils.multiclass import check_classification_targets
 
 from .._base.atomic import reads
-from .._engine.memory import require_memory
-from .._engine.records import damaged
-from .._engine.threads import chunks
+from .._engine.runtime.memory import require_memory
+from .._engine.runtime.threads import chunks
+from .._engine.storage.records import damaged
 from ._predictor import Predictor, Targets
 
 

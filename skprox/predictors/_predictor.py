@@ -13,7 +13,7 @@ from .._base.containers import as_table
 from .._base.parameters import CALLABLE, COMMON_RULES, COUNT, NONE, Rule, options
 from .._base.queries import NeighborQueries
 from .._base.wrapping import NEIGHBORS, Wrapper, with_query_settings
-from .._engine.records import Record, damaged
+from .._engine.storage.records import Record, damaged
 from ..slack import SlackProjectionNeighbors
 
 Self = TypeVar("Self", bound="Predictor")

@@ -9,15 +9,15 @@ from .._base.metrics import EXACT_ALGORITHMS
 from .._base.model import Model
 from .._base.parameters import AUTO, COUNT, FACTOR, Rule, integer, options
 from .._base.points import PointNeighbors
-from .._engine.brute import Brute
-from .._engine.cell_building import CellBuilder, kmeans_layouts
-from .._engine.cell_index import CellIndex
-from .._engine.projection import MAX_COMPONENTS
-from .._engine.space import Searcher, Space
-from .._engine.threads import Workers
-from ._grid import Grid
-from ._net_grid import NetGrid
-from ._projected_tree import ProjectedTree
+from .._engine.core.space import Searcher, Space
+from .._engine.exact.brute import Brute
+from .._engine.ivf.backend import CellIndex
+from .._engine.ivf.build import CellBuilder, kmeans_layouts
+from .._engine.projection.projection import MAX_COMPONENTS
+from .._engine.runtime.threads import Workers
+from ._paper.grid import Grid
+from ._paper.net_grid import NetGrid
+from ._paper.projected_tree import ProjectedTree
 
 _CONSTRUCTIONS = "projected_tree", "grid", "net_grid"
 

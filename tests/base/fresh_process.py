@@ -70,7 +70,9 @@ def without_jit():
 
 def count_kernels():
     """Those that have been compiled or loaded."""
-    modules = [module for name, module in sys.modules.items() if name.startswith("skprox._kernels")]
+    from skprox._kernels.simd.sources import is_kernel_module
+
+    modules = [module for name, module in sys.modules.items() if is_kernel_module(name)]
     values = [value for module in modules for value in vars(module).values()]
     return sum(len(value.overloads) for value in values if isinstance(value, Dispatcher))
 

@@ -9,9 +9,10 @@ from numpy.testing import assert_array_equal
 from scipy import sparse
 
 import skprox
-from skprox._engine import duplicates, trees
-from skprox._engine.brute import Brute
-from skprox._engine.space import Space
+from skprox._engine.core import duplicates
+from skprox._engine.core.space import Space
+from skprox._engine.exact import trees
+from skprox._engine.exact.brute import Brute
 from skprox.curves._curves import from_list
 from tests import naive
 from tests.helpers import assert_identical, assert_same_neighbors, normal
@@ -62,7 +63,9 @@ def test_distinct_queries_among_crowds_meet_few_copies(measured, algorithm):
 
 @pytest.mark.parametrize("k", [1, 2, 5])
 def test_a_scan_keeps_k_copies_of_a_crowd_that_begins_in_a_later_block(monkeypatch, k):
-    monkeypatch.setattr("skprox._engine.brute._SCORES_AT_ONCE", 200)  # so that blocks are small
+    monkeypatch.setattr(
+        "skprox._engine.exact.brute._SCORES_AT_ONCE", 200
+    )  # so that blocks are small
     X = normal(2, 20).repeat(400, axis=0)
     ids = Slack(k, algorithm="brute").fit(X).kneighbors(X[[0, -1]])[1]
     assert_array_equal(ids, [np.arange(k), 400 + np.arange(k)])

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from skprox._engine.cell_index import CellIndex
+from skprox._engine.ivf.backend import CellIndex
 from tests import naive
 from tests.helpers import (
     EXACT_ALGORITHMS,

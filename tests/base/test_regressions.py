@@ -9,7 +9,7 @@ from numpy.testing import assert_array_equal
 from scipy.spatial.distance import cdist
 
 from skprox import SlackProjectionNeighbors
-from skprox._engine import brute
+from skprox._engine.exact import brute
 from tests.helpers import assert_identical, assert_recall, normal, structured
 
 

@@ -7,10 +7,10 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from skprox import CurveNeighbors
-from skprox._engine.interrupts import stop_flag
-from skprox._kernels import envelopes
-from skprox._kernels.jit import kernel
-from skprox.curves._visits import among_all
+from skprox._engine.runtime.interrupts import stop_flag
+from skprox._kernels.simd.jit import kernel
+from skprox.curves._candidates import among_all
+from skprox.curves._kernels import envelopes
 from tests import naive
 from tests.curves.cases import table, walks
 from tests.helpers import (

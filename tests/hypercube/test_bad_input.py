@@ -8,8 +8,8 @@ from scipy import sparse
 from scipy.spatial.distance import cdist
 
 from skprox import HypercubeLSHNeighbors
-from skprox._engine.cell_search import CellSearch
-from skprox._engine.tables import HashTables
+from skprox._engine.ivf.index import CellSearch
+from skprox._engine.lsh.tables import HashTables
 from tests import naive
 from tests.helpers import (
     assert_identical,

@@ -6,10 +6,10 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.spatial.distance import cdist
 
-from skprox._engine.cells import Cells, scan_below, scan_best
-from skprox._engine.memory import frozen
-from skprox._engine.metrics import Metric
-from skprox._engine.space import Space
+from skprox._engine.core.space import Space
+from skprox._engine.ivf.lists import Cells, scan_below, scan_best
+from skprox._engine.metrics.metric import Metric
+from skprox._engine.runtime.memory import frozen
 from skprox._kernels import selection
 
 examples = settings(deadline=None, max_examples=100, derandomize=True, database=None)

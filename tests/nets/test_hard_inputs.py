@@ -18,7 +18,7 @@ from skprox import (
     kth_neighbor_distance,
     minimum_spanning_tree,
 )
-from skprox._engine import memory
+from skprox._engine.runtime import memory
 from tests import naive
 from tests.helpers import col, grid, normal, structured
 from tests.nets.cases import ALGORITHMS, Case, assert_net

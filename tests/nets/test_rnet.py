@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
 from skprox import ApproxRNet
-from skprox._engine import coded_subsets, greedy_net
+from skprox._engine.subsets import greedy_net, quantized
 from skprox.nets import _centres
 from tests import naive
 from tests.helpers import col, grid, structured
@@ -110,8 +110,8 @@ def test_centres_in_cells(recall, monkeypatch):
         return effort
 
     monkeypatch.setattr(greedy_net.GreedyNet, "_sufficient_effort", record)
-    monkeypatch.setattr(coded_subsets, "_PAIRS_WORTH_CELLS", 0)
-    monkeypatch.setattr(coded_subsets, "_FEWEST_IN_CELLS", 1500)
+    monkeypatch.setattr(quantized, "_PAIRS_WORTH_CELLS", 0)
+    monkeypatch.setattr(quantized, "_FEWEST_IN_CELLS", 1500)
     X = structured(8000, n_features=24)
     net = ApproxRNet(2.5, eps=0.02, recall=recall, random_state=0).fit(X)
     assert efforts, "no subset was split into cells"

@@ -7,6 +7,7 @@ import joblib
 import numpy as np
 import pytest
 
+from skprox._kernels.simd.sources import is_kernel_module
 from tests.saved.cases import CASES
 from tests.saved.test_saved import arrays_in, each_path
 from tests.saved.write import answers
@@ -42,7 +43,7 @@ class WindowsNumPy:
 def test_models_fitted_there_answer_alike_and_open(monkeypatch):
     expected = {name: answers(case.fitted(), name) for name, case in CASES.items()}
     for name, module in list(sys.modules.items()):
-        if name.startswith("skprox.") and "_kernels" not in name and hasattr(module, "np"):
+        if name.startswith("skprox.") and not is_kernel_module(name) and hasattr(module, "np"):
             monkeypatch.setattr(module, "np", WindowsNumPy())
     for name, case in CASES.items():
         model = case.fitted()

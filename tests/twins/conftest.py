@@ -4,7 +4,10 @@ import sys
 
 import pytest
 
-from skprox._engine import brute, coded_subsets, duplicates, greedy_net, threads
+from skprox._engine.core import duplicates
+from skprox._engine.exact import brute
+from skprox._engine.runtime import threads
+from skprox._engine.subsets import greedy_net, quantized
 from skprox.lines import _tree
 from skprox.nets import _farthest_first
 
@@ -32,8 +35,8 @@ def small_blocks(monkeypatch):
         (duplicates, "_FEWEST_ROWS", 9),
         (duplicates, "_CROWDED", 0),
         (greedy_net, "_LEAF_SIZE", 80),
-        (coded_subsets, "_FEWEST_IN_CELLS", 128),
-        (coded_subsets, "_PAIRS_WORTH_CELLS", 0),
+        (quantized, "_FEWEST_IN_CELLS", 128),
+        (quantized, "_PAIRS_WORTH_CELLS", 0),
         (_farthest_first, "_N_LEADERS", 23),
         (_farthest_first, "_N_REFRESHED", 41),
         (_tree, "_LARGEST_LEAF", 5),

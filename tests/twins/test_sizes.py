@@ -14,11 +14,13 @@ from scipy.spatial.distance import cdist
 
 import skprox
 from skprox._base import metrics
-from skprox._engine import brute, coded_subsets, costs, greedy_net
-from skprox._engine.cell_index import CellIndex
-from skprox._engine.metrics import EUCLIDEAN
-from skprox._engine.space import Space
-from skprox._engine.threads import SERIAL
+from skprox._engine.core.space import Space
+from skprox._engine.exact import brute
+from skprox._engine.ivf.backend import CellIndex
+from skprox._engine.metrics.metric import EUCLIDEAN
+from skprox._engine.runtime import costs
+from skprox._engine.runtime.threads import SERIAL
+from skprox._engine.subsets import greedy_net, quantized
 from skprox.curves import _small
 from tests import naive
 from tests.helpers import grid, normal
@@ -87,7 +89,7 @@ def test_every_row_is_found_by_a_scan_of_one_block():
 )
 def test_exact_methods(small_blocks, monkeypatch, options, width, container, is_compiled):
     monkeypatch.setattr(metrics, "MIN_COMPILED_ROWS", 0 if is_compiled else np.inf)
-    monkeypatch.setattr("skprox._engine.trees._FEW_QUERIES", 0)
+    monkeypatch.setattr("skprox._engine.exact.trees._FEW_QUERIES", 0)
     X = points(N_ROWS + 3, width)
     D, rows = naive.distances(X, X, options.get("metric", "euclidean")), container(X)
     for n in SIZES:
@@ -158,10 +160,8 @@ def test_nets(small_blocks, monkeypatch, algorithm):
     D = naive.distances(X, X)
     centres = naive.greedy_net(D, 2.0)  # those of a prefix are a prefix of them
     # Any projection must do, and fitting one for each size would take most of the time.
-    projection = coded_subsets.quick_projection(
-        Space(X, EUCLIDEAN), np.random.default_rng(0), SERIAL
-    )
-    monkeypatch.setattr(coded_subsets, "quick_projection", lambda *arguments: projection)
+    projection = quantized.quick_projection(Space(X, EUCLIDEAN), np.random.default_rng(0), SERIAL)
+    monkeypatch.setattr(quantized, "quick_projection", lambda *arguments: projection)
     for n in SIZES:
         net = skprox.ApproxRNet(2.0, eps=0.0, algorithm=algorithm, random_state=0).fit(X[:n])
         expected, last = centres[centres < n], slice(max(n - 5, 0), n)

@@ -1,0 +1,1 @@
+"""Exact search: scans, trees and posting lists."""

@@ -1,0 +1,1 @@
+"""The inverted-file (IVF) index."""

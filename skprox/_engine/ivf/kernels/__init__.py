@@ -1,0 +1,1 @@
+"""The compiled loops that only the IVF index uses."""

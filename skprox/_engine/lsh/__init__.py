@@ -1,0 +1,1 @@
+"""Locality-sensitive hashing: the families of functions, and tables of their values."""

@@ -1,0 +1,1 @@
+"""The metrics, and true distances under them."""

@@ -1,0 +1,1 @@
+"""Mapping rows to a few Euclidean coordinates, and choosing how many."""

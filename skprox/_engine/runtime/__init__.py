@@ -1,0 +1,1 @@
+"""What the machine offers: threads, memory, interrupts and a model of costs."""

@@ -1,0 +1,1 @@
+"""Fitted state: how it is held in memory and written to a file."""

@@ -1,0 +1,1 @@
+"""What kernels are written with: SIMD vectors, instruction sets, and the compile cache."""

@@ -1,0 +1,65 @@
+"""Approximate search: the point index over an embedding proposes curves, and warping ranks them."""
+
+import dataclasses
+import math
+from typing import Any
+
+import numpy as np
+
+from .._engine.calibration.table import Effort
+from .._engine.core.results import Neighbors
+from .._engine.core.space import Space
+from .._engine.exact.brute import Brute
+from .._engine.ivf.backend import CellIndex
+from .._engine.ivf.build import CellBuilder, kmeans_layouts
+from .._engine.ivf.lists import scan_best
+from .._engine.ivf.single_query import N_TWINS
+from .._engine.metrics.metric import EUCLIDEAN
+from .._engine.runtime.threads import Workers
+from .._kernels.selection import add_twins
+from ._candidates import among
+from ._curves import Curves
+from ._pivots import Pivots
+from ._scan import CurveScan
+from ._space import CurveSpace
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class CurveIndex(CellIndex, kind="curve_index"):
+    @classmethod
+    def build(cls, space: CurveSpace, rng: np.random.Generator, workers: Workers) -> "CurveIndex":
+        pivots = Pivots.drawn_from(space, rng, workers)
+        images = Space(pivots.in_chunks(space.rows, workers), EUCLIDEAN, compiled=True)
+        builder = CellBuilder(images, Brute(), images.row_size, False, rng, workers)
+        search, homes = next(kmeans_layouts(builder))
+        search = search.with_rows(images.rows, 0, homes, workers)
+        search = search.replace(projection=search.projection.replace(embedding=pivots))
+        index = cls(None, CurveScan.pruning(space), search, math.inf)
+        trial = index.trial_on_rows(space, builder.held_out, workers)
+        return index.calibrated(space, trial, workers)
+
+    def approximate(
+        self, space: Any, queries: Curves, k: int, effort: Effort, workers: Workers
+    ) -> Neighbors:
+        """Candidates are warped in the order of their score, so that the limit falls early."""
+        result, search = Neighbors.empty(len(queries), k), self.search
+        keep = min(effort.n_candidates, len(space))
+
+        def answer(part: slice) -> None:
+            some = queries[part]
+            images = search.projection(some, search.projection.n_passes)
+            visits = images.points, search.route(some, images.points, effort.n_probes), keep
+            ids = scan_best(search.cells.ranking, *visits, n_spare=N_TWINS, in_order=True)
+            add_twins(search.twins, images, N_TWINS, ids)
+            bounds = np.arange(0, ids.size + 1, ids.shape[1])
+            result.put(part, among(space.rows, space.warping, some, bounds, ids.ravel()).nearest(k))
+
+        size = min(int(2e8 / (keep * space.rerank_cost)), 2**19 // keep, 256)
+        workers.map(answer, workers.split(len(queries), max(size, 1), smallest=1), "search")
+        return result
+
+    def check_against(self, space: Any) -> None:
+        super().check_against(space)
+        pivots = self.search.projection.embedding
+        has_pivots = isinstance(pivots, Pivots) and pivots.curves.shape[1] == space.rows.shape[1]
+        self.require(has_pivots and self.search.n_copies == 1, "the cells hold no such curves")

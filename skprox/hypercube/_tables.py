@@ -1,0 +1,101 @@
+"""Indyk and Motwani's scheme as a calibrated index, whose effort is the number of tables read."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from .._engine.calibration.backend import Index, Trial, held_out_count
+from .._engine.calibration.table import Calibration, Effort, confidence, ladder
+from .._engine.core.results import Neighbors, Pairs, nearest_of_batches
+from .._engine.core.space import Request, Searcher, Space, take
+from .._engine.lsh.families import HashFunctions
+from .._engine.lsh.tables import HashTables
+from .._engine.metrics.metric import Rows
+from .._engine.runtime.threads import SERIAL, Workers
+from ._tuning import Choice, table_cost
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class TablesIndex(Index, kind="tables_index"):
+    algorithm = "tables"
+
+    tables: HashTables
+
+    @classmethod
+    def build(
+        cls,
+        space: Space,
+        exact: Searcher,
+        choice: Choice,
+        rng: np.random.Generator,
+        workers: Workers,
+    ) -> "TablesIndex":
+        shuffled, count = rng.permutation(len(space)), choice.n_bits * choice.n_tables
+        functions = HashFunctions.draw(
+            space.metric, count, choice.width, take(space.rows, shuffled[:31]), rng
+        )
+        index = cls(
+            None,
+            exact,
+            HashTables.empty(functions, choice.n_tables).with_rows(space.rows, 0, workers),
+        )
+        held_out = shuffled[: held_out_count(space)]
+        if not len(held_out):
+            return index
+        return index.calibrated(space, index.trial_on_rows(space, held_out, workers), workers)
+
+    def approximate(
+        self, space: Space, queries: Rows, k: int, effort: Effort, workers: Workers
+    ) -> Neighbors:
+        result = Neighbors.empty(queries.shape[0], k)
+
+        def search(part: slice) -> None:
+            some = queries[part]
+            keys = self.tables.keys(some, SERIAL)[:, : effort.n_probes]
+            batches = (
+                Pairs(owners, ids, space.measure(some, owners, ids))
+                for owners, ids in self.tables.candidates(keys, effort.n_seen)
+            )
+            result.put(part, nearest_of_batches(batches, len(keys), k))
+
+        workers.map(search, workers.split(queries.shape[0], 512), "search")
+        return result
+
+    def effort(self, space: Space, k: int, request: Request) -> Effort | None:
+        effort = super().effort(space, k, request)
+        return None if effort is None or effort.n_probes > len(self.tables) else effort
+
+    def fixed_effort(self, table: Calibration, space: Space, k: int, count: int) -> Effort:
+        return table.having_seen(k, count)._replace(n_probes=len(self.tables), n_seen=max(count, k))
+
+    def tabulate(self, space: Space, trial: Trial, workers: Workers) -> Calibration:
+        """A neighbour is found from the first table on in which it shares the query's key."""
+        (n_queries, k_max), n_tables = trial.truth.shape, len(self.tables)
+        keys, first = self.tables.keys(trial.queries, workers), np.full(trial.truth.shape, n_tables)
+        row_keys = np.empty(len(space), np.uint64)
+        for table, entries in reversed(list(enumerate(self.tables.entries))):
+            row_keys[entries.astype(np.uint32)] = entries >> np.uint64(32)
+            first[row_keys[trial.truth] == keys[:, table, None]] = table
+        ks, probes = ladder(k_max, 1.16), ladder(n_tables, 1.1)
+        hits = np.cumsum(first[..., None] < probes, axis=1, dtype=np.int32)[:, ks - 1, :, None]
+        moments: Any = np.stack([hits.sum(axis=0), np.square(hits).sum(axis=0)])
+        n_met = np.cumsum(self.tables.buckets(keys)[1].mean(axis=0))[probes - 1]
+        n_distinct = -len(space) * np.expm1(-n_met / len(space))
+        prices = table_cost(space, self.tables.functions.count, probes, n_met, n_distinct)
+        lengths = np.ones(1, np.int64)  # every row met is measured
+        return Calibration(
+            ks, probes, lengths, *confidence(moments, n_queries, ks), n_met, prices, 0.0
+        )
+
+    def extended(self, space: Space, first: int, workers: Workers) -> "TablesIndex":
+        tables = self.tables.with_rows(space.rows, first, workers)
+        return super().extended(space, first, workers).replace(tables=tables)
+
+    def without(self, space: Space) -> "TablesIndex":
+        assert space.alive is not None
+        return super().without(space).replace(tables=self.tables.restricted(space.alive))
+
+    def check_against(self, space: Space) -> None:
+        super().check_against(space)
+        self.tables.check_against(*space.rows.shape)

@@ -1,0 +1,1 @@
+"""The compiled loops that only ``skprox.lines`` uses."""

@@ -1,0 +1,51 @@
+"""Records as plain data, and the checks that stand between a file and the kernels."""
+
+import numpy as np
+import pytest
+
+from skprox._engine.ivf.lists import Cells
+from skprox._engine.ivf.quantizer import Router
+from skprox._engine.storage.records import from_plain, to_plain
+
+
+@pytest.fixture
+def cells():
+    points = np.random.default_rng(0).normal(size=(50, 16)).astype(np.float32)
+    return Cells.of(points, points[:3], np.arange(50, dtype=np.int32) % 3, 0)
+
+
+def test_round_trip_shares_arrays_and_never_writes_to_them(cells):
+    plain = to_plain(Router(cells, breadth=2.0))
+    assert (plain["kind"], plain["centres"]["kind"]) == ("router", "cells")
+    router = from_plain(plain)
+    assert isinstance(router, Router)
+    np.testing.assert_equal(to_plain(router), plain)
+    assert np.shares_memory(router.centres.codes, cells.codes)
+    assert not router.centres.codes.flags.writeable
+    assert not router.centres.owns_codes
+
+
+@pytest.mark.parametrize(
+    ("name", "damage"),
+    [
+        ("codes", lambda codes: codes[:-1]),
+        ("steps", lambda steps: steps.astype(np.float64)),
+        ("sizes", lambda sizes: sizes + 100),
+        ("home_sizes", lambda sizes: -sizes),
+        ("starts", lambda starts: starts[[0, 2, 1, 3]]),
+        ("origins", lambda origins: origins[:, :8]),
+        ("reach", lambda reach: None),
+    ],
+)
+def test_damage_is_refused(cells, name, damage):
+    plain = to_plain(cells)
+    with pytest.raises(ValueError, match="damaged"):
+        from_plain(plain | {name: damage(plain[name])})
+
+
+def test_missing_field_and_unknown_ids_are_refused(cells):
+    with pytest.raises(ValueError, match="damaged"):
+        from_plain({name: value for name, value in to_plain(cells).items() if name != "ids"})
+    cells.check_ids(16, 50)
+    with pytest.raises(ValueError, match="ids lie outside"):
+        cells.check_ids(16, 49)
