@@ -6,10 +6,10 @@ from typing import Any
 from sklearn.metrics import DistanceMetric
 from sklearn.neighbors import VALID_METRICS, VALID_METRICS_SPARSE
 
-from .._engine.core.space import Searcher, Space
+from .._engine.core.space import Backend, Space
 from .._engine.exact.brute import Brute
 from .._engine.exact.precomputed import Precomputed
-from .._engine.exact.sparse import InvertedLists
+from .._engine.exact.sparse import PostingLists
 from .._engine.exact.trees import MAX_TREE_COLUMNS, Tree, can_prune, suits_tree
 from .._engine.metrics.distances import has_kernel
 from .._engine.metrics.metric import Metric
@@ -113,13 +113,13 @@ def needs_kernel(space: Space) -> bool:
     return space.is_sparse and space.metric.name == "minkowski"
 
 
-def exact_search(space: Space, algorithm: str, leaf_size: int) -> tuple[Space, Searcher]:
+def exact_search(space: Space, algorithm: str, leaf_size: int) -> tuple[Space, Backend]:
     """The exact method that was asked for, or under ``"auto"`` the quickest, and its space."""
     space, metric = space.uncompiled(), space.metric
     if metric.name == "precomputed" and (space.is_sparse or algorithm in ("auto", "brute")):
         return space, Precomputed()
     if not space.is_sparse:
-        searcher = _dense_searcher(space, algorithm, leaf_size)
+        searcher = _dense_backend(space, algorithm, leaf_size)
         is_slow_in_scipy = isinstance(searcher, Brute) and not metric.is_euclidean
         if is_slow_in_scipy and is_worth_compiling(space) and has_kernel(metric, False):
             return space.packed().replace(compiled=True), searcher
@@ -129,11 +129,11 @@ def exact_search(space: Space, algorithm: str, leaf_size: int) -> tuple[Space, S
     require_sparse_support(space)
     is_worth_lists = is_worth_compiling(space) or needs_kernel(space)
     if is_worth_lists and has_kernel(metric, is_sparse=True):
-        return space.replace(compiled=True), InvertedLists.of(space)
+        return space.replace(compiled=True), PostingLists.of(space)
     return space, Brute()
 
 
-def _dense_searcher(space: Space, algorithm: str, leaf_size: int) -> Searcher:
+def _dense_backend(space: Space, algorithm: str, leaf_size: int) -> Backend:
     metric = space.metric
     is_triangular = metric.name != "minkowski" or metric.params["p"] >= 1
     if algorithm == "auto":

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._engine.core.space import Searcher, Space
+from .._engine.core.space import Backend, Space
 from .._engine.metrics.metric import Rows
 from .._engine.runtime.threads import Workers
 from .._engine.storage.records import Record
@@ -21,7 +21,7 @@ class Model(Record, kind="neighbors"):
     """
 
     space: Space
-    searcher: Searcher
+    searcher: Backend
     seed: int
     n_ids: int
     ids: NDArray[np.int64] | None = None  # of each position; None while they are equal

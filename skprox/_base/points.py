@@ -8,8 +8,8 @@ from scipy import sparse
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_non_negative
 
-from .._engine.calibration.backend import Index
-from .._engine.core.space import Searcher, Space
+from .._engine.calibration.backend import CalibratedBackend
+from .._engine.core.space import Backend, Space
 from .._engine.exact.trees import suits_tree
 from .._engine.metrics.metric import Metric, Rows
 from .._engine.projection.intrinsic_dimension import apparent_dimension
@@ -54,7 +54,7 @@ class PointNeighbors(UpdatableNeighbors):
 
     def _build_index(
         self, space: Space, rng: np.random.Generator, workers: Workers
-    ) -> tuple[Space, Searcher]:
+    ) -> tuple[Space, Backend]:
         """The index and its space. Under ``"auto"`` it may be an exact method that is quicker."""
         raise NotImplementedError
 
@@ -156,9 +156,11 @@ class PointNeighbors(UpdatableNeighbors):
 
     def _build(
         self, space: Space, rng: np.random.Generator, workers: Workers
-    ) -> tuple[Space, Searcher]:
+    ) -> tuple[Space, Backend]:
         is_auto = self.algorithm == "auto"
-        if self.algorithm in EXACT_ALGORITHMS or (is_auto and not self._may_pay(space)):
+        if self.algorithm in EXACT_ALGORITHMS or (
+            is_auto and not self._may_be_worth_indexing(space)
+        ):
             return exact_search(space, self.algorithm, self.leaf_size)
         if not self._serves(space):
             raise ValueError(
@@ -169,11 +171,15 @@ class PointNeighbors(UpdatableNeighbors):
         with serial_blas:
             indexed, index = self._build_index(space.replace(compiled=True), rng, workers)
         k, request = self._typical_k(space), self._request_among()
-        if is_auto and isinstance(index, Index) and not index.beats_scan(indexed, k, request):
+        if (
+            is_auto
+            and isinstance(index, CalibratedBackend)
+            and not index.beats_scan(indexed, k, request)
+        ):
             return exact_search(space, self.algorithm, self.leaf_size)
         return indexed, index
 
-    def _may_pay(self, space: Space) -> bool:
+    def _may_be_worth_indexing(self, space: Space) -> bool:
         """Whether an index is worth trying. Decided in milliseconds."""
         if not is_worth_indexing(space) or not self._serves(space):
             return False

@@ -7,7 +7,7 @@ from .._engine.exact.trees import suits_tree
 from .._engine.metrics.distances import has_kernel
 from .._engine.runtime.threads import Workers
 from .._engine.subsets.exact import Subsets
-from .._engine.subsets.quantized import CodedSubsets
+from .._engine.subsets.quantized import QuantizedSubsets
 from .metrics import is_worth_compiling, needs_kernel
 
 _MIN_CODED_COLUMNS = 7  # in fewer, a k-d tree wins
@@ -27,7 +27,7 @@ def subsets_of(space: Space, algorithm: str, rng: np.random.Generator, workers: 
     wants_index = algorithm == "index" or (algorithm == "auto" and is_large and not has_tree)
     if space.metric.is_euclidean and not space.is_sparse:
         if wants_index:
-            return CodedSubsets(space.replace(compiled=True), rng, workers)
+            return QuantizedSubsets(space.replace(compiled=True), rng, workers)
     elif can_compile and (wants_index or needs_kernel(space)):
         return Subsets(space.packed().replace(compiled=True), workers)
     return Subsets(space, workers)

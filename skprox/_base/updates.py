@@ -5,8 +5,8 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._engine.calibration.backend import Index
-from .._engine.core.space import Request, Searcher, Space, take
+from .._engine.calibration.backend import CalibratedBackend
+from .._engine.core.space import Backend, Request, Space, take
 from .._engine.papers.construction import Construction, not_offered
 from .._engine.runtime.threads import Workers
 from .._engine.storage.records import damaged
@@ -30,11 +30,11 @@ def is_worth_indexing(space: Space) -> bool:
 
 
 class UpdatableNeighbors(NeighborQueries):
-    """Subclasses validate rows into a ``Space``, and build a ``Searcher`` for one."""
+    """Subclasses validate rows into a ``Space``, and build a ``Backend`` for one."""
 
     def _build(
         self, space: Space, rng: np.random.Generator, workers: Workers
-    ) -> tuple[Space, Searcher]:
+    ) -> tuple[Space, Backend]:
         """A searcher, and the space in the storage that suits it."""
         raise NotImplementedError
 
@@ -104,7 +104,7 @@ class UpdatableNeighbors(NeighborQueries):
         return self
 
     def _fit(self, space: Space, workers: Workers) -> None:
-        self._adopt(self._trained(Model(space, Searcher(), self._draw_seed(), len(space)), workers))
+        self._adopt(self._trained(Model(space, Backend(), self._draw_seed(), len(space)), workers))
 
     def _update(self, model: Model, workers: Workers) -> None:
         """Adopt a model with rows added or removed, after any upkeep that is due."""
@@ -127,7 +127,7 @@ class UpdatableNeighbors(NeighborQueries):
     def _reviewed(self, model: Model, workers: Workers) -> Model:
         """Check recall around the newest rows. If they have drifted, retrain or search harder."""
         index, space = model.searcher, model.space
-        if not isinstance(index, Index) or index.calibration is None:
+        if not isinstance(index, CalibratedBackend) or index.calibration is None:
             return model
         newest = model.remaining()[-model.n_unreviewed :]
         newest = newest[:: len(newest) // 600 + 1]
@@ -164,7 +164,11 @@ class UpdatableNeighbors(NeighborQueries):
 
 def _calibrated_on_sample(model: Model, workers: Workers) -> Model:
     index, space = model.searcher, model.space
-    if model.sample_queries is None or not isinstance(index, Index) or not space.n_alive:
+    if (
+        model.sample_queries is None
+        or not isinstance(index, CalibratedBackend)
+        or not space.n_alive
+    ):
         return model
     trial = index.trial(space, model.sample_queries, workers)
     return model.replace(searcher=index.calibrated(space, trial, workers))

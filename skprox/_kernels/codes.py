@@ -70,7 +70,7 @@ def rounding_slack(n_components: int) -> int:
 
 
 @inline
-def size_up(
+def measure_residual(
     points: NDArray[np.float32], point: int, origins: NDArray[np.float32], cell: int, peak: float
 ) -> tuple[np.float32, np.float32]:
     """A point's squared distance to an origin, and the step of a code with this largest value."""
@@ -116,7 +116,7 @@ def encode(
     n_groups = points.shape[1] // 4
     for point in range(len(points)):
         slot, cell = slots[point], index(cells[point])
-        tiles.squares[slot], step = size_up(points, point, tiles.origins, cell, POINT_PEAK)
+        tiles.squares[slot], step = measure_residual(points, point, tiles.origins, cell, POINT_PEAK)
         tiles.steps[slot], scale = step, np.float32(1) / step
         quantise(points, point, tiles.origins, cell, scale, np.float32(0), code, index(0))
         even = odd = 0

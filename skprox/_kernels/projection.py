@@ -43,13 +43,13 @@ class Scratch(NamedTuple):
     steps: NDArray[np.float32]  # (4,): what one unit of ``products`` is worth
 
 
-class Images(NamedTuple):
+class Projected(NamedTuple):
     points: NDArray[np.float32]  # (rows, components)
     tails: NDArray[np.float32]  # squared length that was dropped; inf for a row with no angle
     fingerprints: NDArray[np.uint32]  # equal for equal rows
 
-    def part(self, rows: Any) -> "Images":
-        return Images(self.points[rows], self.tails[rows], self.fingerprints[rows])
+    def part(self, rows: Any) -> "Projected":
+        return Projected(self.points[rows], self.tails[rows], self.fingerprints[rows])
 
 
 @inline
@@ -97,7 +97,7 @@ def project(
     axes: NDArray[np.int32],
     n_passes: int,
     scratch: Scratch,
-    out: Images,
+    out: Projected,
 ) -> None:
     """Fill ``out`` with the images of ``(rows - origin) * unit``."""
     n_rows, width = rows.shape

@@ -13,7 +13,7 @@ from llvmlite import ir
 from numba import types
 from numpy.typing import NDArray
 
-from .codes import QUERY_PEAK, Tiles, quantise, size_up
+from .codes import QUERY_PEAK, Tiles, measure_residual, quantise
 from .selection import Shortlists, shrink
 from .simd.isa import I16, I32, LANES, WORDS
 from .simd.jit import index, inline, kernel
@@ -35,11 +35,11 @@ from .simd.products import QUERIES_AT_ONCE, QUERY_OFFSET, Product, tile_count
 SPAN = LANES  # tiles scored at a time
 
 # A visit is ``late << 62 | cell << 32 | query``, so sorting groups visits by cell.
-CELL_SHIFT, _LATE = 32, 1 << 62
-_QUERY_BITS, _CELL_BITS = (1 << 32) - 1, (1 << 30) - 1
+LIST_SHIFT, _LATE = 32, 1 << 62
+_QUERY_BITS, _LIST_BITS = (1 << 32) - 1, (1 << 30) - 1
 
 
-class Party(NamedTuple):
+class QueryBlock(NamedTuple):
     """Scratch space for the queries that visit a cell together."""
 
     queries: NDArray[np.int64]  # (4,)
@@ -51,7 +51,7 @@ class Party(NamedTuple):
 
 
 @kernel
-def list_visits(probes: NDArray[np.int32], out: NDArray[np.int64]) -> int:
+def pack_probes(probes: NDArray[np.int32], out: NDArray[np.int64]) -> int:
     """Write a visit for each probe that is not negative, and return how many.
 
     A query's first probe sorts before all later ones: the nearest cell sets a tight limit early.
@@ -60,19 +60,19 @@ def list_visits(probes: NDArray[np.int32], out: NDArray[np.int64]) -> int:
     for query in range(len(probes)):
         for rank in range(probes.shape[1]):
             cell = index(probes[query, rank])
-            out[count] = (_LATE if rank else 0) | cell << CELL_SHIFT | query
+            out[count] = (_LATE if rank else 0) | cell << LIST_SHIFT | query
             count += cell >= 0
     return count
 
 
-@primitive(lambda tiles, first, count, party, size, slack, ahead: types.none)
+@primitive(lambda tiles, first, count, block, size, slack, ahead: types.none)
 def _score_tiles(
-    emit: Emitter, tiles: Any, first: Any, count: Any, party: Any, size: Any, slack: Any, ahead: Any
+    emit: Emitter, tiles: Any, first: Any, count: Any, block: Any, size: Any, slack: Any, ahead: Any
 ) -> None:
     """Fill a party's scores and hits, straight from the registers that hold the products."""
     builder, offset = emit.builder, first.type
     codes, steps, squares = (emit.field(0, tiles, name) for name in ("codes", "steps", "squares"))
-    own = {name: emit.field(3, party, name) for name in Party._fields}
+    own = {name: emit.field(3, block, name) for name in QueryBlock._fields}
 
     def per_query(name: str, row: int) -> list[ir.Value]:
         places = range(row * QUERIES_AT_ONCE, (row + 1) * QUERIES_AT_ONCE)
@@ -123,8 +123,8 @@ def _score_tiles(
 
 
 @inline
-def _tiles_hit(party: Party, member: int, n_tiles: int) -> int:
-    return below(splat(np.int32(0)), load(party.hits, member * SPAN)) & ((1 << n_tiles) - 1)
+def _tiles_hit(block: QueryBlock, member: int, n_tiles: int) -> int:
+    return below(splat(np.int32(0)), load(block.hits, member * SPAN)) & ((1 << n_tiles) - 1)
 
 
 @inline
@@ -134,20 +134,20 @@ def _gather(
     visits: NDArray[np.int64],
     at: int,
     limits: NDArray[np.int32],
-    party: Party,
+    block: QueryBlock,
 ) -> tuple[int, int]:
     """Encode the next visitors of one cell, passing over those that it is too far from.
 
     Returns the size of the party and the position of the next visit.
     """
-    key, size, width = visits[at] >> CELL_SHIFT, 0, points.shape[1]
-    cell, origins = key & _CELL_BITS, tiles.origins
-    while size < QUERIES_AT_ONCE and at < len(visits) and visits[at] >> CELL_SHIFT == key:
+    key, size, width = visits[at] >> LIST_SHIFT, 0, points.shape[1]
+    cell, origins = key & _LIST_BITS, tiles.origins
+    while size < QUERIES_AT_ONCE and at < len(visits) and visits[at] >> LIST_SHIFT == key:
         query = visits[at] & _QUERY_BITS
-        square, step = size_up(points, query, origins, cell, QUERY_PEAK)
-        party.queries[size], party.limits[size] = query, limits[query]
-        party.terms[0, size], party.terms[1, size] = square, step + step
-        party.terms[2, size] = np.float32(1) / step
+        square, step = measure_residual(points, query, origins, cell, QUERY_PEAK)
+        block.queries[size], block.limits[size] = query, limits[query]
+        block.terms[0, size], block.terms[1, size] = square, step + step
+        block.terms[2, size] = np.float32(1) / step
         gap = max(np.sqrt(square) * np.float32(0.9999) - tiles.reach[cell], np.float32(0))
         size += np.float32(gap * gap).view(np.int32) <= limits[query]
         at += 1
@@ -156,18 +156,18 @@ def _gather(
         ahead = visits[min(at + member, len(visits) - 1)] & _QUERY_BITS
         for column in range(0, width, LANES):
             prefetch(points, ahead * width + column)
-        query, scale, offset = party.queries[member], party.terms[2, member], QUERY_OFFSET
-        quantise(points, query, origins, cell, scale, np.float32(offset), party.codes, member)
+        query, scale, offset = block.queries[member], block.terms[2, member], QUERY_OFFSET
+        quantise(points, query, origins, cell, scale, np.float32(offset), block.codes, member)
     return size, at
 
 
 @inline
 def _look_ahead(tiles: Tiles, visits: NDArray[np.int64], at: int) -> tuple[int, int, int]:
     """Where the visits to this cell end, and the tiles of the next cell, in words."""
-    key = visits[at] >> CELL_SHIFT
-    while at < len(visits) and visits[at] >> CELL_SHIFT == key:
+    key = visits[at] >> LIST_SHIFT
+    while at < len(visits) and visits[at] >> LIST_SHIFT == key:
         at += 1
-    cell = visits[min(at, len(visits) - 1)] >> CELL_SHIFT & _CELL_BITS
+    cell = visits[min(at, len(visits) - 1)] >> LIST_SHIFT & _LIST_BITS
     first, words = tiles.starts[cell], tiles.codes.shape[1] * LANES
     for column in range(0, tiles.origins.shape[1], LANES):
         prefetch(tiles.origins, cell * tiles.origins.shape[1] + column)
@@ -180,7 +180,7 @@ def scan_best(
     points: NDArray[np.float32],
     visits: NDArray[np.int64],
     keep: int,
-    party: Party,
+    block: QueryBlock,
     lists: Shortlists,
 ) -> None:
     """Leave at least the best ``keep`` points that each query meets in its list."""
@@ -189,22 +189,22 @@ def scan_best(
     while at < len(visits):
         if at >= leave:
             leave, ahead, ahead_end = _look_ahead(tiles, visits, at)
-        cell = visits[at] >> CELL_SHIFT & _CELL_BITS
-        size, at = _gather(tiles, points, visits, at, lists.limits, party)
+        cell = visits[at] >> LIST_SHIFT & _LIST_BITS
+        size, at = _gather(tiles, points, visits, at, lists.limits, block)
         end = tiles.starts[cell] + (tile_count(tiles.sizes[cell]) if size else 0)
         for first in range(tiles.starts[cell], end, SPAN):
             n_tiles = min(SPAN, end - first)
             for tile in range(first, first + n_tiles):
                 prefetch(tiles.ids, tile * LANES)
-            _score_tiles(tiles, first, n_tiles, party, size, 0, ahead)
+            _score_tiles(tiles, first, n_tiles, block, size, 0, ahead)
             if ahead + n_tiles * half_tile < ahead_end:
                 ahead += n_tiles * half_tile
             for member in range(size):
-                query, hit = party.queries[member], _tiles_hit(party, member, n_tiles)
-                count, limit = lists.counts[query], party.limits[member]
+                query, hit = block.queries[member], _tiles_hit(block, member, n_tiles)
+                count, limit = lists.counts[query], block.limits[member]
                 while hit:
                     tile, hit = lowest_bit(hit), hit & (hit - 1)
-                    scores = load(party.scores, (member * SPAN + tile) * LANES)
+                    scores = load(block.scores, (member * SPAN + tile) * LANES)
                     bits, to = below(scores, limit), query * capacity + count
                     store_chosen(lists.scores, to, maximum(scores, 0), bits)
                     store_chosen(lists.ids, to, load(tiles.ids, (first + tile) * LANES), bits)
@@ -212,7 +212,7 @@ def scan_best(
                     if count > capacity - 2 * LANES:
                         shrink(lists, query, keep, keep >> 2)
                         count, limit = lists.counts[query], lists.limits[query]
-                party.limits[member] = limit
+                block.limits[member] = limit
 
 
 @kernel
@@ -222,7 +222,7 @@ def scan_below(
     visits: NDArray[np.int64],
     limits: NDArray[np.int32],
     slack: int,
-    party: Party,
+    block: QueryBlock,
     owners: NDArray[np.int32],
     ids: NDArray[np.int32],
 ) -> tuple[int, int]:
@@ -233,22 +233,22 @@ def scan_below(
     """
     at = count = 0
     while at < len(visits):
-        cell = visits[at] >> CELL_SHIFT & _CELL_BITS
+        cell = visits[at] >> LIST_SHIFT & _LIST_BITS
         start, n_all = tiles.starts[cell], tile_count(tiles.sizes[cell])
         if count + (QUERIES_AT_ONCE * n_all + 1) * LANES > len(ids):
             break
-        size, at = _gather(tiles, points, visits, at, limits, party)
+        size, at = _gather(tiles, points, visits, at, limits, block)
         for first in range(start, start + (n_all if size else 0), SPAN):
             n_tiles = min(SPAN, start + n_all - first)
-            _score_tiles(tiles, first, n_tiles, party, size, slack, 0)
+            _score_tiles(tiles, first, n_tiles, block, size, slack, 0)
             for member in range(size):
                 owner, hit = (
-                    splat(np.int32(party.queries[member])),
-                    _tiles_hit(party, member, n_tiles),
+                    splat(np.int32(block.queries[member])),
+                    _tiles_hit(block, member, n_tiles),
                 )
                 while hit:
                     tile, hit = lowest_bit(hit), hit & (hit - 1)
-                    bits = index(party.hits[member, tile])
+                    bits = index(block.hits[member, tile])
                     store(owners, count, owner)
                     store_chosen(ids, count, load(tiles.ids, (first + tile) * LANES), bits)
                     count += count_bits(bits)

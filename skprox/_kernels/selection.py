@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from .projection import Images
+from .projection import Projected
 from .simd.isa import LANES
 from .simd.jit import index, inline, kernel
 from .simd.lanes import (
@@ -109,7 +109,7 @@ def _drop_repeats(lists: Shortlists, query: int, places: NDArray[np.int32]) -> N
 
 
 @kernel
-def harvest(
+def extract_best(
     lists: Shortlists, keep: int, n_copies: int, places: NDArray[np.int32], out: NDArray[np.int32]
 ) -> None:
     """Write each query's best ``keep`` distinct ids to ``out``, the very best first.
@@ -185,13 +185,13 @@ def keep_nearest(
 
 
 @kernel
-def add_twins(
+def add_duplicates(
     keys: NDArray[np.uint64],
-    images: Images,
-    n_twins: int,
+    images: Projected,
+    n_duplicates: int,
     candidates: NDArray[np.int32],
 ) -> None:
-    """Put rows with a query's fingerprint in its last ``n_twins`` columns, unless already there.
+    """Put rows with a query's fingerprint in its last ``n_duplicates`` columns, unless already there.
 
     ``keys`` holds ``fingerprint << 32 | id`` of the fitted rows, sorted. A query with no angle ties
     with all rows, which no scan can rank: it loses its candidates, and goes to exact search.
@@ -207,7 +207,7 @@ def add_twins(
             half = length >> 1
             at += half * (keys[at + half - 1] >> np.uint64(32) < fingerprint)
             length -= half
-        for column in range(width - n_twins, width):
+        for column in range(width - n_duplicates, width):
             if at >= len(keys) or keys[at] >> np.uint64(32) != fingerprint:
                 break
             name, known = np.int32(keys[at]), False

@@ -22,12 +22,12 @@ from .._base.model import Model
 from .._base.parameters import COUNT, FACTOR, NONE, Rule, integer, options, real
 from .._base.updates import MIN_INDEXED_ROWS, UpdatableNeighbors
 from .._base.validation import SparseRowsError
-from .._engine.core.space import Searcher, Space
+from .._engine.core.space import Backend, Space
 from .._engine.metrics.metric import Metric
 from .._engine.runtime.blas import serial_blas
 from .._engine.runtime.threads import Workers
 from ._curves import Curves, from_columns, from_list, from_padded, transposing_hint
-from ._ivf import CurveIndex
+from ._ivf import CurveBackend
 from ._paper.grid import CurveGrid
 from ._scan import CurveScan
 from ._space import CurveSpace
@@ -262,7 +262,7 @@ class CurveNeighbors(UpdatableNeighbors):
 
     def _build(
         self, space: Any, rng: np.random.Generator, workers: Workers
-    ) -> tuple[Space, Searcher]:
+    ) -> tuple[Space, Backend]:
         if self.algorithm == "grid":
             if space.metric.params["p"] != math.inf:
                 raise ValueError(
@@ -277,7 +277,7 @@ class CurveNeighbors(UpdatableNeighbors):
         if self.recall == 1 or len(space) < (MIN_INDEXED_ROWS if is_auto else _MIN_PRUNED_CURVES):
             return space, CurveScan.pruning(space)
         with serial_blas:
-            index = CurveIndex.build(space, rng, workers)
+            index = CurveBackend.build(space, rng, workers)
         if is_auto and not index.beats_scan(space, self._typical_k(space), self._request_among()):
             return space, index.exact
         return space, index

@@ -6,17 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from .._engine.calibration.table import Effort
+from .._engine.calibration.table import SearchParams
 from .._engine.core.results import Neighbors
 from .._engine.core.space import Space
 from .._engine.exact.brute import Brute
-from .._engine.ivf.backend import CellIndex
+from .._engine.ivf.backend import IVFBackend
 from .._engine.ivf.build import CellBuilder, kmeans_layouts
 from .._engine.ivf.lists import scan_best
-from .._engine.ivf.single_query import N_TWINS
+from .._engine.ivf.single_query import N_DUPLICATES
 from .._engine.metrics.metric import EUCLIDEAN
 from .._engine.runtime.threads import Workers
-from .._kernels.selection import add_twins
+from .._kernels.selection import add_duplicates
 from ._candidates import among
 from ._curves import Curves
 from ._pivots import Pivots
@@ -25,9 +25,9 @@ from ._space import CurveSpace
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class CurveIndex(CellIndex, kind="curve_index"):
+class CurveBackend(IVFBackend, kind="curve_index"):
     @classmethod
-    def build(cls, space: CurveSpace, rng: np.random.Generator, workers: Workers) -> "CurveIndex":
+    def build(cls, space: CurveSpace, rng: np.random.Generator, workers: Workers) -> "CurveBackend":
         pivots = Pivots.drawn_from(space, rng, workers)
         images = Space(pivots.in_chunks(space.rows, workers), EUCLIDEAN, compiled=True)
         builder = CellBuilder(images, Brute(), images.row_size, False, rng, workers)
@@ -39,7 +39,7 @@ class CurveIndex(CellIndex, kind="curve_index"):
         return index.calibrated(space, trial, workers)
 
     def approximate(
-        self, space: Any, queries: Curves, k: int, effort: Effort, workers: Workers
+        self, space: Any, queries: Curves, k: int, effort: SearchParams, workers: Workers
     ) -> Neighbors:
         """Candidates are warped in the order of their score, so that the limit falls early."""
         result, search = Neighbors.empty(len(queries), k), self.search
@@ -49,8 +49,8 @@ class CurveIndex(CellIndex, kind="curve_index"):
             some = queries[part]
             images = search.projection(some, search.projection.n_passes)
             visits = images.points, search.route(some, images.points, effort.n_probes), keep
-            ids = scan_best(search.cells.ranking, *visits, n_spare=N_TWINS, in_order=True)
-            add_twins(search.twins, images, N_TWINS, ids)
+            ids = scan_best(search.cells.ranking, *visits, n_spare=N_DUPLICATES, in_order=True)
+            add_duplicates(search.twins, images, N_DUPLICATES, ids)
             bounds = np.arange(0, ids.size + 1, ids.shape[1])
             result.put(part, among(space.rows, space.warping, some, bounds, ids.ravel()).nearest(k))
 

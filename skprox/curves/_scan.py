@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._engine.core.results import Neighbors, PairBudget, Pairs
-from .._engine.core.space import Request, Searcher
+from .._engine.core.space import Backend, Request
 from .._engine.runtime.memory import round_up
 from .._engine.runtime.threads import Workers, chunks
 from .._engine.storage.records import Record
@@ -78,7 +78,7 @@ def _summarised(curves: Curves, n_stretches: int) -> NDArray[np.float64]:
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class CurveScan(Searcher, kind="curve_scan"):
+class CurveScan(Backend, kind="curve_scan"):
     summaries: CurveSummaries | None = None  # None computes every distance in full
 
     @classmethod

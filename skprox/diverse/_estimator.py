@@ -12,15 +12,15 @@ from .._base.parameters import COUNT, FINITE_LENGTH, NONE, Rule, options
 from .._base.points import PointNeighbors
 from .._base.validation import check_result_fits, check_sorting
 from .._engine.core.results import Neighbors, Pairs
-from .._engine.core.space import Request, Searcher, Space
-from .._engine.exact.sparse import exhaustive_searcher
+from .._engine.core.space import Backend, Request, Space
+from .._engine.exact.sparse import exhaustive_backend
 from .._engine.ivf.build import CellBuilder, kmeans_layouts
 from .._engine.lsh.families import HASHED_METRICS, has_family
 from .._engine.runtime.threads import Workers
 from ._paper.coresets import CoresetTables
 from ._picking import least_gaps
 from ._search import Question, search
-from ._summaries import SummarisedIndex
+from ._summaries import SummarisedBackend
 
 _CORESETS = "coreset", "robust_coreset"
 
@@ -281,7 +281,7 @@ class DiverseRadiusNeighbors(PointNeighbors):
         )
         return Neighbors(found.distances, np.where(found.ids < 0, -1, model.ids_at(found.ids)))
 
-    def _search(self, searcher: Searcher, question: Question, request: Request) -> Neighbors:
+    def _search(self, searcher: Backend, question: Question, request: Request) -> Neighbors:
         if not request.n_allowed(self._model.space):
             shape = len(question.radii), question.k
             return Neighbors(np.full(shape, np.inf), np.full(shape, -1))
@@ -326,20 +326,22 @@ class DiverseRadiusNeighbors(PointNeighbors):
     def _serves(self, space: Space) -> bool:
         return has_family(space.metric, space.is_sparse)
 
-    def _may_pay(self, space: Space) -> bool:
-        return not space.is_sparse and super()._may_pay(space)  # inverted lists beat a sketch
+    def _may_be_worth_indexing(self, space: Space) -> bool:
+        return not space.is_sparse and super()._may_be_worth_indexing(
+            space
+        )  # inverted lists beat a sketch
 
     def _build_index(
         self, space: Space, rng: np.random.Generator, workers: Workers
-    ) -> tuple[Space, Searcher]:
+    ) -> tuple[Space, Backend]:
         space = space.packed()
-        exact = exhaustive_searcher(space)
+        exact = exhaustive_backend(space)
         if self.algorithm in _CORESETS:
             radius, k = float(self._parameter("radius")), self._k(None) + 1  # as transform needs
             settings = radius, self.eps, k, self.algorithm == "robust_coreset"
             return space, CoresetTables.build(space, exact, *settings, rng, workers)
         builder = CellBuilder(space, exact, None, False, rng, workers)
-        space, index = builder.finish(SummarisedIndex, kmeans_layouts(builder))
+        space, index = builder.finish(SummarisedBackend, kmeans_layouts(builder))
         return space, index.summarised(space, workers)
 
 

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from .._engine.calibration.backend import Index
+from .._engine.calibration.backend import CalibratedBackend
 from .._engine.core.duplicates import distinct_rows, is_crowded, ranks_in_groups
 from .._engine.core.results import Neighbors, Pairs
-from .._engine.core.space import Request, Searcher, Space, take
+from .._engine.core.space import Backend, Request, Space, take
 from .._engine.metrics.distances import as_floats
 from .._engine.metrics.metric import Rows
 from .._engine.runtime.blas import serial_blas
@@ -18,7 +18,7 @@ from .._engine.runtime.threads import SERIAL
 from ._kernels.picking import Balls
 from ._paper.coresets import CoresetTables
 from ._picking import farthest_first, fits_kernel, pick_from_candidates
-from ._summaries import SummarisedIndex
+from ._summaries import SummarisedBackend
 
 _WHOLE_BALL_PAIRS = 2**23  # that a chunk of queries can hold, if every ball holds every row
 
@@ -36,7 +36,7 @@ class Question(NamedTuple):
         return self._replace(queries=take(self.queries, where), radii=self.radii[where], own=own)
 
 
-def search(space: Space, searcher: Searcher, question: Question, request: Request) -> Neighbors:
+def search(space: Space, searcher: Backend, question: Question, request: Request) -> Neighbors:
     """Rows in the order picked, then inf and -1. At least one row is allowed."""
     may_share = question.own is None or request.mask is None
     if may_share and is_crowded(question.queries) and question.radii.min() == question.radii.max():
@@ -45,7 +45,7 @@ def search(space: Space, searcher: Searcher, question: Question, request: Reques
 
 
 def _once_per_crowd(
-    space: Space, searcher: Searcher, question: Question, request: Request
+    space: Space, searcher: Backend, question: Question, request: Request
 ) -> Neighbors:
     """Equal queries share the answer of the last of them, unless their own row matters to it."""
     firsts, crowds = distinct_rows(question.queries)
@@ -62,7 +62,7 @@ def _once_per_crowd(
     return result
 
 
-def _each(space: Space, searcher: Searcher, question: Question, request: Request) -> Neighbors:
+def _each(space: Space, searcher: Backend, question: Question, request: Request) -> Neighbors:
     result = _in_one_pass(space, searcher, question, request)
     if result is None:
         return _in_steps(space, searcher, question, request)
@@ -72,14 +72,14 @@ def _each(space: Space, searcher: Searcher, question: Question, request: Request
 
 
 def _in_one_pass(
-    space: Space, searcher: Searcher, question: Question, request: Request
+    space: Space, searcher: Backend, question: Question, request: Request
 ) -> Neighbors | None:
     """What ``_in_steps`` gives for ``n_candidates``, with each row fetched once and not twice.
 
     It fills nothing up and may leave a query unanswered. None where it does not apply.
     """
     queries, radii, own, k, size, _ = question
-    if not isinstance(searcher, SummarisedIndex) or not size or request.mask is not None:
+    if not isinstance(searcher, SummarisedBackend) or not size or request.mask is not None:
         return None
     effort = searcher.effort(space, max(size, k) + (own is not None), request)
     if effort is None or not fits_kernel(space, effort.n_candidates):
@@ -92,7 +92,7 @@ def _in_one_pass(
     return result
 
 
-def _in_steps(space: Space, searcher: Searcher, question: Question, request: Request) -> Neighbors:
+def _in_steps(space: Space, searcher: Backend, question: Question, request: Request) -> Neighbors:
     result = Neighbors.empty(len(question.radii), question.k)
     serial = request._replace(workers=SERIAL)
     if question.n_candidates:
@@ -110,15 +110,15 @@ def _in_steps(space: Space, searcher: Searcher, question: Question, request: Req
     return result
 
 
-def _is_summarised(searcher: Searcher, request: Request) -> bool:
-    has_summaries = isinstance(searcher, SummarisedIndex) and searcher.calibration is not None
+def _is_summarised(searcher: Backend, request: Request) -> bool:
+    has_summaries = isinstance(searcher, SummarisedBackend) and searcher.calibration is not None
     return has_summaries and not request.is_exact
 
 
-def _answer(space: Space, searcher: Searcher, question: Question, request: Request) -> Neighbors:
+def _answer(space: Space, searcher: Backend, question: Question, request: Request) -> Neighbors:
     queries, radii, own, k, n_candidates, fill = question
     nearest = Pairs.join([])
-    if n_candidates or isinstance(searcher, Index):
+    if n_candidates or isinstance(searcher, CalibratedBackend):
         nearest = _nearest(space, searcher, queries, own, max(n_candidates or 0, k), request)
     if n_candidates:
         ranks = np.arange(len(nearest.ids)) - nearest.bounds(len(radii))[nearest.owners]
@@ -138,21 +138,21 @@ def _answer(space: Space, searcher: Searcher, question: Question, request: Reque
     return found
 
 
-def _ball(space: Space, searcher: Searcher, question: Question, request: Request) -> Pairs:
+def _ball(space: Space, searcher: Backend, question: Question, request: Request) -> Pairs:
     queries, radii = question[:2]
     if isinstance(searcher, CoresetTables):
         # A plain coreset has dropped the rows that would stand in for masked ones.
         if request.is_exact or (request.mask is not None and not searcher.is_robust):
             return searcher.exact.within(space, queries, radii, request)
         return searcher.candidates(space, queries, radii, request)
-    if isinstance(searcher, SummarisedIndex) and _is_summarised(searcher, request):
+    if isinstance(searcher, SummarisedBackend) and _is_summarised(searcher, request):
         return searcher.candidates(space, queries, radii, question.k, request)
     return searcher.within(space, queries, radii, request)
 
 
 def _nearest(
     space: Space,
-    searcher: Searcher,
+    searcher: Backend,
     queries: Rows,
     own: NDArray[np.int64] | None,
     k: int,

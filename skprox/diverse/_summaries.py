@@ -13,13 +13,13 @@ from numpy.typing import NDArray
 
 from .._engine.core.results import Pairs, distinct_pairs
 from .._engine.core.space import Request, Space, take
-from .._engine.ivf.backend import CellIndex
-from .._engine.ivf.lists import Cells, Writer, scan_best, scan_hits
+from .._engine.ivf.backend import IVFBackend
+from .._engine.ivf.lists import InvertedLists, ListWriter, scan_best, scan_hits
 from .._engine.metrics.metric import Rows
-from .._engine.projection.projection import finite_tails
+from .._engine.projection.projection import finite_discarded
 from .._engine.runtime.threads import Workers, chunks
 from .._kernels.codes import Tiles
-from .._kernels.projection import Images
+from .._kernels.projection import Projected
 from ._picking import coresets
 
 _SUMMARY_SIZE = 16  # one tile
@@ -32,11 +32,11 @@ _TAILS = 1.7  # a pair's dropped squared distance, in dropped squared lengths; 2
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class SummarisedIndex(CellIndex, kind="summarised_index"):
-    summaries: Cells | None = None
+class SummarisedBackend(IVFBackend, kind="summarised_index"):
+    summaries: InvertedLists | None = None
     outline: NDArray[np.int64] | None = None  # farthest-first rows of all the summaries
 
-    def summarised(self, space: Space, workers: Workers) -> "SummarisedIndex":
+    def summarised(self, space: Space, workers: Workers) -> "SummarisedBackend":
         cells = self.search.cells
         homes, slots = cells.home_slots()
         ids = cells.ids[slots].astype(np.int64)
@@ -50,7 +50,7 @@ class SummarisedIndex(CellIndex, kind="summarised_index"):
 
         kept = np.concatenate(workers.map(summarise, range(len(cuts) - 1), "summarising"))
         images = self.search.projection.in_chunks(space.rows, ids[kept], workers)
-        summaries = Cells.of(
+        summaries = InvertedLists.of(
             images.points, cells.origins, homes[kept], self.search.penalties(images.tails)
         )
         members = np.sort(ids[kept])
@@ -101,14 +101,14 @@ class SummarisedIndex(CellIndex, kind="summarised_index"):
         return np.array([owners.repeat(len(ids)), np.tile(ids, len(owners))], np.int32)
 
     def _estimated_inside(
-        self, tiles: Tiles, images: Images, radii: NDArray[np.float64], probes: NDArray[np.int32]
+        self, tiles: Tiles, images: Projected, radii: NDArray[np.float64], probes: NDArray[np.int32]
     ) -> NDArray[np.int32]:
         """Owners and ids of the pairs in the probed cells that seem to be within the radius."""
         frame, n_queries = self.search.projection.frame, len(radii)
         visited = np.zeros((len(tiles.sizes) + 1, n_queries), bool)
         visited[probes.T, np.arange(n_queries)] = True
         # Scores hold a part of each row's dropped length. The query's own stands in for the rest.
-        dropped = (_TAILS - self.search.tail_weight) * finite_tails(images.tails)
+        dropped = (_TAILS - self.search.tail_weight) * finite_discarded(images.tails)
         with np.errstate(over="ignore"):
             squares = (frame.metric.as_length(radii) * frame.unit) ** 2 - dropped
         batches = scan_hits(
@@ -116,17 +116,17 @@ class SummarisedIndex(CellIndex, kind="summarised_index"):
         )
         return np.hstack([np.empty((2, 0), np.int32), *(hits.copy() for hits in batches)])
 
-    def extended(self, space: Space, first: int, workers: Workers) -> "SummarisedIndex":
+    def extended(self, space: Space, first: int, workers: Workers) -> "SummarisedBackend":
         """New rows join the summaries as they are, until the model retrains."""
         assert self.summaries is not None
         search, new = self.search, np.arange(first, len(space))
         images = search.projection.in_chunks(space.rows, new, workers)
         homes = search.place(space.rows, first, search.n_copies, workers, images)
-        writer = Writer(self.summaries, homes[:, :1], first)
+        writer = ListWriter(self.summaries, homes[:, :1], first)
         writer.write(slice(None), images.points, search.penalties(images.tails))
         return super().extended(space, first, workers).replace(summaries=writer.finish())
 
-    def without(self, space: Space) -> "SummarisedIndex":
+    def without(self, space: Space) -> "SummarisedBackend":
         assert self.summaries is not None and self.outline is not None and space.alive is not None
         summaries = self.summaries.restricted(space.alive)
         outline = self.outline[space.alive[self.outline]]

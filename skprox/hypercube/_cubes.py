@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._engine.ivf.lists import Cells
-from .._engine.ivf.quantizer import Atlas, Router
+from .._engine.ivf.lists import InvertedLists
+from .._engine.ivf.quantizer import CentroidQuantizer, CoarseQuantizer
 from .._engine.lsh.families import HashFunctions
 from .._engine.metrics.metric import Rows
 from .._engine.runtime.memory import frozen
@@ -68,7 +68,7 @@ class Vertices(Record, kind="vertices"):
             cells[:, cube] = start + places
         return cells
 
-    def check_against(self, cells: Cells) -> None:
+    def check_against(self, cells: InvertedLists) -> None:
         self.expect("vertices", np.uint64, len(cells))
         self.expect("starts", np.int64, None)
         is_whole = self.starts[0] == 0 and self.starts[-1] == len(cells)
@@ -76,7 +76,7 @@ class Vertices(Record, kind="vertices"):
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class RandomCubes(Atlas, kind="random_cubes"):
+class RandomCubes(CoarseQuantizer, kind="random_cubes"):
     """Avarikioti's cube: a bit per hash function, and vertices in order of Hamming distance."""
 
     vertices: Vertices
@@ -103,7 +103,7 @@ class RandomCubes(Atlas, kind="random_cubes"):
     def cost(self, n_probes: int) -> float:
         return 0.4 * len(self.vertices.vertices)
 
-    def check_against(self, cells: Cells, n_columns: int) -> None:
+    def check_against(self, cells: InvertedLists, n_columns: int) -> None:
         self.vertices.check_against(cells)
         self.functions.check_against(n_columns)
 
@@ -127,19 +127,19 @@ class Axes(Record, kind="cube_axes"):
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class LearnedCubes(Atlas, kind="learned_cubes"):
+class LearnedCubes(CoarseQuantizer, kind="learned_cubes"):
     """Learned axes, and vertices in order of the query's distance to the mean of their rows."""
 
     vertices: Vertices
     axes: Axes
-    router: Router
+    router: CentroidQuantizer
 
     @property
     def n_bits(self) -> int:
         return len(self.axes.normals) // self.axes.n_cubes
 
     @property
-    def by_centres(self) -> Router:
+    def by_centres(self) -> CentroidQuantizer:
         return self.router
 
     def probe(
@@ -153,7 +153,7 @@ class LearnedCubes(Atlas, kind="learned_cubes"):
     def cost(self, n_probes: int) -> float:
         return self.router.cost(n_probes)
 
-    def check_against(self, cells: Cells, n_columns: int) -> None:
+    def check_against(self, cells: InvertedLists, n_columns: int) -> None:
         self.vertices.check_against(cells)
         self.router.check_against(cells, n_columns)
         self.axes.expect("normals", np.float32, len(self.axes.thresholds), cells.origins.shape[1])

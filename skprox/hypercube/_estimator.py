@@ -9,14 +9,14 @@ from .._base.metrics import EXACT_ALGORITHMS
 from .._base.model import Model
 from .._base.parameters import AUTO, COUNT, FACTOR, Rule, integer, options
 from .._base.points import PointNeighbors
-from .._engine.core.space import Searcher, Space
-from .._engine.exact.sparse import exhaustive_searcher
+from .._engine.core.space import Backend, Space
+from .._engine.exact.sparse import exhaustive_backend
 from .._engine.lsh.families import HASHED_METRICS, has_family
 from .._engine.runtime.threads import Workers
 from ._cubes import MAX_BITS
-from ._ivf import CubeIndex, build_cubes
+from ._ivf import CubeBackend, build_cubes
 from ._paper.ring_cover_building import RingCoverBuilder
-from ._tables import TablesIndex
+from ._tables import TablesBackend
 from ._tuning import PairSample
 
 
@@ -178,11 +178,11 @@ class HypercubeLSHNeighbors(PointNeighbors):
 
     def _build_index(
         self, space: Space, rng: np.random.Generator, workers: Workers
-    ) -> tuple[Space, Searcher]:
+    ) -> tuple[Space, Backend]:
         space, shape = space.packed(), (self._number("n_bits"), self._number("n_tables"))
         if self.algorithm == "ring_cover":
             return space, RingCoverBuilder(space, self.eps, self.leaf_size, rng, workers).tree()
-        exact = exhaustive_searcher(space)
+        exact = exhaustive_backend(space)
         is_optional = self.algorithm == "auto" and space.is_sparse
         if not (is_optional or self.algorithm == "tables"):
             return build_cubes(space, exact, self.hashing == "learned", *shape, rng, workers)
@@ -192,7 +192,7 @@ class HypercubeLSHNeighbors(PointNeighbors):
         choice = pairs.best_tables(*shape, recall)
         if is_optional and (choice.shortfall or choice.cost > exact.cost(space, len(space)) / 2):
             return space, exact
-        return space, TablesIndex.build(space, exact, choice, rng, workers)
+        return space, TablesBackend.build(space, exact, choice, rng, workers)
 
     def _fixed_candidates(self) -> int | None:
         return self._number("max_candidates")
@@ -200,9 +200,9 @@ class HypercubeLSHNeighbors(PointNeighbors):
     def _describe(self, model: Model) -> None:
         index: Any = model.searcher
         self.n_bits_ = self.n_tables_ = None
-        if isinstance(index, TablesIndex):
+        if isinstance(index, TablesBackend):
             self.n_tables_ = len(index.tables)
             self.n_bits_ = index.tables.functions.count // len(index.tables)
-        elif isinstance(index, CubeIndex):
+        elif isinstance(index, CubeBackend):
             cubes: Any = index.search.atlas
             self.n_bits_, self.n_tables_ = cubes.n_bits, index.search.n_copies

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._engine.calibration.table import Calibration, Effort
-from .._engine.core.space import Searcher, Space, take
-from .._engine.ivf.backend import CellIndex
+from .._engine.calibration.table import CalibrationTable, SearchParams
+from .._engine.core.space import Backend, Space, take
+from .._engine.ivf.backend import IVFBackend
 from .._engine.ivf.build import CellBuilder, Layout
 from .._engine.ivf.kmeans import cell_means, router_for
 from .._engine.lsh.families import FAMILIES, HashFunctions
@@ -25,8 +25,10 @@ _ROWS_PER_VERTEX = 16  # on average, at the least: smaller cells are mostly padd
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class CubeIndex(CellIndex, kind="cube_index"):
-    def fixed_effort(self, table: Calibration, space: Space, k: int, count: int) -> Effort:
+class CubeBackend(IVFBackend, kind="cube_index"):
+    def fixed_effort(
+        self, table: CalibrationTable, space: Space, k: int, count: int
+    ) -> SearchParams:
         """Visit vertices until ``count`` rows are seen, and measure as many as still help."""
         effort, count = table.having_seen(k, count), max(count, k)
         mean_size = self.search.cells.sizes.mean()
@@ -35,16 +37,16 @@ class CubeIndex(CellIndex, kind="cube_index"):
 
 def build_cubes(
     space: Space,
-    exact: Searcher,
+    exact: Backend,
     is_learned: bool,
     n_bits: int | None,
     n_cubes: int | None,
     rng: np.random.Generator,
     workers: Workers,
-) -> tuple[Space, CubeIndex]:
+) -> tuple[Space, CubeBackend]:
     builder = CellBuilder(space, exact, None, False, rng, workers)
     layouts = (_learned_layouts if is_learned else _random_layouts)(builder, n_bits, n_cubes, rng)
-    return builder.finish(CubeIndex, layouts)
+    return builder.finish(CubeBackend, layouts)
 
 
 def _learned_layouts(

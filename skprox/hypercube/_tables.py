@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from .._engine.calibration.backend import Index, Trial, held_out_count
-from .._engine.calibration.table import Calibration, Effort, confidence, ladder
+from .._engine.calibration.backend import CalibratedBackend, ValidationSet, held_out_count
+from .._engine.calibration.table import CalibrationTable, SearchParams, confidence, geometric_grid
 from .._engine.core.results import Neighbors, Pairs, nearest_of_batches
-from .._engine.core.space import Request, Searcher, Space, take
+from .._engine.core.space import Backend, Request, Space, take
 from .._engine.lsh.families import HashFunctions
 from .._engine.lsh.tables import HashTables
 from .._engine.metrics.metric import Rows
@@ -17,7 +17,7 @@ from ._tuning import Choice, table_cost
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class TablesIndex(Index, kind="tables_index"):
+class TablesBackend(CalibratedBackend, kind="tables_index"):
     algorithm = "tables"
 
     tables: HashTables
@@ -26,11 +26,11 @@ class TablesIndex(Index, kind="tables_index"):
     def build(
         cls,
         space: Space,
-        exact: Searcher,
+        exact: Backend,
         choice: Choice,
         rng: np.random.Generator,
         workers: Workers,
-    ) -> "TablesIndex":
+    ) -> "TablesBackend":
         shuffled, count = rng.permutation(len(space)), choice.n_bits * choice.n_tables
         functions = HashFunctions.draw(
             space.metric, count, choice.width, take(space.rows, shuffled[:31]), rng
@@ -46,7 +46,7 @@ class TablesIndex(Index, kind="tables_index"):
         return index.calibrated(space, index.trial_on_rows(space, held_out, workers), workers)
 
     def approximate(
-        self, space: Space, queries: Rows, k: int, effort: Effort, workers: Workers
+        self, space: Space, queries: Rows, k: int, effort: SearchParams, workers: Workers
     ) -> Neighbors:
         result = Neighbors.empty(queries.shape[0], k)
 
@@ -62,14 +62,16 @@ class TablesIndex(Index, kind="tables_index"):
         workers.map(search, workers.split(queries.shape[0], 512), "search")
         return result
 
-    def effort(self, space: Space, k: int, request: Request) -> Effort | None:
+    def effort(self, space: Space, k: int, request: Request) -> SearchParams | None:
         effort = super().effort(space, k, request)
         return None if effort is None or effort.n_probes > len(self.tables) else effort
 
-    def fixed_effort(self, table: Calibration, space: Space, k: int, count: int) -> Effort:
+    def fixed_effort(
+        self, table: CalibrationTable, space: Space, k: int, count: int
+    ) -> SearchParams:
         return table.having_seen(k, count)._replace(n_probes=len(self.tables), n_seen=max(count, k))
 
-    def tabulate(self, space: Space, trial: Trial, workers: Workers) -> Calibration:
+    def tabulate(self, space: Space, trial: ValidationSet, workers: Workers) -> CalibrationTable:
         """A neighbour is found from the first table on in which it shares the query's key."""
         (n_queries, k_max), n_tables = trial.truth.shape, len(self.tables)
         keys, first = self.tables.keys(trial.queries, workers), np.full(trial.truth.shape, n_tables)
@@ -77,22 +79,22 @@ class TablesIndex(Index, kind="tables_index"):
         for table, entries in reversed(list(enumerate(self.tables.entries))):
             row_keys[entries.astype(np.uint32)] = entries >> np.uint64(32)
             first[row_keys[trial.truth] == keys[:, table, None]] = table
-        ks, probes = ladder(k_max, 1.16), ladder(n_tables, 1.1)
+        ks, probes = geometric_grid(k_max, 1.16), geometric_grid(n_tables, 1.1)
         hits = np.cumsum(first[..., None] < probes, axis=1, dtype=np.int32)[:, ks - 1, :, None]
         moments: Any = np.stack([hits.sum(axis=0), np.square(hits).sum(axis=0)])
         n_met = np.cumsum(self.tables.buckets(keys)[1].mean(axis=0))[probes - 1]
         n_distinct = -len(space) * np.expm1(-n_met / len(space))
         prices = table_cost(space, self.tables.functions.count, probes, n_met, n_distinct)
         lengths = np.ones(1, np.int64)  # every row met is measured
-        return Calibration(
+        return CalibrationTable(
             ks, probes, lengths, *confidence(moments, n_queries, ks), n_met, prices, 0.0
         )
 
-    def extended(self, space: Space, first: int, workers: Workers) -> "TablesIndex":
+    def extended(self, space: Space, first: int, workers: Workers) -> "TablesBackend":
         tables = self.tables.with_rows(space.rows, first, workers)
         return super().extended(space, first, workers).replace(tables=tables)
 
-    def without(self, space: Space) -> "TablesIndex":
+    def without(self, space: Space) -> "TablesBackend":
         assert space.alive is not None
         return super().without(space).replace(tables=self.tables.restricted(space.alive))
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import bdtr
 
-from .._engine.core.space import Request, Searcher, Space, take
+from .._engine.core.space import Backend, Request, Space, take
 from .._engine.lsh.families import FAMILIES, collision_rate
 from .._engine.runtime import costs
 from .._engine.runtime.threads import Workers
@@ -35,7 +35,7 @@ class PairSample:
     """Distances from some rows to their nearest neighbours, and to rows at random."""
 
     def __init__(
-        self, space: Space, exact: Searcher, k: int, rng: np.random.Generator, workers: Workers
+        self, space: Space, exact: Backend, k: int, rng: np.random.Generator, workers: Workers
     ) -> None:
         self.space, self.k = space, k
         queries = take(space.rows, rng.permutation(len(space))[:_N_QUERIES])

@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._engine.core.space import Space
-from .._engine.ivf.index import CellSearch
-from .._engine.ivf.lists import Cells, Writer
+from .._engine.ivf.index import IVFIndex
+from .._engine.ivf.lists import InvertedLists, ListWriter
 from .._engine.metrics.metric import squared_lengths
 from .._engine.runtime.blas import serial_blas
 from .._engine.runtime.memory import frozen, thawed
@@ -23,11 +23,13 @@ _STRETCH_BONUS = 0.5
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class LineCells(Cells, kind="line_cells"):
+class LineLists(InvertedLists, kind="line_cells"):
     """See ``LineTiles``."""
 
     per_tile: ClassVar[tuple[str, ...]] = "codes", "direction_codes"
-    per_slot: ClassVar[dict[str, float]] = Cells.per_slot | dict.fromkeys(LineTiles._fields[-4:], 0)
+    per_slot: ClassVar[dict[str, float]] = InvertedLists.per_slot | dict.fromkeys(
+        LineTiles._fields[-4:], 0
+    )
 
     direction_codes: NDArray[np.int32]
     direction_steps: NDArray[np.float32]
@@ -63,7 +65,7 @@ def _products(left: NDArray[Any], right: NDArray[Any]) -> NDArray[Any]:
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class LineSearch(CellSearch, kind="line_search"):
+class LineSearch(IVFIndex, kind="line_search"):
     def shadows(self, space: LineSpace, where: slice) -> Shadows:
         frame, weight = self.projection.frame, self.tail_weight
         feet, units, lows, highs = space.anchored_near(where, frame.origin)
@@ -109,7 +111,7 @@ class LineSearch(CellSearch, kind="line_search"):
     def with_lines(
         self, space: LineSpace, first: int, homes: NDArray[np.int32], workers: Workers
     ) -> "LineSearch":
-        writer = Writer(self.cells, homes, first)
+        writer = ListWriter(self.cells, homes, first)
         cells: Any = writer.cells
         directions = writer.tiles._replace(
             origins=frozen(np.zeros_like(cells.origins)),

@@ -12,13 +12,13 @@ from .._base.graphs import as_ragged
 from .._base.parameters import FACTOR, Rule, options
 from .._base.updates import UpdatableNeighbors, is_worth_indexing
 from .._base.validation import SparseRowsError, check_rows
-from .._engine.core.space import Searcher, Space, take
+from .._engine.core.space import Backend, Space, take
 from .._engine.metrics.metric import EUCLIDEAN, Rows
 from .._engine.runtime.blas import serial_blas
 from .._engine.runtime.memory import require_memory
 from .._engine.runtime.threads import Workers, chunks
 from ._brute import LineBrute
-from ._ivf import LineIndex
+from ._ivf import LineBackend
 from ._kernels.lines import MAX_TREE_WIDTH
 from ._paper.two_phase_building import TwoPhaseBuilder
 from ._space import EXTENTS, LineSpace
@@ -248,7 +248,7 @@ class LineNeighbors(UpdatableNeighbors):
 
     def _build(
         self, space: Any, rng: np.random.Generator, workers: Workers
-    ) -> tuple[Space, Searcher]:
+    ) -> tuple[Space, Backend]:
         if self.algorithm == "two_phase":
             if space.extent != "line":
                 raise ValueError(
@@ -265,7 +265,7 @@ class LineNeighbors(UpdatableNeighbors):
                 return space, LineBrute()
             return space, LineTree.of(space)
         with serial_blas:
-            index = LineIndex.build(space, rng, workers)
+            index = LineBackend.build(space, rng, workers)
         if is_auto and not index.beats_scan(space, self._typical_k(space), self._request_among()):
             return exact
         return space, index

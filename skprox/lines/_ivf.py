@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._engine.calibration.backend import Index, Trial
-from .._engine.calibration.table import Calibration, Effort
+from .._engine.calibration.backend import CalibratedBackend, ValidationSet
+from .._engine.calibration.table import CalibrationTable, SearchParams
 from .._engine.core.results import Neighbors
 from .._engine.core.space import Space
-from .._engine.ivf.backend import CellIndex
+from .._engine.ivf.backend import IVFBackend
 from .._engine.ivf.build import Layout, scan_cost
 from .._engine.ivf.kmeans import partition
 from .._engine.metrics.metric import EUCLIDEAN, Rows, squared_lengths
@@ -20,8 +20,8 @@ from .._engine.projection.tuning import fit_projection
 from .._engine.runtime.memory import require_memory
 from .._engine.runtime.threads import Workers, chunks
 from ._brute import LineBrute
-from ._encoder import LineCells, LineSearch
-from ._sample_points import KINDS, stations
+from ._encoder import LineLists, LineSearch
+from ._sample_points import KINDS, sample_points
 from ._space import LineSpace
 
 _CELLS_PER_ROOT, _MAX_CELLS, _SAMPLE_PER_CELL = 2.0, 4096, 64
@@ -33,7 +33,7 @@ _TERRITORY = 1.5  # times the distance from the origin within which nearly all t
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class LineIndex(CellIndex, kind="line_index"):
+class LineBackend(IVFBackend, kind="line_index"):
     """Lines go on where cells end, so a query beyond ``territory`` is searched exactly."""
 
     twin_share = 1e-4  # a point on a line is at distance 0 only up to rounding
@@ -42,7 +42,7 @@ class LineIndex(CellIndex, kind="line_index"):
     territory: float = math.inf  # in the frame of the projection
 
     @classmethod
-    def build(cls, space: LineSpace, rng: np.random.Generator, workers: Workers) -> "LineIndex":
+    def build(cls, space: LineSpace, rng: np.random.Generator, workers: Workers) -> "LineBackend":
         shuffled, count = rng.permutation(len(space)), min(_TRIAL_SIZE, len(space) // 24)
         held_out = [shuffled[shuffled % len(KINDS) == kind][:count] for kind in KINDS]
         training = shuffled[~np.isin(shuffled, held_out)]
@@ -65,14 +65,14 @@ class LineIndex(CellIndex, kind="line_index"):
         indexes = [index.calibrated(space, trial, workers) for trial in trials]
         tables: Any = [each.calibration for each in indexes]
         return index.replace(
-            calibration=functools.reduce(Calibration.no_better_than, tables),
+            calibration=functools.reduce(CalibrationTable.no_better_than, tables),
             territory=max(each.territory for each in indexes),
         )
 
     def queries_at(self, space: Any, ids: NDArray[np.int64]) -> Rows:
-        return stations(space, ids)
+        return sample_points(space, ids)
 
-    def calibrated(self, space: Space, trial: Trial, workers: Workers) -> "LineIndex":
+    def calibrated(self, space: Space, trial: ValidationSet, workers: Workers) -> "LineBackend":
         usual = np.quantile(self._from_origin(trial.queries), 0.98)
         return super().calibrated(space, trial, workers).replace(territory=_TERRITORY * usual)
 
@@ -82,21 +82,21 @@ class LineIndex(CellIndex, kind="line_index"):
         return np.sqrt(np.concatenate(squares, dtype=np.float64))
 
     def approximate(
-        self, space: Space, queries: Rows, k: int, effort: Effort, workers: Workers
+        self, space: Space, queries: Rows, k: int, effort: SearchParams, workers: Workers
     ) -> Neighbors:
         found = super().approximate(space, queries, k, effort, workers)
         outside = self._from_origin(queries) > self.territory
         found.distances[outside], found.ids[outside] = np.inf, -1
         return found
 
-    def extended(self, space: Any, first: int, workers: Workers) -> "LineIndex":
+    def extended(self, space: Any, first: int, workers: Workers) -> "LineBackend":
         homes = self.search.passes(space, first, self.search.n_copies, workers)
         search = self.search.with_lines(space, first, homes, workers)
-        return Index.extended(self, space, first, workers).replace(search=search)
+        return CalibratedBackend.extended(self, space, first, workers).replace(search=search)
 
     def check_against(self, space: Space) -> None:
         super().check_against(space)
-        self.require(isinstance(self.search.cells, LineCells), "the cells hold no lines")
+        self.require(isinstance(self.search.cells, LineLists), "the cells hold no lines")
 
 
 def _empty_cells(
@@ -108,7 +108,7 @@ def _empty_cells(
 
     def stations_of(ids: NDArray[np.int64]) -> NDArray[Any]:
         parts = chunks(len(ids), 2**18 // width)
-        return np.vstack(workers.map(lambda part: stations(space, ids[part]), parts))
+        return np.vstack(workers.map(lambda part: sample_points(space, ids[part]), parts))
 
     sample = Space(
         stations_of(training[: min(2**24 // width + 256, 50_000)]), EUCLIDEAN, None, True
@@ -124,5 +124,5 @@ def _empty_cells(
     points, tails, _ = map(np.concatenate, zip(*images, strict=True))
     centres, router = partition(points, weight * tails, n_cells, workers)
     return LineSearch(
-        projection, router, LineCells.empty(centres), 1, weight, np.zeros(0, np.uint64)
+        projection, router, LineLists.empty(centres), 1, weight, np.zeros(0, np.uint64)
     )

@@ -17,7 +17,7 @@ ANCHOR, SPAN, MIDDLE = KINDS = range(3)
 _FAR_OUT = 2.0  # along a line, in typical distances of the lines from their centre
 
 
-def stations(space: LineSpace, ids: NDArray[np.int64]) -> NDArray[np.floating]:
+def sample_points(space: LineSpace, ids: NDArray[np.int64]) -> NDArray[np.floating]:
     """A point on each line. Its kind is the id modulo 3, so that it depends on nothing else."""
     kinds, draws = ids[:, None] % len(KINDS), scrambled(ids[:, None].astype(np.uint64)) / 2.0**64
     few = slice(None, None, len(space) // 64 + 1)

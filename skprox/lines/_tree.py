@@ -19,7 +19,7 @@ from .._engine.runtime.memory import frozen
 from .._engine.runtime.threads import Workers, chunks
 from ._brute import LineBrute
 from ._kernels.lines import MAX_TREE_WIDTH, Tree, Walk, walk_tree
-from ._sample_points import stations
+from ._sample_points import sample_points
 from ._space import LineSpace, work_for
 
 _LARGEST_LEAF = 24
@@ -170,7 +170,7 @@ def is_hopeless(space: LineSpace) -> bool:
     """Whether a tree would lose to a scan. Long lines in all directions defeat its bounds."""
     if len(space) < _SAMPLE_STEP * _SMALLEST_SAMPLE:
         return False
-    queries = stations(space, np.linspace(0, len(space) - 1, _N_TRIAL_QUERIES, dtype=np.int64))
+    queries = sample_points(space, np.linspace(0, len(space) - 1, _N_TRIAL_QUERIES, dtype=np.int64))
     sample = space.subset(np.arange(0, len(space), _SAMPLE_STEP))
     n_met = LineTree.of(sample).lines_met(sample, queries, 1, Request())
     return n_met > _HOPELESS_SHARE * len(sample)

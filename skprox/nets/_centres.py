@@ -15,7 +15,7 @@ from .._base.subsets import subsets_of
 from .._base.validation import check_rows, in_format_of
 from .._engine.core.space import Request, Space, stacked, take
 from .._engine.exact.bounds import true_distances
-from .._engine.exact.sparse import exhaustive_searcher
+from .._engine.exact.sparse import exhaustive_backend
 from .._engine.metrics.distances import has_kernel
 from .._engine.metrics.metric import Rows
 from .._engine.runtime.memory import require_memory
@@ -91,7 +91,7 @@ class Centres(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, E
         centres, workers, n_rows = self._model, self._workers(), rows.shape[0]
         n_products = n_rows * len(centres) * centres.row_size
         if not (centres.compiled and n_products > _WORTH_CODING):
-            searcher = exhaustive_searcher(centres)
+            searcher = exhaustive_backend(centres)
             return searcher.nearest(centres, rows, 1, Request(workers)).ids[:, 0]
         labels, members = np.empty(n_rows, np.int64), np.arange(len(centres))
         for part in chunks(n_rows, max(2**26 // centres.row_size, len(centres))):

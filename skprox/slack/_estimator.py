@@ -9,9 +9,9 @@ from .._base.metrics import EXACT_ALGORITHMS
 from .._base.model import Model
 from .._base.parameters import AUTO, COUNT, FACTOR, Rule, integer, options
 from .._base.points import PointNeighbors
-from .._engine.core.space import Searcher, Space
+from .._engine.core.space import Backend, Space
 from .._engine.exact.brute import Brute
-from .._engine.ivf.backend import CellIndex
+from .._engine.ivf.backend import IVFBackend
 from .._engine.ivf.build import CellBuilder, kmeans_layouts
 from .._engine.projection.projection import MAX_COMPONENTS
 from .._engine.runtime.threads import Workers
@@ -171,7 +171,7 @@ class SlackProjectionNeighbors(PointNeighbors):
 
     def _build_index(
         self, space: Space, rng: np.random.Generator, workers: Workers
-    ) -> tuple[Space, Searcher]:
+    ) -> tuple[Space, Backend]:
         n_components, eps = self._number("n_components"), float(self.eps)
         if self.algorithm == "projected_tree":
             return space, ProjectedTree.build(space, eps, n_components, int(self.leaf_size), rng)
@@ -181,7 +181,7 @@ class SlackProjectionNeighbors(PointNeighbors):
         builder = CellBuilder(
             space, Brute(), n_components, self.projection == "random", rng, workers
         )
-        return builder.finish(CellIndex, kmeans_layouts(builder))
+        return builder.finish(IVFBackend, kmeans_layouts(builder))
 
     def _fixed_candidates(self) -> int | None:
         return self._number("n_candidates")
@@ -189,7 +189,7 @@ class SlackProjectionNeighbors(PointNeighbors):
     def _describe(self, model: Model) -> None:
         index = model.searcher
         self.n_components_ = None
-        if isinstance(index, CellIndex):
+        if isinstance(index, IVFBackend):
             self.n_components_ = index.search.projection.n_components
         elif isinstance(index, ProjectedTree | Grid | NetGrid):
             self.n_components_ = len(index.shadow.axes)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from skprox._engine.ivf.backend import CellIndex
+from skprox._engine.ivf.backend import IVFBackend
 from tests import naive
 from tests.helpers import (
     EXACT_ALGORITHMS,
@@ -48,7 +48,7 @@ def test_recall_holds_under_a_mask(fitted, corpus, kind, share):
 )
 def test_recall_holds_under_a_narrow_mask_on_the_index(fitted, corpus, monkeypatch, kind, share):
     """On so few rows exact search is the cheaper, as it would not be on millions."""
-    monkeypatch.setattr(CellIndex, "exact_cost", lambda *arguments: np.inf)
+    monkeypatch.setattr(IVFBackend, "exact_cost", lambda *arguments: np.inf)
     mask = mask_of(corpus, kind, share)
     D, result = masked(corpus.D, mask), fitted.kneighbors(corpus.queries, mask=mask, recall=0.8)
     assert_valid_kneighbors(D, result)

@@ -8,7 +8,7 @@ from scipy import sparse
 from scipy.spatial.distance import cdist
 
 from skprox import HypercubeLSHNeighbors
-from skprox._engine.ivf.index import CellSearch
+from skprox._engine.ivf.index import IVFIndex
 from skprox._engine.lsh.tables import HashTables
 from tests import naive
 from tests.helpers import (
@@ -141,7 +141,7 @@ def test_a_partial_fit_that_fails_midway_changes_nothing(structure, monkeypatch)
 
     queries, model = corpus_of("euclidean", "dense").queries, copy.deepcopy(shared(structure))
     with monkeypatch.context() as patch:
-        for owner in (CellSearch, HashTables):
+        for owner in (IVFIndex, HashTables):
             patch.setattr(owner, "with_rows", fail)
         with pytest.raises(MemoryError):
             model.partial_fit(queries)

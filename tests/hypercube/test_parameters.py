@@ -8,7 +8,7 @@ from scipy import sparse
 
 from skprox import HypercubeLSHNeighbors
 from skprox._engine.core.space import Space
-from skprox._engine.exact.sparse import InvertedLists
+from skprox._engine.exact.sparse import PostingLists
 from tests.helpers import assert_identical, assert_recall, assert_valid_kneighbors, recall_per_query
 from tests.hypercube.cases import N_QUERIES, STRUCTURES, K, corpus_of, make, shared
 
@@ -151,7 +151,7 @@ def test_auto_takes_inverted_lists_for_texts_that_share_a_word_or_two(metric):
     X = as_sets(np.random.default_rng(0).integers(20_000, size=(12_000, 8)), 20_000)
     model = HypercubeLSHNeighbors(metric=metric, random_state=0).fit(X)
     assert (model.algorithm_, model.recall_) == ("brute", 1)
-    assert isinstance(model._model.searcher, InvertedLists)
+    assert isinstance(model._model.searcher, PostingLists)
 
 
 def test_auto_takes_tables_for_near_duplicates():

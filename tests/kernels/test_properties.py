@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.spatial.distance import cdist
 
 from skprox._engine.core.space import Space
-from skprox._engine.ivf.lists import Cells, scan_below, scan_best
+from skprox._engine.ivf.lists import InvertedLists, scan_below, scan_best
 from skprox._engine.metrics.metric import Metric
 from skprox._engine.runtime.memory import frozen
 from skprox._kernels import selection
@@ -31,7 +31,7 @@ def in_cells(rng, points, n_cells):
     origins = points[rng.integers(len(points), size=n_cells)]
     origins[0] = 0
     homes = rng.integers(n_cells, size=len(points), dtype=np.int32)
-    return Cells.of(points, origins, homes, 0), homes
+    return InvertedLists.of(points, origins, homes, 0), homes
 
 
 @examples
@@ -94,7 +94,7 @@ def test_harvest_keeps_the_best_distinct_ids(rng, keep, n_copies, n_levels):
     ids = np.array([rng.permutation(160) // n_copies for _ in scores], np.int32)
     counts, out = rng.integers(145, size=5), np.empty((5, keep), np.int32)
     lists = selection.Shortlists(scores.copy(), ids.copy(), counts.copy(), np.zeros(5, np.int32))
-    selection.harvest(lists, keep, n_copies, np.full(512, -1, np.int32), out)
+    selection.extract_best(lists, keep, n_copies, np.full(512, -1, np.int32), out)
     for query, count in enumerate(counts):
         least = np.full(160, np.inf)
         np.minimum.at(least, ids[query, :count], scores[query, :count])

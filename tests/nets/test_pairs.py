@@ -98,17 +98,17 @@ def test_bad_classes(y):
         closest_pair(col([0, 1, 5]), y)
 
 
-def islands(sizes, n_twins):
+def islands(sizes, n_duplicates):
     """Shuffled clusters that lie far apart, and copies of one row."""
     parts = [structured(size, seed) for seed, size in enumerate(sizes)]
     for axis, part in enumerate(parts):
         part[:, axis] += 60 + 10 * axis
-    X = np.vstack([*parts, np.tile(parts[0][0], (n_twins, 1))])
+    X = np.vstack([*parts, np.tile(parts[0][0], (n_duplicates, 1))])
     return np.random.default_rng(0).permutation(X)
 
 
 def test_tree_joins_islands_and_twins():
-    X = islands([300, 200, 128, 127, 64, 17, 16, 1], n_twins=150)
+    X = islands([300, 200, 128, 127, 64, 17, 16, 1], n_duplicates=150)
     tree = minimum_spanning_tree(X, recall=1.0)
     assert_spans(tree, X)
     assert_allclose(tree[1], naive.spanning_lengths(naive.euclidean_rows(X), len(X)), atol=1e-4)
@@ -176,7 +176,7 @@ def test_closest_pair_of_many_across_classes(n_copies, poor_guesses):
 
 @pytest.mark.integration
 def test_tree_of_many(on_the_index):
-    X = islands([2500, 1200, 400, 100, 20, 1], n_twins=150)
+    X = islands([2500, 1200, 400, 100, 20, 1], n_duplicates=150)
     expected = naive.spanning_lengths(naive.euclidean_rows(X), len(X))
     tree = minimum_spanning_tree(X, recall=1.0, random_state=0)
     assert_spans(tree, X)

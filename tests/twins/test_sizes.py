@@ -16,7 +16,7 @@ import skprox
 from skprox._base import metrics
 from skprox._engine.core.space import Space
 from skprox._engine.exact import brute
-from skprox._engine.ivf.backend import CellIndex
+from skprox._engine.ivf.backend import IVFBackend
 from skprox._engine.metrics.metric import EUCLIDEAN
 from skprox._engine.runtime import costs
 from skprox._engine.runtime.threads import SERIAL
@@ -101,7 +101,7 @@ def test_exact_methods(small_blocks, monkeypatch, options, width, container, is_
 @pytest.fixture
 def always_prunes(monkeypatch):
     """Keep exact search on the cells, where a scan would be cheaper."""
-    monkeypatch.setattr(CellIndex, "_pruning_cost", lambda *arguments: 0.0)
+    monkeypatch.setattr(IVFBackend, "_pruning_cost", lambda *arguments: 0.0)
 
 
 def grown(model, sizes, *tables, **named):

@@ -8,12 +8,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..core.results import Neighbors, PairBudget, Pairs
-from ..core.space import Request, Searcher, Space, take
+from ..core.space import Backend, Request, Space, take
 from ..metrics.metric import Rows
 from ..runtime.threads import Workers, chunks
-from .table import Calibration, Effort
+from .table import CalibrationTable, SearchParams
 
-Self = TypeVar("Self", bound="Index")
+Self = TypeVar("Self", bound="CalibratedBackend")
 
 K_MAX = 112  # of the calibration table
 _FIRST_BALL = 12  # neighbours that a radius query first asks for
@@ -26,7 +26,7 @@ def held_out_count(space: Space) -> int:
     return count if count >= 8 else 0
 
 
-class Trial(NamedTuple):
+class ValidationSet(NamedTuple):
     """Queries with their exact neighbours."""
 
     queries: Rows
@@ -35,17 +35,17 @@ class Trial(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Index(Searcher):
+class CalibratedBackend(Backend):
     """Subclasses search at a given effort, and tabulate that against exact search."""
 
     algorithm = "index"
     twin_share: ClassVar[float] = 0.0  # of a far neighbour's distance, below which rows are twins
 
-    calibration: Calibration | None  # without one, every search is exact
-    exact: Searcher
+    calibration: CalibrationTable | None  # without one, every search is exact
+    exact: Backend
 
     def approximate(
-        self, space: Space, queries: Rows, k: int, effort: Effort, workers: Workers
+        self, space: Space, queries: Rows, k: int, effort: SearchParams, workers: Workers
     ) -> Neighbors:
         """The best ``k`` rows met at this effort. May leave places empty."""
         raise NotImplementedError
@@ -56,23 +56,27 @@ class Index(Searcher):
     def exact_cost(self, space: Space, k: int, n_allowed: int) -> float:
         return self.exact.cost(space, n_allowed)
 
-    def fixed_effort(self, table: Calibration, space: Space, k: int, count: int) -> Effort:
+    def fixed_effort(
+        self, table: CalibrationTable, space: Space, k: int, count: int
+    ) -> SearchParams:
         """The effort for a number of candidates that the user has set."""
         return table.with_candidates(k, count)
 
-    def tabulate(self, space: Space, trial: Trial, workers: Workers) -> Calibration:
+    def tabulate(self, space: Space, trial: ValidationSet, workers: Workers) -> CalibrationTable:
         raise NotImplementedError
 
-    def trial(self, space: Space, queries: Rows, workers: Workers) -> Trial:
+    def trial(self, space: Space, queries: Rows, workers: Workers) -> ValidationSet:
         k = min(K_MAX, space.n_alive)
         truth = self.exact_nearest(space, queries, k, Request(workers)).ids
-        return Trial(queries, truth, truth[:, :0])
+        return ValidationSet(queries, truth, truth[:, :0])
 
     def queries_at(self, space: Space, ids: NDArray[np.int64]) -> Rows:
         """Queries at distance 0 from these fitted rows."""
         return take(space.rows, ids)
 
-    def trial_on_rows(self, space: Space, ids: NDArray[np.int64], workers: Workers) -> Trial:
+    def trial_on_rows(
+        self, space: Space, ids: NDArray[np.int64], workers: Workers
+    ) -> ValidationSet:
         """Fitted rows as queries. Each ignores itself and its twins, as a new query has none."""
         queries, depth = self.queries_at(space, ids), min(K_MAX + _MAX_TWINS, space.n_alive)
         distances, found = self.exact_nearest(space, queries, depth, Request(workers))
@@ -86,9 +90,9 @@ class Index(Searcher):
         kept = np.flatnonzero(~is_zero[:, n_spare])
         kept = kept if len(kept) >= min(len(ids), 64) else np.arange(len(ids))
         truth = np.take_along_axis(found, columns, axis=1)
-        return Trial(take(queries, kept), truth[kept], ignored[kept])
+        return ValidationSet(take(queries, kept), truth[kept], ignored[kept])
 
-    def calibrated(self: Self, space: Space, trial: Trial, workers: Workers) -> Self:
+    def calibrated(self: Self, space: Space, trial: ValidationSet, workers: Workers) -> Self:
         return self.replace(calibration=self.tabulate(space, trial, workers))
 
     @staticmethod
@@ -96,7 +100,7 @@ class Index(Searcher):
         """The k that reaches as far among all rows as this one does among those not removed."""
         return k if space.alive is None else round(k * len(space) / max(space.n_alive, 1))
 
-    def effort(self, space: Space, k: int, request: Request) -> Effort | None:
+    def effort(self, space: Space, k: int, request: Request) -> SearchParams | None:
         """The effort for an unmasked query, or None for exact search."""
         if self.calibration is None or request.is_exact:
             return None
@@ -110,7 +114,7 @@ class Index(Searcher):
         is_slower = request.may_leave_index and effort.cost > self.exact_cost(space, k, len(space))
         return None if is_slower else effort
 
-    def _remembered_effort(self, space: Space, k: int, request: Request) -> Effort | None:
+    def _remembered_effort(self, space: Space, k: int, request: Request) -> SearchParams | None:
         """``effort``, which costs as much as a single query, kept from the last call."""
         key, last = (space, k, request[1:]), vars(self).get("_last_effort")
         if last is None or last[0] != key:
@@ -181,7 +185,7 @@ class Index(Searcher):
     ) -> Neighbors:
         if request.mask is not None:
             return self.nearest(space, queries, 1, request)
-        found = self.approximate(space, queries, 1, Effort(1, 2), request.workers)
+        found = self.approximate(space, queries, 1, SearchParams(1, 2), request.workers)
         unsettled = np.flatnonzero((found.distances[:, 0] > radii) | (found.ids[:, 0] < 0))
         if len(unsettled):
             found.put(unsettled, self.nearest(space, take(queries, unsettled), 1, request))

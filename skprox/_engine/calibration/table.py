@@ -15,7 +15,7 @@ _DEVIATIONS = 2.0  # of the lower confidence bound
 _PROBE_GROWTH = 0.75
 
 
-class Effort(NamedTuple):
+class SearchParams(NamedTuple):
     n_probes: int
     n_candidates: int
     recall: float = 0.0  # measured, without the safety margin
@@ -23,7 +23,7 @@ class Effort(NamedTuple):
     n_seen: int | None = None  # stop probing once so many rows are met
 
 
-def ladder(last: int, ratio: float) -> NDArray[np.int64]:
+def geometric_grid(last: int, ratio: float) -> NDArray[np.int64]:
     """Whole numbers from 1 to ``last`` that grow by about ``ratio``."""
     rungs = [1]
     while rungs[-1] < last:
@@ -42,7 +42,7 @@ def confidence(moments: NDArray[Any], n_queries: int, ks: NDArray[Any]) -> tuple
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Calibration(Record, kind="calibration"):
+class CalibrationTable(Record, kind="calibration"):
     ks: NDArray[np.int64]
     probes: NDArray[np.int64]
     lengths: NDArray[np.int64]  # numbers of candidates
@@ -62,15 +62,15 @@ class Calibration(Record, kind="calibration"):
         row = min(int(np.searchsorted(self.ks, k)), len(self.ks) - 1)
         return self.means[row], self.lows[row], k / int(self.ks[row])
 
-    def effort(self, k: int, probe: int, length: int) -> Effort:
+    def effort(self, k: int, probe: int, length: int) -> SearchParams:
         means, _, ratio = self.row(k)
         growth = max(ratio, 1) ** _PROBE_GROWTH
         n_candidates = max(math.ceil(self.lengths[length] * max(ratio, math.sqrt(ratio))), k)
         cost = self.probe_costs[probe] * growth + n_candidates * self.candidate_cost
         n_probes = math.ceil(self.probes[probe] * growth)
-        return Effort(n_probes, n_candidates, float(means[probe, length]), float(cost))
+        return SearchParams(n_probes, n_candidates, float(means[probe, length]), float(cost))
 
-    def with_candidates(self, k: int, n_candidates: int) -> Effort:
+    def with_candidates(self, k: int, n_candidates: int) -> SearchParams:
         """The effort at which routing loses next to nothing of what these candidates can give."""
         means, _, ratio = self.row(k)
         n_candidates = max(n_candidates, k)
@@ -79,7 +79,7 @@ class Calibration(Record, kind="calibration"):
         probe = int(np.argmax(recalls >= recalls.max() - 0.002))
         return self.effort(k, probe, max(place - 1, 0))._replace(n_candidates=n_candidates)
 
-    def having_seen(self, k: int, n_rows: int) -> Effort:
+    def having_seen(self, k: int, n_rows: int) -> SearchParams:
         """The effort that meets about so many rows, and measures as many as still help."""
         probe = int(np.abs(np.log((self.n_scanned + 1) / (n_rows + 1))).argmin())
         recalls = self.row(k)[0][probe]
@@ -93,7 +93,7 @@ class Calibration(Record, kind="calibration"):
             return None
         return math.ceil(self.probes[enough[0]] * max(ratio, 1) ** _PROBE_GROWTH)
 
-    def no_better_than(self, other: "Calibration") -> "Calibration":
+    def no_better_than(self, other: "CalibrationTable") -> "CalibrationTable":
         """A table that holds for the queries of both."""
         # Where one table ends, more effort is no worse than its last entry.
         longer, shorter = sorted((self, other), key=lambda table: -len(table.probes))
@@ -117,7 +117,7 @@ class Calibration(Record, kind="calibration"):
             self.expect(name, np.float64, len(self.probes))
 
 
-def _cheapest(table: Calibration, k: int, recall: float) -> Effort | None:
+def _cheapest(table: CalibrationTable, k: int, recall: float) -> SearchParams | None:
     enough = table.row(k)[1] >= recall
     if not enough.any():
         return None

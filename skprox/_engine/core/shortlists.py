@@ -8,7 +8,7 @@ from ..._kernels.simd.isa import LANES
 from ..runtime.memory import aligned_empty, round_up
 
 
-def new_lists(n_points: int, keep: int, n_copies: int) -> tuple[Shortlists, NDArray[np.int32]]:
+def new_shortlists(n_points: int, keep: int, n_copies: int) -> tuple[Shortlists, NDArray[np.int32]]:
     """Empty shortlists, and the scratch for harvesting them."""
     capacity = round_up(2 * keep * n_copies, LANES) + 3 * LANES
     scores, ids = aligned_empty((2, n_points, capacity), np.int32)

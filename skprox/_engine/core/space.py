@@ -195,7 +195,7 @@ class Request(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Searcher(Record):
+class Backend(Record):
     """A way to search a space. The defaults suit exact methods that store nothing."""
 
     algorithm: ClassVar[str]  # what ``algorithm_`` reports
@@ -221,11 +221,11 @@ class Searcher(Record):
     def expected_recall(self, space: Space, k: int, request: Request) -> float:
         return 1.0
 
-    def extended(self, space: Space, first: int, workers: Workers) -> "Searcher":
+    def extended(self, space: Space, first: int, workers: Workers) -> "Backend":
         """A searcher that also knows the rows of ``space`` from ``first`` on."""
         return self.replace()
 
-    def without(self, space: Space) -> "Searcher":
+    def without(self, space: Space) -> "Backend":
         """A searcher that knows of the rows removed from ``space``."""
         return self.replace()
 

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..core.results import Neighbors, PairBudget, Pairs
-from ..core.space import Request, Searcher, Space
+from ..core.space import Backend, Request, Space
 from ..metrics.metric import Rows
 from ..runtime.blas import serial_blas
 from ..runtime.interrupts import check_stop
@@ -24,7 +24,7 @@ _GROUPS_PER_NEIGHBOR = 8  # at the least, so that few of the k nearest share a g
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Brute(Searcher, kind="brute"):
+class Brute(Backend, kind="brute"):
     algorithm = "brute"
 
     def ever_finer_bounds(self, space: Space, queries: Rows) -> Iterator[PairwiseBounds]:

@@ -11,8 +11,8 @@ from scipy import sparse
 
 from ..._kernels.simd.isa import LANES
 from ..core.results import Neighbors, PairBudget, Pairs, nearest_of_batches
-from ..core.shortlists import new_lists
-from ..core.space import Request, Searcher, Space
+from ..core.shortlists import new_shortlists
+from ..core.space import Backend, Request, Space
 from ..metrics.metric import Metric, Rows, members, peak, unit_vectors
 from ..runtime import costs
 from ..runtime.memory import aligned_zeros, frozen, round_up
@@ -49,7 +49,7 @@ def _vocabulary(rows: Rows) -> tuple[NDArray[Any], NDArray[Any], NDArray[Any]]:
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class InvertedLists(Searcher, kind="inverted_lists"):
+class PostingLists(Backend, kind="inverted_lists"):
     """See ``Postings`` for the layout. Every row is considered, so it counts as brute force."""
 
     algorithm = "brute"
@@ -64,7 +64,7 @@ class InvertedLists(Searcher, kind="inverted_lists"):
     sizes: NDArray[np.float32]
 
     @classmethod
-    def of(cls, space: Space) -> "InvertedLists":
+    def of(cls, space: Space) -> "PostingLists":
         unit = float(np.ldexp(1.0, -max(np.frexp(space.peak)[1], -1000)))
         (rows, sizes), padded = _weigh(space.rows, space.metric, unit), round_up(len(space), LANES)
         columns, terms, counts = _vocabulary(rows)
@@ -163,7 +163,7 @@ class InvertedLists(Searcher, kind="inverted_lists"):
             aligned_zeros((n_rows,), np.float32),
             np.empty(n_dense, np.int64),
             np.empty(n_dense, np.float32),
-            new_lists(1, k, 1)[0],
+            new_shortlists(1, k, 1)[0],
             np.empty(n_rows, np.float32),
         )
         form, found, first = (
@@ -196,7 +196,7 @@ class InvertedLists(Searcher, kind="inverted_lists"):
         terms[commonest_first[np.arange(len(terms)) - starts[owners] < counts[owners]]] = -1
         return counts.astype(np.float32)
 
-    def extended(self, space: Space, first: int, workers: Workers) -> Searcher:
+    def extended(self, space: Space, first: int, workers: Workers) -> Backend:
         return self.of(space)
 
     def check_against(self, space: Space) -> None:
@@ -218,6 +218,6 @@ class InvertedLists(Searcher, kind="inverted_lists"):
         )
 
 
-def exhaustive_searcher(space: Space) -> Searcher:
+def exhaustive_backend(space: Space) -> Backend:
     """Inverted lists where rows are sparse and kernels are in use anyway, and else a scan."""
-    return InvertedLists.of(space) if space.is_sparse and space.compiled else Brute()
+    return PostingLists.of(space) if space.is_sparse and space.compiled else Brute()

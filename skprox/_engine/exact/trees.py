@@ -20,7 +20,7 @@ from sklearn.neighbors import BallTree
 
 from ..core.duplicates import copy_numbers, is_crowded
 from ..core.results import Neighbors, PairBudget, Pairs
-from ..core.space import Request, Searcher, Space, take
+from ..core.space import Backend, Request, Space, take
 from ..metrics.metric import Metric, Rows, least_eigenvalue, on_unit_sphere, peak
 from ..runtime.interrupts import Pace
 from ..runtime.threads import chunks
@@ -169,7 +169,7 @@ def _ids_to_index(space: Space, request: Request, n_copies: int | None) -> NDArr
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Tree(Searcher, kind="tree"):
+class Tree(Backend, kind="tree"):
     shape: str  # "kd_tree" or "ball_tree"
     leaf_size: int
 

@@ -8,32 +8,32 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from ..calibration.backend import K_MAX, Index, Trial
-from ..calibration.table import Calibration, Effort
+from ..calibration.backend import K_MAX, CalibratedBackend, ValidationSet
+from ..calibration.table import CalibrationTable, SearchParams
 from ..core.results import Neighbors, Pairs
-from ..core.space import Request, Searcher, Space
+from ..core.space import Backend, Request, Space
 from ..metrics.metric import Rows
 from ..runtime import costs
 from ..runtime.threads import Workers
 from . import radius
-from .index import CellSearch
+from .index import IVFIndex
 from .recall_sweep import tabulate
 
-Self = TypeVar("Self", bound="CellIndex")
+Self = TypeVar("Self", bound="IVFBackend")
 
 _SURVIVOR_K = 64
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class CellIndex(Index, kind="cell_index"):
-    search: CellSearch
+class IVFBackend(CalibratedBackend, kind="cell_index"):
+    search: IVFIndex
     survivors: float  # rows that an exact search for 64 neighbours measures; inf without bounds
 
     @classmethod
     def uncalibrated(
         cls: type[Self],
-        search: CellSearch,
-        exact: Searcher,
+        search: IVFIndex,
+        exact: Backend,
         space: Space,
         queries: Rows,
         workers: Workers,
@@ -45,15 +45,15 @@ class CellIndex(Index, kind="cell_index"):
         return cls(None, exact, search, survivors)
 
     def approximate(
-        self, space: Space, queries: Rows, k: int, effort: Effort, workers: Workers
+        self, space: Space, queries: Rows, k: int, effort: SearchParams, workers: Workers
     ) -> Neighbors:
         return self.search.nearest(space, queries, k, effort, workers)
 
-    def tabulate(self, space: Space, trial: Trial, workers: Workers) -> Calibration:
+    def tabulate(self, space: Space, trial: ValidationSet, workers: Workers) -> CalibrationTable:
         n_probes = 4 if self.calibration is None else int(self.calibration.probes[-1])
         return tabulate(self.search, space, trial, n_probes, workers)
 
-    def effort(self, space: Space, k: int, request: Request) -> Effort | None:
+    def effort(self, space: Space, k: int, request: Request) -> SearchParams | None:
         effort = super().effort(space, k, request)
         if effort is None or (k <= K_MAX and request.n_candidates is None):
             return effort
@@ -70,7 +70,7 @@ class CellIndex(Index, kind="cell_index"):
     def exact_cost(self, space: Space, k: int, n_allowed: int) -> float:
         return min(self._pruning_cost(space, k), self.exact.cost(space, n_allowed))
 
-    def pruning(self, space: Space, k: int, request: Request) -> CellSearch | None:
+    def pruning(self, space: Space, k: int, request: Request) -> IVFIndex | None:
         """The cells to search exactly, or None where a plain exact search is cheaper."""
         is_forced = request.mask is None and not request.may_leave_index
         if is_forced and self.calibration is not None and self.survivors < math.inf:
@@ -94,7 +94,9 @@ class CellIndex(Index, kind="cell_index"):
         probes = functools.partial(self.probes_for_ball, self.calibration, space, request.recall)
         return radius.within(self.search, space, queries, radii, probes, request.workers)
 
-    def probes_for_ball(self, table: Calibration, space: Space, recall: float, size: int) -> int:
+    def probes_for_ball(
+        self, table: CalibrationTable, space: Space, recall: float, size: int
+    ) -> int:
         n_probes = table.probes_for_ball(self.as_calibrated(space, size), recall)
         n_cells = len(self.search.cells)
         return max(n_probes or n_cells, 3 * size * n_cells // len(space))

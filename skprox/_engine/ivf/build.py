@@ -8,22 +8,22 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from ..calibration.backend import Trial, held_out_count
-from ..calibration.table import ladder
-from ..core.space import Searcher, Space, take
+from ..calibration.backend import ValidationSet, held_out_count
+from ..calibration.table import geometric_grid
+from ..core.space import Backend, Space, take
 from ..projection.embedding import Embedding
-from ..projection.projection import finite_tails
+from ..projection.projection import finite_discarded
 from ..projection.tuning import fit_projection
 from ..runtime.memory import require_memory
 from ..runtime.threads import Workers
-from .backend import CellIndex
-from .index import CellSearch
+from .backend import IVFBackend
+from .index import IVFIndex
 from .kmeans import partition
-from .lists import Cells
-from .quantizer import Atlas
+from .lists import InvertedLists
+from .quantizer import CoarseQuantizer
 from .recall_sweep import share_routed
 
-Built = TypeVar("Built", bound=CellIndex)
+Built = TypeVar("Built", bound=IVFBackend)
 
 _MEMORY_SHARE = 0.58  # of the rows as float32, that an index with one table may add
 _CELLS_PER_ROOT = 3.5  # times the root of the rows, which balances routing against scanning
@@ -35,7 +35,7 @@ _WORTH_A_COPY = 0.9  # the scan must get this much cheaper
 class Layout(NamedTuple):
     """Cells that hold no rows yet, and the cells in which each row would lie."""
 
-    search: CellSearch
+    search: IVFIndex
     homes: NDArray[np.int32]
 
 
@@ -45,7 +45,7 @@ class CellBuilder:
     def __init__(
         self,
         space: Space,
-        exact: Searcher,
+        exact: Backend,
         n_components: int | None,
         at_random: bool,
         rng: np.random.Generator,
@@ -82,7 +82,7 @@ class CellBuilder:
             points, tails, _ = self.projection.in_chunks(self.space.rows, ids, self.workers)
         else:
             points, tails, _ = self.images.part(ids)
-        return points, self.tail_weight * finite_tails(tails)
+        return points, self.tail_weight * finite_discarded(tails)
 
     def spare_bytes(self, n_copies: int, n_cells: int) -> float:
         """What is left of each row's share of memory."""
@@ -91,13 +91,13 @@ class CellBuilder:
             _MEMORY_SHARE * 4 * self.space.row_size - n_copies * self.bytes_per_copy - centres - 8
         )
 
-    def blank(self, atlas: Atlas, origins: NDArray[np.float32]) -> CellSearch:
+    def blank(self, atlas: CoarseQuantizer, origins: NDArray[np.float32]) -> IVFIndex:
         no_twins = np.zeros(0, np.uint64)
-        return CellSearch(
-            self.projection, atlas, Cells.empty(origins), 1, self.tail_weight, no_twins
+        return IVFIndex(
+            self.projection, atlas, InvertedLists.empty(origins), 1, self.tail_weight, no_twins
         )
 
-    def place(self, atlas: Atlas, origins: NDArray[np.float32], n_copies: int) -> Layout:
+    def place(self, atlas: CoarseQuantizer, origins: NDArray[np.float32], n_copies: int) -> Layout:
         what = f"{n_copies:,} tables of {len(self.space):,} rows"
         n_bytes = n_copies * (self.bytes_per_copy + 32) * len(self.space)
         require_memory(n_bytes, what, "Use fewer tables, or fewer rows per model.")
@@ -129,7 +129,7 @@ class CellBuilder:
         space = space if spare >= space.row_size else self.given
         return space, index.calibrated(space, trial, workers)
 
-    def _filled(self, layout: Layout) -> CellSearch:
+    def _filled(self, layout: Layout) -> IVFIndex:
         return layout.search.with_rows(self.space.rows, 0, layout.homes, self.workers, self.images)
 
 
@@ -146,13 +146,13 @@ def kmeans_layouts(builder: CellBuilder) -> Iterator[Layout]:
         yield layout._replace(homes=layout.homes[:, :count])
 
 
-def scan_cost(layout: Layout, trial: Trial) -> float:
+def scan_cost(layout: Layout, trial: ValidationSet) -> float:
     """What routing and scanning cost until nearly all of the ten nearest rows are met."""
     (search, homes), queries = layout, trial.queries[:512]
     points, n_cells = search.projection(queries).points, len(search.cells)
     true_homes = homes[trial.truth[:512, :10]]
     sizes: Any = np.r_[np.bincount(homes[homes >= 0], minlength=n_cells) + 8, 0]
-    for n_probes in ladder(n_cells, 1.15).tolist():
+    for n_probes in geometric_grid(n_cells, 1.15).tolist():
         probes = search.route(queries, points, n_probes)
         if share_routed(probes, true_homes, n_cells).mean() >= 0.98:
             break

@@ -10,8 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._kernels import selection
-from ..._kernels.projection import Images
-from ..calibration.table import Effort
+from ..._kernels.projection import Projected
+from ..calibration.table import SearchParams
 from ..core.results import Neighbors
 from ..core.space import Space
 from ..metrics.distances import as_floats
@@ -20,11 +20,11 @@ from ..projection.projection import Projection
 from ..runtime.memory import frozen
 from ..runtime.threads import Workers, chunks
 from ..storage.records import Record
-from .lists import Cells, Writer, scan_best
-from .quantizer import Atlas
-from .single_query import N_TWINS, compiled_search, make_plan
+from .lists import InvertedLists, ListWriter, scan_best
+from .quantizer import CoarseQuantizer
+from .single_query import N_DUPLICATES, compiled_search, make_plan
 
-Self = TypeVar("Self", bound="CellSearch")
+Self = TypeVar("Self", bound="IVFIndex")
 # Takes the positions of some queries, and a row of distinct ids or -1 for each.
 Finish = Callable[[NDArray[np.int64], NDArray[np.int32]], None]
 
@@ -33,16 +33,16 @@ _CHUNK_BYTES = 2**22  # of per-query state in one scan
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class CellSearch(Record, kind="cell_search"):
+class IVFIndex(Record, kind="cell_search"):
     projection: Projection
-    atlas: Atlas
-    cells: Cells
+    atlas: CoarseQuantizer
+    cells: InvertedLists
     n_copies: int
     tail_weight: float  # how much of a row's dropped squared length counts against it
     twins: NDArray[np.uint64]  # ``fingerprint << 32 | id``, sorted
 
     def nearest(
-        self, space: Space, queries: Rows, k: int, effort: Effort, workers: Workers
+        self, space: Space, queries: Rows, k: int, effort: SearchParams, workers: Workers
     ) -> Neighbors:
         """The nearest ``k`` candidates. Places stay empty where the probed cells hold too few."""
         result, queries = Neighbors.empty(queries.shape[0], k), as_floats(queries)
@@ -55,7 +55,7 @@ class CellSearch(Record, kind="cell_search"):
         return result
 
     def shortlist(
-        self, space: Space, queries: Rows, effort: Effort, workers: Workers, finish: Finish
+        self, space: Space, queries: Rows, effort: SearchParams, workers: Workers, finish: Finish
     ) -> None:
         """Hand the candidates of all queries to ``finish``, a chunk at a time on any thread."""
         effort = self._capped(space, effort)
@@ -70,14 +70,14 @@ class CellSearch(Record, kind="cell_search"):
         self,
         queries: Rows,
         first: int,
-        effort: Effort,
+        effort: SearchParams,
         chunk_size: int,
         workers: Workers,
         finish: Finish,
     ) -> None:
         """Route all queries, then scan together those that start in the same cells."""
         n_queries, projection = queries.shape[0], self.projection
-        images = projection.blank_images(n_queries)
+        images = projection.empty_output(n_queries)
         probes = np.empty((n_queries, effort.n_probes), np.int32)
 
         def route(part: slice) -> None:
@@ -86,12 +86,12 @@ class CellSearch(Record, kind="cell_search"):
 
         def scan(part: slice) -> None:
             owners = order[part]
-            some = projection.blank_images(len(owners))
+            some = projection.empty_output(len(owners))
             for whole, chosen in zip(images, some, strict=True):
                 whole.take(owners, axis=0, out=chosen, mode="clip")
             visits = some.points, probes[owners], effort.n_candidates
-            candidates = scan_best(self.cells.ranking, *visits, self.n_copies, n_spare=N_TWINS)
-            selection.add_twins(self.twins, some, N_TWINS, candidates)
+            candidates = scan_best(self.cells.ranking, *visits, self.n_copies, n_spare=N_DUPLICATES)
+            selection.add_duplicates(self.twins, some, N_DUPLICATES, candidates)
             finish(first + owners, candidates)
 
         workers.map(route, workers.split(n_queries, min(chunk_size, 1024)))
@@ -108,12 +108,12 @@ class CellSearch(Record, kind="cell_search"):
             probes[np.cumsum(sizes, axis=1) - sizes >= n_seen] = -1
         return probes
 
-    def _capped(self, space: Space, effort: Effort) -> Effort:
+    def _capped(self, space: Space, effort: SearchParams) -> SearchParams:
         n_probes, keep = min(effort.n_probes, len(self.cells)), min(effort.n_candidates, len(space))
         return effort._replace(n_probes=n_probes, n_candidates=keep)
 
     def _single_search(
-        self, space: Space, effort: Effort, dtype: Any
+        self, space: Space, effort: SearchParams, dtype: Any
     ) -> Callable[..., None] | None:
         """This search as one compiled call, if it can be. Each thread keeps its last."""
         last, key = self._last_singles, (space, effort, dtype)
@@ -132,7 +132,12 @@ class CellSearch(Record, kind="cell_search"):
         return threading.local()
 
     def place(
-        self, rows: Rows, first: int, n_copies: int, workers: Workers, known: Images | None = None
+        self,
+        rows: Rows,
+        first: int,
+        n_copies: int,
+        workers: Workers,
+        known: Projected | None = None,
     ) -> NDArray[np.int32]:
         """The cells in which the rows from ``first`` on belong. Their images may be known."""
 
@@ -150,9 +155,9 @@ class CellSearch(Record, kind="cell_search"):
         first: int,
         homes: NDArray[np.int32],
         workers: Workers,
-        known: Images | None = None,
-    ) -> "CellSearch":
-        writer = Writer(self.cells, homes, first)
+        known: Projected | None = None,
+    ) -> "IVFIndex":
+        writer = ListWriter(self.cells, homes, first)
 
         def encode(part: slice) -> NDArray[np.uint32]:
             where = slice(first + part.start, first + part.stop)
@@ -163,7 +168,10 @@ class CellSearch(Record, kind="cell_search"):
         return self.written(writer, encode, workers)
 
     def written(
-        self: Self, writer: Writer, encode: Callable[[slice], NDArray[np.uint32]], workers: Workers
+        self: Self,
+        writer: ListWriter,
+        encode: Callable[[slice], NDArray[np.uint32]],
+        workers: Workers,
     ) -> Self:
         """With the writer's rows. ``encode`` writes some, and returns their fingerprints."""
         first, (n_rows, n_copies) = writer.first_id, writer.homes.shape
@@ -179,7 +187,7 @@ class CellSearch(Record, kind="cell_search"):
         unit = self.projection.frame.unit if blank.any() else 0.0
         return np.where(blank, unit * unit, self.tail_weight * np.where(blank, 0, tails))
 
-    def restricted(self, allowed: NDArray[np.bool_]) -> "CellSearch":
+    def restricted(self, allowed: NDArray[np.bool_]) -> "IVFIndex":
         twins = self.twins[allowed[self.twins.astype(np.uint32)]]
         return self.replace(cells=self.cells.restricted(allowed), twins=twins)
 

@@ -13,8 +13,8 @@ from scipy import sparse
 
 from ..runtime import costs
 from ..runtime.threads import SERIAL, Workers
-from .lists import Cells
-from .quantizer import Router, one_cell, squared_gaps
+from .lists import InvertedLists
+from .quantizer import CentroidQuantizer, one_cell, squared_gaps
 
 # Ranking a cell by its centre alone favours wide cells, whose centres are near everything.
 _SPREAD_PENALTY = 0.35
@@ -28,7 +28,9 @@ def cell_means(values: NDArray[Any], labels: NDArray[Any], n_cells: int) -> NDAr
     return sparse.csc_array((weights, labels, steps), (n_cells, len(labels))) @ values
 
 
-def _labels(router: Router, points: NDArray[np.float32], workers: Workers) -> NDArray[np.int32]:
+def _labels(
+    router: CentroidQuantizer, points: NDArray[np.float32], workers: Workers
+) -> NDArray[np.int32]:
     parts = workers.split(len(points), 4096, smallest=1024)
     return np.concatenate(workers.map(lambda p: router(points[p], 1, penalised=False)[:, 0], parts))
 
@@ -46,26 +48,30 @@ def _lloyd(
     centres = points[:n_cells]
     for _ in range(n_rounds):
         centres = cell_means(
-            points, *_occupied(_labels(Router(one_cell(centres)), points, workers))
+            points, *_occupied(_labels(CentroidQuantizer(one_cell(centres)), points, workers))
         )
     return centres
 
 
-def _grouped(centres: NDArray[np.float32], tops: NDArray[np.float32], penalties: Any) -> Router:
+def _grouped(
+    centres: NDArray[np.float32], tops: NDArray[np.float32], penalties: Any
+) -> CentroidQuantizer:
     """A router that visits all groups."""
     everywhere = np.tile(np.arange(len(tops)), (len(centres), 1))
     labels, n_groups = _occupied(squared_gaps(centres, tops, everywhere).argmin(axis=1))
     origins = cell_means(centres, labels, n_groups)
     spread = cell_means(squared_gaps(centres, origins, labels[:, None])[:, 0], labels, n_groups)
     groups = one_cell(origins, _SPREAD_PENALTY * spread)
-    return Router(Cells.of(centres, origins, labels, penalties), groups, float(n_groups))
+    return CentroidQuantizer(
+        InvertedLists.of(centres, origins, labels, penalties), groups, float(n_groups)
+    )
 
 
 def make_router(
     centres: NDArray[np.float32], tops: NDArray[np.float32], penalties: Any, trial: NDArray[Any]
-) -> Router:
+) -> CentroidQuantizer:
     """The cheapest router that finds nearly the best cells for the trial points."""
-    flat = Router(one_cell(centres, penalties))
+    flat = CentroidQuantizer(one_cell(centres, penalties))
     if len(tops) == 1:
         return flat
     thorough, n_probes = (
@@ -74,7 +80,7 @@ def make_router(
     )
     best = thorough(trial, n_probes)
 
-    def agreement(router: Router) -> float:
+    def agreement(router: CentroidQuantizer) -> float:
         return float((router(trial, n_probes)[:, :, None] == best[:, None]).any(axis=1).mean())
 
     n_groups, width = 2.0, centres.shape[1]
@@ -90,11 +96,11 @@ def make_router(
 
 def partition(
     points: NDArray[np.float32], penalties: NDArray[np.float32], n_cells: int, workers: Workers
-) -> tuple[NDArray[np.float32], Router]:
+) -> tuple[NDArray[np.float32], CentroidQuantizer]:
     """The centres of up to ``n_cells`` cells, and their router. Points come in random order."""
     n_groups, trial = max(round(math.sqrt(n_cells) * 0.8), 1), points[-256:]
     tops = _lloyd(points[: 256 * n_groups], n_groups, 5, workers)
-    labels = _labels(Router(one_cell(tops)), points, workers)
+    labels = _labels(CentroidQuantizer(one_cell(tops)), points, workers)
 
     def split(group: int) -> NDArray[np.float32]:
         members = points[labels == group]
@@ -115,7 +121,7 @@ def router_for(
     penalties: Any,
     cells: NDArray[np.int32],
     workers: Workers,
-) -> Router:
+) -> CentroidQuantizer:
     """A router to cells that were drawn in another way, given those of each sampled point."""
     n_groups = max(round(math.sqrt(len(centres)) * 0.8), 1)
     tops = _lloyd(points[: 256 * n_groups], n_groups, 5, workers)

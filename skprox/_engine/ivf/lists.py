@@ -10,12 +10,12 @@ from numpy.typing import NDArray
 
 from ..._kernels import codes, scan, selection
 from ..._kernels.codes import Tiles
-from ..._kernels.scan import CELL_SHIFT, SPAN, Party
+from ..._kernels.scan import LIST_SHIFT, SPAN, QueryBlock
 from ..._kernels.selection import INFINITY
 from ..._kernels.simd.isa import LANES
 from ..._kernels.simd.products import QUERIES_AT_ONCE
 from ..core.results import distinct_pairs
-from ..core.shortlists import new_lists
+from ..core.shortlists import new_shortlists
 from ..runtime import costs
 from ..runtime.interrupts import check_stop
 from ..runtime.memory import (
@@ -30,7 +30,7 @@ from ..storage.records import Record, transient
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Cells(Record, kind="cells"):
+class InvertedLists(Record, kind="cells"):
     """See ``Tiles`` for the layout. A point may have copies in several cells, one its home."""
 
     per_tile: ClassVar[tuple[str, ...]] = ("codes",)
@@ -54,7 +54,7 @@ class Cells(Record, kind="cells"):
     owns_codes: bool = transient(False)  # whether free slots may be written to
 
     @classmethod
-    def empty(cls, origins: NDArray[np.float32]) -> "Cells":
+    def empty(cls, origins: NDArray[np.float32]) -> "InvertedLists":
         n_cells, width = origins.shape
         counts, tiles = np.zeros(n_cells + 1, np.int64), (0, width // 4 + 1, LANES)
         arrays: dict[str, Any] = {name: np.zeros(tiles, np.int32) for name in cls.per_tile}
@@ -65,9 +65,9 @@ class Cells(Record, kind="cells"):
     @classmethod
     def of(
         cls, points: NDArray[np.float32], origins: NDArray[Any], homes: NDArray[Any], penalties: Any
-    ) -> "Cells":
+    ) -> "InvertedLists":
         """Each point in one cell, under its position as id."""
-        writer = Writer(cls.empty(origins), homes.reshape(-1, 1), first_id=0)
+        writer = ListWriter(cls.empty(origins), homes.reshape(-1, 1), first_id=0)
         writer.write(slice(None), points, penalties)
         return writer.finish()
 
@@ -95,7 +95,7 @@ class Cells(Record, kind="cells"):
         """Enough to meet every point once, if all cells are visited."""
         return self._tiles(self.home_sizes, self.squares)
 
-    def restricted(self, allowed: NDArray[np.bool_]) -> "Cells":
+    def restricted(self, allowed: NDArray[np.bool_]) -> "InvertedLists":
         """With only the allowed ids in sight."""
         shown, hidden = allowed[self.ids], np.float32(np.inf)
         squares, biased = (np.where(shown, old, hidden) for old in (self.squares, self.biased))
@@ -144,14 +144,14 @@ def _slot_dtype(name: str) -> type[np.generic]:
     return np.int32 if name == "ids" else np.float32
 
 
-class Writer:
+class ListWriter:
     """Adds points to cells. The cells it started from go on answering as before.
 
     ``homes`` has a row for each new point: its home cell, then those of its copies or -1. Threads
     may ``write`` different points at once.
     """
 
-    def __init__(self, cells: Cells, homes: NDArray[np.int32], first_id: int) -> None:
+    def __init__(self, cells: InvertedLists, homes: NDArray[np.int32], first_id: int) -> None:
         self.homes, self.first_id = homes, first_id
         wanted = homes.T.ravel()  # so that homes come before copies
         order = np.argsort(
@@ -186,7 +186,7 @@ class Writer:
         codes.encode(frozen(points), homes, slots, code, self.tiles)
         thawed(self.cells.biased)[slots] = self.tiles.squares[slots] + penalties
 
-    def finish(self) -> Cells:
+    def finish(self) -> InvertedLists:
         cells, reach = self.cells, np.zeros(len(self.cells), np.float32)
         filled = np.flatnonzero(np.diff(cells.starts))
         squares = np.where(np.isfinite(cells.squares), cells.squares, 0)
@@ -194,7 +194,7 @@ class Writer:
         return cells.replace(reach=reach)
 
 
-def _with_room(cells: Cells, sizes: NDArray[np.int64]) -> Cells:
+def _with_room(cells: InvertedLists, sizes: NDArray[np.int64]) -> InvertedLists:
     """Cells that can hold these sizes, and whose free slots no other cells can see."""
     if cells.owns_codes and np.all(sizes <= np.diff(cells.starts) * LANES):
         return cells.replace(**{name: getattr(cells, name).copy() for name in cells.per_slot})
@@ -216,8 +216,8 @@ def _with_room(cells: Cells, sizes: NDArray[np.int64]) -> Cells:
 
 
 @per_thread
-def party_for(width: int) -> Party:
-    return Party(
+def query_block_for(width: int) -> QueryBlock:
+    return QueryBlock(
         np.zeros(QUERIES_AT_ONCE, np.int64),
         np.zeros(QUERIES_AT_ONCE, np.int32),
         np.zeros((3, QUERIES_AT_ONCE), np.float32),
@@ -247,13 +247,13 @@ def scan_best(
         visits = np.arange(n_points, dtype=np.int64)
     else:
         visits = np.empty(probes.size, np.int64)
-        visits = visits[: scan.list_visits(frozen(probes), visits)]
+        visits = visits[: scan.pack_probes(frozen(probes), visits)]
         visits.sort()
-    lists, places = new_lists(n_points, keep, n_copies)
-    scan.scan_best(tiles, frozen(points), visits, wanted, party_for(points.shape[1]), lists)
+    lists, places = new_shortlists(n_points, keep, n_copies)
+    scan.scan_best(tiles, frozen(points), visits, wanted, query_block_for(points.shape[1]), lists)
 
     best = np.empty((n_points, keep + n_spare), np.int32)
-    selection.harvest(lists, keep, n_copies, places, best)
+    selection.extract_best(lists, keep, n_copies, places, best)
     if in_order:
         scores = np.where(best[:, :keep] < 0, INFINITY, lists.scores[:, :keep]).astype(np.int64)
         ordered = np.sort(scores << 32 | best[:, :keep].view(np.uint32), axis=1)
@@ -281,16 +281,16 @@ def scan_hits(
 ) -> Iterator[NDArray[np.int32]]:
     """The same in the order met, at any slack. A batch lasts until the next is asked for."""
     cells, owners = np.divmod(np.flatnonzero(visited), len(points))
-    visits = cells << CELL_SHIFT | owners
+    visits = cells << LIST_SHIFT | owners
     with np.errstate(over="ignore"):
         limits = (lengths * lengths * 1.001 + 1e-30).astype(np.float32).view(np.int32)
     room = QUERIES_AT_ONCE * (int(tiles.sizes.max()) + 2 * LANES) + min(len(points) << 12, 2**20)
-    found, party = np.empty((2, room), np.int32), party_for(points.shape[1])
+    found, block = np.empty((2, room), np.int32), query_block_for(points.shape[1])
     points = frozen(points)
     n_at_once = int(costs.LONGEST_CALL / costs.scan(1, tiles.sizes.mean(), points.shape[1])) + 1
     while len(visits):
         check_stop()
         some = visits[:n_at_once]
-        n_done, count = scan.scan_below(tiles, points, some, limits, slack, party, *found)
+        n_done, count = scan.scan_below(tiles, points, some, limits, slack, block, *found)
         visits = visits[n_done:]
         yield found[:, :count]

@@ -11,7 +11,7 @@ from ..runtime import costs
 from ..runtime.memory import frozen
 from ..storage.records import Record
 from .kernels import residuals
-from .lists import Cells, scan_best
+from .lists import InvertedLists, scan_best
 
 _SPILL_CHOICES = 8
 _OVERLAP_WEIGHT = 1.5
@@ -30,14 +30,14 @@ def squared_gaps(
     return out
 
 
-def one_cell(points: NDArray[np.float32], penalties: Any = 0) -> Cells:
+def one_cell(points: NDArray[np.float32], penalties: Any = 0) -> InvertedLists:
     origin = np.sort(points[:: len(points) // 64 + 1], axis=0)
     origin = origin[len(origin) // 4 : len(origin) - len(origin) // 4].mean(axis=0, keepdims=True)
-    return Cells.of(points, origin, np.zeros(len(points), np.int32), penalties)
+    return InvertedLists.of(points, origin, np.zeros(len(points), np.int32), penalties)
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Atlas(Record):
+class CoarseQuantizer(Record):
     """Tells which cells a row belongs in, and which a query should visit.
 
     Both come as ``rows``, as the user gave them, and as their projected ``points``.
@@ -57,23 +57,23 @@ class Atlas(Record):
         raise NotImplementedError
 
     @property
-    def by_centres(self) -> "Router | None":
+    def by_centres(self) -> "CentroidQuantizer | None":
         """The router, if probing is nothing but that."""
         return None
 
-    def check_against(self, cells: Cells, n_columns: int) -> None:
+    def check_against(self, cells: InvertedLists, n_columns: int) -> None:
         """Raise if a loaded atlas does not belong to these cells."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Router(Atlas, kind="router"):
+class CentroidQuantizer(CoarseQuantizer, kind="router"):
     """Centres in one list, or in groups of which a point visits the nearest.
 
     Groups save work when cells are many. They also keep codes precise where clusters lie far apart.
     """
 
-    centres: Cells
-    groups: Cells | None = None
+    centres: InvertedLists
+    groups: InvertedLists | None = None
     breadth: float = 1.0  # groups to visit for one probe; grows with the root of the probes
 
     def n_groups(self, n_probes: int) -> int:
@@ -96,7 +96,7 @@ class Router(Atlas, kind="router"):
         return scan_best(tiles, points, visits, n_probes, in_order=in_order)
 
     @property
-    def by_centres(self) -> "Router":
+    def by_centres(self) -> "CentroidQuantizer":
         return self
 
     def probe(
@@ -121,7 +121,7 @@ class Router(Atlas, kind="router"):
         second = 1 + squared_gaps(points, origins, choices, _OVERLAP_WEIGHT)[:, 1:].argmin(axis=1)
         return np.column_stack([choices[:, 0], choices[np.arange(len(points)), second]])
 
-    def check_against(self, cells: Cells, n_columns: int) -> None:
+    def check_against(self, cells: InvertedLists, n_columns: int) -> None:
         width = cells.origins.shape[1]
         self.centres.check_ids(width, len(cells))
         if self.groups is not None:

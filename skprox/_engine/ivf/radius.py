@@ -11,13 +11,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._kernels import selection
-from ..calibration.table import Effort
+from ..calibration.table import SearchParams
 from ..core.results import ID_BITS, KEY_SHIFT, Neighbors, PairBudget, Pairs, nearest_of_batches
 from ..core.space import Space
 from ..runtime.threads import Workers, chunks
-from .index import CellSearch
+from .index import IVFIndex
 from .lists import scan_below
-from .single_query import N_TWINS
+from .single_query import N_DUPLICATES
 
 _CROWD = 256  # copies of one row that would slow exact search
 
@@ -26,7 +26,7 @@ class Balls:
     """Some queries with their radii, and the projected balls that hold all rows within those."""
 
     def __init__(
-        self, search: CellSearch, space: Space, queries: NDArray[Any], radii: NDArray[np.float64]
+        self, search: IVFIndex, space: Space, queries: NDArray[Any], radii: NDArray[np.float64]
     ) -> None:
         self.search, self.space, self.queries, self.radii = search, space, queries, radii
         self.images = search.projection(queries)
@@ -70,8 +70,8 @@ class Balls:
 
     def _twins(self) -> Pairs:
         """Rows equal to the queries, which need not lie in the cells that these visit first."""
-        twins = np.full((len(self.points), N_TWINS), -1, np.int32)
-        selection.add_twins(self.search.twins, self.images, N_TWINS, twins)
+        twins = np.full((len(self.points), N_DUPLICATES), -1, np.int32)
+        selection.add_duplicates(self.search.twins, self.images, N_DUPLICATES, twins)
         return self._measured(np.nonzero(twins >= 0)[0], twins[twins >= 0].astype(np.int64))
 
     def _route(self, owners: NDArray[np.int64], n_probes: int) -> Any:
@@ -84,7 +84,7 @@ class Balls:
 
 
 def within(
-    search: CellSearch,
+    search: IVFIndex,
     space: Space,
     queries: NDArray[Any],
     radii: NDArray[np.float64],
@@ -103,7 +103,7 @@ def within(
 
 
 def exact_nearest(
-    search: CellSearch, space: Space, queries: NDArray[Any], k: int, workers: Workers
+    search: IVFIndex, space: Space, queries: NDArray[Any], k: int, workers: Workers
 ) -> Neighbors:
     """A quick search bounds the k-th distance; then all rows that may beat it are measured."""
     radii, thinned = (
@@ -121,7 +121,7 @@ def exact_nearest(
 
 
 def mean_survivors(
-    search: CellSearch, space: Space, queries: NDArray[Any], k: int, workers: Workers
+    search: IVFIndex, space: Space, queries: NDArray[Any], k: int, workers: Workers
 ) -> float:
     """How many rows an exact search for ``k`` neighbours has to measure."""
     radii = _kth_distance_bound(search, space, queries, k, workers)
@@ -129,17 +129,19 @@ def mean_survivors(
     return sum(len(ids) for _, ids in balls.survivors()) / len(queries)
 
 
-def ball_chunks(search: CellSearch, n_queries: int, workers: Workers) -> list[slice]:
+def ball_chunks(search: IVFIndex, n_queries: int, workers: Workers) -> list[slice]:
     return workers.split(n_queries, min(max(2**20 // len(search.cells), 32), 512), smallest=4)
 
 
 def _kth_distance_bound(
-    search: CellSearch, space: Space, queries: NDArray[Any], k: int, workers: Workers
+    search: IVFIndex, space: Space, queries: NDArray[Any], k: int, workers: Workers
 ) -> NDArray[np.float64]:
     radii, unsure = np.full(len(queries), np.inf), np.arange(len(queries))
     n_probes = 4 + len(search.cells) // 128 + 4 * k * len(search.cells) // len(space)
     for _ in range(3):
-        found = search.nearest(space, queries[unsure], k, Effort(n_probes, k + k // 2 + 8), workers)
+        found = search.nearest(
+            space, queries[unsure], k, SearchParams(n_probes, k + k // 2 + 8), workers
+        )
         radii[unsure] = found.distances[:, -1]
         unsure, n_probes = np.flatnonzero(np.isinf(radii)), 12 * n_probes
         if not len(unsure):
@@ -147,7 +149,7 @@ def _kth_distance_bound(
     return radii
 
 
-def _thinned(search: CellSearch, space: Space, k: int) -> CellSearch:
+def _thinned(search: IVFIndex, space: Space, k: int) -> IVFIndex:
     """Without the rows that repeat ``k`` earlier ones, where very many rows are equal."""
     if "_crowds" not in vars(search):
         vars(search)["_crowds"] = _crowds(space, search.twins)

@@ -9,21 +9,21 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..calibration.backend import Trial
-from ..calibration.table import Calibration, confidence, ladder
+from ..calibration.backend import ValidationSet
+from ..calibration.table import CalibrationTable, confidence, geometric_grid
 from ..core.space import Space, take
 from ..runtime import costs
 from ..runtime.threads import Workers
-from .index import CellSearch
-from .kernels.recall_sweep import tally_hits
+from .index import IVFIndex
+from .kernels.recall_sweep import count_hits
 from .lists import scan_best
 
 _DEEPEST = 8192
 
 
 def tabulate(
-    search: CellSearch, space: Space, trial: Trial, n_probes: int, workers: Workers
-) -> Calibration:
+    search: IVFIndex, space: Space, trial: ValidationSet, n_probes: int, workers: Workers
+) -> CalibrationTable:
     """A table that goes up to ``n_probes`` at least."""
     projection, cells = search.projection, search.cells
     points = projection(trial.queries, projection.n_passes).points
@@ -52,7 +52,7 @@ def tabulate(
         ):
             break
         depth = min(2 * depth, len(space))
-    ks, lengths = ladder(k_max, 1.16), ladder(depth, 1.1)
+    ks, lengths = geometric_grid(k_max, 1.16), geometric_grid(depth, 1.1)
     rungs = np.searchsorted(lengths, np.arange(1, depth + 1)).astype(np.int32)
 
     def count(part: slice) -> NDArray[np.int32]:
@@ -61,7 +61,7 @@ def tabulate(
         scratch = np.empty(k_max + 1, np.int32), np.empty(len(lengths), np.int32)
         for route, sums in zip(routes, moments, strict=True):
             probed = np.full(len(cells) + 1, -1)
-            tally_hits(*candidates, route[part], ks, rungs, probed, *scratch, sums)
+            count_hits(*candidates, route[part], ks, rungs, probed, *scratch, sums)
         return moments
 
     parts = workers.split(n_queries, 2**17 // depth)
@@ -72,7 +72,7 @@ def tabulate(
     n_scanned = np.array([np.r_[cells.sizes, 0][route].sum() / n_queries for route in routes])
     prices = cells.scan_cost(probes, n_scanned + 8 * probes)  # with the padding
     candidate_cost = space.rerank_cost + costs.shortlist(search.n_copies)
-    return Calibration(ks, probes, lengths, means, lows, n_scanned, prices, candidate_cost)
+    return CalibrationTable(ks, probes, lengths, means, lows, n_scanned, prices, candidate_cost)
 
 
 def share_routed(
@@ -87,7 +87,7 @@ def share_routed(
 
 
 def _useful_routes(
-    search: CellSearch,
+    search: IVFIndex,
     queries: tuple[Any, NDArray[np.float32]],
     true_homes: NDArray[np.int32],
     last: int,
@@ -102,12 +102,12 @@ def _useful_routes(
         if shares.mean() >= 0.9993:
             break
         last += last // 2 + 1
-    probes = ladder(min(last, n_cells), 1.15)
+    probes = geometric_grid(min(last, n_cells), 1.15)
     return probes, _routes(search, queries, probes.tolist(), workers)
 
 
 def _routes(
-    search: CellSearch,
+    search: IVFIndex,
     queries: tuple[Any, NDArray[np.float32]],
     probes: list[int],
     workers: Workers,

@@ -6,27 +6,27 @@ from typing import Any
 
 import numpy as np
 
-from ..._kernels.projection import Images
+from ..._kernels.projection import Projected
 from ..._kernels.simd.jit import specialised
 from ..core.results import Neighbors
-from ..core.shortlists import new_lists
+from ..core.shortlists import new_shortlists
 from ..core.space import Space
 from ..metrics.distances import dense_arguments
 from ..projection.projection import Projection
 from ..runtime.memory import aligned_zeros, frozen
 from .kernels.single_query import Plan, search_one
-from .lists import Cells, party_for
-from .quantizer import Router
+from .lists import InvertedLists, query_block_for
+from .quantizer import CentroidQuantizer
 
-N_TWINS = 2  # rows with a query's fingerprint that are always measured
+N_DUPLICATES = 2  # rows with a query's fingerprint that are always measured
 _SEARCHES: dict[tuple[Any, Any], Callable[..., None]] = {}  # by dtype of rows and of query
 
 
 def make_plan(
     space: Space,
     projection: Projection,
-    router: Router,
-    cells: Cells,
+    router: CentroidQuantizer,
+    cells: InvertedLists,
     twins: Any,
     n_probes: int,
     keep: int,
@@ -36,25 +36,25 @@ def make_plan(
     is_flat = router.groups is None
     groups = router.centres if router.groups is None else router.groups
     keeps, copies = (router.n_groups(n_probes), n_probes, keep), (1, 1, n_copies)
-    lists, places = zip(*map(new_lists, (1, 1, 1), keeps, copies), strict=True)
-    width, point = max(keeps) + N_TWINS, aligned_zeros((1, projection.width), np.float32)
+    lists, places = zip(*map(new_shortlists, (1, 1, 1), keeps, copies), strict=True)
+    width, point = max(keeps) + N_DUPLICATES, aligned_zeros((1, projection.width), np.float32)
     best = np.empty((1, width), np.int32)
     return Plan(
         *projection.kernel_arguments(projection.n_passes),
-        Images(point, np.empty(1, np.float32), np.empty(1, np.uint32)),
+        Projected(point, np.empty(1, np.float32), np.empty(1, np.uint32)),
         frozen(point),
         int(is_flat),
         (groups.ranking, router.centres.ranking, cells.ranking),
         keeps,
         copies,
         lists,
-        party_for(projection.width),
+        query_block_for(projection.width),
         places[-1],
         np.empty(width, np.int64),
         best,
         frozen(best),
         twins,
-        N_TWINS,
+        N_DUPLICATES,
         frozen(np.zeros(width, np.int64)),
         *dense_arguments(space.rows),
         np.empty((1, width)),

@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..core.results import Neighbors, PairBudget, Pairs, nearest_of_batches
-from ..core.space import Request, Searcher, Space, take
+from ..core.space import Backend, Request, Space, take
 from ..metrics.metric import Rows
 from ..runtime.threads import Workers, chunks
 
@@ -40,8 +40,8 @@ def not_offered(operation: str, algorithm: str) -> NotOfferedError:
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Construction(Searcher):
-    exact: Searcher  # for ``recall=1.0``
+class Construction(Backend):
+    exact: Backend  # for ``recall=1.0``
     eps: float
     ladder: tuple[float, ...]  # ascending radii; above them comes a last rung that lists all rows
 
@@ -114,10 +114,10 @@ class Construction(Searcher):
         true = self.exact.nearest(space, queries, k + 1, Request(quiet)).distances
         return float(np.mean(found[:, 1:] <= true[:, -1:]))
 
-    def extended(self, space: Space, first: int, workers: Workers) -> Searcher:
+    def extended(self, space: Space, first: int, workers: Workers) -> Backend:
         raise not_offered("partial_fit", self.algorithm)
 
-    def without(self, space: Space) -> Searcher:
+    def without(self, space: Space) -> Backend:
         return self.replace(exact=self.exact.without(space))
 
     def check_against(self, space: Space) -> None:
@@ -125,8 +125,8 @@ class Construction(Searcher):
         self.require(self.eps > 0 and np.all(np.diff(self.ladder) > 0), "the ladder is impossible")
 
 
-def ladder_of(
-    space: Space, exact: Searcher, step: float, rng: np.random.Generator, through: float = 1.0
+def radius_grid(
+    space: Space, exact: Backend, step: float, rng: np.random.Generator, through: float = 1.0
 ) -> tuple[float, ...]:
     """Radii from a short distance between neighbours to a typical one between any two rows.
 
@@ -146,7 +146,7 @@ def ladder_of(
     return tuple(math.exp(start + rise * i) if i else float(through) for i in powers)
 
 
-def by_rung(ladder: Any, radii: Lengths) -> Iterator[tuple[int, Ids]]:
+def by_grid_step(ladder: Any, radii: Lengths) -> Iterator[tuple[int, Ids]]:
     """Each rung and the queries whose radius it is the first to hold. One lies above the ladder."""
     return grouped(np.searchsorted(ladder, radii))
 

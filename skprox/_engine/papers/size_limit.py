@@ -7,7 +7,7 @@ _MEMORY_SHARE = 4  # building copies and sorts, so the structure itself may take
 _HEAD_START = 3  # parts' worth, as the first parts may happen to be large
 
 
-class Allowance:
+class SizeLimit:
     """A limit on what a structure may take, spent in equal parts that come in random order."""
 
     def __init__(self, what: str, limit: float, unit: str, way_out: str, n_parts: int = 1) -> None:
@@ -15,7 +15,7 @@ class Allowance:
         self.n_parts, self.n_begun, self.spent = n_parts, 0, 0.0
 
     @classmethod
-    def of_memory(cls, what: str, way_out: str, n_parts: int = 1) -> "Allowance":
+    def of_memory(cls, what: str, way_out: str, n_parts: int = 1) -> "SizeLimit":
         unit = "bytes (a quarter of the memory)"
         return cls(what, memory_limit() / _MEMORY_SHARE, unit, way_out, n_parts)
 

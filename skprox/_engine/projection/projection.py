@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from scipy import linalg
 
 from ..._kernels import projection
-from ..._kernels.projection import SHORT_LENGTH, Images, Scratch
+from ..._kernels.projection import SHORT_LENGTH, Projected, Scratch
 from ..._kernels.simd import products
 from ..._kernels.simd.isa import LANES
 from ..._kernels.simd.products import QUERIES_AT_ONCE
@@ -58,7 +58,7 @@ class Frame(Record, kind="frame"):
         return np.clip(gaps, -1e12, 1e12, out=gaps)
 
 
-def finite_tails(tails: NDArray[np.float32]) -> NDArray[np.float32]:
+def finite_discarded(tails: NDArray[np.float32]) -> NDArray[np.float32]:
     """Dropped squared lengths, with zero for the rows that have no angle."""
     return np.nan_to_num(tails, posinf=0)
 
@@ -137,7 +137,7 @@ class Projection(Record, kind="projection"):
         """How far an image may be off, as a share of its row's distance from the origin."""
         return (0.51 * math.sqrt(len(self._origin)) / SHORT_LENGTH) ** n_passes + 1e-6
 
-    def lengths(self, images: Images, radii: NDArray[np.float64]) -> NDArray[np.float64]:
+    def lengths(self, images: Projected, radii: NDArray[np.float64]) -> NDArray[np.float64]:
         """How far from each image, made in two passes, those of all rows within its radius lie."""
         from_origin = np.sqrt(squared_lengths(images.points) + images.tails.astype(np.float64))
         with np.errstate(over="ignore"):
@@ -152,19 +152,19 @@ class Projection(Record, kind="projection"):
         )
         return metric, self._origin, self.frame.unit, self.axes, n_passes, scratch
 
-    def blank_images(self, count: int) -> Images:
+    def empty_output(self, count: int) -> Projected:
         points = aligned_empty((count, self.width), np.float32)
-        return Images(points, np.empty(count, np.float32), np.empty(count, np.uint32))
+        return Projected(points, np.empty(count, np.float32), np.empty(count, np.uint32))
 
-    def __call__(self, rows: Rows, n_passes: int = 2, out: Images | None = None) -> Images:
+    def __call__(self, rows: Rows, n_passes: int = 2, out: Projected | None = None) -> Projected:
         rows = self.embedding(rows) if self.embedding else rows
-        images = out or self.blank_images(len(rows))
+        images = out or self.empty_output(len(rows))
         projection.project(as_floats(rows), *self.kernel_arguments(n_passes), images)
         return images
 
-    def in_chunks(self, rows: NDArray[Any], ids: NDArray[np.int64], workers: Workers) -> Images:
+    def in_chunks(self, rows: NDArray[Any], ids: NDArray[np.int64], workers: Workers) -> Projected:
         """The images of many rows."""
-        images = self.blank_images(len(ids))
+        images = self.empty_output(len(ids))
 
         def project(part: slice) -> None:
             self(take(rows, ids[part]), out=images.part(part))

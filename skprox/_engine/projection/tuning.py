@@ -12,7 +12,14 @@ from ..metrics.metric import squared_lengths
 from ..runtime import costs
 from ..runtime.memory import round_up
 from ..runtime.threads import Workers
-from .projection import MAX_COMPONENTS, Frame, Projection, finite_tails, principal_axes, random_axes
+from .projection import (
+    MAX_COMPONENTS,
+    Frame,
+    Projection,
+    finite_discarded,
+    principal_axes,
+    random_axes,
+)
 
 _N_QUERIES, _DEPTH, _MAX_REFERENCES = 128, 160, 150_000
 _ROWS_PER_QUERY, _FEWEST_QUERIES = 32, 16  # among few rows, any choice is about as quick
@@ -23,7 +30,7 @@ _KEPT_VARIANCE = 0.9
 _TAIL_WEIGHTS = 0.0, 0.2, 0.4, 0.6, 0.8, 1.0
 
 
-class Pilot:
+class ProjectionTuner:
     """Some rows as queries, each with its nearest other rows in their true order.
 
     Those rows are the only rivals considered, so needs near ``_DEPTH`` are underestimates.
@@ -88,7 +95,7 @@ class Pilot:
         points, tails, _ = projection.in_chunks(self.space.rows, self.ids.ravel(), self.workers)
         points = points.reshape(*self.ids.shape, -1)
         gaps = np.square(points[:, 1:] - points[:, :1]).sum(axis=2)
-        tails = finite_tails(tails).reshape(self.ids.shape)
+        tails = finite_discarded(tails).reshape(self.ids.shape)
         needed = [self.candidates_needed(gaps + w * tails[:, 1:]) for w in _TAIL_WEIGHTS]
         nearest = np.sqrt(np.where(self.is_rival, gaps, np.inf).min(axis=1))
         errors = projection.rounding_error(1) * np.sqrt(squared_lengths(points[:, 0]) + tails[:, 0])
@@ -121,7 +128,7 @@ def fit_projection(
         return frame, principal_axes(frame, sample, count, rng, half)
 
     # Side by side, as much of either runs on one thread.
-    jobs: list[Any] = [find_axes, lambda: Pilot(space, shuffled, half)]
+    jobs: list[Any] = [find_axes, lambda: ProjectionTuner(space, shuffled, half)]
     (frame, axes), pilot = workers.map(lambda job: job(), jobs)
     pilot.workers = Workers(workers.n_jobs)
     axes = axes[:, : n_components or pilot.best_width(frame, axes, n_rows)]

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from ..core.results import Neighbors, Pairs
 from ..core.space import Request, Space, take
-from ..exact.sparse import exhaustive_searcher
+from ..exact.sparse import exhaustive_backend
 from ..exact.trees import Tree, suits_tree
 from ..runtime.threads import Workers, chunks
 
@@ -28,7 +28,7 @@ class Subset:
     def __init__(self, space: Space, members: Ids, workers: Workers) -> None:
         self.whole, self.members, self.workers = space, members, workers
         self.space = space.subset(members)
-        self.searcher = exhaustive_searcher(self.space)
+        self.searcher = exhaustive_backend(self.space)
         if suits_tree(space) and not space.compiled:
             self.searcher = Tree("kd_tree", _LEAF_SIZE)
 

@@ -11,7 +11,7 @@ from collections.abc import Callable
 import numpy as np
 
 from .exact import Ids, Subset, Subsets
-from .quantized import CodedSubset
+from .quantized import QuantizedSubset
 
 _LEAF_SIZE = 768  # rows whose close pairs are listed
 _NO_CENTRE = -1
@@ -85,7 +85,7 @@ class GreedyNet:
         than one level of the recursion, so each level uses a third of what ``recall`` allows.
         """
         allowed = (1 - self.recall) / 3
-        if not (allowed and isinstance(subset, CodedSubset)):
+        if not (allowed and isinstance(subset, QuantizedSubset)):
             return None
         size = math.ceil(4 / allowed)
         if len(ids) < 2 * size:

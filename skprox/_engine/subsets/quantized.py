@@ -9,9 +9,9 @@ from numpy.typing import NDArray
 from ..core.results import Neighbors, Pairs, nearest_of_batches
 from ..core.space import Space, take
 from ..ivf.kmeans import partition
-from ..ivf.lists import Cells, scan_below, scan_best
-from ..ivf.quantizer import Router, one_cell
-from ..projection.projection import finite_tails
+from ..ivf.lists import InvertedLists, scan_below, scan_best
+from ..ivf.quantizer import CentroidQuantizer, one_cell
+from ..projection.projection import finite_discarded
 from ..projection.tuning import quick_projection
 from ..runtime.blas import serial_blas
 from ..runtime.threads import Workers
@@ -24,7 +24,7 @@ _PAIRS_WORTH_CELLS = 6e7  # of queries and members: below it, clustering costs m
 _FEWEST_IN_CELLS = 4096
 
 
-class CodedSubsets(Subsets):
+class QuantizedSubsets(Subsets):
     def __init__(self, space: Space, rng: np.random.Generator, workers: Workers) -> None:
         super().__init__(space, workers)
         self.algorithm = "index"
@@ -34,17 +34,17 @@ class CodedSubsets(Subsets):
         self.space = space.in_bytes(self.workers)
 
     def of(self, members: Ids, n_queries: int) -> Subset:
-        return CodedSubset(self, members, n_queries)
+        return QuantizedSubset(self, members, n_queries)
 
 
-class CodedSubset(Subset):
+class QuantizedSubset(Subset):
     guesses_exactly = False
 
-    def __init__(self, source: CodedSubsets, members: Ids, n_queries: int) -> None:
+    def __init__(self, source: QuantizedSubsets, members: Ids, n_queries: int) -> None:
         self.source, self.members, self.workers = source, members, source.workers
-        self.router: Router | None = None
+        self.router: CentroidQuantizer | None = None
         points, tails, _ = source.images.part(members)
-        penalties = _TAIL_WEIGHT * finite_tails(tails)
+        penalties = _TAIL_WEIGHT * finite_discarded(tails)
         if len(members) < _FEWEST_IN_CELLS or len(members) * n_queries < _PAIRS_WORTH_CELLS:
             self.cells = one_cell(points, penalties)
             return
@@ -53,7 +53,10 @@ class CodedSubset(Subset):
         centres, router = partition(points[sample], penalties[sample], n_cells, self.workers)
         parts = self.workers.split(len(points), 4096)
         homes = self.workers.map(lambda part: router(points[part], 1, penalised=False), parts)
-        self.router, self.cells = router, Cells.of(points, centres, np.vstack(homes), penalties)
+        self.router, self.cells = (
+            router,
+            InvertedLists.of(points, centres, np.vstack(homes), penalties),
+        )
 
     def n_probes(self, effort: int) -> int:
         return min(_PROBES * effort, len(self.cells))

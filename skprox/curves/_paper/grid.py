@@ -25,13 +25,13 @@ from ..._engine.papers.construction import (
     Candidates,
     Construction,
     Lengths,
-    by_rung,
+    by_grid_step,
     every_pair,
-    ladder_of,
+    radius_grid,
     renamed,
 )
 from ..._engine.papers.lattice import Lattice, names_of
-from ..._engine.papers.size_limit import Allowance
+from ..._engine.papers.size_limit import SizeLimit
 from ..._engine.runtime.memory import frozen
 from ..._engine.runtime.threads import Workers
 from .._curves import Curves
@@ -63,18 +63,18 @@ class CurveGrid(Construction, kind="curve_grid"):
         rng: np.random.Generator,
         workers: Workers,
     ) -> "CurveGrid":
-        length, allowance = _affordable_length(space.rows, eps, query_length)
+        length, size_limit = _affordable_length(space.rows, eps, query_length)
         curves, exact = space.rows, CurveScan.pruning(space)
         through = radius if radius and 1e-300 < radius < 1e300 else 1.0
-        ladder = ladder_of(space, exact, _STEP, rng, through)
+        ladder = radius_grid(space, exact, _STEP, rng, through)
         entries = []
         with workers.progress(len(curves), "grid curves", "curve") as advance:
             for number in rng.permutation(len(curves)):
-                allowance.begin_part()
+                size_limit.begin_part()
                 vertices = curves[number : number + 1].vertices
                 for rung, rung_radius in enumerate(ladder):
                     lattice = Lattice(curves.vertices[0], rung_radius, eps)
-                    names = _sequences_near(vertices, lattice, rung, length, allowance)
+                    names = _sequences_near(vertices, lattice, rung, length, size_limit)
                     entries.append(names >> KEY_SHIFT << KEY_SHIFT | np.uint64(number))
                 advance(1)
         table = np.concatenate(entries)
@@ -90,7 +90,7 @@ class CurveGrid(Construction, kind="curve_grid"):
     def near(self, space: Any, queries: Curves, radii: Lengths) -> Candidates:
         steps = np.minimum(np.arange(self.query_length), queries.lengths[:, None] - 1)
         places = queries.starts[:-1, None] + steps
-        for rung, some in by_rung(self.ladder, radii):
+        for rung, some in by_grid_step(self.ladder, radii):
             if rung == len(self.ladder):
                 yield from every_pair(some, np.arange(len(space)))
                 continue
@@ -116,7 +116,7 @@ class CurveGrid(Construction, kind="curve_grid"):
         self.buckets.check_ids(len(space))
 
 
-def _affordable_length(curves: Curves, eps: float, wanted: int | None) -> tuple[int, Allowance]:
+def _affordable_length(curves: Curves, eps: float, wanted: int | None) -> tuple[int, SizeLimit]:
     """The length wanted, or else that of the fitted curves, or else a shorter one that fits."""
     lattice = Lattice(curves.vertices[0], 1.0, eps)
 
@@ -125,17 +125,17 @@ def _affordable_length(curves: Curves, eps: float, wanted: int | None) -> tuple[
         stored = len(curves) * _TYPICAL_RUNGS * math.prod(factors) / _WARPINGS**2
         return 8 * max(stored, 4 * curves.shape[1] * lattice.cells_per_box)
 
-    def allowance(length: int) -> Allowance:
+    def size_limit(length: int) -> SizeLimit:
         what = f"algorithm='grid' on {len(curves):,} curves, for queries of {length} vertices,"
-        return Allowance.of_memory(what, "Lower max_query_length, raise eps", len(curves))
+        return SizeLimit.of_memory(what, "Lower max_query_length, raise eps", len(curves))
 
     length = wanted or curves.longest
-    if wanted is None and n_bytes(length) > allowance(length).limit:
+    if wanted is None and n_bytes(length) > size_limit(length).limit:
         length = min(length, 32)
         while length > _MIN_CHOSEN_LENGTH and n_bytes(length) > _SHORTENED_BYTES:
             length -= 1
-    allowance(length).require(n_bytes(length))
-    return length, allowance(length)
+    size_limit(length).require(n_bytes(length))
+    return length, size_limit(length)
 
 
 def _words(names: NDArray[np.uint64], rung: int, length: int) -> NDArray[np.uint64]:
@@ -145,15 +145,15 @@ def _words(names: NDArray[np.uint64], rung: int, length: int) -> NDArray[np.uint
 
 
 def _sequences_near(
-    vertices: NDArray[Any], lattice: Lattice, rung: int, length: int, allowance: Allowance
+    vertices: NDArray[Any], lattice: Lattice, rung: int, length: int, size_limit: SizeLimit
 ) -> NDArray[np.uint64]:
     n_homes = len(np.unique(names_of(lattice.cells(vertices))))
     if n_homes > length * lattice.cells_per_box:  # so few balls cannot cover the curve
         return np.empty(0, np.uint64)
-    allowance.require(32 * len(vertices) * lattice.cells_per_ball)
+    size_limit.require(32 * len(vertices) * lattice.cells_per_ball)
     owners, names = lattice.cells_near(vertices)
     names, cells = np.unique(names, return_inverse=True)
-    allowance.require(len(names) * len(vertices))
+    size_limit.require(len(names) * len(vertices))
     near = np.zeros((len(names), len(vertices)), bool)
     near[cells, owners] = True
     near, words, room = frozen(near), frozen(_words(names, rung, length)), 2**16
@@ -161,7 +161,7 @@ def _sequences_near(
         reached, can_end = np.zeros((2, length, len(vertices)), bool)
         out = np.empty(room, np.uint64)
         count = grid_curves(near, words, reached, can_end, np.empty(length, np.int64), out)
-        if count < room or 8 * count > allowance.left:
-            allowance.spend(8 * count)
+        if count < room or 8 * count > size_limit.left:
+            size_limit.spend(8 * count)
             return out[:count]
-        room = min(16 * room, int(allowance.left / 8) + 1)
+        room = min(16 * room, int(size_limit.left / 8) + 1)

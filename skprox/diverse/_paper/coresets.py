@@ -17,7 +17,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._engine.core.results import Neighbors, Pairs, first_of_runs
-from ..._engine.core.space import Request, Searcher, Space, take
+from ..._engine.core.space import Backend, Request, Space, take
 from ..._engine.lsh.families import FAMILIES, HashFunctions, collision_rate
 from ..._engine.lsh.tables import HashTables
 from ..._engine.metrics.metric import Rows
@@ -65,10 +65,10 @@ def _shape(
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class CoresetTables(Searcher, kind="coreset_tables"):
+class CoresetTables(Backend, kind="coreset_tables"):
     """Plain neighbour queries, which fill up a short answer, go to ``exact``."""
 
-    exact: Searcher
+    exact: Backend
     radius: float
     k: int
     is_robust: bool
@@ -90,7 +90,7 @@ class CoresetTables(Searcher, kind="coreset_tables"):
     def build(
         cls,
         space: Space,
-        exact: Searcher,
+        exact: Backend,
         radius: float,
         eps: float,
         k: int,
@@ -167,12 +167,12 @@ class CoresetTables(Searcher, kind="coreset_tables"):
     def nearest(self, space: Space, queries: Rows, k: int, request: Request) -> Neighbors:
         return self.exact.nearest(space, queries, k, request)
 
-    def extended(self, space: Space, first: int, workers: Workers) -> Searcher:
+    def extended(self, space: Space, first: int, workers: Workers) -> Backend:
         return self.replace(exact=self.exact.extended(space, first, workers))._filled(
             space, workers
         )
 
-    def without(self, space: Space) -> Searcher:
+    def without(self, space: Space) -> Backend:
         """A coreset cannot do without a member, so all are peeled again."""
         return self.replace(exact=self.exact.without(space))._filled(space, SERIAL)
 

@@ -24,7 +24,7 @@ from ..._engine.papers.construction import (
     Construction,
     Ids,
     Lengths,
-    by_rung,
+    by_grid_step,
     every_pair,
     grouped,
     measured,
@@ -172,7 +172,7 @@ class _Descent:
             return
         members, close = self._members(node), some[meets_core]
         ladder = self.tree.ball_radii[node.first_balls : node.last_balls]
-        for rung, places in by_rung(ladder, radii[close]):
+        for rung, places in by_grid_step(ladder, radii[close]):
             balls = self._balls(node, rung) if rung < len(ladder) else Balls(np.inf, 0, 0, 0)
             keys = self.tree.locator.keys(self.space, balls, take(self.queries, close[places]))
             found = read(balls, self.tree.entries, len(members), keys)

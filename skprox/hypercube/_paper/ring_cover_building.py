@@ -8,9 +8,9 @@ from numpy.typing import NDArray
 
 from ..._engine.core.space import Space, take
 from ..._engine.exact.bounds import true_distances
-from ..._engine.exact.sparse import exhaustive_searcher
-from ..._engine.papers.construction import PAIRS_AT_ONCE, Ids, Lengths, ladder_of
-from ..._engine.papers.size_limit import Allowance
+from ..._engine.exact.sparse import exhaustive_backend
+from ..._engine.papers.construction import PAIRS_AT_ONCE, Ids, Lengths, radius_grid
+from ..._engine.papers.size_limit import SizeLimit
 from ..._engine.runtime.threads import Workers, chunks
 from ..._engine.subsets.exact import Subset
 from .equal_balls import Balls, Locator
@@ -33,7 +33,7 @@ class RingCoverBuilder:
         self.neighbourhood = 1 / (self.beta * math.log(max(len(space), 4), self.growth))
         self.n_rungs = math.ceil(math.log(2 * self.far / self.neighbourhood, self.step))
         what = f"algorithm='ring_cover' on {len(space):,} rows at eps={eps}"
-        self.allowance = Allowance.of_memory(what, "Raise eps")
+        self.size_limit = SizeLimit.of_memory(what, "Raise eps")
         self.locator = Locator.draw(space, length_eps(space, eps), rng)
         self.nodes: list[tuple[Node, float]] = []
         self.members: list[tuple[Ids, Ids]] = []  # with the nodes of their groups
@@ -44,14 +44,14 @@ class RingCoverBuilder:
     def tree(self) -> RingCoverTree:
         space, ids = self.space, np.arange(len(self.space))
         per_rung = self.locator.plan(space, ids, 1e-3)[1]
-        self.allowance.require(8 * self.n_rungs * (per_rung + 10_000))  # each also takes time
+        self.size_limit.require(8 * self.n_rungs * (per_rung + 10_000))  # each also takes time
         self._grow(ids, 0)
-        exact, (nodes, radii) = exhaustive_searcher(space), zip(*self.nodes, strict=True)
+        exact, (nodes, radii) = exhaustive_backend(space), zip(*self.nodes, strict=True)
         members, groups = map(np.concatenate, zip(*self.members, strict=True))
         return RingCoverTree(
             exact,
             self.eps,
-            ladder_of(space, exact, 1 + self.eps, self.rng),
+            radius_grid(space, exact, 1 + self.eps, self.rng),
             self.locator,
             np.array(nodes, np.int64),
             np.array(radii),
@@ -141,7 +141,7 @@ class RingCoverBuilder:
 
     def _locate_in(self, members: Ids, radii: Lengths) -> None:
         plans = [self.locator.plan(self.space, members, float(radius)) for radius in radii]
-        self.allowance.spend(8 * sum(size for _, size in plans))
+        self.size_limit.spend(8 * sum(size for _, size in plans))
         built = self.workers.map(
             lambda one: self.locator.entries(self.space, members, one[0]), plans
         )

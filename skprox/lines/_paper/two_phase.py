@@ -16,7 +16,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._engine.core.results import Neighbors, distinct_pairs, nearest_of_batches
-from ..._engine.core.space import Request, Searcher, Space
+from ..._engine.core.space import Backend, Request, Space
 from ..._engine.metrics.metric import Rows
 from ..._engine.papers.construction import (
     PAIRS_AT_ONCE,
@@ -40,7 +40,7 @@ class TwoPhase(Construction, kind="two_phase"):
     extent: float  # of the ball around the origin in which lines are sampled
     coarsest: float  # samples at distance t from a line's middle are this times hypot(1, t) apart
     samples: Space
-    sample_index: Searcher
+    sample_index: Backend
     line_of: NDArray[np.int32]  # each sample
     units: NDArray[np.float64]  # each line's direction
     bundle_of: NDArray[np.int32]  # (lines, halvings of the angle)

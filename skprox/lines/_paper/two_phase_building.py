@@ -16,8 +16,8 @@ from numpy.typing import NDArray
 from ..._base.metrics import exact_search
 from ..._engine.core.space import Space
 from ..._engine.metrics.metric import EUCLIDEAN, squared_lengths
-from ..._engine.papers.construction import ladder_of
-from ..._engine.papers.size_limit import Allowance
+from ..._engine.papers.construction import radius_grid
+from ..._engine.papers.size_limit import SizeLimit
 from ..._engine.runtime.memory import frozen
 from ..._engine.runtime.threads import Workers
 from .._brute import LineBrute
@@ -39,8 +39,8 @@ class TwoPhaseBuilder:
         self.space, self.eps, self.rng = space, eps, rng
         n_lines, self.width = space.rows.shape
         what, way_out = f"algorithm='two_phase' on {n_lines:,} lines", "Raise eps"
-        self.work = Allowance(what, _MAX_COMPARISONS, "comparisons", way_out, n_lines)
-        self.memory = Allowance.of_memory(what, way_out, n_lines)
+        self.work = SizeLimit(what, _MAX_COMPARISONS, "comparisons", way_out, n_lines)
+        self.memory = SizeLimit.of_memory(what, way_out, n_lines)
         self.work.require(n_lines**2 * (_LEAST_SAMPLES + 4 * self.width))
         self.widest = min(eps, 1.0) / 4  # the sine up to which lines are nearly parallel
         self.n_angles = math.ceil(math.log2(max(self.widest / _PARALLEL, 1))) + 1
@@ -76,7 +76,7 @@ class TwoPhaseBuilder:
         return TwoPhase(
             LineBrute(),
             self.eps,
-            ladder_of(self.space, LineBrute(), 2.0, self.rng),
+            radius_grid(self.space, LineBrute(), 2.0, self.rng),
             self.space.centre,
             self.unit,
             self.extent,

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from ..._base.subsets import subsets_of
 from ..._engine.core.space import Space, take
-from ..._engine.papers.size_limit import Allowance
+from ..._engine.papers.size_limit import SizeLimit
 from ..._engine.projection.projection import Frame
 from ..._engine.runtime.blas import serial_blas
 from ..._engine.runtime.threads import Workers, chunks
@@ -49,8 +49,8 @@ def aggregation_net(
     what, way_out = f"algorithm='aggregation' on {len(space):,} rows", "Take a sample"
     per_row = len(space) * _N_EMBEDDED * _N_REPEATS / _GROUP_SIZE
     per_row += _MAX_FACTORS * _N_SIGNS * space.row_size
-    Allowance(what, _MAX_PRODUCTS, "multiplications", way_out).require(len(space) * per_row)
-    Allowance.of_memory(what, way_out).require(len(space) * (_N_EMBEDDED + len(space)))
+    SizeLimit(what, _MAX_PRODUCTS, "multiplications", way_out).require(len(space) * per_row)
+    SizeLimit.of_memory(what, way_out).require(len(space) * (_N_EMBEDDED + len(space)))
     centre_of = crude_net(space, radius, eps, rng, workers)
     return _repaired(space, centre_of, radius, eps, rng, workers)
 

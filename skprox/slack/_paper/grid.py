@@ -19,16 +19,16 @@ from ..._engine.papers.construction import (
     Candidates,
     Construction,
     Lengths,
-    by_rung,
-    ladder_of,
+    by_grid_step,
+    radius_grid,
     renamed,
 )
-from ..._engine.papers.size_limit import Allowance
+from ..._engine.papers.size_limit import SizeLimit
 from ..._engine.runtime.memory import frozen
 from ..._engine.runtime.threads import Workers, chunks
 from ..._engine.storage.records import Record
 from .kernels import cells_in_balls
-from .random_projection import CAUCHY_CAP, Shadow
+from .random_projection import CAUCHY_CAP, RandomProjection
 
 _FURTHEST = 2**15 - 1  # in cells. Clipping moves no two points apart, so it loses none.
 
@@ -40,7 +40,9 @@ class OccupiedCells(Record, kind="occupied_cells"):
     ids: NDArray[np.int32]
 
     @classmethod
-    def of(cls, shadow: Shadow, shadows: Any, ids: Any, diameter: float) -> "OccupiedCells":
+    def of(
+        cls, shadow: RandomProjection, shadows: Any, ids: Any, diameter: float
+    ) -> "OccupiedCells":
         """The cells' diameter is in the units of the frame."""
         n_components, n_columns = shadow.axes.shape
         # Orthonormal axes shrink lengths by sqrt(components / columns). Cauchy ones keep medians.
@@ -49,7 +51,7 @@ class OccupiedCells(Record, kind="occupied_cells"):
         order = np.lexsort(cells.T[::-1])
         return cls(side, cells[order], ids[order].astype(np.int32))
 
-    def near(self, shadow: Shadow, shadows: Any, lengths: Lengths) -> Candidates:
+    def near(self, shadow: RandomProjection, shadows: Any, lengths: Lengths) -> Candidates:
         centres, radii = _in_cells(shadows, self.side), np.minimum(lengths / self.side, 1e100)
         limits, caps = radii * shadow.stretch + 1e-6, radii * CAUCHY_CAP
         if not shadow.is_cauchy:
@@ -60,7 +62,7 @@ class OccupiedCells(Record, kind="occupied_cells"):
             count = cells_in_balls(self.cells, *balls, not shadow.is_cauchy, owners, places)
             yield owners[:count] + part.start, self.ids[places[:count]].astype(np.int64)
 
-    def check_against(self, space: Space, shadow: Shadow) -> None:
+    def check_against(self, space: Space, shadow: RandomProjection) -> None:
         self.expect("ids", np.int32, None)
         self.expect("cells", np.int16, len(self.ids), None)
         self.require(self.ids.view(np.uint32).max() < len(space), "cells name unknown rows")
@@ -78,12 +80,12 @@ def grid_dimension(n_rows: int) -> int:
 def require_room(name: str, space: Space, n_components: int) -> None:
     what = f"algorithm={name!r} on {len(space):,} rows in {n_components} dimensions"
     per_row = 8 * n_components + 12 * (2 * n_components + 8)  # its shadow, and up to 12 rungs
-    Allowance.of_memory(what, "Lower n_components").require(len(space) * per_row)
+    SizeLimit.of_memory(what, "Lower n_components").require(len(space) * per_row)
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Grid(Construction, kind="grid"):
-    shadow: Shadow
+    shadow: RandomProjection
     grids: tuple[OccupiedCells, ...]  # one per rung
 
     algorithm = "grid"
@@ -99,8 +101,8 @@ class Grid(Construction, kind="grid"):
     ) -> "Grid":
         n_components = n_components or grid_dimension(len(space))
         require_room(cls.algorithm, space, n_components)
-        shadow = Shadow.draw(space, n_components, rng)
-        ladder = ladder_of(space, Brute(), 1 + eps, rng)
+        shadow = RandomProjection.draw(space, n_components, rng)
+        ladder = radius_grid(space, Brute(), 1 + eps, rng)
         shadows, ids = shadow.cast(space.rows), np.arange(len(space))
 
         def grid(radius: float) -> OccupiedCells:
@@ -110,7 +112,9 @@ class Grid(Construction, kind="grid"):
 
     def near(self, space: Space, queries: Rows, radii: Lengths) -> Candidates:
         shadows, lengths = self.shadow.cast(queries), self.shadow.lengths(radii)
-        for rung, some in by_rung(self.ladder[:-1], radii):  # the top grid serves larger balls too
+        for rung, some in by_grid_step(
+            self.ladder[:-1], radii
+        ):  # the top grid serves larger balls too
             yield from renamed(
                 self.grids[rung].near(self.shadow, shadows[some], lengths[some]), some
             )

@@ -23,14 +23,14 @@ from ..._engine.papers.construction import (
     Candidates,
     Construction,
     Lengths,
-    by_rung,
-    ladder_of,
+    by_grid_step,
+    radius_grid,
 )
 from ..._engine.runtime.threads import Workers, chunks
 from ..._engine.storage.records import Record
 from ..._engine.subsets.greedy_net import GreedyNet
 from .grid import OccupiedCells, grid_dimension, require_room
-from .random_projection import Shadow
+from .random_projection import RandomProjection
 
 _SPACING = 1 / 8  # of the net, in units of eps times the radius
 _CAUCHY_FACTOR = 2  # more dimensions, as each tells less
@@ -48,7 +48,9 @@ class GriddedNet(Record, kind="gridded_net"):
         sizes = np.bincount(self.centre_of, minlength=len(self.centre_of))
         return np.argsort(self.centre_of, kind="stable"), np.cumsum(sizes) - sizes, sizes
 
-    def near(self, space: Space, shadow: Shadow, queries: Rows, radii: Lengths) -> Candidates:
+    def near(
+        self, space: Space, shadow: RandomProjection, queries: Rows, radii: Lengths
+    ) -> Candidates:
         """The rows of the centres that prove to be near."""
         reach, (rows, starts, sizes) = shadow.lengths(radii) + self.cover, self.members
         for owners, centres in self.grid.near(shadow, shadow.cast(queries), reach):
@@ -70,7 +72,7 @@ def doubling_dimension(space: Space, rng: np.random.Generator) -> float:
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class NetGrid(Construction, kind="net_grid"):
-    shadow: Shadow
+    shadow: RandomProjection
     nets: tuple[GriddedNet, ...]  # one per rung
 
     algorithm = "net_grid"
@@ -89,8 +91,8 @@ class NetGrid(Construction, kind="net_grid"):
         require_room(cls.algorithm, space, most)
         if n_components is None:
             n_components = min(factor * math.ceil(3 * doubling_dimension(space, rng) + 2), most)
-        shadow = Shadow.draw(space, n_components, rng)
-        ladder = ladder_of(space, Brute(), 1 + eps, rng)
+        shadow = RandomProjection.draw(space, n_components, rng)
+        ladder = radius_grid(space, Brute(), 1 + eps, rng)
         subsets = subsets_of(space.uncompiled(), "auto", rng, workers)
         shadows = shadow.cast(space.rows)
         rows = centres = centre_of = np.arange(len(space))
@@ -109,7 +111,9 @@ class NetGrid(Construction, kind="net_grid"):
         return cls(Brute(), eps, ladder, shadow, tuple(nets))
 
     def near(self, space: Space, queries: Rows, radii: Lengths) -> Candidates:
-        for rung, some in by_rung(self.ladder[:-1], radii):  # the top net serves larger balls too
+        for rung, some in by_grid_step(
+            self.ladder[:-1], radii
+        ):  # the top net serves larger balls too
             for part in chunks(len(some), PAIRS_AT_ONCE // len(space)):
                 few = some[part]
                 for owners, ids in self.nets[rung].near(

@@ -22,11 +22,11 @@ from ..._engine.papers.construction import (
     Candidates,
     Construction,
     Lengths,
-    ladder_of,
     measured,
+    radius_grid,
 )
 from ..._engine.runtime.threads import chunks
-from .random_projection import Shadow
+from .random_projection import RandomProjection
 
 _TREE_SHARE = 0.2  # of eps, which the tree's own search may use up
 
@@ -38,7 +38,7 @@ def slack_dimension(n_rows: int) -> int:
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class ProjectedTree(Construction, kind="projected_tree"):
-    shadow: Shadow
+    shadow: RandomProjection
     points: NDArray[np.float64]  # the rows' shadows
     leaf_size: int
 
@@ -53,8 +53,8 @@ class ProjectedTree(Construction, kind="projected_tree"):
         leaf_size: int,
         rng: np.random.Generator,
     ) -> "ProjectedTree":
-        shadow = Shadow.draw(space, n_components or slack_dimension(len(space)), rng)
-        ladder = ladder_of(space, Brute(), 2.0, rng)
+        shadow = RandomProjection.draw(space, n_components or slack_dimension(len(space)), rng)
+        ladder = radius_grid(space, Brute(), 2.0, rng)
         return cls(Brute(), eps, ladder, shadow, shadow.cast(space.rows), leaf_size)
 
     @functools.cached_property

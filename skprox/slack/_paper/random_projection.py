@@ -18,14 +18,14 @@ CAUCHY_CAP = 3.0  # in radii. A Cauchy variable has no mean, so one coordinate m
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Shadow(Record, kind="shadow"):
+class RandomProjection(Record, kind="shadow"):
     """Orthonormal axes for Euclidean distance, and Cauchy ones for Manhattan distance."""
 
     frame: Frame
     axes: NDArray[np.float64]  # (components, columns)
 
     @classmethod
-    def draw(cls, space: Space, n_components: int, rng: np.random.Generator) -> "Shadow":
+    def draw(cls, space: Space, n_components: int, rng: np.random.Generator) -> "RandomProjection":
         frame = Frame.around(take(space.rows, rng.permutation(len(space))[:1024]), space.metric)
         if space.metric.is_euclidean:
             n_components = min(n_components, space.row_size)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from skprox import SlackProjectionNeighbors
-from skprox._engine.calibration.table import Calibration, Effort, confidence
+from skprox._engine.calibration.table import CalibrationTable, SearchParams, confidence
 from skprox._engine.runtime.threads import SERIAL
 from tests.helpers import structured
 
@@ -14,7 +14,7 @@ def table():
     lows = np.float32([[[0.6, 0.9], [0.9, 0.98]], [[0.3, 0.6], [0.7, 0.95]]])
     ks, probes, lengths = np.array([1, 10]), np.array([1, 4]), np.array([10, 40])
     means, n_scanned = lows + np.float32(0.01), probes * 50.0
-    return Calibration(ks, probes, lengths, means, lows, n_scanned, probes * 100.0, 1.0)
+    return CalibrationTable(ks, probes, lengths, means, lows, n_scanned, probes * 100.0, 1.0)
 
 
 @pytest.mark.parametrize(
@@ -70,7 +70,10 @@ def test_counted_table_equals_running_each_search(has_groups):
     trial = index.trial(space, queries, SERIAL)
     table = index.tabulate(space, trial, SERIAL)
     for row, probe, length in np.ndindex(table.means.shape):
-        k, effort = table.ks[row], Effort(int(table.probes[probe]), int(table.lengths[length]))
+        k, effort = (
+            table.ks[row],
+            SearchParams(int(table.probes[probe]), int(table.lengths[length])),
+        )
         if row % 7 or probe % 3 or length % 9 or effort.n_candidates < k:
             continue
         found = index.approximate(space, queries, k, effort, SERIAL).ids

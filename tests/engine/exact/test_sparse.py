@@ -10,7 +10,7 @@ import pytest
 from scipy import sparse
 
 from skprox import SlackProjectionNeighbors
-from skprox._engine.exact.sparse import InvertedLists
+from skprox._engine.exact.sparse import PostingLists
 from tests import naive
 from tests.helpers import (
     assert_identical,
@@ -50,7 +50,7 @@ QUERIES[6:8] = X[[77, 5002]]
 def fit(metric, rows):
     model = SlackProjectionNeighbors(metric=metric, p=P).fit(rows)
     assert model.algorithm_ == "brute"
-    assert isinstance(model._model.searcher, InvertedLists)
+    assert isinstance(model._model.searcher, PostingLists)
     return model
 
 

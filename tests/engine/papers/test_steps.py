@@ -12,7 +12,7 @@ from skprox._engine.runtime.memory import frozen
 from skprox.datasets import make_planted_neighbors
 from skprox.hypercube._paper.ring_cover import COVER, RING
 from skprox.slack._paper.kernels import cells_in_balls
-from skprox.slack._paper.random_projection import CAUCHY_CAP, Shadow
+from skprox.slack._paper.random_projection import CAUCHY_CAP, RandomProjection
 from tests import naive
 from tests.engine.papers.cases import pairs_measured, rows_and_queries, share_within, structure
 from tests.helpers import normal
@@ -23,9 +23,9 @@ from tests.helpers import normal
 def test_a_shadow_stays_below_its_stretch_as_often_as_promised(metric):
     gap, rng, is_short = np.eye(2, 30), np.random.default_rng(0), []
     space = Space(gap, metric)
-    stretch = Shadow.draw(space, 6, rng).stretch
+    stretch = RandomProjection.draw(space, 6, rng).stretch
     for _ in range(2000):
-        shadow = Shadow.draw(space, 6, rng)
+        shadow = RandomProjection.draw(space, 6, rng)
         length = shadow.lengths(metric.measure(gap[:1], gap[1:]))
         gaps = np.abs(np.diff(shadow.cast(gap), axis=0)) / length
         size = np.minimum(gaps, CAUCHY_CAP).sum() if shadow.is_cauchy else np.linalg.norm(gaps)

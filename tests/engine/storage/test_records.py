@@ -3,22 +3,22 @@
 import numpy as np
 import pytest
 
-from skprox._engine.ivf.lists import Cells
-from skprox._engine.ivf.quantizer import Router
+from skprox._engine.ivf.lists import InvertedLists
+from skprox._engine.ivf.quantizer import CentroidQuantizer
 from skprox._engine.storage.records import from_plain, to_plain
 
 
 @pytest.fixture
 def cells():
     points = np.random.default_rng(0).normal(size=(50, 16)).astype(np.float32)
-    return Cells.of(points, points[:3], np.arange(50, dtype=np.int32) % 3, 0)
+    return InvertedLists.of(points, points[:3], np.arange(50, dtype=np.int32) % 3, 0)
 
 
 def test_round_trip_shares_arrays_and_never_writes_to_them(cells):
-    plain = to_plain(Router(cells, breadth=2.0))
+    plain = to_plain(CentroidQuantizer(cells, breadth=2.0))
     assert (plain["kind"], plain["centres"]["kind"]) == ("router", "cells")
     router = from_plain(plain)
-    assert isinstance(router, Router)
+    assert isinstance(router, CentroidQuantizer)
     np.testing.assert_equal(to_plain(router), plain)
     assert np.shares_memory(router.centres.codes, cells.codes)
     assert not router.centres.codes.flags.writeable

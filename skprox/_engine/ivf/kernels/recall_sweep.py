@@ -7,7 +7,7 @@ from ...._kernels.simd.jit import kernel
 
 
 @kernel
-def tally_hits(
+def count_hits(
     true_ranks: NDArray[np.int32],
     homes: NDArray[np.int32],
     probes: NDArray[np.int32],

@@ -7,9 +7,9 @@ from numpy.typing import NDArray
 
 from ...._kernels.codes import Tiles
 from ...._kernels.distances import measure
-from ...._kernels.projection import Images, Scratch, project
-from ...._kernels.scan import Party, list_visits, scan_best
-from ...._kernels.selection import INFINITY, Shortlists, add_twins, harvest, keep_nearest
+from ...._kernels.projection import Projected, Scratch, project
+from ...._kernels.scan import QueryBlock, pack_probes, scan_best
+from ...._kernels.selection import INFINITY, Shortlists, add_duplicates, extract_best, keep_nearest
 from ...._kernels.simd.jit import kernel
 
 
@@ -22,20 +22,20 @@ class Plan(NamedTuple):
     axes: NDArray[np.int32]
     n_passes: int
     scratch: Scratch
-    image: Images
+    image: Projected
     point_view: NDArray[np.float32]
     first_level: int
     levels: tuple[Tiles, ...]  # groups of centres, centres, rows
     keeps: tuple[int, ...]
     copies: tuple[int, ...]
     lists: tuple[Shortlists, ...]
-    party: Party
+    block: QueryBlock
     places: NDArray[np.int32]
     visits: NDArray[np.int64]
     best: NDArray[np.int32]  # (1, width): what one level hands to the next
     best_view: NDArray[np.int32]
     twins: NDArray[np.uint64]
-    n_twins: int
+    n_duplicates: int
     owners: NDArray[np.int64]  # (width,) zeros
     rows: NDArray[Any]
     work: NDArray[np.float64]
@@ -55,7 +55,7 @@ def search_one(
     n_visits, visits[0] = 1, 0
     for level in range(plan.first_level, len(plan.levels)):
         if level > plan.first_level:
-            n_visits = list_visits(plan.best_view, visits)
+            n_visits = pack_probes(plan.best_view, visits)
             for at in range(1, n_visits):  # as a batch sorts them; they are nearly in order
                 while at and visits[at] < visits[at - 1]:
                     visits[at], visits[at - 1] = visits[at - 1], visits[at]
@@ -63,9 +63,9 @@ def search_one(
         lists, keep, n_copies = plan.lists[level], plan.keeps[level], plan.copies[level]
         lists.counts[0], lists.limits[0] = 0, INFINITY
         tiles, wanted = plan.levels[level], keep * n_copies
-        scan_best(tiles, plan.point_view, visits[:n_visits], wanted, plan.party, lists)
-        harvest(lists, keep, n_copies, plan.places, best)
-    add_twins(plan.twins, image, plan.n_twins, best)
+        scan_best(tiles, plan.point_view, visits[:n_visits], wanted, plan.block, lists)
+        extract_best(lists, keep, n_copies, plan.places, best)
+    add_duplicates(plan.twins, image, plan.n_duplicates, best)
     candidates, measured = plan.best_view[0], plan.measured
     measure(
         plan.rows, query, plan.metric, plan.owners, candidates, plan.work, plan.octets, measured[0]
