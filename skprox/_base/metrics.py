@@ -119,11 +119,11 @@ def exact_search(space: Space, algorithm: str, leaf_size: int) -> tuple[Space, B
     if metric.name == "precomputed" and (space.is_sparse or algorithm in ("auto", "brute")):
         return space, Precomputed()
     if not space.is_sparse:
-        searcher = _dense_backend(space, algorithm, leaf_size)
-        is_slow_in_scipy = isinstance(searcher, Brute) and not metric.is_euclidean
+        backend = _dense_backend(space, algorithm, leaf_size)
+        is_slow_in_scipy = isinstance(backend, Brute) and not metric.is_euclidean
         if is_slow_in_scipy and is_worth_compiling(space) and has_kernel(metric, False):
-            return space.packed().replace(compiled=True), searcher
-        return space, searcher
+            return space.packed().replace(compiled=True), backend
+        return space, backend
     if algorithm in ("kd_tree", "ball_tree"):
         warnings.warn("cannot use tree with sparse input: using brute force", stacklevel=8)
     require_sparse_support(space)

@@ -1,6 +1,5 @@
 """All that a neighbour estimator knows once fitted, and the map between ids and positions."""
 
-import dataclasses
 from typing import Any
 
 import numpy as np
@@ -9,19 +8,18 @@ from numpy.typing import NDArray
 from .._engine.core.space import Backend, Space
 from .._engine.metrics.metric import Rows
 from .._engine.runtime.threads import Workers
-from .._engine.storage.records import Record
+from .._engine.storage.records import Record, SavedAs
 from .validation import MAX_ROWS
 
 
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Model(Record, kind="neighbors"):
+class Model(Record):
     """Users name rows by id, which never changes, and the engine by position.
 
     The two differ once removed rows have been dropped from storage. They stay in the same order.
     """
 
     space: Space
-    searcher: Backend
+    backend: Backend
     seed: int
     n_ids: int
     ids: NDArray[np.int64] | None = None  # of each position; None while they are equal
@@ -29,6 +27,19 @@ class Model(Record, kind="neighbors"):
     n_changed: int = 0  # rows added or removed since
     n_unreviewed: int = 0  # rows added whose recall has not been checked
     sample_queries: Rows | None = None  # what the user calibrated on
+
+    saved_as = SavedAs(
+        "neighbors",
+        space="space",
+        backend="searcher",
+        seed="seed",
+        n_ids="n_ids",
+        ids="ids",
+        n_trained="n_trained",
+        n_changed="n_changed",
+        n_unreviewed="n_unreviewed",
+        sample_queries="sample_queries",
+    )
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -68,7 +79,7 @@ class Model(Record, kind="neighbors"):
         new_ids = np.arange(self.n_ids, self.n_ids + count)
         return self.replace(
             space=space,
-            searcher=self.searcher.extended(space, len(self.space), workers),
+            backend=self.backend.extended(space, len(self.space), workers),
             n_ids=self.n_ids + count,
             ids=None if self.ids is None else np.r_[self.ids, new_ids],
             n_changed=self.n_changed + count,
@@ -77,11 +88,11 @@ class Model(Record, kind="neighbors"):
 
     def without(self, ids: NDArray[np.int64]) -> "Model":
         space = self.space.without(self.positions_of(ids))
-        searcher = self.searcher.without(space)
-        return self.replace(space=space, searcher=searcher, n_changed=self.n_changed + len(ids))
+        backend = self.backend.without(space)
+        return self.replace(space=space, backend=backend, n_changed=self.n_changed + len(ids))
 
     def check(self) -> None:
-        self.searcher.check_against(self.space)
+        self.backend.check_against(self.space)
         if self.ids is not None:
             self.expect("ids", np.int64, len(self.space))
         is_numbered = (

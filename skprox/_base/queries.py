@@ -309,7 +309,7 @@ class NeighborQueries(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimat
         radii[radii > 0] *= 1 + LENGTH.check(eps, "eps", "near_neighbor")
         if not request.n_allowed(model.space):
             return np.full(len(radii), np.inf), np.full(len(radii), -1)
-        witness = model.searcher.witness
+        witness = model.backend.witness
         if is_crowded(queries) and radii.min() == radii.max():
             firsts, copies = distinct_rows(queries)
             found = witness(model.space, take(queries, firsts), radii[firsts], request).take(copies)
@@ -383,7 +383,7 @@ class NeighborQueries(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimat
         queries, own = self._queries(X, request.workers)
         self._check_enough_rows(k, queries.shape[0], X is None, request)
         check_result_fits(k, queries.shape[0])
-        search, depth = model.searcher.nearest, k + (X is None)
+        search, depth = model.backend.nearest, k + (X is None)
         if is_crowded(queries):  # each would meet its whole crowd among the fitted rows
             firsts, copies = distinct_rows(queries)
             found = search(model.space, take(queries, firsts), depth, request).take(copies)
@@ -407,10 +407,10 @@ class NeighborQueries(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimat
             few = slice(0, None, n_queries // _N_TRIAL_BALLS + 1)
             quiet = Workers(request.workers.n_jobs)
             trial = request._replace(workers=quiet)
-            sizes = model.searcher.within(model.space, queries[few], radii[few], trial).owners
+            sizes = model.backend.within(model.space, queries[few], radii[few], trial).owners
             PairBudget().spend(n_queries * np.median(np.bincount(sizes, minlength=len(radii[few]))))
         if n_queries and n_allowed:
-            pairs = model.searcher.within(model.space, queries, radii, request)
+            pairs = model.backend.within(model.space, queries, radii, request)
         if own is not None:
             pairs = pairs.take(pairs.ids != own[pairs.owners])
         pairs = pairs.by_distance() if by_distance else pairs

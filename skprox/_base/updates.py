@@ -95,8 +95,8 @@ class UpdatableNeighbors(NeighborQueries):
         True
         """
         model, workers = self._fitted_model(), self._workers()
-        if isinstance(model.searcher, Construction):
-            raise not_offered("calibrate", model.searcher.algorithm)
+        if isinstance(model.backend, Construction):
+            raise not_offered("calibrate", model.backend.algorithm)
         queries = self._check_queries(X, workers)
         chosen = np.random.default_rng(model.seed).permutation(queries.shape[0])
         model = model.replace(sample_queries=take(queries, chosen[:_MAX_SAMPLE_QUERIES]))
@@ -118,15 +118,15 @@ class UpdatableNeighbors(NeighborQueries):
         space, ids = model.space, model.ids
         if space.alive is not None and space.metric.name != "precomputed":  # whose columns are ids
             space, ids = space.compacted(), model.ids_at(model.remaining())
-        space, searcher = self._build(
+        space, backend = self._build(
             space, np.random.default_rng([model.seed, len(space)]), workers
         )
-        model = model.replace(space=space, searcher=searcher, ids=ids, n_trained=len(space))
+        model = model.replace(space=space, backend=backend, ids=ids, n_trained=len(space))
         return _calibrated_on_sample(model.replace(n_changed=0), workers)
 
     def _reviewed(self, model: Model, workers: Workers) -> Model:
         """Check recall around the newest rows. If they have drifted, retrain or search harder."""
-        index, space = model.searcher, model.space
+        index, space = model.backend, model.space
         if not isinstance(index, CalibratedBackend) or index.calibration is None:
             return model
         newest = model.remaining()[-model.n_unreviewed :]
@@ -139,15 +139,15 @@ class UpdatableNeighbors(NeighborQueries):
             return self._reviewed(self._trained(model, workers), workers)
         table = index.tabulate(space, index.trial_on_rows(space, newest, workers), workers)
         table = table.no_better_than(index.calibration)
-        return model.replace(searcher=index.replace(calibration=table))
+        return model.replace(backend=index.replace(calibration=table))
 
     def _typical_k(self, space: Space) -> int:
         return max(min(self.n_neighbors or _TYPICAL_K, space.n_alive), 1)
 
     def _adopt(self, model: Model) -> None:
         self._model, self.n_samples_fit_ = model, model.n_ids
-        self.algorithm_, k = model.searcher.algorithm, self._typical_k(model.space)
-        self.recall_ = model.searcher.expected_recall(model.space, k, self._request_among())
+        self.algorithm_, k = model.backend.algorithm, self._typical_k(model.space)
+        self.recall_ = model.backend.expected_recall(model.space, k, self._request_among())
         self._describe(model)
 
     def _check_loaded(self) -> None:
@@ -163,7 +163,7 @@ class UpdatableNeighbors(NeighborQueries):
 
 
 def _calibrated_on_sample(model: Model, workers: Workers) -> Model:
-    index, space = model.searcher, model.space
+    index, space = model.backend, model.space
     if (
         model.sample_queries is None
         or not isinstance(index, CalibratedBackend)
@@ -171,4 +171,4 @@ def _calibrated_on_sample(model: Model, workers: Workers) -> Model:
     ):
         return model
     trial = index.trial(space, model.sample_queries, workers)
-    return model.replace(searcher=index.calibrated(space, trial, workers))
+    return model.replace(backend=index.calibrated(space, trial, workers))

@@ -35,8 +35,8 @@ POINT_PEAK, QUERY_PEAK = 127.0, QUERY_OFFSET - 1.0
 class Tiles(NamedTuple):
     """Points grouped by cell. Slot ``s`` is point ``s % 16`` of tile ``s // 16``."""
 
-    origins: NDArray[np.float32]  # (cells, components)
-    reach: NDArray[np.float32]  # (cells,): no point lies further from the origin
+    centroids: NDArray[np.float32]  # (cells, components)
+    radii: NDArray[np.float32]  # (cells,): no point lies further from the origin
     starts: NDArray[np.int64]  # (cells + 1,): first tile
     sizes: NDArray[np.int64]  # (cells,): slots in use
     codes: NDArray[np.int32]  # (tiles, components / 4 + 1, 16); see ``products``
@@ -48,8 +48,8 @@ class Tiles(NamedTuple):
 class LineTiles(NamedTuple):
     """``Tiles`` of each line's point nearest to the origin, and how the line goes on from there."""
 
-    origins: NDArray[np.float32]
-    reach: NDArray[np.float32]
+    centroids: NDArray[np.float32]
+    radii: NDArray[np.float32]
     starts: NDArray[np.int64]
     sizes: NDArray[np.int64]
     codes: NDArray[np.int32]
@@ -71,13 +71,13 @@ def rounding_slack(n_components: int) -> int:
 
 @inline
 def measure_residual(
-    points: NDArray[np.float32], point: int, origins: NDArray[np.float32], cell: int, peak: float
+    points: NDArray[np.float32], point: int, centroids: NDArray[np.float32], cell: int, peak: float
 ) -> tuple[np.float32, np.float32]:
     """A point's squared distance to an origin, and the step of a code with this largest value."""
     width = points.shape[1]
     squares = peaks = splat(np.float32(0))
     for column in range(0, width, LANES):
-        gaps = load(points, point * width + column) - load(origins, cell * width + column)
+        gaps = load(points, point * width + column) - load(centroids, cell * width + column)
         squares += gaps * gaps
         peaks = maximum(peaks, absolute(gaps))
     even, odd = half_totals(squares)
@@ -90,7 +90,7 @@ def measure_residual(
 def quantise(
     points: NDArray[np.float32],
     point: int,
-    origins: NDArray[np.float32],
+    centroids: NDArray[np.float32],
     cell: int,
     scale: np.float32,
     offset: np.float32,
@@ -100,7 +100,7 @@ def quantise(
     """Write a point's code, plus an offset, to a line of ``out``."""
     width, rounder = points.shape[1], ROUNDER + offset
     for column in range(0, width, LANES):
-        gaps = load(points, point * width + column) - load(origins, cell * width + column)
+        gaps = load(points, point * width + column) - load(centroids, cell * width + column)
         store(out, line * width + column, convert(bit_patterns(gaps * scale + rounder), np.int8))
 
 
@@ -116,9 +116,11 @@ def encode(
     n_groups = points.shape[1] // 4
     for point in range(len(points)):
         slot, cell = slots[point], index(cells[point])
-        tiles.squares[slot], step = measure_residual(points, point, tiles.origins, cell, POINT_PEAK)
+        tiles.squares[slot], step = measure_residual(
+            points, point, tiles.centroids, cell, POINT_PEAK
+        )
         tiles.steps[slot], scale = step, np.float32(1) / step
-        quantise(points, point, tiles.origins, cell, scale, np.float32(0), code, index(0))
+        quantise(points, point, tiles.centroids, cell, scale, np.float32(0), code, index(0))
         even = odd = 0
         for group in range(n_groups):
             a, b = code[0, 4 * group], code[0, 4 * group + 1]

@@ -44,12 +44,12 @@ class Scratch(NamedTuple):
 
 
 class Projected(NamedTuple):
-    points: NDArray[np.float32]  # (rows, components)
-    tails: NDArray[np.float32]  # squared length that was dropped; inf for a row with no angle
+    vectors: NDArray[np.float32]  # (rows, components)
+    discarded: NDArray[np.float32]  # squared length that was dropped; inf for a row with no angle
     fingerprints: NDArray[np.uint32]  # equal for equal rows
 
     def part(self, rows: Any) -> "Projected":
-        return Projected(self.points[rows], self.tails[rows], self.fingerprints[rows])
+        return Projected(self.vectors[rows], self.discarded[rows], self.fingerprints[rows])
 
 
 @inline
@@ -101,7 +101,7 @@ def project(
 ) -> None:
     """Fill ``out`` with the images of ``(rows - origin) * unit``."""
     n_rows, width = rows.shape
-    n_components = out.points.shape[1]
+    n_components = out.vectors.shape[1]
     for first in range(0, n_rows, QUERIES_AT_ONCE):
         count = min(QUERIES_AT_ONCE, n_rows - first)
         for turn in range(n_passes):
@@ -116,7 +116,7 @@ def project(
                         length = math.sqrt(line_product(scratch.row, index(0), index(0), width))
                     factor = 1.0 / length if length else 0.0
                     square, out.fingerprints[row] = _centre(scratch, line, factor, origin, unit)
-                    out.tails[row] = square if length else np.inf
+                    out.discarded[row] = square if length else np.inf
                     scratch.squares[line] = square
                 _round_off(scratch, line, turn == n_passes - 1)
             multiply_shorts(axes, 0, len(axes), scratch.shorts, count, scratch.products)
@@ -126,8 +126,10 @@ def project(
                     sums = load(scratch.products, line * n_components + column)
                     values = convert(sums, np.float32) * scratch.steps[line]
                     if turn:
-                        values += load(out.points, start + column)
-                    store(out.points, start + column, values)
+                        values += load(out.vectors, start + column)
+                    store(out.vectors, start + column, values)
                     squares += values * values
                 if turn == n_passes - 1:
-                    out.tails[first + line] = max(out.tails[first + line] - total(squares), 0)
+                    out.discarded[first + line] = max(
+                        out.discarded[first + line] - total(squares), 0
+                    )

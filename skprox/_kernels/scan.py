@@ -141,14 +141,14 @@ def _gather(
     Returns the size of the party and the position of the next visit.
     """
     key, size, width = visits[at] >> LIST_SHIFT, 0, points.shape[1]
-    cell, origins = key & _LIST_BITS, tiles.origins
+    cell, centroids = key & _LIST_BITS, tiles.centroids
     while size < QUERIES_AT_ONCE and at < len(visits) and visits[at] >> LIST_SHIFT == key:
         query = visits[at] & _QUERY_BITS
-        square, step = measure_residual(points, query, origins, cell, QUERY_PEAK)
+        square, step = measure_residual(points, query, centroids, cell, QUERY_PEAK)
         block.queries[size], block.limits[size] = query, limits[query]
         block.terms[0, size], block.terms[1, size] = square, step + step
         block.terms[2, size] = np.float32(1) / step
-        gap = max(np.sqrt(square) * np.float32(0.9999) - tiles.reach[cell], np.float32(0))
+        gap = max(np.sqrt(square) * np.float32(0.9999) - tiles.radii[cell], np.float32(0))
         size += np.float32(gap * gap).view(np.int32) <= limits[query]
         at += 1
     # A loop of its own, so that no query waits for the root and the division of its step.
@@ -157,7 +157,7 @@ def _gather(
         for column in range(0, width, LANES):
             prefetch(points, ahead * width + column)
         query, scale, offset = block.queries[member], block.terms[2, member], QUERY_OFFSET
-        quantise(points, query, origins, cell, scale, np.float32(offset), block.codes, member)
+        quantise(points, query, centroids, cell, scale, np.float32(offset), block.codes, member)
     return size, at
 
 
@@ -169,8 +169,8 @@ def _look_ahead(tiles: Tiles, visits: NDArray[np.int64], at: int) -> tuple[int, 
         at += 1
     cell = visits[min(at, len(visits) - 1)] >> LIST_SHIFT & _LIST_BITS
     first, words = tiles.starts[cell], tiles.codes.shape[1] * LANES
-    for column in range(0, tiles.origins.shape[1], LANES):
-        prefetch(tiles.origins, cell * tiles.origins.shape[1] + column)
+    for column in range(0, tiles.centroids.shape[1], LANES):
+        prefetch(tiles.centroids, cell * tiles.centroids.shape[1] + column)
     return at, first * words, (first + tile_count(tiles.sizes[cell])) * words
 
 

@@ -191,15 +191,16 @@ def add_duplicates(
     n_duplicates: int,
     candidates: NDArray[np.int32],
 ) -> None:
-    """Put rows with a query's fingerprint in its last ``n_duplicates`` columns, unless already there.
+    """Put rows with a query's fingerprint in its last ``n_duplicates`` columns, if not there yet.
 
-    ``keys`` holds ``fingerprint << 32 | id`` of the fitted rows, sorted. A query with no angle ties
+    ``keys`` holds ``fingerprint << 32 | id`` of the fitted rows, sorted. A query with no angle
+    ties
     with all rows, which no scan can rank: it loses its candidates, and goes to exact search.
     """
     width = candidates.shape[1]
     for query in range(len(candidates)):
         fingerprint, at, length = np.uint64(images.fingerprints[query]), 0, len(keys)
-        if images.tails[query] == np.inf:
+        if images.discarded[query] == np.inf:
             for column in range(width):
                 candidates[query, column] = -1
             continue

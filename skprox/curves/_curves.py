@@ -1,6 +1,5 @@
 """Curves of any lengths, stored end to end, and the forms in which users hold them."""
 
-import dataclasses
 import functools
 import itertools
 from collections.abc import Iterator, Sequence
@@ -13,18 +12,19 @@ from .._base.containers import as_table, may_have_rounded, require_exact_integer
 from .._engine.core.duplicates import key_of, row_keys
 from .._engine.core.results import runs
 from .._engine.runtime.threads import chunks
-from .._engine.storage.records import Record
+from .._engine.storage.records import Record, SavedAs
 from ._kernels.warping import CurveTable
 
 _MOST_SPATIAL_AXES = 3
 
 
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Curves(Record, kind="curves"):
+class Curves(Record):
     """Indexes like an array of rows. No curve is empty."""
 
     vertices: NDArray[np.floating]  # (all vertices, dim)
     starts: NDArray[np.int64]  # (curves + 1,)
+
+    saved_as = SavedAs("curves", vertices="vertices", starts="starts")
 
     @classmethod
     def of(cls, vertices: NDArray[Any], lengths: NDArray[Any]) -> "Curves":

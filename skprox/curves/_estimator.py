@@ -283,7 +283,7 @@ class CurveNeighbors(UpdatableNeighbors):
         return space, index
 
     def _describe(self, model: Model) -> None:
-        grid = model.searcher
+        grid = model.backend
         self.max_query_length_ = grid.query_length if isinstance(grid, CurveGrid) else None
 
     def _fits_space(self, space: Space) -> bool:

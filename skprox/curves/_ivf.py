@@ -1,6 +1,5 @@
 """Approximate search: the point index over an embedding proposes curves, and warping ranks them."""
 
-import dataclasses
 import math
 from typing import Any
 
@@ -16,6 +15,7 @@ from .._engine.ivf.lists import scan_best
 from .._engine.ivf.single_query import N_DUPLICATES
 from .._engine.metrics.metric import EUCLIDEAN
 from .._engine.runtime.threads import Workers
+from .._engine.storage.records import SavedAs
 from .._kernels.selection import add_duplicates
 from ._candidates import among
 from ._curves import Curves
@@ -24,8 +24,9 @@ from ._scan import CurveScan
 from ._space import CurveSpace
 
 
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class CurveBackend(IVFBackend, kind="curve_index"):
+class CurveBackend(IVFBackend):
+    saved_as = SavedAs("curve_index")
+
     @classmethod
     def build(cls, space: CurveSpace, rng: np.random.Generator, workers: Workers) -> "CurveBackend":
         pivots = Pivots.drawn_from(space, rng, workers)
@@ -48,7 +49,7 @@ class CurveBackend(IVFBackend, kind="curve_index"):
         def answer(part: slice) -> None:
             some = queries[part]
             images = search.projection(some, search.projection.n_passes)
-            visits = images.points, search.route(some, images.points, effort.n_probes), keep
+            visits = images.vectors, search.route(some, images.vectors, effort.n_probes), keep
             ids = scan_best(search.cells.ranking, *visits, n_spare=N_DUPLICATES, in_order=True)
             add_duplicates(search.twins, images, N_DUPLICATES, ids)
             bounds = np.arange(0, ids.size + 1, ids.shape[1])

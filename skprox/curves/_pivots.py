@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from .._engine.projection.embedding import Embedding
 from .._engine.runtime.threads import Workers, chunks
+from .._engine.storage.records import SavedAs
 from ._curves import Curves
 from ._space import CurveSpace
 
@@ -17,10 +18,12 @@ _N_PIVOTS, _N_AXES, _SAMPLE_SIZE = 96, 48, 2048
 _WHITENING = 0.5
 
 
-@dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Pivots(Embedding, kind="pivots"):
+class Pivots(Embedding):
+    _: dataclasses.KW_ONLY
     curves: Curves
     axes: NDArray[np.float64]  # (pivots, width)
+
+    saved_as = SavedAs("pivots", curves="curves", axes="axes")
 
     @classmethod
     def drawn_from(cls, space: CurveSpace, rng: np.random.Generator, workers: Workers) -> "Pivots":

@@ -1,6 +1,5 @@
 """Exact search among curves, with or without lower bounds."""
 
-import dataclasses
 from typing import Any
 
 import numpy as np
@@ -10,7 +9,7 @@ from .._engine.core.results import Neighbors, PairBudget, Pairs
 from .._engine.core.space import Backend, Request
 from .._engine.runtime.memory import round_up
 from .._engine.runtime.threads import Workers, chunks
-from .._engine.storage.records import Record
+from .._engine.storage.records import Record, SavedAs
 from .._kernels.simd.isa import LANES
 from ._candidates import Visits, among_all
 from ._curves import Curves
@@ -22,13 +21,14 @@ _VERTICES_PER_STRETCH, _MAX_STRETCHES = 8, 16
 _SURVIVING_SHARE = 0.1  # of the curves, past the coarse bounds; a guess for costs
 
 
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class CurveSummaries(Record, kind="curve_summaries"):
+class CurveSummaries(Record):
     """See ``_kernels.envelopes.Summaries``."""
 
     points: NDArray[np.float64]
     lengths: NDArray[np.int64]
     ids: NDArray[np.int32]
+
+    saved_as = SavedAs("curve_summaries", points="points", lengths="lengths", ids="ids")
 
     @classmethod
     def of(cls, curves: Curves, n_stretches: int, first_id: int = 0) -> "CurveSummaries":
@@ -77,9 +77,10 @@ def _summarised(curves: Curves, n_stretches: int) -> NDArray[np.float64]:
     return np.hstack([vertices[starts[:-1], None], means, rest])
 
 
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class CurveScan(Backend, kind="curve_scan"):
+class CurveScan(Backend):
     summaries: CurveSummaries | None = None  # None computes every distance in full
+
+    saved_as = SavedAs("curve_scan", summaries="summaries")
 
     @classmethod
     def pruning(cls, space: CurveSpace) -> "CurveScan":

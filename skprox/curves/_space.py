@@ -1,6 +1,5 @@
 """Curves under a warping distance."""
 
-import dataclasses
 import functools
 import math
 from typing import Any
@@ -10,6 +9,7 @@ from numpy.typing import NDArray
 
 from .._engine.core.space import Space
 from .._engine.runtime.threads import Workers
+from .._engine.storage.records import SavedAs
 from ._candidates import among
 from ._curves import Curves
 from ._kernels.warping import Warping
@@ -17,11 +17,12 @@ from ._kernels.warping import Warping
 _NO_WINDOW = 2**40
 
 
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class CurveSpace(Space, kind="curve_space"):
+class CurveSpace(Space):
     """Its metric has the parameters ``p`` and ``window``, and its queries are ``Curves`` too."""
 
     rows: Curves
+
+    saved_as = SavedAs("curve_space")
 
     @property
     def warping(self) -> Warping:

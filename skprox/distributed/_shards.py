@@ -1,6 +1,5 @@
 """The fitted shards, wherever they live, and the graphs of tasks that reach them."""
 
-import dataclasses
 import math
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
@@ -14,7 +13,7 @@ from scipy import sparse
 
 from .._base.queries import NeighborQueries
 from .._engine.runtime.threads import chunks
-from .._engine.storage.records import Record, transient
+from .._engine.storage.records import NOT_SAVED, Record, SavedAs
 from . import _tasks
 from ._arrays import as_data, blocks_of, computed
 
@@ -28,11 +27,12 @@ class Batch(NamedTuple):
     rows: Any  # a slice of all queries, or None where their number is unknown
 
 
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Shards(Record, kind="shards"):
+class Shards(Record):
     members: list[Any]  # fitted estimators, or with a client their futures
     bounds: NDArray[np.int64]  # the first id of each, and then the number of rows
-    client: Any = transient(None)
+    client: Any = None
+
+    saved_as = SavedAs("shards", members="members", bounds="bounds", client=NOT_SAVED)
 
     @classmethod
     def fitted(cls, fits: list[Any], client: Any) -> tuple["Shards", list[dict[str, Any]]]:

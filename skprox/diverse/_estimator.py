@@ -253,9 +253,9 @@ class DiverseRadiusNeighbors(PointNeighbors):
         1.0
         """
         request, model = self._request(), self._model
-        question, exact = self._question(X, None, None, request, fill=False), model.searcher
+        question, exact = self._question(X, None, None, request, fill=False), model.backend
         exact = exact.exact if isinstance(exact, CoresetTables) else exact
-        ours = self._search(model.searcher, question, request).ids
+        ours = self._search(model.backend, question, request).ids
         theirs = self._search(exact, question, request._replace(recall=1.0)).ids
         is_whole = (ours >= 0).sum(axis=1) >= (theirs >= 0).sum(axis=1)
         total = least_gaps(model.space, theirs).sum()
@@ -277,15 +277,15 @@ class DiverseRadiusNeighbors(PointNeighbors):
     ) -> Neighbors:
         model = self._model
         found = self._search(
-            model.searcher, self._question(X, radius, n_neighbors, request, fill), request
+            model.backend, self._question(X, radius, n_neighbors, request, fill), request
         )
         return Neighbors(found.distances, np.where(found.ids < 0, -1, model.ids_at(found.ids)))
 
-    def _search(self, searcher: Backend, question: Question, request: Request) -> Neighbors:
+    def _search(self, backend: Backend, question: Question, request: Request) -> Neighbors:
         if not request.n_allowed(self._model.space):
             shape = len(question.radii), question.k
             return Neighbors(np.full(shape, np.inf), np.full(shape, -1))
-        return search(self._model.space, searcher, question, request)
+        return search(self._model.space, backend, question, request)
 
     def _question(
         self, X: Any, radius: Any, n_neighbors: Any, request: Request, fill: bool
@@ -301,7 +301,7 @@ class DiverseRadiusNeighbors(PointNeighbors):
             self._check_enough_rows(k, queries.shape[0], X is None, request)
         check_result_fits(k, queries.shape[0])
         radii = self._radii(np.inf if n_candidates and radius is None else radius, queries.shape[0])
-        tables = model.searcher
+        tables = model.backend
         if isinstance(tables, CoresetTables) and (
             n_candidates or k > tables.k or np.any(radii > tables.radius)
         ):

@@ -5,7 +5,6 @@ is represented by those; a smaller one is scanned for, and thinned if need be. T
 outermost rows, which are the best picks of a huge ball, so that also gets a summary of all cells.
 """
 
-import dataclasses
 from typing import Any
 
 import numpy as np
@@ -18,6 +17,7 @@ from .._engine.ivf.lists import InvertedLists, ListWriter, scan_best, scan_hits
 from .._engine.metrics.metric import Rows
 from .._engine.projection.projection import finite_discarded
 from .._engine.runtime.threads import Workers, chunks
+from .._engine.storage.records import SavedAs
 from .._kernels.codes import Tiles
 from .._kernels.projection import Projected
 from ._picking import coresets
@@ -31,10 +31,11 @@ _FEWEST_CANDIDATES = 96
 _TAILS = 1.7  # a pair's dropped squared distance, in dropped squared lengths; 2 if unrelated
 
 
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class SummarisedBackend(IVFBackend, kind="summarised_index"):
+class SummarisedBackend(IVFBackend):
     summaries: InvertedLists | None = None
     outline: NDArray[np.int64] | None = None  # farthest-first rows of all the summaries
+
+    saved_as = SavedAs("summarised_index", summaries="summaries", outline="outline")
 
     def summarised(self, space: Space, workers: Workers) -> "SummarisedBackend":
         cells = self.search.cells
@@ -51,7 +52,7 @@ class SummarisedBackend(IVFBackend, kind="summarised_index"):
         kept = np.concatenate(workers.map(summarise, range(len(cuts) - 1), "summarising"))
         images = self.search.projection.in_chunks(space.rows, ids[kept], workers)
         summaries = InvertedLists.of(
-            images.points, cells.origins, homes[kept], self.search.penalties(images.tails)
+            images.vectors, cells.centroids, homes[kept], self.search.penalties(images.discarded)
         )
         members = np.sort(ids[kept])
         return self.replace(
@@ -66,11 +67,11 @@ class SummarisedBackend(IVFBackend, kind="summarised_index"):
         assert self.summaries is not None and self.calibration is not None
         wanted, search = max(_CANDIDATES_PER_PICK * k, _FEWEST_CANDIDATES), self.search
         images = search.projection(queries, search.projection.n_passes)
-        probes = search.route(queries, images.points, _SUMMARY_PROBES)
+        probes = search.route(queries, images.vectors, _SUMMARY_PROBES)
         if has_estimates := search.projection.embedding is None:
             hits = self._estimated_inside(self.summaries.ranking, images, radii, probes)
         else:  # an embedding orders rows, but tells no distance
-            best = scan_best(self.summaries.ranking, images.points, probes, 3 * wanted)
+            best = scan_best(self.summaries.ranking, images.vectors, probes, 3 * wanted)
             hits = np.stack([np.nonzero(best >= 0)[0].astype(np.int32), best[best >= 0]])
         hits = hits if request.mask is None else hits[:, request.mask[hits[1]]]
         if has_estimates:
@@ -84,7 +85,7 @@ class SummarisedBackend(IVFBackend, kind="summarised_index"):
         if has_estimates and request.mask is None and len(some := short_of(wanted // 2)):
             n_probes = self.probes_for_ball(self.calibration, space, request.recall, wanted)
             part = images.part(some)
-            probes = search.route(take(queries, some), part.points, n_probes)
+            probes = search.route(take(queries, some), part.vectors, n_probes)
             owners, ids = _thinned(
                 self._estimated_inside(search.cells.ranking, part, radii[some], probes), wanted
             )
@@ -108,11 +109,11 @@ class SummarisedBackend(IVFBackend, kind="summarised_index"):
         visited = np.zeros((len(tiles.sizes) + 1, n_queries), bool)
         visited[probes.T, np.arange(n_queries)] = True
         # Scores hold a part of each row's dropped length. The query's own stands in for the rest.
-        dropped = (_TAILS - self.search.tail_weight) * finite_discarded(images.tails)
+        dropped = (_TAILS - self.search.tail_weight) * finite_discarded(images.discarded)
         with np.errstate(over="ignore"):
             squares = (frame.metric.as_length(radii) * frame.unit) ** 2 - dropped
         batches = scan_hits(
-            tiles, images.points, visited[:-1], np.sqrt(np.maximum(squares, 0)), slack=0
+            tiles, images.vectors, visited[:-1], np.sqrt(np.maximum(squares, 0)), slack=0
         )
         return np.hstack([np.empty((2, 0), np.int32), *(hits.copy() for hits in batches)])
 
@@ -123,7 +124,7 @@ class SummarisedBackend(IVFBackend, kind="summarised_index"):
         images = search.projection.in_chunks(space.rows, new, workers)
         homes = search.place(space.rows, first, search.n_copies, workers, images)
         writer = ListWriter(self.summaries, homes[:, :1], first)
-        writer.write(slice(None), images.points, search.penalties(images.tails))
+        writer.write(slice(None), images.vectors, search.penalties(images.discarded))
         return super().extended(space, first, workers).replace(summaries=writer.finish())
 
     def without(self, space: Space) -> "SummarisedBackend":

@@ -1,6 +1,5 @@
 """Cubes as cells: each occupied vertex is a cell, and a row has one vertex in each cube."""
 
-import dataclasses
 import itertools
 from typing import Any
 
@@ -12,7 +11,7 @@ from .._engine.ivf.quantizer import CentroidQuantizer, CoarseQuantizer
 from .._engine.lsh.families import HashFunctions
 from .._engine.metrics.metric import Rows
 from .._engine.runtime.memory import frozen
-from .._engine.storage.records import Record
+from .._engine.storage.records import Record, SavedAs
 from .._kernels.simd.isa import LANES
 from ._kernels import vertices as kernels
 
@@ -33,12 +32,13 @@ def nearest_vertices(vertices: Any, starts: Any, own: Any, count: int) -> NDArra
     return out
 
 
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Vertices(Record, kind="vertices"):
+class Vertices(Record):
     """The vertices that have a cell. A row on any other joins the nearest of its cube."""
 
     vertices: NDArray[np.uint64]  # of each cell, ascending within a cube
     starts: NDArray[np.int64]  # the first cell of each cube, and the end
+
+    saved_as = SavedAs("vertices", vertices="vertices", starts="starts")
 
     @classmethod
     def most_used(cls, own: NDArray[np.uint64], limit: int, fewest: int) -> "Vertices":
@@ -75,13 +75,16 @@ class Vertices(Record, kind="vertices"):
         self.require(is_whole and np.all(np.diff(self.starts) > 0), "a cube has no vertex")
 
 
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class RandomCubes(CoarseQuantizer, kind="random_cubes"):
+class RandomCubes(CoarseQuantizer):
     """Avarikioti's cube: a bit per hash function, and vertices in order of Hamming distance."""
 
     vertices: Vertices
     functions: HashFunctions
     are_binary: bool
+
+    saved_as = SavedAs(
+        "random_cubes", vertices="vertices", functions="functions", are_binary="are_binary"
+    )
 
     @property
     def n_bits(self) -> int:
@@ -108,13 +111,14 @@ class RandomCubes(CoarseQuantizer, kind="random_cubes"):
         self.functions.check_against(n_columns)
 
 
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Axes(Record, kind="cube_axes"):
+class Axes(Record):
     """Hyperplanes in the projected space: a bit tells on which side of one a point lies."""
 
     normals: NDArray[np.float32]  # (cubes * bits, components)
     thresholds: NDArray[np.float32]
     n_cubes: int
+
+    saved_as = SavedAs("cube_axes", normals="normals", thresholds="thresholds", n_cubes="n_cubes")
 
     def first(self, n_cubes: int) -> "Axes":
         count = len(self.normals) // self.n_cubes * n_cubes
@@ -126,13 +130,14 @@ class Axes(Record, kind="cube_axes"):
         return as_vertices(heights > self.thresholds, self.n_cubes)
 
 
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class LearnedCubes(CoarseQuantizer, kind="learned_cubes"):
+class LearnedCubes(CoarseQuantizer):
     """Learned axes, and vertices in order of the query's distance to the mean of their rows."""
 
     vertices: Vertices
     axes: Axes
     router: CentroidQuantizer
+
+    saved_as = SavedAs("learned_cubes", vertices="vertices", axes="axes", router="router")
 
     @property
     def n_bits(self) -> int:
@@ -156,6 +161,6 @@ class LearnedCubes(CoarseQuantizer, kind="learned_cubes"):
     def check_against(self, cells: InvertedLists, n_columns: int) -> None:
         self.vertices.check_against(cells)
         self.router.check_against(cells, n_columns)
-        self.axes.expect("normals", np.float32, len(self.axes.thresholds), cells.origins.shape[1])
+        self.axes.expect("normals", np.float32, len(self.axes.thresholds), cells.centroids.shape[1])
         self.axes.expect("thresholds", np.float32, None)
         self.require(self.axes.n_cubes == self.vertices.n_cubes, "the numbers of cubes disagree")

@@ -198,7 +198,7 @@ class HypercubeLSHNeighbors(PointNeighbors):
         return self._number("max_candidates")
 
     def _describe(self, model: Model) -> None:
-        index: Any = model.searcher
+        index: Any = model.backend
         self.n_bits_ = self.n_tables_ = None
         if isinstance(index, TablesBackend):
             self.n_tables_ = len(index.tables)

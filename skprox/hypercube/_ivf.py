@@ -1,6 +1,5 @@
 """Building the index of one or more cubes, on the shared scan and rerank."""
 
-import dataclasses
 import math
 from collections.abc import Iterator
 from typing import Any
@@ -15,6 +14,7 @@ from .._engine.ivf.build import CellBuilder, Layout
 from .._engine.ivf.kmeans import cell_means, router_for
 from .._engine.lsh.families import FAMILIES, HashFunctions
 from .._engine.runtime.threads import Workers
+from .._engine.storage.records import SavedAs
 from ._cubes import LearnedCubes, RandomCubes, Vertices, as_vertices
 from ._learning import learn_axes
 from ._tuning import PairSample
@@ -24,8 +24,9 @@ _SAMPLE_SIZE = 400_000
 _ROWS_PER_VERTEX = 16  # on average, at the least: smaller cells are mostly padding
 
 
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class CubeBackend(IVFBackend, kind="cube_index"):
+class CubeBackend(IVFBackend):
+    saved_as = SavedAs("cube_index")
+
     def fixed_effort(
         self, table: CalibrationTable, space: Space, k: int, count: int
     ) -> SearchParams:

@@ -1,6 +1,5 @@
 """Indyk and Motwani's scheme as a calibrated index, whose effort is the number of tables read."""
 
-import dataclasses
 from typing import Any
 
 import numpy as np
@@ -13,14 +12,16 @@ from .._engine.lsh.families import HashFunctions
 from .._engine.lsh.tables import HashTables
 from .._engine.metrics.metric import Rows
 from .._engine.runtime.threads import SERIAL, Workers
+from .._engine.storage.records import SavedAs
 from ._tuning import Choice, table_cost
 
 
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class TablesBackend(CalibratedBackend, kind="tables_index"):
+class TablesBackend(CalibratedBackend):
     algorithm = "tables"
 
     tables: HashTables
+
+    saved_as = SavedAs("tables_index", tables="tables")
 
     @classmethod
     def build(

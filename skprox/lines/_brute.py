@@ -1,6 +1,5 @@
 """Exhaustive search among lines, by two matrix products."""
 
-import dataclasses
 from collections.abc import Iterator
 from typing import Any
 
@@ -11,6 +10,7 @@ from .._engine.core.space import Space
 from .._engine.exact.bounds import Block, PairwiseBounds, ProductBounds
 from .._engine.exact.brute import Brute
 from .._engine.metrics.metric import Rows
+from .._engine.storage.records import SavedAs
 from ._space import LineSpace
 
 _FEW_QUERIES = 12  # for so many, measuring a line costs less than preparing it for the products
@@ -47,8 +47,9 @@ class LineBounds(ProductBounds):
         return super()._limit(lengths * lengths)
 
 
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class LineBrute(Brute, kind="line_brute"):
+class LineBrute(Brute):
+    saved_as = SavedAs("line_brute")
+
     def ever_finer_bounds(self, space: Space, queries: Rows) -> Iterator[PairwiseBounds]:
         if space.compiled and len(queries) <= _FEW_QUERIES:
             yield PairwiseBounds(space, queries)

@@ -14,6 +14,7 @@ from .._engine.metrics.metric import squared_lengths
 from .._engine.runtime.blas import serial_blas
 from .._engine.runtime.memory import frozen, thawed
 from .._engine.runtime.threads import Workers, chunks
+from .._engine.storage.records import SavedAs
 from .._kernels import codes
 from .._kernels.codes import LineTiles
 from ._space import LineSpace
@@ -22,8 +23,7 @@ from ._space import LineSpace
 _STRETCH_BONUS = 0.5
 
 
-@dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class LineLists(InvertedLists, kind="line_cells"):
+class LineLists(InvertedLists):
     """See ``LineTiles``."""
 
     per_tile: ClassVar[tuple[str, ...]] = "codes", "direction_codes"
@@ -31,17 +31,27 @@ class LineLists(InvertedLists, kind="line_cells"):
         LineTiles._fields[-4:], 0
     )
 
+    _: dataclasses.KW_ONLY
     direction_codes: NDArray[np.int32]
     direction_steps: NDArray[np.float32]
     offsets: NDArray[np.float32]
     lows: NDArray[np.float32]
     highs: NDArray[np.float32]
 
+    saved_as = SavedAs(
+        "line_cells",
+        direction_codes="direction_codes",
+        direction_steps="direction_steps",
+        offsets="offsets",
+        lows="lows",
+        highs="highs",
+    )
+
     def _tiles(self, sizes: NDArray[np.int64], squares: NDArray[np.float32]) -> LineTiles:
         points = super()._tiles(sizes, squares)
         endless = frozen(np.full(len(self), np.inf, np.float32))  # lines leave their cell
         rest = (getattr(self, name) for name in LineTiles._fields[len(points) :])
-        return LineTiles(*points._replace(reach=endless), *rest)
+        return LineTiles(*points._replace(radii=endless), *rest)
 
 
 class Shadows(NamedTuple):
@@ -64,8 +74,9 @@ def _products(left: NDArray[Any], right: NDArray[Any]) -> NDArray[Any]:
     return np.einsum("ij,ij->i", left, right)
 
 
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class LineSearch(IVFIndex, kind="line_search"):
+class LineSearch(IVFIndex):
+    saved_as = SavedAs("line_search")
+
     def shadows(self, space: LineSpace, where: slice) -> Shadows:
         frame, weight = self.projection.frame, self.tail_weight
         feet, units, lows, highs = space.anchored_near(where, frame.origin)
@@ -85,7 +96,7 @@ class LineSearch(IVFIndex, kind="line_search"):
         self, space: LineSpace, first: int, n_copies: int, workers: Workers
     ) -> NDArray[np.int32]:
         """The cells whose centres the lines from ``first`` on pass most closely."""
-        centres = self.cells.origins
+        centres = self.cells.centroids
 
         def assign(part: slice) -> NDArray[np.int32]:
             line = self.shadows(space, slice(first + part.start, first + part.stop))
@@ -114,7 +125,7 @@ class LineSearch(IVFIndex, kind="line_search"):
         writer = ListWriter(self.cells, homes, first)
         cells: Any = writer.cells
         directions = writer.tiles._replace(
-            origins=frozen(np.zeros_like(cells.origins)),
+            centroids=frozen(np.zeros_like(cells.centroids)),
             codes=thawed(cells.direction_codes),
             steps=thawed(cells.direction_steps),
         )
@@ -123,7 +134,7 @@ class LineSearch(IVFIndex, kind="line_search"):
             where = slice(first + part.start, first + part.stop)
             line, code = self.shadows(space, where), np.empty((1, self.projection.width), np.int8)
             for _, homes, slots in writer.copies(part):
-                along = _products(cells.origins[homes] - line.points, line.units)
+                along = _products(cells.centroids[homes] - line.points, line.units)
                 along -= line.lift * line.rise
                 slid = np.clip(along, line.lows, line.highs)
                 penalties = (line.lift + slid * line.rise) ** 2 + line.aside**2

@@ -1,6 +1,5 @@
 """The calibrated index of lines in many dimensions."""
 
-import dataclasses
 import functools
 import math
 from typing import Any
@@ -19,6 +18,7 @@ from .._engine.metrics.metric import EUCLIDEAN, Rows, squared_lengths
 from .._engine.projection.tuning import fit_projection
 from .._engine.runtime.memory import require_memory
 from .._engine.runtime.threads import Workers, chunks
+from .._engine.storage.records import SavedAs
 from ._brute import LineBrute
 from ._encoder import LineLists, LineSearch
 from ._sample_points import KINDS, sample_points
@@ -32,14 +32,15 @@ _LEAST_TAIL_WEIGHT = 0.2  # at none, a line along a dropped axis would lose its 
 _TERRITORY = 1.5  # times the distance from the origin within which nearly all trial queries lie
 
 
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class LineBackend(IVFBackend, kind="line_index"):
+class LineBackend(IVFBackend):
     """Lines go on where cells end, so a query beyond ``territory`` is searched exactly."""
 
     twin_share = 1e-4  # a point on a line is at distance 0 only up to rounding
 
     search: LineSearch
     territory: float = math.inf  # in the frame of the projection
+
+    saved_as = SavedAs("line_index", territory="territory")
 
     @classmethod
     def build(cls, space: LineSpace, rng: np.random.Generator, workers: Workers) -> "LineBackend":

@@ -14,6 +14,7 @@ from .._engine.metrics.metric import EUCLIDEAN, Rows, peak, squared_lengths, tam
 from .._engine.runtime import costs
 from .._engine.runtime.memory import aligned_zeros, frozen, per_thread, round_up
 from .._engine.runtime.threads import chunks
+from .._engine.storage.records import SavedAs
 from .._kernels.simd.isa import LANES
 from ._kernels.lines import Lines, measure_lines
 
@@ -31,10 +32,12 @@ class Anchored(NamedTuple):
     highs: NDArray[np.float64]
 
 
-@dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class LineSpace(Space, kind="line_space"):
+class LineSpace(Space):
+    _: dataclasses.KW_ONLY
     directions: Space
     extent: str
+
+    saved_as = SavedAs("line_space", directions="directions", extent="extent")
 
     @property
     def lines(self) -> Lines:

@@ -3,7 +3,6 @@
 Boxes around the lines themselves would serve short segments only. See ``_kernels.lines.Tree``.
 """
 
-import dataclasses
 from collections.abc import Iterator
 from typing import Any
 
@@ -17,6 +16,7 @@ from .._engine.metrics.metric import Rows, peak, squared_lengths
 from .._engine.runtime.interrupts import Pace
 from .._engine.runtime.memory import frozen
 from .._engine.runtime.threads import Workers, chunks
+from .._engine.storage.records import SavedAs
 from ._brute import LineBrute
 from ._kernels.lines import MAX_TREE_WIDTH, Tree, Walk, walk_tree
 from ._sample_points import sample_points
@@ -41,8 +41,7 @@ _SCAN_COSTS = {"line": 5.5, "ray": 8.0, "segment": 8.0}  # a line
 _SCAN_OVERHEAD = 100_000  # a query
 
 
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class LineTree(LineBrute, kind="line_tree"):
+class LineTree(LineBrute):
     """Lines that come later get a chain of ever smaller trees, so adding costs a logarithm."""
 
     algorithm = "index"
@@ -55,6 +54,18 @@ class LineTree(LineBrute, kind="line_tree"):
     unit: float
     blur: float
     later: "LineTree | None" = None
+
+    saved_as = SavedAs(
+        "line_tree",
+        first="first",
+        stop="stop",
+        nodes="nodes",
+        members="members",
+        origin="origin",
+        unit="unit",
+        blur="blur",
+        later="later",
+    )
 
     @classmethod
     def of(cls, space: LineSpace, first: int = 0) -> "LineTree":

@@ -91,8 +91,8 @@ class Centres(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, E
         centres, workers, n_rows = self._model, self._workers(), rows.shape[0]
         n_products = n_rows * len(centres) * centres.row_size
         if not (centres.compiled and n_products > _WORTH_CODING):
-            searcher = exhaustive_backend(centres)
-            return searcher.nearest(centres, rows, 1, Request(workers)).ids[:, 0]
+            backend = exhaustive_backend(centres)
+            return backend.nearest(centres, rows, 1, Request(workers)).ids[:, 0]
         labels, members = np.empty(n_rows, np.int64), np.arange(len(centres))
         for part in chunks(n_rows, max(2**26 // centres.row_size, len(centres))):
             both = Space(stacked(centres.rows, rows[part]), centres.metric)

@@ -1,6 +1,5 @@
 """What the classifier and the regressor share: fitting, searching and weighing."""
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any, ClassVar, TypeVar
 
@@ -13,16 +12,17 @@ from .._base.containers import as_table
 from .._base.parameters import CALLABLE, COMMON_RULES, COUNT, NONE, Rule, options
 from .._base.queries import NeighborQueries
 from .._base.wrapping import NEIGHBORS, Wrapper, with_query_settings
-from .._engine.storage.records import Record, damaged
+from .._engine.storage.records import Record, SavedAs, damaged
 from ..slack import SlackProjectionNeighbors
 
 Self = TypeVar("Self", bound="Predictor")
 
 
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Targets(Record, kind="targets"):
+class Targets(Record):
     values: NDArray[Any]  # (rows, outputs): numbers, or places in ``classes_``
     is_flat: bool  # whether predictions have one axis
+
+    saved_as = SavedAs("targets", values="values", is_flat="is_flat")
 
     def check(self) -> None:
         self.require(

@@ -187,7 +187,7 @@ class SlackProjectionNeighbors(PointNeighbors):
         return self._number("n_candidates")
 
     def _describe(self, model: Model) -> None:
-        index = model.searcher
+        index = model.backend
         self.n_components_ = None
         if isinstance(index, IVFBackend):
             self.n_components_ = index.search.projection.n_components

@@ -73,7 +73,7 @@ def all_bounds(query, curves, summaries, warping, room, coarse, full):
 def test_every_lower_bound_is_one(case):
     curves, queries, params, D = case
     model = CurveNeighbors(algorithm="index", **params).fit([c.astype(float) for c in curves])
-    space, summaries = model._model.space, model._model.searcher.summaries.arrays
+    space, summaries = model._model.space, model._model.backend.summaries.arrays
     for query, distances in zip(queries, D, strict=True):
         visits = among_all(
             space.rows, space.warping, model._check_queries([query], None), summaries, None

@@ -58,7 +58,7 @@ def test_bits_and_tables_are_obeyed(structure, corpus):
 def test_more_bits_make_more_vertices(structure, corpus):
     for n_bits in (2, 5):
         model = make(structure, n_bits=n_bits, n_tables=1).fit(corpus.X)
-        assert 2 ** (n_bits - 1) < len(model._model.searcher.search.cells) <= 2**n_bits
+        assert 2 ** (n_bits - 1) < len(model._model.backend.search.cells) <= 2**n_bits
 
 
 def test_longer_keys_meet_fewer_rows_and_more_tables_find_more(measured):
@@ -151,7 +151,7 @@ def test_auto_takes_inverted_lists_for_texts_that_share_a_word_or_two(metric):
     X = as_sets(np.random.default_rng(0).integers(20_000, size=(12_000, 8)), 20_000)
     model = HypercubeLSHNeighbors(metric=metric, random_state=0).fit(X)
     assert (model.algorithm_, model.recall_) == ("brute", 1)
-    assert isinstance(model._model.searcher, PostingLists)
+    assert isinstance(model._model.backend, PostingLists)
 
 
 def test_auto_takes_tables_for_near_duplicates():

@@ -32,7 +32,7 @@ def case(extent):
 
 
 def share_scanned(model):
-    index = model._model.searcher
+    index = model._model.backend
     return index.effort(model._model.space, 10, model._request()).n_probes / len(index.search.cells)
 
 

@@ -1,6 +1,5 @@
 """What every calibrated index shares: from a recall to an answer, with masks and fallbacks."""
 
-import dataclasses
 import math
 from typing import Any, ClassVar, NamedTuple, TypeVar
 
@@ -11,6 +10,7 @@ from ..core.results import Neighbors, PairBudget, Pairs
 from ..core.space import Backend, Request, Space, take
 from ..metrics.metric import Rows
 from ..runtime.threads import Workers, chunks
+from ..storage.records import SavedAs
 from .table import CalibrationTable, SearchParams
 
 Self = TypeVar("Self", bound="CalibratedBackend")
@@ -34,7 +34,6 @@ class ValidationSet(NamedTuple):
     ignored: NDArray[np.int64]  # (queries, any): rows that count as absent, or -1
 
 
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class CalibratedBackend(Backend):
     """Subclasses search at a given effort, and tabulate that against exact search."""
 
@@ -43,6 +42,8 @@ class CalibratedBackend(Backend):
 
     calibration: CalibrationTable | None  # without one, every search is exact
     exact: Backend
+
+    saved_as = SavedAs(calibration="calibration", exact="exact")
 
     def approximate(
         self, space: Space, queries: Rows, k: int, effort: SearchParams, workers: Workers

@@ -1,6 +1,5 @@
 """Recall against effort: measured once on held-out queries, then looked up."""
 
-import dataclasses
 import functools
 import math
 from typing import Any, NamedTuple
@@ -8,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ..storage.records import Record
+from ..storage.records import Record, SavedAs
 
 _DEVIATIONS = 2.0  # of the lower confidence bound
 # Beyond the table, probes grow with this power of k. On real data it is 0.3 to 0.6.
@@ -41,8 +40,7 @@ def confidence(moments: NDArray[Any], n_queries: int, ks: NDArray[Any]) -> tuple
     return means.astype(np.float32), lows.astype(np.float32)
 
 
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class CalibrationTable(Record, kind="calibration"):
+class CalibrationTable(Record):
     ks: NDArray[np.int64]
     probes: NDArray[np.int64]
     lengths: NDArray[np.int64]  # numbers of candidates
@@ -51,6 +49,18 @@ class CalibrationTable(Record, kind="calibration"):
     n_scanned: NDArray[np.float64]  # (probes,): rows met
     probe_costs: NDArray[np.float64]  # (probes,)
     candidate_cost: float
+
+    saved_as = SavedAs(
+        "calibration",
+        ks="ks",
+        probes="probes",
+        lengths="lengths",
+        means="means",
+        lows="lows",
+        n_scanned="n_scanned",
+        probe_costs="probe_costs",
+        candidate_cost="candidate_cost",
+    )
 
     @functools.cached_property
     def cheapest(self) -> Any:

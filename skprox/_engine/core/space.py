@@ -1,6 +1,5 @@
 """The fitted rows under their metric, and the interface of everything that searches them."""
 
-import dataclasses
 import functools
 from typing import Any, ClassVar, NamedTuple
 
@@ -14,7 +13,7 @@ from ..runtime.interrupts import check_stop
 from ..runtime.memory import aligned_empty, thawed
 from ..runtime.threads import SERIAL, Workers, chunks
 from ..storage.bits import Bits
-from ..storage.records import Record, transient
+from ..storage.records import NOT_SAVED, Record, SavedAs
 from .results import Neighbors, Pairs
 
 ROW_DTYPES = tuple(np.dtype(name) for name in ("bool", "uint8", "int8", "float32", "float64"))
@@ -25,15 +24,18 @@ def storage_dtype(dtype: np.dtype[Any]) -> np.dtype[Any]:
     return next((kind for kind in ROW_DTYPES if np.can_cast(dtype, kind)), ROW_DTYPES[-1])
 
 
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Space(Record, kind="space"):
+class Space(Record):
     """Rows are named by position. Removed rows stay until ``compacted`` drops them."""
 
     rows: Rows
     metric: Metric
     alive: NDArray[np.bool_] | None = None  # None while no row is removed
     compiled: bool = False  # one model measures in one way, so a pair always gets the same value
-    buffer: NDArray[Any] | None = transient(None)  # ours to append to; ``rows`` is its start
+    buffer: NDArray[Any] | None = None  # ours to append to; ``rows`` is its start
+
+    saved_as = SavedAs(
+        "space", rows="rows", metric="metric", alive="alive", compiled="compiled", buffer=NOT_SAVED
+    )
 
     def __len__(self) -> int:
         return int(self.rows.shape[0])
@@ -194,7 +196,6 @@ class Request(NamedTuple):
         return space.alive if self.mask is None else self.mask
 
 
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Backend(Record):
     """A way to search a space. The defaults suit exact methods that store nothing."""
 

@@ -1,6 +1,5 @@
 """Exhaustive search in NumPy: exact for any metric, and with nothing to compile."""
 
-import dataclasses
 from collections.abc import Iterator
 from typing import Any
 
@@ -13,6 +12,7 @@ from ..metrics.metric import Rows
 from ..runtime.blas import serial_blas
 from ..runtime.interrupts import check_stop
 from ..runtime.threads import chunks
+from ..storage.records import SavedAs
 from .bounds import Block, ChordBounds, PairwiseBounds, ProductBounds
 from .missing import MissingValueBounds
 
@@ -23,9 +23,10 @@ _GROUP = 16  # rows whose least score stands for them all
 _GROUPS_PER_NEIGHBOR = 8  # at the least, so that few of the k nearest share a group
 
 
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Brute(Backend, kind="brute"):
+class Brute(Backend):
     algorithm = "brute"
+
+    saved_as = SavedAs("brute")
 
     def ever_finer_bounds(self, space: Space, queries: Rows) -> Iterator[PairwiseBounds]:
         if space.metric.is_euclidean:

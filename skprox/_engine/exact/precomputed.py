@@ -1,6 +1,5 @@
 """Search in precomputed distances."""
 
-import dataclasses
 from typing import Any
 
 import numpy as np
@@ -10,12 +9,14 @@ from scipy import sparse
 from ..core.results import Neighbors, Pairs
 from ..core.space import Request, Space
 from ..metrics.metric import Rows
+from ..storage.records import SavedAs
 from .brute import Brute
 
 
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Precomputed(Brute, kind="precomputed"):
+class Precomputed(Brute):
     """Queries are rows of distances. In sparse ones, only stored entries are neighbours."""
+
+    saved_as = SavedAs("precomputed")
 
     def nearest(self, space: Space, queries: Rows, k: int, request: Request) -> Neighbors:
         if not sparse.issparse(queries):

@@ -1,6 +1,5 @@
 """Exact search in sparse rows, over inverted lists."""
 
-import dataclasses
 import functools
 from collections.abc import Iterator
 from typing import Any
@@ -17,6 +16,7 @@ from ..metrics.metric import Metric, Rows, members, peak, unit_vectors
 from ..runtime import costs
 from ..runtime.memory import aligned_zeros, frozen, round_up
 from ..runtime.threads import Workers
+from ..storage.records import SavedAs
 from .brute import Brute
 from .kernels import postings
 from .kernels.postings import ANGLES, POWERS, SETS, SQUARES, Postings, Queries, Scratch
@@ -48,8 +48,7 @@ def _vocabulary(rows: Rows) -> tuple[NDArray[Any], NDArray[Any], NDArray[Any]]:
     return np.flatnonzero(counts), places[rows.indices], counts[counts > 0]
 
 
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class PostingLists(Backend, kind="inverted_lists"):
+class PostingLists(Backend):
     """See ``Postings`` for the layout. Every row is considered, so it counts as brute force."""
 
     algorithm = "brute"
@@ -62,6 +61,18 @@ class PostingLists(Backend, kind="inverted_lists"):
     dense_slots: NDArray[np.int64]
     dense: NDArray[np.float32]
     sizes: NDArray[np.float32]
+
+    saved_as = SavedAs(
+        "inverted_lists",
+        unit="unit",
+        columns="columns",
+        starts="starts",
+        ids="ids",
+        weights="weights",
+        dense_slots="dense_slots",
+        dense="dense",
+        sizes="sizes",
+    )
 
     @classmethod
     def of(cls, space: Space) -> "PostingLists":

@@ -5,7 +5,6 @@ when first needed and never saved.
 """
 
 import copy
-import dataclasses
 import functools
 import itertools
 import math
@@ -24,6 +23,7 @@ from ..core.space import Backend, Request, Space, take
 from ..metrics.metric import Metric, Rows, least_eigenvalue, on_unit_sphere, peak
 from ..runtime.interrupts import Pace
 from ..runtime.threads import chunks
+from ..storage.records import SavedAs
 from .brute import Brute
 
 MAX_TREE_COLUMNS = 15  # where scikit-learn stops using trees too
@@ -168,10 +168,11 @@ def _ids_to_index(space: Space, request: Request, n_copies: int | None) -> NDArr
     return ids if n_copies is None else ids[copy_numbers(take(space.rows, ids)) < n_copies]
 
 
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Tree(Backend, kind="tree"):
+class Tree(Backend):
     shape: str  # "kd_tree" or "ball_tree"
     leaf_size: int
+
+    saved_as = SavedAs("tree", shape="shape", leaf_size="leaf_size")
 
     @property
     def algorithm(self) -> str:  # type: ignore[override]

@@ -1,6 +1,5 @@
 """The calibrated index of cells, which under a Euclidean metric also searches exactly."""
 
-import dataclasses
 import functools
 import math
 from typing import Any, TypeVar
@@ -15,6 +14,7 @@ from ..core.space import Backend, Request, Space
 from ..metrics.metric import Rows
 from ..runtime import costs
 from ..runtime.threads import Workers
+from ..storage.records import SavedAs
 from . import radius
 from .index import IVFIndex
 from .recall_sweep import tabulate
@@ -24,10 +24,11 @@ Self = TypeVar("Self", bound="IVFBackend")
 _SURVIVOR_K = 64
 
 
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class IVFBackend(CalibratedBackend, kind="cell_index"):
+class IVFBackend(CalibratedBackend):
     search: IVFIndex
     survivors: float  # rows that an exact search for 64 neighbours measures; inf without bounds
+
+    saved_as = SavedAs("cell_index", search="search", survivors="survivors")
 
     @classmethod
     def uncalibrated(

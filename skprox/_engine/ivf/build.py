@@ -149,7 +149,7 @@ def kmeans_layouts(builder: CellBuilder) -> Iterator[Layout]:
 def scan_cost(layout: Layout, trial: ValidationSet) -> float:
     """What routing and scanning cost until nearly all of the ten nearest rows are met."""
     (search, homes), queries = layout, trial.queries[:512]
-    points, n_cells = search.projection(queries).points, len(search.cells)
+    points, n_cells = search.projection(queries).vectors, len(search.cells)
     true_homes = homes[trial.truth[:512, :10]]
     sizes: Any = np.r_[np.bincount(homes[homes >= 0], minlength=n_cells) + 8, 0]
     for n_probes in geometric_grid(n_cells, 1.15).tolist():

@@ -1,6 +1,5 @@
 """Searching cells at a given effort: project, route, scan, rerank."""
 
-import dataclasses
 import functools
 import threading
 from collections.abc import Callable
@@ -19,7 +18,7 @@ from ..metrics.metric import Rows
 from ..projection.projection import Projection
 from ..runtime.memory import frozen
 from ..runtime.threads import Workers, chunks
-from ..storage.records import Record
+from ..storage.records import Record, SavedAs
 from .lists import InvertedLists, ListWriter, scan_best
 from .quantizer import CoarseQuantizer
 from .single_query import N_DUPLICATES, compiled_search, make_plan
@@ -32,14 +31,23 @@ _WIDEST_COUNTED = 160  # candidates beyond which sorting beats counting their pl
 _CHUNK_BYTES = 2**22  # of per-query state in one scan
 
 
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class IVFIndex(Record, kind="cell_search"):
+class IVFIndex(Record):
     projection: Projection
     atlas: CoarseQuantizer
     cells: InvertedLists
     n_copies: int
     tail_weight: float  # how much of a row's dropped squared length counts against it
     twins: NDArray[np.uint64]  # ``fingerprint << 32 | id``, sorted
+
+    saved_as = SavedAs(
+        "cell_search",
+        projection="projection",
+        atlas="atlas",
+        cells="cells",
+        n_copies="n_copies",
+        tail_weight="tail_weight",
+        twins="twins",
+    )
 
     def nearest(
         self, space: Space, queries: Rows, k: int, effort: SearchParams, workers: Workers
@@ -82,14 +90,14 @@ class IVFIndex(Record, kind="cell_search"):
 
         def route(part: slice) -> None:
             some = projection(queries[part], projection.n_passes, out=images.part(part))
-            probes[part] = self.route(queries[part], some.points, effort.n_probes, effort.n_seen)
+            probes[part] = self.route(queries[part], some.vectors, effort.n_probes, effort.n_seen)
 
         def scan(part: slice) -> None:
             owners = order[part]
             some = projection.empty_output(len(owners))
             for whole, chosen in zip(images, some, strict=True):
                 whole.take(owners, axis=0, out=chosen, mode="clip")
-            visits = some.points, probes[owners], effort.n_candidates
+            visits = some.vectors, probes[owners], effort.n_candidates
             candidates = scan_best(self.cells.ranking, *visits, self.n_copies, n_spare=N_DUPLICATES)
             selection.add_duplicates(self.twins, some, N_DUPLICATES, candidates)
             finish(first + owners, candidates)
@@ -144,7 +152,7 @@ class IVFIndex(Record, kind="cell_search"):
         def assign(part: slice) -> NDArray[np.int32]:
             some = rows[first + part.start : first + part.stop]
             images = known.part(part) if known else self.projection(some)
-            return self.atlas.place(some, images.points, self.cells.origins, n_copies)
+            return self.atlas.place(some, images.vectors, self.cells.centroids, n_copies)
 
         parts = self.projection.row_chunks(rows.shape[0] - first, workers)
         return np.vstack(workers.map(assign, parts, "assigning"))
@@ -162,7 +170,7 @@ class IVFIndex(Record, kind="cell_search"):
         def encode(part: slice) -> NDArray[np.uint32]:
             where = slice(first + part.start, first + part.stop)
             images = known.part(part) if known else self.projection(rows[where])
-            writer.write(part, images.points, self.penalties(images.tails))
+            writer.write(part, images.vectors, self.penalties(images.discarded))
             return images.fingerprints
 
         return self.written(writer, encode, workers)

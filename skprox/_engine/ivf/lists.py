@@ -1,6 +1,5 @@
 """Points as byte codes, grouped by cell, and the two ways to scan them."""
 
-import dataclasses
 import functools
 from collections.abc import Iterator
 from typing import Any, ClassVar
@@ -26,11 +25,10 @@ from ..runtime.memory import (
     round_up,
     thawed,
 )
-from ..storage.records import Record, transient
+from ..storage.records import NOT_SAVED, Record, SavedAs
 
 
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class InvertedLists(Record, kind="cells"):
+class InvertedLists(Record):
     """See ``Tiles`` for the layout. A point may have copies in several cells, one its home."""
 
     per_tile: ClassVar[tuple[str, ...]] = ("codes",)
@@ -41,8 +39,8 @@ class InvertedLists(Record, kind="cells"):
         "ids": 0,
     }
 
-    origins: NDArray[np.float32]
-    reach: NDArray[np.float32]
+    centroids: NDArray[np.float32]
+    radii: NDArray[np.float32]
     starts: NDArray[np.int64]
     sizes: NDArray[np.int64]
     home_sizes: NDArray[np.int64]  # only copies lie beyond
@@ -51,35 +49,54 @@ class InvertedLists(Record, kind="cells"):
     squares: NDArray[np.float32]
     biased: NDArray[np.float32]  # ``squares`` plus each point's penalty: what ranks candidates
     ids: NDArray[np.int32]
-    owns_codes: bool = transient(False)  # whether free slots may be written to
+    owns_codes: bool = False  # whether free slots may be written to
+
+    saved_as = SavedAs(
+        "cells",
+        centroids="origins",
+        radii="reach",
+        starts="starts",
+        sizes="sizes",
+        home_sizes="home_sizes",
+        codes="codes",
+        steps="steps",
+        squares="squares",
+        biased="biased",
+        ids="ids",
+        owns_codes=NOT_SAVED,
+    )
 
     @classmethod
-    def empty(cls, origins: NDArray[np.float32]) -> "InvertedLists":
-        n_cells, width = origins.shape
+    def empty(cls, centroids: NDArray[np.float32]) -> "InvertedLists":
+        n_cells, width = centroids.shape
         counts, tiles = np.zeros(n_cells + 1, np.int64), (0, width // 4 + 1, LANES)
         arrays: dict[str, Any] = {name: np.zeros(tiles, np.int32) for name in cls.per_tile}
         arrays |= {name: np.zeros(0, _slot_dtype(name)) for name in cls.per_slot}
-        reach = np.zeros(n_cells, np.float32)
-        return cls(aligned(origins), reach, counts, counts[1:], counts[1:], **arrays)
+        radii = np.zeros(n_cells, np.float32)
+        return cls(aligned(centroids), radii, counts, counts[1:], counts[1:], **arrays)
 
     @classmethod
     def of(
-        cls, points: NDArray[np.float32], origins: NDArray[Any], homes: NDArray[Any], penalties: Any
+        cls,
+        points: NDArray[np.float32],
+        centroids: NDArray[Any],
+        homes: NDArray[Any],
+        penalties: Any,
     ) -> "InvertedLists":
         """Each point in one cell, under its position as id."""
-        writer = ListWriter(cls.empty(origins), homes.reshape(-1, 1), first_id=0)
+        writer = ListWriter(cls.empty(centroids), homes.reshape(-1, 1), first_id=0)
         writer.write(slice(None), points, penalties)
         return writer.finish()
 
     def __len__(self) -> int:
-        return len(self.origins)
+        return len(self.centroids)
 
     def scan_cost(self, n_cells: Any, n_points: Any) -> Any:
         """Of visiting cells that hold so many points in all."""
-        return costs.scan(n_cells, n_points * len(self.per_tile), self.origins.shape[1])
+        return costs.scan(n_cells, n_points * len(self.per_tile), self.centroids.shape[1])
 
     def _tiles(self, sizes: NDArray[np.int64], squares: NDArray[np.float32]) -> Any:
-        layout = self.origins, self.reach, self.starts, sizes
+        layout = self.centroids, self.radii, self.starts, sizes
         return Tiles(*layout, self.codes, self.steps, squares, self.ids)
 
     @functools.cached_property
@@ -119,9 +136,9 @@ class InvertedLists(Record, kind="cells"):
         return table
 
     def check(self) -> None:
-        self.expect("origins", np.float32, None, None)
-        n_cells, width = self.origins.shape
-        self.expect("reach", np.float32, n_cells)
+        self.expect("centroids", np.float32, None, None)
+        n_cells, width = self.centroids.shape
+        self.expect("radii", np.float32, n_cells)
         self.expect("starts", np.int64, n_cells + 1)
         for name in self.per_tile:
             self.expect(name, np.int32, int(self.starts[-1]), width // 4 + 1, LANES)
@@ -135,7 +152,7 @@ class InvertedLists(Record, kind="cells"):
         self.require(n_cells and width % LANES == 0 and not room[0], "the layout is impossible")
 
     def check_ids(self, width: int, n_ids: int) -> None:
-        self.require(self.origins.shape[1] == width, "the width differs from the projection's")
+        self.require(self.centroids.shape[1] == width, "the width differs from the projection's")
         in_range = self.ids.view(np.uint32).max(initial=0) < max(n_ids, 1)
         self.require(in_range, f"ids lie outside the {n_ids} that exist")
 
@@ -187,11 +204,11 @@ class ListWriter:
         thawed(self.cells.biased)[slots] = self.tiles.squares[slots] + penalties
 
     def finish(self) -> InvertedLists:
-        cells, reach = self.cells, np.zeros(len(self.cells), np.float32)
+        cells, radii = self.cells, np.zeros(len(self.cells), np.float32)
         filled = np.flatnonzero(np.diff(cells.starts))
         squares = np.where(np.isfinite(cells.squares), cells.squares, 0)
-        reach[filled] = np.sqrt(np.maximum.reduceat(squares, cells.starts[filled] * LANES)) * 1.0001
-        return cells.replace(reach=reach)
+        radii[filled] = np.sqrt(np.maximum.reduceat(squares, cells.starts[filled] * LANES)) * 1.0001
+        return cells.replace(radii=radii)
 
 
 def _with_room(cells: InvertedLists, sizes: NDArray[np.int64]) -> InvertedLists:

@@ -1,6 +1,5 @@
 """Finding the cells nearest to a point, by scanning their centres like any other points."""
 
-import dataclasses
 import math
 from typing import Any
 
@@ -9,7 +8,7 @@ from numpy.typing import NDArray
 
 from ..runtime import costs
 from ..runtime.memory import frozen
-from ..storage.records import Record
+from ..storage.records import Record, SavedAs
 from .kernels import residuals
 from .lists import InvertedLists, scan_best
 
@@ -36,7 +35,6 @@ def one_cell(points: NDArray[np.float32], penalties: Any = 0) -> InvertedLists:
     return InvertedLists.of(points, origin, np.zeros(len(points), np.int32), penalties)
 
 
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class CoarseQuantizer(Record):
     """Tells which cells a row belongs in, and which a query should visit.
 
@@ -65,8 +63,7 @@ class CoarseQuantizer(Record):
         """Raise if a loaded atlas does not belong to these cells."""
 
 
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class CentroidQuantizer(CoarseQuantizer, kind="router"):
+class CentroidQuantizer(CoarseQuantizer):
     """Centres in one list, or in groups of which a point visits the nearest.
 
     Groups save work when cells are many. They also keep codes precise where clusters lie far apart.
@@ -75,6 +72,8 @@ class CentroidQuantizer(CoarseQuantizer, kind="router"):
     centres: InvertedLists
     groups: InvertedLists | None = None
     breadth: float = 1.0  # groups to visit for one probe; grows with the root of the probes
+
+    saved_as = SavedAs("router", centres="centres", groups="groups", breadth="breadth")
 
     def n_groups(self, n_probes: int) -> int:
         n_cells, n_groups = int(self.centres.sizes.sum()), len(self.centres)
@@ -107,7 +106,7 @@ class CentroidQuantizer(CoarseQuantizer, kind="router"):
     def cost(self, n_probes: int) -> float:
         n_groups, n_visited = len(self.centres), self.n_groups(n_probes)
         n_scanned = n_groups + self.centres.sizes.sum() * n_visited / n_groups
-        return float(costs.scan(n_visited, n_scanned, self.centres.origins.shape[1]))
+        return float(costs.scan(n_visited, n_scanned, self.centres.centroids.shape[1]))
 
     def place(self, rows: Any, points: Any, origins: Any, n_copies: int) -> NDArray[np.int32]:
         """Each point's nearest cell and, for two copies, a second one or -1.
@@ -122,7 +121,7 @@ class CentroidQuantizer(CoarseQuantizer, kind="router"):
         return np.column_stack([choices[:, 0], choices[np.arange(len(points)), second]])
 
     def check_against(self, cells: InvertedLists, n_columns: int) -> None:
-        width = cells.origins.shape[1]
+        width = cells.centroids.shape[1]
         self.centres.check_ids(width, len(cells))
         if self.groups is not None:
             self.groups.check_ids(width, len(self.centres))

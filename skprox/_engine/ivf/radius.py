@@ -31,7 +31,7 @@ class Balls:
         self.search, self.space, self.queries, self.radii = search, space, queries, radii
         self.images = search.projection(queries)
         self.points, self.lengths = (
-            self.images.points,
+            self.images.vectors,
             search.projection.lengths(self.images, radii),
         )
 

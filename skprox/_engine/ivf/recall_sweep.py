@@ -26,7 +26,7 @@ def tabulate(
 ) -> CalibrationTable:
     """A table that goes up to ``n_probes`` at least."""
     projection, cells = search.projection, search.cells
-    points = projection(trial.queries, projection.n_passes).points
+    points = projection(trial.queries, projection.n_passes).vectors
     homes = cells.homes_of(len(space), search.n_copies)
     probes, routes = _useful_routes(
         search, (trial.queries, points), homes[trial.truth], n_probes, workers

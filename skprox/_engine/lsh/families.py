@@ -1,6 +1,5 @@
 """Locality-sensitive hash families: near rows get equal values more often than far ones."""
 
-import dataclasses
 import functools
 from typing import Any
 
@@ -13,7 +12,7 @@ from ..._kernels.simd.isa import LANES
 from ..metrics.distances import has_kernel
 from ..metrics.metric import Metric, Rows, members, unit_vectors
 from ..runtime.memory import frozen, round_up
-from ..storage.records import Record
+from ..storage.records import Record, SavedAs
 
 FAMILIES: dict[Any, str] = {
     "euclidean": "lines",
@@ -109,8 +108,7 @@ def _typical_draws(power: float) -> NDArray[np.float64]:
     return frozen(np.quantile(draws, (np.arange(64) + 0.5) / 64))
 
 
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class HashFunctions(Record, kind="hash_functions"):
+class HashFunctions(Record):
     """Independent functions from the family of a metric."""
 
     metric: Metric
@@ -122,6 +120,17 @@ class HashFunctions(Record, kind="hash_functions"):
     seed: int
     salts: NDArray[np.int32]  # one per function, padded to whole lanes
     pool: NDArray[np.float32] | None
+
+    saved_as = SavedAs(
+        "hash_functions",
+        metric="metric",
+        count="count",
+        width="width",
+        origin="origin",
+        seed="seed",
+        salts="salts",
+        pool="pool",
+    )
 
     @classmethod
     def draw(

@@ -1,6 +1,5 @@
 """Indyk and Motwani's hash tables: a key is several hash values, and a query reads one bucket."""
 
-import dataclasses
 from collections.abc import Iterator
 
 import numpy as np
@@ -10,17 +9,18 @@ from ..core.results import ID_BITS, KEY_SHIFT, distinct_pairs, runs
 from ..metrics.metric import Rows
 from ..runtime.memory import require_memory
 from ..runtime.threads import Workers
-from ..storage.records import Record
+from ..storage.records import Record, SavedAs
 from .families import HashFunctions
 
 _PAIRS_AT_ONCE = 2**20
 
 
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Buckets(Record, kind="buckets"):
+class Buckets(Record):
     """Tables from 32-bit keys to rows."""
 
     entries: NDArray[np.uint64]  # (tables, entries): ``key << 32 | id``, ascending in each table
+
+    saved_as = SavedAs("buckets", entries="entries")
 
     def __len__(self) -> int:
         return len(self.entries)
@@ -58,11 +58,12 @@ class Buckets(Record, kind="buckets"):
         self.require(ids.max(initial=0) < n_rows, "entries name rows that do not exist")
 
 
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class HashTables(Buckets, kind="hash_tables"):
+class HashTables(Buckets):
     """Each table has one entry per row."""
 
     functions: HashFunctions
+
+    saved_as = SavedAs("hash_tables", functions="functions")
 
     @classmethod
     def empty(cls, functions: HashFunctions, n_tables: int) -> "HashTables":

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from ..._kernels.distances import PARALLEL, SMALL_ANGLE
-from ..storage.records import Record
+from ..storage.records import Record, SavedAs
 
 Rows = Any  # a dense 2-D array, a CSR array with sorted indices and no repeats, or ``Bits``
 
@@ -26,12 +26,13 @@ _DIAMETERS = {"cosine": 2.0, "correlation": 2.0, "hamming": 1.0, "jaccard": 1.0,
 CHORD_ROUNDING = 1e-14  # of a distance between two points on the unit sphere
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class Metric(Record, kind="metric"):
+class Metric(Record):
     """A metric under its one canonical name, or a callable."""
 
     name: str | Callable[..., float]
     params: dict[str, Any] = dataclasses.field(default_factory=dict)
+
+    saved_as = SavedAs("metric", name="name", params="params")
 
     @functools.cached_property
     def is_euclidean(self) -> bool:

@@ -5,7 +5,6 @@ its k-th row is no further than ``1 + eps`` times a radius that has been searche
 not seen lies beyond that radius, so the steps of the ladder decide the cost but not the factor.
 """
 
-import dataclasses
 import math
 from collections.abc import Iterable, Iterator
 from typing import Any, ClassVar
@@ -17,6 +16,7 @@ from ..core.results import Neighbors, PairBudget, Pairs, nearest_of_batches
 from ..core.space import Backend, Request, Space, take
 from ..metrics.metric import Rows
 from ..runtime.threads import Workers, chunks
+from ..storage.records import SavedAs
 
 Ids = NDArray[np.int64]
 Lengths = NDArray[np.float64]
@@ -39,13 +39,14 @@ def not_offered(operation: str, algorithm: str) -> NotOfferedError:
     )
 
 
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Construction(Backend):
     exact: Backend  # for ``recall=1.0``
     eps: float
     ladder: tuple[float, ...]  # ascending radii; above them comes a last rung that lists all rows
 
     misses_nothing: ClassVar[bool] = False  # if so, it answers exactly
+
+    saved_as = SavedAs(exact="exact", eps="eps", ladder="ladder")
 
     def near(self, space: Any, queries: Rows, radii: Lengths) -> Candidates:
         """Rows that include those within each query's finite radius, at ``CONFIDENCE``."""

@@ -4,7 +4,6 @@ They let the byte scan propose candidates for any rows. They bound nothing: reca
 calibration, and exact search does without them.
 """
 
-import dataclasses
 from typing import Any
 
 import numpy as np
@@ -15,19 +14,20 @@ from ..._kernels.simd.isa import LANES
 from ..core.space import Space
 from ..lsh.families import entries, random_sums, stable_pool
 from ..metrics.metric import Metric, Rows, members, unit_vectors
-from ..storage.records import Record
+from ..storage.records import Record, SavedAs
 
 _SKETCH_WIDTH = 384
 
 
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Embedding(Record, kind="embedding"):
+class Embedding(Record):
     """Numbers and bits stand for themselves. Sparse rows and categories are sketched at random."""
 
     metric: Metric
     unit: float = 1.0
     seed: int = 0
     pool: NDArray[np.float32] | None = None
+
+    saved_as = SavedAs("embedding", metric="metric", unit="unit", seed="seed", pool="pool")
 
     @classmethod
     def for_space(cls, space: Space, rng: np.random.Generator) -> "Embedding | None":

@@ -1,6 +1,5 @@
 """Mapping rows to a few coordinates, in a way that lengthens no distance."""
 
-import dataclasses
 import functools
 import math
 from typing import Any
@@ -19,20 +18,21 @@ from ..metrics.distances import KERNEL_METRICS, as_floats
 from ..metrics.metric import Metric, Rows, squared_lengths, unit_vectors
 from ..runtime.memory import aligned, aligned_empty, aligned_zeros, frozen, per_thread, round_up
 from ..runtime.threads import Workers, chunks
-from ..storage.records import Record
+from ..storage.records import Record, SavedAs
 from .embedding import Embedding
 
 MAX_COMPONENTS = 4096
 _WIDEST_COVARIANCE = 1280  # beyond it, subspace iteration beats a full eigendecomposition
 
 
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Frame(Record, kind="frame"):
+class Frame(Record):
     """A shift and a scale that bring typical rows to about unit length."""
 
     metric: Metric
     origin: NDArray[np.float64]
     unit: float
+
+    saved_as = SavedAs("frame", metric="metric", origin="origin", unit="unit")
 
     @classmethod
     def around(cls, sample: NDArray[Any], metric: Metric) -> "Frame":
@@ -98,13 +98,21 @@ def _eigenvectors(covariance: Any) -> NDArray[np.float64]:
     return np.linalg.eigh(covariance.astype(np.float64))[1][:, ::-1]
 
 
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Projection(Record, kind="projection"):
+class Projection(Record):
     frame: Frame
     axes: NDArray[np.int32]  # tiles of shorts
     n_components: int  # before padding to whole lanes
     n_passes: int = 2  # that approximate queries need; see ``_kernels.projection``
     embedding: Embedding | None = None  # comes first, for rows that are not Euclidean vectors
+
+    saved_as = SavedAs(
+        "projection",
+        frame="frame",
+        axes="axes",
+        n_components="n_components",
+        n_passes="n_passes",
+        embedding="embedding",
+    )
 
     @classmethod
     def onto(
@@ -139,7 +147,7 @@ class Projection(Record, kind="projection"):
 
     def lengths(self, images: Projected, radii: NDArray[np.float64]) -> NDArray[np.float64]:
         """How far from each image, made in two passes, those of all rows within its radius lie."""
-        from_origin = np.sqrt(squared_lengths(images.points) + images.tails.astype(np.float64))
+        from_origin = np.sqrt(squared_lengths(images.vectors) + images.discarded.astype(np.float64))
         with np.errstate(over="ignore"):
             lengths = self.frame.metric.as_length(radii) * self.frame.unit
             return lengths + self.rounding_error(n_passes=2) * (2 * from_origin + lengths)

@@ -1,6 +1,5 @@
 """Boolean rows, stored packed."""
 
-import dataclasses
 from typing import Any
 
 import numpy as np
@@ -8,17 +7,18 @@ from numpy.typing import NDArray
 
 from ..runtime.memory import round_up
 from ..runtime.threads import chunks
-from .records import Record
+from .records import Record, SavedAs
 
 
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Bits(Record, kind="bits"):
+class Bits(Record):
     """Indexes like the boolean array that it stands for, and unpacks only the rows asked for."""
 
     words: NDArray[np.uint64]
     n_columns: int
 
     dtype, ndim, itemsize = np.dtype(bool), 2, 1
+
+    saved_as = SavedAs("bits", words="words", n_columns="n_columns")
 
     @classmethod
     def of(cls, rows: NDArray[Any]) -> "Bits":

@@ -28,9 +28,9 @@ class Subset:
     def __init__(self, space: Space, members: Ids, workers: Workers) -> None:
         self.whole, self.members, self.workers = space, members, workers
         self.space = space.subset(members)
-        self.searcher = exhaustive_backend(self.space)
+        self.backend = exhaustive_backend(self.space)
         if suits_tree(space) and not space.compiled:
-            self.searcher = Tree("kd_tree", _LEAF_SIZE)
+            self.backend = Tree("kd_tree", _LEAF_SIZE)
 
     def guess(self, ids: Ids, effort: int = 1) -> Neighbors:
         """A member that is probably the nearest to each row, at its true distance."""
@@ -44,13 +44,13 @@ class Subset:
         result, request = Neighbors.empty(len(ids), k), Request(self.workers)
         for part in chunks(len(ids), 2**25 // self.whole.row_size):
             queries = take(self.whole.rows, ids[part])
-            result.put(part, self.searcher.nearest(self.space, queries, k, request))
+            result.put(part, self.backend.nearest(self.space, queries, k, request))
         return result
 
     def close_pairs(self, radius: float) -> Pairs:
         """The pairs of members within a radius, at least those whose owner is the earlier."""
         rows, radii = take(self.space.rows, slice(None)), np.full(len(self.members), radius)
-        return self.searcher.within(self.space, rows, radii, Request(self.workers))
+        return self.backend.within(self.space, rows, radii, Request(self.workers))
 
 
 def one_each(

@@ -63,7 +63,7 @@ class QuantizedSubset(Subset):
 
     def guess(self, ids: Ids, effort: int = 1) -> Neighbors:
         def find(part: slice) -> Neighbors:
-            points = self.source.images.points.take(ids[part], axis=0)
+            points = self.source.images.vectors.take(ids[part], axis=0)
             probes = self.router(points, self.n_probes(effort)) if self.router else None
             places = scan_best(self.cells.ranking, points, probes, _N_GUESSES)
             owners = np.arange(len(places)).repeat(_N_GUESSES)
@@ -98,7 +98,7 @@ class QuantizedSubset(Subset):
             np.ones((len(self.cells), len(ids)), bool),
         )
         lengths = self.source.projection.lengths(images, radii)
-        for owners, places in scan_below(self.cells.plain, images.points, everywhere, lengths):
+        for owners, places in scan_below(self.cells.plain, images.vectors, everywhere, lengths):
             later = slice(None) if first is None else places > owners + first
             owners, places = owners[later], places[later]
             yield Pairs(owners, places, self._measure(ids, owners, places)).within(radii)

@@ -10,7 +10,6 @@ A shorter query repeats its last vertex, which changes no Fréchet distance. A w
 distances, so the bucket misses nothing under one either.
 """
 
-import dataclasses
 import math
 from typing import Any
 
@@ -34,6 +33,7 @@ from ..._engine.papers.lattice import Lattice, names_of
 from ..._engine.papers.size_limit import SizeLimit
 from ..._engine.runtime.memory import frozen
 from ..._engine.runtime.threads import Workers
+from ..._engine.storage.records import SavedAs
 from .._curves import Curves
 from .._scan import CurveScan
 from .kernels import grid_curves
@@ -44,14 +44,17 @@ _WARPINGS = 1.5  # about how many more sequences each inner vertex gives by paus
 _MIN_CHOSEN_LENGTH, _SHORTENED_BYTES = 3, 2**28
 
 
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class CurveGrid(Construction, kind="curve_grid"):
+class CurveGrid(Construction):
     query_length: int
     buckets: Buckets  # of all rungs
     n_entries: int
 
     algorithm = "grid"
     misses_nothing = True
+
+    saved_as = SavedAs(
+        "curve_grid", query_length="query_length", buckets="buckets", n_entries="n_entries"
+    )
 
     @classmethod
     def build(

@@ -9,7 +9,6 @@ worst case, in which every other row lies just beyond the wider radius. And only
 peeled, with the rest of a bucket as the last, which takes no more space.
 """
 
-import dataclasses
 import math
 from typing import Any
 
@@ -22,6 +21,7 @@ from ..._engine.lsh.families import FAMILIES, HashFunctions, collision_rate
 from ..._engine.lsh.tables import HashTables
 from ..._engine.metrics.metric import Rows
 from ..._engine.runtime.threads import SERIAL, Workers
+from ..._engine.storage.records import SavedAs
 from .._picking import coresets
 
 _MAX_TABLES, _MAX_KEY_LENGTH = 256, 64
@@ -64,8 +64,7 @@ def _shape(
     return length, n_tables, width
 
 
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class CoresetTables(Backend, kind="coreset_tables"):
+class CoresetTables(Backend):
     """Plain neighbour queries, which fill up a short answer, go to ``exact``."""
 
     exact: Backend
@@ -77,6 +76,19 @@ class CoresetTables(Backend, kind="coreset_tables"):
     buckets: NDArray[np.uint64]  # ``table << 32 | key``, ascending
     starts: NDArray[np.int64]  # of each layer of each bucket, and the end
     members: NDArray[np.int32]
+
+    saved_as = SavedAs(
+        "coreset_tables",
+        exact="exact",
+        radius="radius",
+        k="k",
+        is_robust="is_robust",
+        functions="functions",
+        n_tables="n_tables",
+        buckets="buckets",
+        starts="starts",
+        members="members",
+    )
 
     @property
     def algorithm(self) -> str:  # type: ignore[override]

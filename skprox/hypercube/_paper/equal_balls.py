@@ -4,7 +4,6 @@ Each instance is a table of buckets. In few dimensions a row is stored under eve
 grid that its ball meets, and else under one key per table of locality-sensitive hashes.
 """
 
-import dataclasses
 import math
 from typing import Any, NamedTuple
 
@@ -19,7 +18,7 @@ from ..._engine.metrics.metric import Rows
 from ..._engine.papers.construction import CONFIDENCE, Candidates, Ids, every_pair
 from ..._engine.papers.lattice import Lattice, names_of
 from ..._engine.runtime.threads import SERIAL
-from ..._engine.storage.records import Record
+from ..._engine.storage.records import Record, SavedAs
 
 _WIDTH = 4.0  # of a hash function's bucket, in radii
 _MAX_BITS, _MAX_TABLES = 32, 64
@@ -37,12 +36,13 @@ class Balls(NamedTuple):
     stop: int = 0
 
 
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Locator(Record, kind="locator"):
+class Locator(Record):
     """What all instances of a tree share."""
 
     functions: HashFunctions
     eps: float
+
+    saved_as = SavedAs("locator", functions="functions", eps="eps")
 
     @classmethod
     def draw(cls, space: Space, eps: float, rng: np.random.Generator) -> "Locator":

@@ -8,7 +8,6 @@ near that only its group matters. How many instances does not depend on the spre
 Lengths are distances, or their square roots where only those obey the triangle inequality.
 """
 
-import dataclasses
 import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -30,6 +29,7 @@ from ..._engine.papers.construction import (
     measured,
     renamed,
 )
+from ..._engine.storage.records import SavedAs
 from .equal_balls import Balls, Locator, read
 
 LEAF, RING, COVER = range(3)
@@ -52,8 +52,7 @@ def length_eps(space: Space, eps: float) -> float:
     return math.expm1(math.log1p(eps) / space.metric.degree)
 
 
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class RingCoverTree(Construction, kind="ring_cover"):
+class RingCoverTree(Construction):
     """Nodes come after their children, so the last is the root."""
 
     locator: Locator
@@ -66,6 +65,18 @@ class RingCoverTree(Construction, kind="ring_cover"):
     entries: NDArray[np.uint64]
 
     algorithm = "ring_cover"
+
+    saved_as = SavedAs(
+        "ring_cover",
+        locator="locator",
+        nodes="nodes",
+        radii="radii",
+        members="members",
+        groups="groups",
+        balls="balls",
+        ball_radii="ball_radii",
+        entries="entries",
+    )
 
     def seek(
         self, space: Space, queries: Rows, k: int, request: Request

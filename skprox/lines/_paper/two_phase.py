@@ -9,7 +9,6 @@ bundle is parallel.
 All points are in a frame whose origin lies amid the lines, and whose unit is their spread.
 """
 
-import dataclasses
 from typing import Any
 
 import numpy as np
@@ -29,12 +28,12 @@ from ..._engine.papers.construction import (
     measured,
 )
 from ..._engine.runtime.threads import chunks
+from ..._engine.storage.records import SavedAs
 
 NO_BUNDLE = -1
 
 
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class TwoPhase(Construction, kind="two_phase"):
+class TwoPhase(Construction):
     origin: NDArray[np.float64]
     unit: float
     extent: float  # of the ball around the origin in which lines are sampled
@@ -50,6 +49,23 @@ class TwoPhase(Construction, kind="two_phase"):
     crossings: NDArray[np.float64]  # by bundle, hyperplane and member
 
     algorithm = "two_phase"
+
+    saved_as = SavedAs(
+        "two_phase",
+        origin="origin",
+        unit="unit",
+        extent="extent",
+        coarsest="coarsest",
+        samples="samples",
+        sample_index="sample_index",
+        line_of="line_of",
+        units="units",
+        bundle_of="bundle_of",
+        bounds="bounds",
+        members="members",
+        heights="heights",
+        crossings="crossings",
+    )
 
     def seek(
         self, space: Space, queries: Rows, k: int, request: Request

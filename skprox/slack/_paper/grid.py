@@ -4,7 +4,6 @@ Each row is stored in one cell, of diameter ``eps`` times the radius, so space i
 measures the rows of the occupied cells that its ball meets.
 """
 
-import dataclasses
 import math
 from typing import Any
 
@@ -26,18 +25,19 @@ from ..._engine.papers.construction import (
 from ..._engine.papers.size_limit import SizeLimit
 from ..._engine.runtime.memory import frozen
 from ..._engine.runtime.threads import Workers, chunks
-from ..._engine.storage.records import Record
+from ..._engine.storage.records import Record, SavedAs
 from .kernels import cells_in_balls
 from .random_projection import CAUCHY_CAP, RandomProjection
 
 _FURTHEST = 2**15 - 1  # in cells. Clipping moves no two points apart, so it loses none.
 
 
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class OccupiedCells(Record, kind="occupied_cells"):
+class OccupiedCells(Record):
     side: float
     cells: NDArray[np.int16]  # of each row, in lexicographic order
     ids: NDArray[np.int32]
+
+    saved_as = SavedAs("occupied_cells", side="side", cells="cells", ids="ids")
 
     @classmethod
     def of(
@@ -83,12 +83,13 @@ def require_room(name: str, space: Space, n_components: int) -> None:
     SizeLimit.of_memory(what, "Lower n_components").require(len(space) * per_row)
 
 
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Grid(Construction, kind="grid"):
+class Grid(Construction):
     shadow: RandomProjection
     grids: tuple[OccupiedCells, ...]  # one per rung
 
     algorithm = "grid"
+
+    saved_as = SavedAs("grid", shadow="shadow", grids="grids")
 
     @classmethod
     def build(

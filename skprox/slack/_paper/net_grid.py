@@ -5,7 +5,6 @@ halving of the spacing. So the projection need only keep that many apart, and it
 the doubling dimension instead of ``log n``.
 """
 
-import dataclasses
 import functools
 import math
 from typing import Any
@@ -27,7 +26,7 @@ from ..._engine.papers.construction import (
     radius_grid,
 )
 from ..._engine.runtime.threads import Workers, chunks
-from ..._engine.storage.records import Record
+from ..._engine.storage.records import Record, SavedAs
 from ..._engine.subsets.greedy_net import GreedyNet
 from .grid import OccupiedCells, grid_dimension, require_room
 from .random_projection import RandomProjection
@@ -36,11 +35,12 @@ _SPACING = 1 / 8  # of the net, in units of eps times the radius
 _CAUCHY_FACTOR = 2  # more dimensions, as each tells less
 
 
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class GriddedNet(Record, kind="gridded_net"):
+class GriddedNet(Record):
     grid: OccupiedCells  # of the centres
     centre_of: NDArray[np.int32]
     cover: float  # no row is further from its centre, in the units of the frame
+
+    saved_as = SavedAs("gridded_net", grid="grid", centre_of="centre_of", cover="cover")
 
     @functools.cached_property
     def members(self) -> tuple[NDArray[np.int64], NDArray[np.int64], NDArray[np.int64]]:
@@ -70,12 +70,13 @@ def doubling_dimension(space: Space, rng: np.random.Generator) -> float:
     return float(1 / logs.mean()) if logs.any() else 1.0
 
 
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class NetGrid(Construction, kind="net_grid"):
+class NetGrid(Construction):
     shadow: RandomProjection
     nets: tuple[GriddedNet, ...]  # one per rung
 
     algorithm = "net_grid"
+
+    saved_as = SavedAs("net_grid", shadow="shadow", nets="nets")
 
     @classmethod
     def build(

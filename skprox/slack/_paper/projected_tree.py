@@ -4,7 +4,6 @@ In ``log n / log log n`` dimensions the nearest row need not stay the nearest, o
 few. A tree finds those, approximately, and their true distances rank them.
 """
 
-import dataclasses
 import functools
 import itertools
 import math
@@ -26,6 +25,7 @@ from ..._engine.papers.construction import (
     radius_grid,
 )
 from ..._engine.runtime.threads import chunks
+from ..._engine.storage.records import SavedAs
 from .random_projection import RandomProjection
 
 _TREE_SHARE = 0.2  # of eps, which the tree's own search may use up
@@ -36,13 +36,14 @@ def slack_dimension(n_rows: int) -> int:
     return math.ceil(log / math.log(log))
 
 
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class ProjectedTree(Construction, kind="projected_tree"):
+class ProjectedTree(Construction):
     shadow: RandomProjection
     points: NDArray[np.float64]  # the rows' shadows
     leaf_size: int
 
     algorithm = "projected_tree"
+
+    saved_as = SavedAs("projected_tree", shadow="shadow", points="points", leaf_size="leaf_size")
 
     @classmethod
     def build(

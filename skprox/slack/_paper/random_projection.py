@@ -1,6 +1,5 @@
 """Random projections to so few dimensions that only a neighbour's distance is kept in check."""
 
-import dataclasses
 import functools
 from typing import Any
 
@@ -12,17 +11,18 @@ from ..._engine.core.space import Space, take
 from ..._engine.papers.construction import CONFIDENCE, Lengths
 from ..._engine.projection.projection import Frame, random_axes
 from ..._engine.runtime.threads import chunks
-from ..._engine.storage.records import Record
+from ..._engine.storage.records import Record, SavedAs
 
 CAUCHY_CAP = 3.0  # in radii. A Cauchy variable has no mean, so one coordinate may count no more.
 
 
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class RandomProjection(Record, kind="shadow"):
+class RandomProjection(Record):
     """Orthonormal axes for Euclidean distance, and Cauchy ones for Manhattan distance."""
 
     frame: Frame
     axes: NDArray[np.float64]  # (components, columns)
+
+    saved_as = SavedAs("shadow", frame="frame", axes="axes")
 
     @classmethod
     def draw(cls, space: Space, n_components: int, rng: np.random.Generator) -> "RandomProjection":

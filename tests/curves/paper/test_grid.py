@@ -42,7 +42,7 @@ def test_a_bucket_has_every_near_curve_and_no_far_one(dim, length):
     model = grid(radius=2.0, max_query_length=length).fit(curves)
     fitted, is_listed = model._model, np.zeros((100, 60), bool)
     checked = model._check_queries(queries, SERIAL)
-    for owners, ids in fitted.searcher.near(fitted.space, checked, np.full(100, 2.0)):
+    for owners, ids in fitted.backend.near(fitted.space, checked, np.full(100, 2.0)):
         is_listed[owners, ids] = True
     D = naive.curve_distances(queries, curves, np.inf)
     assert (D <= 2).sum() > 20

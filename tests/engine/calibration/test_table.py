@@ -65,7 +65,7 @@ def test_counted_table_equals_running_each_search(has_groups):
     if has_groups:  # which keep the centres of distant clusters apart
         rows += 1000 * np.eye(64, dtype=np.float32)[np.arange(len(rows)) % 3]
     model = SlackProjectionNeighbors(algorithm="index", random_state=0).fit(rows[200:])._model
-    index, space, queries = model.searcher, model.space, rows[:200]
+    index, space, queries = model.backend, model.space, rows[:200]
     assert (index.search.atlas.groups is not None) == has_groups
     trial = index.trial(space, queries, SERIAL)
     table = index.tabulate(space, trial, SERIAL)

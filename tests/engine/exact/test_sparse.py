@@ -50,7 +50,7 @@ QUERIES[6:8] = X[[77, 5002]]
 def fit(metric, rows):
     model = SlackProjectionNeighbors(metric=metric, p=P).fit(rows)
     assert model.algorithm_ == "brute"
-    assert isinstance(model._model.searcher, PostingLists)
+    assert isinstance(model._model.backend, PostingLists)
     return model
 
 

@@ -83,7 +83,7 @@ def test_the_tree_goes_on_where_the_root_of_n_is_too_few():
 def test_the_net_loses_no_row_whose_centre_is_outside_the_ball():
     X = np.r_[normal(400, 20), normal(20, 20) + 1e-3]
     model = structure("net_grid").fit(X)
-    assert len(model._model.searcher.nets[0].grid.ids) == 400
+    assert len(model._model.backend.nets[0].grid.ids) == 400
     assert_array_equal(np.concatenate(model.radius_neighbors(X, 1e-6)[1]), range(420))
 
 
@@ -99,7 +99,7 @@ def test_dimensions_follow_the_rows_or_their_doubling_dimension():
 def test_the_net_spares_the_measuring_of_a_clump(monkeypatch):
     X = normal(30, 20).repeat(50, axis=0) + 1e-4 * normal(1500, 20, seed=1)
     model = structure("net_grid").fit(X)
-    assert len(model._model.searcher.nets[-1].grid.ids) == 30
+    assert len(model._model.backend.nets[-1].grid.ids) == 30
     queries = normal(20, 20, seed=2)
     radii = naive.distances(queries, X).min(axis=1) * 0.99
     count = pairs_measured(monkeypatch, model, lambda: model.radius_neighbors(queries, radii))
@@ -114,14 +114,14 @@ def test_the_net_spares_the_measuring_of_a_clump(monkeypatch):
 def test_the_descent_alone_is_within_the_factor(data, kind):
     X, queries = rows_and_queries(data)
     model = structure("ring_cover").fit(X)._model
-    assert kind in model.searcher.nodes[:, 0]
-    found, _ = model.searcher.seek(model.space, queries, 1, Request(recall=0.9))
+    assert kind in model.backend.nodes[:, 0]
+    found, _ = model.backend.seek(model.space, queries, 1, Request(recall=0.9))
     assert np.mean(found.distances[:, 0] <= 1.5 * naive.distances(queries, X).min(axis=1)) >= 0.9
 
 
 @pytest.mark.parametrize(("data", "is_grid"), [("plane", True), ("planted", False)])
 def test_few_dimensions_take_the_bucketing_grid(data, is_grid):
-    balls = structure("ring_cover").fit(rows_and_queries(data)[0])._model.searcher.balls
+    balls = structure("ring_cover").fit(rows_and_queries(data)[0])._model.backend.balls
     assert ((balls[:, 1] == 1) & (balls[:, 2] == 0)).all() == is_grid
 
 

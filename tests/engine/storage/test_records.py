@@ -5,7 +5,7 @@ import pytest
 
 from skprox._engine.ivf.lists import InvertedLists
 from skprox._engine.ivf.quantizer import CentroidQuantizer
-from skprox._engine.storage.records import from_plain, to_plain
+from skprox._engine.storage.records import Record, SavedAs, from_plain, to_plain
 
 
 @pytest.fixture
@@ -49,3 +49,25 @@ def test_missing_field_and_unknown_ids_are_refused(cells):
     cells.check_ids(16, 50)
     with pytest.raises(ValueError, match="ids lie outside"):
         cells.check_ids(16, 49)
+
+
+def test_saved_names_are_apart_from_attribute_names(cells):
+    plain = to_plain(cells)
+    assert plain["origins"] is cells.centroids
+    assert "centroids" not in plain
+    assert "owns_codes" not in plain
+
+
+def test_a_field_without_a_saved_name_is_refused():
+    with pytest.raises(TypeError, match="forgotten"):
+
+        class Careless(Record):
+            named: int
+            forgotten: int
+
+            saved_as = SavedAs(named="named")
+
+
+def test_an_unknown_entry_is_refused(cells):
+    with pytest.raises(ValueError, match=r"damaged.*surplus"):
+        from_plain(to_plain(cells) | {"surplus": 1})

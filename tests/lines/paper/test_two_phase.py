@@ -65,9 +65,9 @@ def test_the_first_line_is_within_the_factor(kind, width, eps):
 def test_nearly_parallel_lines_need_the_second_phase():
     anchors, directions = lines("a tight bundle")
     model, queries = fitted(anchors, directions), queries_near(anchors, directions)
-    searcher = model._model.searcher
-    one_phase = searcher.replace(bundle_of=np.full_like(searcher.bundle_of, NO_BUNDLE))
-    model._model = model._model.replace(searcher=one_phase)
+    backend = model._model.backend
+    one_phase = backend.replace(bundle_of=np.full_like(backend.bundle_of, NO_BUNDLE))
+    model._model = model._model.replace(backend=one_phase)
     assert (
         share_within(model, queries, naive.line_distances(queries, anchors, directions), 1.5) < 0.9
     )
