@@ -6,7 +6,8 @@ from typing import Any
 from sklearn.metrics import DistanceMetric
 from sklearn.neighbors import VALID_METRICS, VALID_METRICS_SPARSE
 
-from .._engine.core.space import Backend, Space
+from .._engine.core.backend import Backend
+from .._engine.core.space import Space
 from .._engine.exact.brute import Brute
 from .._engine.exact.precomputed import Precomputed
 from .._engine.exact.sparse import PostingLists

@@ -5,10 +5,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._engine.core.space import Backend, Space
-from .._engine.metrics.metric import Rows
+from .._engine.core.backend import Backend
+from .._engine.core.space import Space
 from .._engine.runtime.threads import Workers
 from .._engine.storage.records import Record, SavedAs
+from .._engine.storage.rows import Rows
 from .validation import MAX_ROWS
 
 

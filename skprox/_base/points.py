@@ -8,13 +8,14 @@ from scipy import sparse
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_non_negative
 
-from .._engine.calibration.backend import CalibratedBackend
-from .._engine.core.space import Backend, Space
+from .._engine.core.backend import Backend
+from .._engine.core.space import Space
 from .._engine.exact.trees import suits_tree
-from .._engine.metrics.metric import Metric, Rows
+from .._engine.metrics.metric import Metric
 from .._engine.projection.intrinsic_dimension import apparent_dimension
 from .._engine.runtime.blas import serial_blas
 from .._engine.runtime.threads import Workers
+from .._engine.storage.rows import Rows
 from .atomic import updates
 from .metric_params import checked_metric
 from .metrics import (
@@ -135,7 +136,7 @@ class PointNeighbors(UpdatableNeighbors):
                 "Precomputed matrix must be square. "
                 f"Input is a {rows.shape[0]}x{rows.shape[1]} matrix."
             )
-        return Space(rows, checked_metric(metric, rows.shape[1]))
+        return Space.of(rows, checked_metric(metric, rows.shape[1]))
 
     def _check_rows(self, X: Any, metric: Metric, workers: Workers, reset: bool) -> Rows:
         takes_sparse = self._accepts_sparse
@@ -171,11 +172,7 @@ class PointNeighbors(UpdatableNeighbors):
         with serial_blas:
             indexed, index = self._build_index(space.replace(compiled=True), rng, workers)
         k, request = self._typical_k(space), self._request_among()
-        if (
-            is_auto
-            and isinstance(index, CalibratedBackend)
-            and not index.beats_scan(indexed, k, request)
-        ):
+        if is_auto and not index.beats_scan(indexed, k, request):
             return exact_search(space, self.algorithm, self.leaf_size)
         return indexed, index
 

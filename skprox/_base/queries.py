@@ -6,12 +6,12 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
 
+from .._engine.core.backend import Request
 from .._engine.core.duplicates import distinct_rows, is_crowded
 from .._engine.core.results import Neighbors, PairBudget, Pairs
-from .._engine.core.space import Request, take
-from .._engine.metrics.metric import Rows
 from .._engine.runtime.memory_limits import memory_limit
 from .._engine.runtime.threads import Workers
+from .._engine.storage.rows import Rows, take
 from .atomic import reads
 from .estimator import Estimator
 from .graphs import as_graph, as_ragged, check_graph_mode
@@ -309,12 +309,14 @@ class NeighborQueries(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimat
         radii[radii > 0] *= 1 + LENGTH.check(eps, "eps", "near_neighbor")
         if not request.n_allowed(model.space):
             return np.full(len(radii), np.inf), np.full(len(radii), -1)
-        witness = model.backend.witness
+        any_within = model.backend.any_within
         if is_crowded(queries) and radii.min() == radii.max():
             firsts, copies = distinct_rows(queries)
-            found = witness(model.space, take(queries, firsts), radii[firsts], request).take(copies)
+            found = any_within(model.space, take(queries, firsts), radii[firsts], request).take(
+                copies
+            )
         else:
-            found = witness(model.space, queries, radii, request)
+            found = any_within(model.space, queries, radii, request)
         distances, places = found
         is_near = distances[:, 0] <= radii
         ids = model.ids_at(places[:, 0])
@@ -372,7 +374,7 @@ class NeighborQueries(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimat
         if X is not None:
             return self._check_queries(X, workers), None
         space, own = self._model.space, self._model.remaining()
-        return take(space.rows, slice(None) if space.alive is None else own), own
+        return space.rows[slice(None) if space.alive is None else own], own
 
     def _check_enough_rows(self, k: int, n_queries: int, skips_own: bool, request: Request) -> None:
         model = self._model

@@ -5,11 +5,12 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._engine.calibration.backend import CalibratedBackend
-from .._engine.core.space import Backend, Request, Space, take
-from .._engine.papers.construction import Construction, not_offered
+from .._engine.core.backend import Backend, Request
+from .._engine.core.space import Space
+from .._engine.papers.construction import not_offered
 from .._engine.runtime.threads import Workers
 from .._engine.storage.records import damaged
+from .._engine.storage.rows import take
 from .._kernels.simd.jit import CAN_COMPILE
 from .atomic import updates
 from .model import Model
@@ -95,7 +96,7 @@ class UpdatableNeighbors(NeighborQueries):
         True
         """
         model, workers = self._fitted_model(), self._workers()
-        if isinstance(model.backend, Construction):
+        if not model.backend.can_update:
             raise not_offered("calibrate", model.backend.algorithm)
         queries = self._check_queries(X, workers)
         chosen = np.random.default_rng(model.seed).permutation(queries.shape[0])
@@ -127,8 +128,6 @@ class UpdatableNeighbors(NeighborQueries):
     def _reviewed(self, model: Model, workers: Workers) -> Model:
         """Check recall around the newest rows. If they have drifted, retrain or search harder."""
         index, space = model.backend, model.space
-        if not isinstance(index, CalibratedBackend) or index.calibration is None:
-            return model
         newest = model.remaining()[-model.n_unreviewed :]
         newest = newest[:: len(newest) // 600 + 1]
         recall = self.recall if self.recall < 1 else _TYPICAL_RECALL
@@ -137,9 +136,7 @@ class UpdatableNeighbors(NeighborQueries):
             return model
         if model.n_changed > _DRIFT_RETRAIN_SHARE * model.n_trained:
             return self._reviewed(self._trained(model, workers), workers)
-        table = index.tabulate(space, index.trial_on_rows(space, newest, workers), workers)
-        table = table.no_better_than(index.calibration)
-        return model.replace(backend=index.replace(calibration=table))
+        return model.replace(backend=index.also_calibrate(space, newest, workers))
 
     def _typical_k(self, space: Space) -> int:
         return max(min(self.n_neighbors or _TYPICAL_K, space.n_alive), 1)
@@ -164,11 +161,6 @@ class UpdatableNeighbors(NeighborQueries):
 
 def _calibrated_on_sample(model: Model, workers: Workers) -> Model:
     index, space = model.backend, model.space
-    if (
-        model.sample_queries is None
-        or not isinstance(index, CalibratedBackend)
-        or not space.n_alive
-    ):
+    if model.sample_queries is None or not space.n_alive:
         return model
-    trial = index.trial(space, model.sample_queries, workers)
-    return model.replace(backend=index.calibrated(space, trial, workers))
+    return model.replace(backend=index.calibrate(space, model.sample_queries, workers))

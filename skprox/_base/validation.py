@@ -9,10 +9,10 @@ from sklearn import config_context
 from sklearn.utils import assert_all_finite, check_array
 from sklearn.utils.validation import validate_data
 
-from .._engine.core.space import ROW_DTYPES, storage_dtype
-from .._engine.metrics.metric import BOOLEAN, EUCLIDEAN, Metric, Rows, narrow_indices
+from .._engine.metrics.metric import BOOLEAN, EUCLIDEAN, Metric, narrow_indices
 from .._engine.runtime.memory import ALWAYS_FITS, require_memory
 from .._engine.runtime.threads import Workers, chunks
+from .._engine.storage.rows import ROW_DTYPES, Rows, RowStore, storage_dtype
 from .containers import (
     as_table,
     from_sparse_frame,
@@ -120,9 +120,9 @@ def _canonical(X: Any) -> Any:
     return narrow_indices(rows)
 
 
-def in_format_of(fitted: Rows, X: Rows) -> Rows:
+def in_format_of(fitted: RowStore, X: Rows) -> Rows:
     """``X`` as dense or sparse as the fitted rows are."""
-    if isinstance(X, np.ndarray) != isinstance(fitted, sparse.csr_array):
+    if isinstance(X, np.ndarray) != fitted.is_sparse:
         return X
     if isinstance(X, np.ndarray):
         return _canonical(sparse.csr_array(X))

@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import math
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -13,6 +14,7 @@ from .._engine.core.duplicates import key_of, row_keys
 from .._engine.core.results import runs
 from .._engine.runtime.threads import chunks
 from .._engine.storage.records import Record, SavedAs
+from .._engine.storage.rows import RowStore, store_of
 from ._kernels.warping import CurveTable
 
 _MOST_SPATIAL_AXES = 3
@@ -60,9 +62,6 @@ class Curves(Record):
         """Chunks of about a million values."""
         return chunks(len(self), len(self) * 2**20 // (self.vertices.size + 1))
 
-    def extended(self, more: "Curves") -> "Curves":
-        return self.of(np.vstack([self.vertices, more.vertices]), np.r_[self.lengths, more.lengths])
-
     def copy(self) -> "Curves":
         return self.replace(vertices=self.vertices.copy())
 
@@ -83,6 +82,22 @@ class Curves(Record):
         ends_agree = self.starts[0] == 0 and self.starts[-1] == len(self.vertices)
         is_ordered = np.all(self.starts[1:] > self.starts[:-1])
         self.require(ends_agree and is_ordered and self.shape[1], "starts and vertices disagree")
+
+
+class CurveStore(RowStore):
+    """The row store of ``Curves``."""
+
+    @property
+    def row_size(self) -> int:
+        n_values = sum(segment.vertices.size for segment in self.segments)
+        return math.ceil(n_values / max(len(self), 1))
+
+    def _stack(self, tables: Sequence[Curves]) -> Curves:
+        vertices = np.vstack([table.vertices for table in tables])
+        return Curves.of(vertices, np.concatenate([table.lengths for table in tables]))
+
+
+store_of.register(Curves, CurveStore)
 
 
 @row_keys.register(Curves)

@@ -22,7 +22,8 @@ from .._base.model import Model
 from .._base.parameters import COUNT, FACTOR, NONE, Rule, integer, options, real
 from .._base.updates import MIN_INDEXED_ROWS, UpdatableNeighbors
 from .._base.validation import SparseRowsError
-from .._engine.core.space import Backend, Space
+from .._engine.core.backend import Backend
+from .._engine.core.space import Space
 from .._engine.metrics.metric import Metric
 from .._engine.runtime.blas import serial_blas
 from .._engine.runtime.threads import Workers
@@ -222,7 +223,7 @@ class CurveNeighbors(UpdatableNeighbors):
         power = math.inf if self.metric == "frechet" else float(self.p)
         window = None if self.window is None else int(self.window)
         metric = Metric(self.metric, {"p": power, "window": window})
-        return CurveSpace(curves, metric, compiled=True)
+        return CurveSpace.of(curves, metric, compiled=True)
 
     def _check_curves(self, X: Any, reset: bool) -> Curves:
         if sparse.issparse(X):

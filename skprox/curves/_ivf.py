@@ -30,7 +30,7 @@ class CurveBackend(IVFBackend):
     @classmethod
     def build(cls, space: CurveSpace, rng: np.random.Generator, workers: Workers) -> "CurveBackend":
         pivots = Pivots.drawn_from(space, rng, workers)
-        images = Space(pivots.in_chunks(space.rows, workers), EUCLIDEAN, compiled=True)
+        images = Space.of(pivots.in_chunks(space.curves, workers), EUCLIDEAN, compiled=True)
         builder = CellBuilder(images, Brute(), images.row_size, False, rng, workers)
         search, homes = next(kmeans_layouts(builder))
         search = search.with_rows(images.rows, 0, homes, workers)
@@ -53,7 +53,9 @@ class CurveBackend(IVFBackend):
             ids = scan_best(search.cells.ranking, *visits, n_spare=N_DUPLICATES, in_order=True)
             add_duplicates(search.twins, images, N_DUPLICATES, ids)
             bounds = np.arange(0, ids.size + 1, ids.shape[1])
-            result.put(part, among(space.rows, space.warping, some, bounds, ids.ravel()).nearest(k))
+            result.put(
+                part, among(space.curves, space.warping, some, bounds, ids.ravel()).nearest(k)
+            )
 
         size = min(int(2e8 / (keep * space.rerank_cost)), 2**19 // keep, 256)
         workers.map(answer, workers.split(len(queries), max(size, 1), smallest=1), "search")

@@ -57,9 +57,9 @@ class Pivots(Embedding):
 
     def _distances(self, rows: Curves) -> NDArray[np.float64]:
         owners, ids = np.indices((len(rows), len(self.curves))).reshape(2, -1)
-        pivots = CurveSpace(self.curves, self.metric)
+        pivots = CurveSpace.of(self.curves, self.metric)
         return pivots.measure(rows, owners, ids).reshape(len(rows), -1)
 
     def check(self) -> None:
-        CurveSpace(self.curves, self.metric).check()
+        CurveSpace.of(self.curves, self.metric).check()
         self.expect("axes", np.float64, len(self.curves), None)

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from .._engine.core.backend import Backend, Request
 from .._engine.core.results import Neighbors, PairBudget, Pairs
-from .._engine.core.space import Backend, Request
 from .._engine.runtime.memory import round_up
 from .._engine.runtime.threads import Workers, chunks
 from .._engine.storage.records import Record, SavedAs
@@ -84,9 +84,9 @@ class CurveScan(Backend):
 
     @classmethod
     def pruning(cls, space: CurveSpace) -> "CurveScan":
-        length = len(space.rows.vertices) // len(space)
+        length = len(space.curves.vertices) // len(space)
         n_stretches = min(length // _VERTICES_PER_STRETCH, _MAX_STRETCHES)
-        return cls(CurveSummaries.of(space.rows, max(n_stretches, 1)))
+        return cls(CurveSummaries.of(space.curves, max(n_stretches, 1)))
 
     @property
     def algorithm(self) -> str:  # type: ignore[override]
@@ -118,7 +118,7 @@ class CurveScan(Backend):
         """All allowed pairs, if they are few and the index is not asked for."""
         if not len(queries) or (self.summaries is not None and not request.may_leave_index):
             return None
-        if (table := small_distances(space.rows, queries, space.warping)) is None:
+        if (table := small_distances(space.curves, queries, space.warping)) is None:
             return None
         (owners, ids), allowed = np.indices(table.shape).reshape(2, -1), request.allowed(space)
         pairs = Pairs(owners, ids, table.ravel())
@@ -126,7 +126,7 @@ class CurveScan(Backend):
 
     def _visits(self, space: CurveSpace, queries: Curves, request: Request) -> Visits:
         summaries = None if self.summaries is None else self.summaries.arrays
-        return among_all(space.rows, space.warping, queries, summaries, request.allowed(space))
+        return among_all(space.curves, space.warping, queries, summaries, request.allowed(space))
 
     def _parts(self, space: CurveSpace, queries: Curves, workers: Workers) -> list[slice]:
         """Short enough to share among threads, and for a radius query's pairs to fit."""
@@ -139,9 +139,9 @@ class CurveScan(Backend):
         return 5 * len(space) + _SURVIVING_SHARE * n_allowed * space.rerank_cost
 
     def extended(self, space: Any, first: int, workers: Workers) -> "CurveScan":
-        return CurveScan(self.summaries and self.summaries.extended(space.rows, first))
+        return CurveScan(self.summaries and self.summaries.extended(space.curves, first))
 
     def check_against(self, space: Any) -> None:
         self.require(isinstance(space, CurveSpace), "the rows are no curves")
         if self.summaries is not None:
-            self.summaries.check_against(space.rows)
+            self.summaries.check_against(space.curves)

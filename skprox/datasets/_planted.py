@@ -5,7 +5,8 @@ from numpy.typing import NDArray
 from sklearn.utils import check_random_state
 
 from .._base.parameters import COMMON_RULES, COUNT, FACTOR, FINITE_LENGTH, integer, options
-from .._engine.core.space import Request, Space
+from .._engine.core.backend import Request
+from .._engine.core.space import Space
 from .._engine.exact.brute import Brute
 from .._engine.metrics.metric import EUCLIDEAN
 from .._engine.runtime.memory import require_memory
@@ -98,7 +99,7 @@ def make_planted_neighbors(
         queries = rng.uniform(-_HALF_SIDE, _HALF_SIDE, (n_queries, n_features))
         deviations = np.sqrt(rng.uniform(*_VARIANCES, n_queries))
         X = rng.normal(queries[owners], deviations[owners, None])
-        return X, queries, Brute().nearest(Space(X, EUCLIDEAN), queries, 1, Request()).ids[:, 0]
+        return X, queries, Brute().nearest(Space.of(X, EUCLIDEAN), queries, 1, Request()).ids[:, 0]
 
     edge = (1 + eps) * radius * (1 + 1e-12)  # so that rounding puts no row inside
     lengths = np.where(ranks < n_queries, radius, edge * rng.uniform(1, 1 + spread, n_samples))

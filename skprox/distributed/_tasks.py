@@ -16,7 +16,6 @@ from .._base.graphs import as_ragged
 from .._base.queries import NeighborQueries
 from .._base.wrapping import INPUT_ATTRIBUTES, with_query_settings
 from .._engine.core.results import Neighbors, Pairs
-from .._engine.core.space import take
 from .._engine.runtime.threads import count_threads
 from .._engine.storage.records import to_plain
 
@@ -71,7 +70,7 @@ def describe(shard: Any) -> dict[str, Any]:
 
 
 def own_rows(shard: Any, part: slice) -> Any:
-    return take(shard._model.space.rows, part)
+    return shard._model.space.rows[part]
 
 
 @contextlib.contextmanager

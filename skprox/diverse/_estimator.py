@@ -11,8 +11,9 @@ from .._base.graphs import as_ragged
 from .._base.parameters import COUNT, FINITE_LENGTH, NONE, Rule, options
 from .._base.points import PointNeighbors
 from .._base.validation import check_result_fits, check_sorting
+from .._engine.core.backend import Backend, Request
 from .._engine.core.results import Neighbors, Pairs
-from .._engine.core.space import Backend, Request, Space
+from .._engine.core.space import Space
 from .._engine.exact.sparse import exhaustive_backend
 from .._engine.ivf.build import CellBuilder, kmeans_layouts
 from .._engine.lsh.families import HASHED_METRICS, has_family

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._engine.core.results import Neighbors, Pairs
-from .._engine.core.space import Space, take
+from .._engine.core.space import Space
 from .._engine.exact.bounds import true_distances
 from .._engine.metrics.distances import KERNEL_METRICS, dense_arguments
 from .._engine.runtime.memory import aligned_zeros, frozen, round_up
@@ -26,7 +26,7 @@ def farthest_first(space: Space, pairs: Pairs, n_lists: int, k: int) -> NDArray[
         return picks
     if fits_kernel(space, longest := int(np.diff(bounds).max())):
         lists = Lists(bounds, pairs.ids.astype(np.int32), frozen(pairs.distances))
-        arguments = *dense_arguments(space.rows), _scratch(space, longest, k)
+        arguments = *dense_arguments(space.rows.table), _scratch(space, longest, k)
         pick_farthest(KERNEL_METRICS[space.metric.name], lists, *arguments, picks)
     else:
         _pick_in_rounds(space, pairs, picks)
@@ -48,7 +48,11 @@ def pick_from_candidates(
     """See ``_kernels.picking.pick_among_nearest``. The candidates must fit the kernel."""
     width, metric = candidates.shape[1], KERNEL_METRICS[space.metric.name]
     ball = np.empty(width, np.int32), np.empty(width)
-    arguments = *dense_arguments(space.rows), _scratch(space, width, result.ids.shape[1]), ball
+    arguments = (
+        *dense_arguments(space.rows.table),
+        _scratch(space, width, result.ids.shape[1]),
+        ball,
+    )
     pick_among_nearest(metric, balls, owners, frozen(candidates), *arguments, result[:])
 
 
@@ -85,7 +89,7 @@ def _distances(
 ) -> NDArray[np.float64]:
     """From each row to its owner's source row."""
     used, starts, places = np.unique(owners, return_index=True, return_inverse=True)
-    rows = take(space.rows, sources[used])
+    rows = space.rows[sources[used]]
     if space.compiled or space.metric.has_formula:
         return space.measure(rows, places, ids)
     lists = enumerate(np.split(ids, starts[1:]))

@@ -7,14 +7,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._engine.calibration.backend import CalibratedBackend
+from .._engine.core.backend import Backend, Request
 from .._engine.core.duplicates import distinct_rows, is_crowded, ranks_in_groups
 from .._engine.core.results import Neighbors, Pairs
-from .._engine.core.space import Backend, Request, Space, take
+from .._engine.core.space import Space
 from .._engine.metrics.distances import as_floats
-from .._engine.metrics.metric import Rows
 from .._engine.runtime.blas import serial_blas
 from .._engine.runtime.memory import frozen
 from .._engine.runtime.threads import SERIAL
+from .._engine.storage.rows import Rows, take
 from ._kernels.picking import Balls
 from ._paper.coresets import CoresetTables
 from ._picking import farthest_first, fits_kernel, pick_from_candidates

@@ -10,14 +10,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from .._engine.core.backend import Request
 from .._engine.core.results import Pairs, distinct_pairs
-from .._engine.core.space import Request, Space, take
+from .._engine.core.space import Space
 from .._engine.ivf.backend import IVFBackend
 from .._engine.ivf.lists import InvertedLists, ListWriter, scan_best, scan_hits
-from .._engine.metrics.metric import Rows
 from .._engine.projection.projection import finite_discarded
 from .._engine.runtime.threads import Workers, chunks
 from .._engine.storage.records import SavedAs
+from .._engine.storage.rows import Rows, take
 from .._kernels.codes import Tiles
 from .._kernels.projection import Projected
 from ._picking import coresets

@@ -9,9 +9,9 @@ from numpy.typing import NDArray
 from .._engine.ivf.lists import InvertedLists
 from .._engine.ivf.quantizer import CentroidQuantizer, CoarseQuantizer
 from .._engine.lsh.families import HashFunctions
-from .._engine.metrics.metric import Rows
 from .._engine.runtime.memory import frozen
 from .._engine.storage.records import Record, SavedAs
+from .._engine.storage.rows import Rows
 from .._kernels.simd.isa import LANES
 from ._kernels import vertices as kernels
 

@@ -9,7 +9,8 @@ from .._base.metrics import EXACT_ALGORITHMS
 from .._base.model import Model
 from .._base.parameters import AUTO, COUNT, FACTOR, Rule, integer, options
 from .._base.points import PointNeighbors
-from .._engine.core.space import Backend, Space
+from .._engine.core.backend import Backend
+from .._engine.core.space import Space
 from .._engine.exact.sparse import exhaustive_backend
 from .._engine.lsh.families import HASHED_METRICS, has_family
 from .._engine.runtime.threads import Workers

@@ -8,7 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._engine.calibration.table import CalibrationTable, SearchParams
-from .._engine.core.space import Backend, Space, take
+from .._engine.core.backend import Backend
+from .._engine.core.space import Space
 from .._engine.ivf.backend import IVFBackend
 from .._engine.ivf.build import CellBuilder, Layout
 from .._engine.ivf.kmeans import cell_means, router_for
@@ -87,12 +88,10 @@ def _random_layouts(
         n_bits, n_cubes, are_binary, builder.projection.width
     )
     ids = builder.training[:_SAMPLE_SIZE]
-    functions = HashFunctions.draw(
-        space.metric, n_bits * n_cubes, width, take(space.rows, ids[:31]), rng
-    )
+    functions = HashFunctions.draw(space.metric, n_bits * n_cubes, width, space.rows[ids[:31]], rng)
 
     def vertices_of(part: slice) -> NDArray[np.uint64]:
-        return as_vertices(functions.bits(take(space.rows, ids[part]), are_binary), n_cubes)
+        return as_vertices(functions.bits(space.rows[ids[part]], are_binary), n_cubes)
 
     own = np.vstack(workers.map(vertices_of, workers.split(len(ids), 2**19 // space.row_size)))
     vertices = Vertices.most_used(own, _vertex_limit(len(space)), fewest=2)

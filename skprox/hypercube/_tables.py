@@ -6,13 +6,14 @@ import numpy as np
 
 from .._engine.calibration.backend import CalibratedBackend, ValidationSet, held_out_count
 from .._engine.calibration.table import CalibrationTable, SearchParams, confidence, geometric_grid
+from .._engine.core.backend import Backend, Request
 from .._engine.core.results import Neighbors, Pairs, nearest_of_batches
-from .._engine.core.space import Backend, Request, Space, take
+from .._engine.core.space import Space
 from .._engine.lsh.families import HashFunctions
 from .._engine.lsh.tables import HashTables
-from .._engine.metrics.metric import Rows
 from .._engine.runtime.threads import SERIAL, Workers
 from .._engine.storage.records import SavedAs
+from .._engine.storage.rows import Rows
 from ._tuning import Choice, table_cost
 
 
@@ -34,7 +35,7 @@ class TablesBackend(CalibratedBackend):
     ) -> "TablesBackend":
         shuffled, count = rng.permutation(len(space)), choice.n_bits * choice.n_tables
         functions = HashFunctions.draw(
-            space.metric, count, choice.width, take(space.rows, shuffled[:31]), rng
+            space.metric, count, choice.width, space.rows[shuffled[:31]], rng
         )
         index = cls(
             None,

@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import bdtr
 
-from .._engine.core.space import Backend, Request, Space, take
+from .._engine.core.backend import Backend, Request
+from .._engine.core.space import Space
 from .._engine.lsh.families import FAMILIES, collision_rate
 from .._engine.runtime import costs
 from .._engine.runtime.threads import Workers
@@ -38,7 +39,7 @@ class PairSample:
         self, space: Space, exact: Backend, k: int, rng: np.random.Generator, workers: Workers
     ) -> None:
         self.space, self.k = space, k
-        queries = take(space.rows, rng.permutation(len(space))[:_N_QUERIES])
+        queries = space.rows[rng.permutation(len(space))[:_N_QUERIES]]
         request, depth = Request(Workers(workers.n_jobs)), min(k + 1, len(space))
         self.near = exact.nearest(space, queries, depth, request).distances[:, depth > 1 :].ravel()
         owners = np.arange(queries.shape[0]).repeat(_N_STRANGERS)

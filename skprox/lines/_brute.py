@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 from .._engine.core.space import Space
 from .._engine.exact.bounds import Block, PairwiseBounds, ProductBounds
 from .._engine.exact.brute import Brute
-from .._engine.metrics.metric import Rows
 from .._engine.storage.records import SavedAs
+from .._engine.storage.rows import Rows
 from ._space import LineSpace
 
 _FEW_QUERIES = 12  # for so many, measuring a line costs less than preparing it for the products

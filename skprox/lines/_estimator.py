@@ -12,11 +12,13 @@ from .._base.graphs import as_ragged
 from .._base.parameters import FACTOR, Rule, options
 from .._base.updates import UpdatableNeighbors, is_worth_indexing
 from .._base.validation import SparseRowsError, check_rows
-from .._engine.core.space import Backend, Space, take
-from .._engine.metrics.metric import EUCLIDEAN, Rows
+from .._engine.core.backend import Backend
+from .._engine.core.space import Space
+from .._engine.metrics.metric import EUCLIDEAN
 from .._engine.runtime.blas import serial_blas
 from .._engine.runtime.memory import require_memory
 from .._engine.runtime.threads import Workers, chunks
+from .._engine.storage.rows import Rows, take
 from ._brute import LineBrute
 from ._ivf import LineBackend
 from ._kernels.lines import MAX_TREE_WIDTH
@@ -243,8 +245,8 @@ class LineNeighbors(UpdatableNeighbors):
 
     def _check_lines(self, X: Any, directions: Any, workers: Workers, reset: bool) -> LineSpace:
         anchors = self._check_points(X, workers, reset)
-        steps = Space(_check_directions(directions, anchors, workers), EUCLIDEAN)
-        return LineSpace(anchors, EUCLIDEAN, directions=steps, extent=self.extent)
+        steps = Space.of(_check_directions(directions, anchors, workers), EUCLIDEAN)
+        return LineSpace.of(anchors, EUCLIDEAN, directions=steps, extent=self.extent)
 
     def _build(
         self, space: Any, rng: np.random.Generator, workers: Workers

@@ -14,11 +14,12 @@ from .._engine.core.space import Space
 from .._engine.ivf.backend import IVFBackend
 from .._engine.ivf.build import Layout, scan_cost
 from .._engine.ivf.kmeans import partition
-from .._engine.metrics.metric import EUCLIDEAN, Rows, squared_lengths
+from .._engine.metrics.metric import EUCLIDEAN, squared_lengths
 from .._engine.projection.tuning import fit_projection
 from .._engine.runtime.memory import require_memory
 from .._engine.runtime.threads import Workers, chunks
 from .._engine.storage.records import SavedAs
+from .._engine.storage.rows import Rows
 from ._brute import LineBrute
 from ._encoder import LineLists, LineSearch
 from ._sample_points import KINDS, sample_points
@@ -111,9 +112,7 @@ def _empty_cells(
         parts = chunks(len(ids), 2**18 // width)
         return np.vstack(workers.map(lambda part: sample_points(space, ids[part]), parts))
 
-    sample = Space(
-        stations_of(training[: min(2**24 // width + 256, 50_000)]), EUCLIDEAN, None, True
-    )
+    sample = Space.of(stations_of(training[: min(2**24 // width + 256, 50_000)]), EUCLIDEAN, True)
     order = np.arange(len(sample))
     projection, weight = fit_projection(sample, order, n_lines, None, False, rng, workers)
     weight, rest = (

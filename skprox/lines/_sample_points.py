@@ -8,7 +8,6 @@ in for an anchor or a direction that leads far out.
 import numpy as np
 from numpy.typing import NDArray
 
-from .._engine.core.space import take
 from .._engine.lsh.families import scrambled
 from .._engine.metrics.metric import EUCLIDEAN
 from ._space import LineSpace
@@ -25,7 +24,7 @@ def sample_points(space: LineSpace, ids: NDArray[np.int64]) -> NDArray[np.floati
     feet, units, lows, highs = space.anchored_near(ids, space.centre)
     with np.errstate(over="ignore", invalid="ignore"):
         middles = feet + units * np.clip((draws - 0.5) * radius, lows[:, None], highs[:, None])
-        given = take(space.rows, ids) + take(space.directions.rows, ids) * draws * (kinds == SPAN)
+        given = space.rows[ids] + space.directions.rows[ids] * draws * (kinds == SPAN)
         is_far = (space.extent != "segment") & ~(
             EUCLIDEAN.measure(given, feet) <= _FAR_OUT * radius
         )

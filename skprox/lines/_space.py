@@ -8,13 +8,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from .._engine.core.space import Space, take
+from .._engine.core.space import Space
 from .._engine.metrics.distances import as_floats
-from .._engine.metrics.metric import EUCLIDEAN, Rows, peak, squared_lengths, tamed
+from .._engine.metrics.metric import EUCLIDEAN, squared_lengths, tamed
 from .._engine.runtime import costs
 from .._engine.runtime.memory import aligned_zeros, frozen, per_thread, round_up
 from .._engine.runtime.threads import chunks
 from .._engine.storage.records import SavedAs
+from .._engine.storage.rows import Rows, take
 from .._kernels.simd.isa import LANES
 from ._kernels.lines import Lines, measure_lines
 
@@ -41,11 +42,11 @@ class LineSpace(Space):
 
     @property
     def lines(self) -> Lines:
-        return Lines(self.rows, self.directions.rows, *EXTENTS[self.extent])
+        return Lines(self.rows.table, self.directions.rows.table, *EXTENTS[self.extent])
 
     @functools.cached_property
     def peak(self) -> float:
-        return max(peak(self.rows), self.directions.peak * (self.extent == "segment"))
+        return max(super().peak, self.directions.peak * (self.extent == "segment"))
 
     @functools.cached_property
     def blur(self) -> float:
@@ -70,11 +71,11 @@ class LineSpace(Space):
 
     @functools.cached_property
     def rerank_cost(self) -> float:
-        return costs.rerank(2, self.row_size, self.rows.itemsize)
+        return costs.rerank(2, self.row_size, self.rows.dtype.itemsize)
 
     def _slide(self, where: Where, gaps: NDArray[np.float64]) -> tuple[Any, Any, Any, Any]:
         """Directions of a safe size, their squares, the ``t`` nearest to the gaps, and the last."""
-        steps, sizes = tamed(take(self.directions.rows, where))
+        steps, sizes = tamed(self.directions.rows[where])
         squares, (low, high) = squared_lengths(steps), EXTENTS[self.extent]
         with np.errstate(over="ignore", invalid="ignore"):
             along = np.einsum("ij,ij->i", gaps, steps) / np.where(squares > 0, squares, 1)
@@ -85,7 +86,7 @@ class LineSpace(Space):
         return self.anchored_near(where, points).points
 
     def anchored_near(self, where: Where, points: NDArray[Any]) -> Anchored:
-        anchors = take(self.rows, where).astype(np.float64)
+        anchors = self.rows[where].astype(np.float64)
         with np.errstate(over="ignore"):
             steps, squares, slid, last = self._slide(where, points - anchors)
             anchors += steps * slid[:, None]
@@ -102,36 +103,34 @@ class LineSpace(Space):
             return out
         for part in chunks(len(ids), 2**16 // self.row_size):
             with np.errstate(over="ignore", invalid="ignore"):
-                gaps = take(queries, owners[part]).astype(np.float64) - take(self.rows, ids[part])
+                gaps = take(queries, owners[part]).astype(np.float64) - self.rows[ids[part]]
                 steps, _, slid, _ = self._slide(ids[part], gaps)
                 out[part] = EUCLIDEAN.measure(gaps, steps * slid[:, None])
         return np.where(np.isnan(out), np.inf, out)
 
     def contents(self, where: Where) -> Rows:
-        return np.hstack([take(self.rows, where), take(self.directions.rows, where)])
+        return np.hstack([self.rows[where], self.directions.rows[where]])
 
     def extended(self, rows: "LineSpace") -> "LineSpace":
-        longer: Any = super().extended(rows.rows)
-        return longer.replace(directions=self.directions.extended(rows.directions.rows))
+        longer: Any = super().extended(rows.rows.table)
+        return longer.replace(directions=self.directions.extended(rows.directions.rows.table))
 
     def copied(self) -> "LineSpace":
-        return self.replace(rows=self.rows.copy(), directions=self.directions.copied())
+        return self.replace(rows=self.rows.copied(), directions=self.directions.copied())
 
     def subset(self, positions: NDArray[np.int64]) -> "LineSpace":
-        directions = self.directions.subset(positions)
-        rows = take(self.rows, positions)
-        return self.replace(rows=rows, directions=directions, alive=None, buffer=None)
-
-    def compacted(self) -> "LineSpace":
-        shorter: Any = super().compacted()
-        return shorter.replace(directions=self.directions.replace(alive=self.alive).compacted())
+        fewer: Any = super().subset(positions)
+        return fewer.replace(directions=self.directions.subset(positions))
 
     def check(self) -> None:
         super().check()
         self.require(self.extent in EXTENTS, f"the extent is {self.extent!r}")
         for table in self, self.directions:
-            is_single = table.rows.dtype == np.float32
-            table.expect("rows", np.float32 if is_single else np.float64, *self.rows.shape)
+            is_float = not table.is_sparse and table.rows.dtype in (np.float32, np.float64)
+            is_alike = table.rows.shape == self.rows.shape
+            self.require(
+                is_float and is_alike, "anchors and directions are not floats of one shape"
+            )
 
 
 @per_thread

@@ -9,14 +9,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from .._engine.core.backend import Request
 from .._engine.core.results import Neighbors, PairBudget, Pairs
-from .._engine.core.space import Request
 from .._engine.metrics.distances import as_floats
-from .._engine.metrics.metric import Rows, peak, squared_lengths
+from .._engine.metrics.metric import peak, squared_lengths
 from .._engine.runtime.interrupts import Pace
 from .._engine.runtime.memory import frozen
 from .._engine.runtime.threads import Workers, chunks
 from .._engine.storage.records import SavedAs
+from .._engine.storage.rows import Rows
 from ._brute import LineBrute
 from ._kernels.lines import MAX_TREE_WIDTH, Tree, Walk, walk_tree
 from ._sample_points import sample_points

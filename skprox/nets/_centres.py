@@ -13,14 +13,15 @@ from .._base.metrics import needs_kernel
 from .._base.parameters import Rule
 from .._base.subsets import subsets_of
 from .._base.validation import check_rows, in_format_of
-from .._engine.core.space import Request, Space, stacked, take
+from .._engine.core.backend import Request
+from .._engine.core.space import Space
 from .._engine.exact.bounds import true_distances
 from .._engine.exact.sparse import exhaustive_backend
 from .._engine.metrics.distances import has_kernel
-from .._engine.metrics.metric import Rows
 from .._engine.runtime.memory import require_memory
 from .._engine.runtime.threads import Workers, chunks
 from .._engine.storage.records import damaged
+from .._engine.storage.rows import Rows, stacked
 from .._kernels.simd.jit import CAN_COMPILE
 from ._inputs import RULES, metric_of, space_of
 
@@ -44,7 +45,7 @@ class Centres(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, E
     @property
     def cluster_centers_(self) -> Rows:
         """The centres, as rows."""
-        return self._fitted_model().rows
+        return self._fitted_model().rows.table
 
     @property
     def _n_features_out(self) -> int:
@@ -77,7 +78,7 @@ class Centres(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, E
         return space_of(X, metric_of(self.metric, self.p, self.metric_params), workers, self)
 
     def _keep(self, space: Space, centres: NDArray[np.int64]) -> None:
-        kept = Space(take(space.rows, centres), space.metric)
+        kept = Space.of(space.rows[centres], space.metric)
         is_large = CAN_COMPILE and len(kept) * kept.row_size >= _MIN_COMPILED_VALUES
         compiled = needs_kernel(kept) or (is_large and has_kernel(kept.metric, kept.is_sparse))
         self._model = kept.replace(compiled=compiled)
@@ -95,7 +96,7 @@ class Centres(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, E
             return backend.nearest(centres, rows, 1, Request(workers)).ids[:, 0]
         labels, members = np.empty(n_rows, np.int64), np.arange(len(centres))
         for part in chunks(n_rows, max(2**26 // centres.row_size, len(centres))):
-            both = Space(stacked(centres.rows, rows[part]), centres.metric)
+            both = Space.of(stacked(centres.rows.table, rows[part]), centres.metric)
             subsets = subsets_of(both, "index", np.random.default_rng(0), workers)
             queries = np.arange(len(centres), len(both))
             labels[part] = subsets.of(members, len(queries)).nearest(queries).ids[:, 0]

@@ -14,7 +14,6 @@ from sklearn.exceptions import ConvergenceWarning
 
 from .._base.parameters import COUNT, NONE
 from .._base.subsets import subsets_of
-from .._engine.core.space import take
 from .._engine.exact.bounds import true_distances
 from .._engine.runtime.threads import Workers
 from .._engine.subsets.exact import Ids, Subsets
@@ -106,7 +105,7 @@ class FarthestFirst:
             distances[best] = _PICKED
             running = np.flatnonzero(distances >= enough)  # the others' bounds just go stale
             if len(running):
-                fresh = true_distances(space, take(space.rows, slice(best, best + 1)), running)[0]
+                fresh = true_distances(space, space.rows[slice(best, best + 1)], running)[0]
                 distances[running] = np.minimum(distances[running], fresh)
         self.bounds[leaders] = distances
 

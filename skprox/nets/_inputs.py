@@ -53,7 +53,7 @@ def metric_of(name: Any, p: Any, params: Any) -> Metric:
 def space_of(X: Any, metric: Metric, workers: Workers, estimator: Any = None) -> Space:
     """Validated rows, whose width and names a fitting estimator records."""
     rows = check_rows(estimator, X, workers, reset=True, metric=metric)
-    space = Space(rows, checked_metric(metric, rows.shape[1]))
+    space = Space.of(rows, checked_metric(metric, rows.shape[1]))
     require_sparse_support(space)
     return space
 
@@ -87,4 +87,4 @@ def neighbors_of(space: Space, **parameters: Any) -> Any:
     model = (SlackProjectionNeighbors if is_slack else HypercubeLSHNeighbors)(
         metric=space.metric.name, p=p, metric_params=params or None, **parameters
     )
-    return model.fit(space.rows)
+    return model.fit(space.rows.table)

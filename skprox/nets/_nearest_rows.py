@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from .._base.metrics import EXACT_ALGORITHMS
 from .._engine.core.results import Pairs
-from .._engine.core.space import Space, take
+from .._engine.core.space import Space
 from .._engine.runtime.threads import chunks
 from .._engine.subsets.exact import Ids
 from ._inputs import neighbors_of
@@ -48,7 +48,7 @@ class NearestRows:
     ) -> Iterator[tuple[Ids, Pairs]]:
         """Chunks of these rows, with all rows within their radii, which may shrink meanwhile."""
         for part in chunks(len(ids), _ROWS_AT_ONCE):
-            rows = take(self.space.rows, ids[part])
+            rows = self.space.rows[ids[part]]
             graph = self.model.radius_neighbors_graph(
                 rows, radii[part], "distance", recall=1.0, mask=mask
             )

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from .._base.parameters import FACTOR, integer
 from .._engine.core.duplicates import first_copies, is_crowded
-from .._engine.core.space import Space, take
+from .._engine.core.space import Space
 from .._engine.subsets.exact import Ids
 from ._inputs import checked_space, class_numbers, rng_of
 from ._nearest_rows import GUESS_RECALL, NearestRows
@@ -201,7 +201,7 @@ def _without_copies(space: Space, classes: NDArray[np.int64]) -> Ids:
     """All rows, or if there are crowds, the first copy in each class: two crowds are one pair."""
     if not is_crowded(space.rows):
         return np.arange(len(space))
-    return np.sort(np.unique(first_copies(space.rows) << 32 | classes, return_index=True)[1])
+    return np.sort(np.unique(first_copies(space.rows.table) << 32 | classes, return_index=True)[1])
 
 
 def _closest_across(nearest: NearestRows, classes: NDArray[np.int64]) -> tuple[float, int, int]:
@@ -217,7 +217,7 @@ def _closest_across(nearest: NearestRows, classes: NDArray[np.int64]) -> tuple[f
         if not len(queries):
             continue
         few = queries if nearest.is_exact else queries[:: len(queries) // 256 + 1]
-        distances, ids = nearest.model.kneighbors(take(nearest.space.rows, few), 1, mask=mask)
+        distances, ids = nearest.model.kneighbors(nearest.space.rows[few], 1, mask=mask)
         best = min(best, _least(distances[:, 0], few, ids[:, 0]))
         if not nearest.is_exact and best[0] > 0:
             radii = np.full(len(queries), best[0])

@@ -11,10 +11,11 @@ from .._base.atomic import reads, updates
 from .._base.graphs import as_graph
 from .._base.parameters import Rule, options
 from .._base.subsets import subsets_of
-from .._engine.core.space import Space, stacked, take
+from .._engine.core.space import Space
 from .._engine.papers.construction import not_offered
 from .._engine.runtime.memory import require_memory
 from .._engine.runtime.threads import Workers
+from .._engine.storage.rows import stacked
 from .._engine.subsets.greedy_net import GreedyNet
 from ._centres import Centres
 from ._inputs import RULES, rng_of
@@ -183,7 +184,7 @@ class ApproxRNet(Centres):
         self._check_parameters()
         if self.algorithm == "aggregation":
             raise not_offered("partial_fit", self.algorithm)
-        space = Space(stacked(self._model.rows, self._check_rows(X)), self._model.metric)
+        space = Space.of(stacked(self._model.rows.table, self._check_rows(X)), self._model.metric)
         self._extend(space, self._workers())
         return self
 
@@ -214,7 +215,7 @@ class ApproxRNet(Centres):
             centres = self._model
             n_bytes = rows.shape[0] * centres.row_size * centres.rows.dtype.itemsize
             require_memory(n_bytes, f"The centres of {rows.shape[0]:,} rows", self._way_out)
-            return take(centres.rows, self._nearest_centres(rows))
+            return centres.rows[self._nearest_centres(rows)]
         labels = self._nearest_centres(rows)
         return as_graph(
             labels, labels, np.arange(len(labels) + 1), len(self._model), "connectivity"

@@ -11,7 +11,6 @@ from sklearn.utils import Tags
 from .._base.atomic import updates
 from .._base.estimator import Estimator
 from .._base.parameters import Rule
-from .._engine.core.space import take
 from ._inputs import RULES, class_numbers, metric_of, space_of
 from ._rnet import ApproxRNet
 
@@ -120,7 +119,7 @@ class RNetSampler(Estimator):
         )
         by_class = np.argsort(classes, kind="stable")
         for ids in np.split(by_class, np.cumsum(np.bincount(classes))[:-1]):
-            net = ApproxRNet(**self.get_params(deep=False)).fit(take(space.rows, ids))
+            net = ApproxRNet(**self.get_params(deep=False)).fit(space.rows[ids])
             weights[ids[net.center_indices_]] = net.weights_
         self.sample_indices_, self.weights_ = np.flatnonzero(weights), weights[weights > 0]
         return self

@@ -15,7 +15,7 @@ from scipy.sparse import csgraph
 
 from .._base.metrics import EXACT_ALGORITHMS
 from .._engine.core.results import Pairs
-from .._engine.core.space import Space, take
+from .._engine.core.space import Space
 from .._engine.subsets.exact import Ids
 from ._inputs import checked_space, neighbors_of
 
@@ -69,7 +69,7 @@ class Boruvka:
         self.exits[rows[lists]], self.lengths[rows[lists]] = ids[first], distances[first]
 
     def _nearest(self, rows: Ids, k: int, mask: Any = None) -> tuple[NDArray[np.float64], Ids]:
-        return self.model.kneighbors(take(self.space.rows, rows), k, mask=mask)
+        return self.model.kneighbors(self.space.rows[rows], k, mask=mask)
 
     def _search(self, rows: Ids, sizes: NDArray[np.int64]) -> None:
         own_sizes = sizes[self.component[rows]]

@@ -9,7 +9,8 @@ from .._base.metrics import EXACT_ALGORITHMS
 from .._base.model import Model
 from .._base.parameters import AUTO, COUNT, FACTOR, Rule, integer, options
 from .._base.points import PointNeighbors
-from .._engine.core.space import Backend, Space
+from .._engine.core.backend import Backend
+from .._engine.core.space import Space
 from .._engine.exact.brute import Brute
 from .._engine.ivf.backend import IVFBackend
 from .._engine.ivf.build import CellBuilder, kmeans_layouts
@@ -187,9 +188,4 @@ class SlackProjectionNeighbors(PointNeighbors):
         return self._number("n_candidates")
 
     def _describe(self, model: Model) -> None:
-        index = model.backend
-        self.n_components_ = None
-        if isinstance(index, IVFBackend):
-            self.n_components_ = index.search.projection.n_components
-        elif isinstance(index, ProjectedTree | Grid | NetGrid):
-            self.n_components_ = len(index.shadow.axes)
+        self.n_components_ = model.backend.n_components

@@ -76,12 +76,12 @@ def test_every_lower_bound_is_one(case):
     space, summaries = model._model.space, model._model.backend.summaries.arrays
     for query, distances in zip(queries, D, strict=True):
         visits = among_all(
-            space.rows, space.warping, model._check_queries([query], None), summaries, None
+            space.curves, space.warping, model._check_queries([query], None), summaries, None
         )
         coarse, full, ids = np.empty(len(summaries.ids)), np.empty(len(curves)), summaries.ids
         room = visits._scratch(stop_flag()).envelopes
         all_bounds(
-            query.astype(float), space.rows.table, summaries, space.warping, room, coarse, full
+            query.astype(float), space.curves.table, summaries, space.warping, room, coarse, full
         )
         assert np.all(coarse[ids >= 0] <= distances[ids[ids >= 0]] * (1 + 1e-12))
         assert np.all(full <= distances * (1 + 1e-12))

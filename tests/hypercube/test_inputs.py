@@ -220,7 +220,7 @@ def test_recall_holds_through_retraining(case, corpus):
 def test_bits_are_stored_packed(structure, metric):
     X = np.random.default_rng(0).random((220, 128)) < 0.5
     model = make(structure, metric, n_tables=1).fit(X[:200]).partial_fit(X[200:])
-    assert model._model.space.rows.words.nbytes == X.size / 8
+    assert model._model.space.rows.table.words.nbytes == X.size / 8
     D = distances(X, X, metric)
     assert_valid_kneighbors(D, model.kneighbors())
 

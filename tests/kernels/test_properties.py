@@ -131,5 +131,5 @@ def test_measure_agrees_with_scipy(rng, width, metric, dtype, shift):
     rows, queries = table[:9].astype(dtype), (table[8:] + shift).astype(np.float32)
     owners, ids = rng.integers(4, size=40), rng.integers(-1, 9, size=40)
     expected = np.where(ids < 0, np.inf, cdist(queries, rows, metric)[owners, ids])
-    space = Space(rows, Metric(metric, {}), compiled=True)
+    space = Space.of(rows, Metric(metric, {}), compiled=True)
     assert_allclose(space.measure(queries, owners, ids), expected, rtol=1e-13, atol=1e-13)

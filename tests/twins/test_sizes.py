@@ -160,7 +160,9 @@ def test_nets(small_blocks, monkeypatch, algorithm):
     D = naive.distances(X, X)
     centres = naive.greedy_net(D, 2.0)  # those of a prefix are a prefix of them
     # Any projection must do, and fitting one for each size would take most of the time.
-    projection = quantized.quick_projection(Space(X, EUCLIDEAN), np.random.default_rng(0), SERIAL)
+    projection = quantized.quick_projection(
+        Space.of(X, EUCLIDEAN), np.random.default_rng(0), SERIAL
+    )
     monkeypatch.setattr(quantized, "quick_projection", lambda *arguments: projection)
     for n in SIZES:
         net = skprox.ApproxRNet(2.0, eps=0.0, algorithm=algorithm, random_state=0).fit(X[:n])

@@ -6,11 +6,12 @@ from typing import Any, ClassVar, NamedTuple, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
+from ..core.backend import Backend, Request
 from ..core.results import Neighbors, PairBudget, Pairs
-from ..core.space import Backend, Request, Space, take
-from ..metrics.metric import Rows
+from ..core.space import Space
 from ..runtime.threads import Workers, chunks
 from ..storage.records import SavedAs
+from ..storage.rows import Rows, take
 from .table import CalibrationTable, SearchParams
 
 Self = TypeVar("Self", bound="CalibratedBackend")
@@ -73,7 +74,7 @@ class CalibratedBackend(Backend):
 
     def queries_at(self, space: Space, ids: NDArray[np.int64]) -> Rows:
         """Queries at distance 0 from these fitted rows."""
-        return take(space.rows, ids)
+        return space.rows[ids]
 
     def trial_on_rows(
         self, space: Space, ids: NDArray[np.int64], workers: Workers
@@ -95,6 +96,14 @@ class CalibratedBackend(Backend):
 
     def calibrated(self: Self, space: Space, trial: ValidationSet, workers: Workers) -> Self:
         return self.replace(calibration=self.tabulate(space, trial, workers))
+
+    def calibrate(self: Self, space: Space, queries: Rows, workers: Workers) -> Self:
+        return self.calibrated(space, self.trial(space, queries, workers), workers)
+
+    def also_calibrate(self: Self, space: Space, ids: NDArray[np.int64], workers: Workers) -> Self:
+        assert self.calibration is not None
+        table = self.tabulate(space, self.trial_on_rows(space, ids, workers), workers)
+        return self.replace(calibration=table.no_better_than(self.calibration))
 
     @staticmethod
     def as_calibrated(space: Space, k: int) -> int:
@@ -181,7 +190,7 @@ class CalibratedBackend(Backend):
             result.put(part, Neighbors(distances, ids).in_order(order))
         return result
 
-    def witness(
+    def any_within(
         self, space: Space, queries: Rows, radii: NDArray[Any], request: Request
     ) -> Neighbors:
         if request.mask is not None:

@@ -11,10 +11,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..metrics.metric import Rows
 from ..runtime.threads import chunks
+from ..storage.rows import Rows, take
 from .results import first_of_runs
-from .space import take
 
 _FEWEST_ROWS = 1024  # among fewer, even a single crowd costs little
 _CROWDED = 32  # copies that the mean row has; at fewer, grouping them costs more than it saves

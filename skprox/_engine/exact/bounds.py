@@ -12,12 +12,11 @@ from scipy import sparse
 from scipy.spatial.distance import cdist
 from sklearn.metrics import pairwise_distances
 
-from ..core.space import Space, take
+from ..core.space import Space
 from ..metrics.metric import (
     BOOLEAN,
     CHORD_ROUNDING,
     Metric,
-    Rows,
     members,
     on_unit_sphere,
     on_used_columns,
@@ -25,6 +24,7 @@ from ..metrics.metric import (
     squared_lengths,
     unit_vectors,
 )
+from ..storage.rows import Rows
 
 Block = slice | NDArray[np.int64]
 
@@ -58,7 +58,7 @@ class PairwiseBounds:
             return self.queries[:, block].astype(np.float64)
         if self.space.compiled:
             return true_distances(self.space, self.queries, block)
-        queries, rows = self.queries, take(self.space.rows, block)
+        queries, rows = self.queries, self.space.rows[block]
         if self.space.is_sparse and metric.name == "jaccard":
             return _sparse_jaccard(*on_used_columns(members(queries), members(rows)))
         if self.space.is_sparse and not callable(metric.name):
@@ -112,7 +112,7 @@ class ChordBounds(PairwiseBounds):
         self.underflow = 2 * CHORD_ROUNDING
 
     def scores(self, block: Block) -> NDArray[Any]:
-        return cdist(self.queries, on_unit_sphere(take(self.space.rows, block)))
+        return cdist(self.queries, on_unit_sphere(self.space.rows[block]))
 
     def limit_for_radius(self, radii: NDArray[np.float64]) -> NDArray[Any]:
         return self.space.metric.as_length(radii) * self.tolerance
@@ -168,7 +168,7 @@ class ProductBounds(PairwiseBounds):
         return table, np.ones(rows.shape[0]) if metric.is_angular else squared_lengths(values)
 
     def scores(self, block: Block) -> NDArray[Any]:
-        table, squares = self._prepare(take(self.space.rows, block))
+        table, squares = self._prepare(self.space.rows[block])
         if sparse.issparse(table):
             queries, table = on_used_columns(self.queries, table)
             return (queries @ table.T).toarray() + squares * (1 - self.error)

@@ -6,13 +6,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ..core.backend import Backend, Request
 from ..core.results import Neighbors, PairBudget, Pairs
-from ..core.space import Backend, Request, Space
-from ..metrics.metric import Rows
+from ..core.space import Space
 from ..runtime.blas import serial_blas
 from ..runtime.interrupts import check_stop
 from ..runtime.threads import chunks
 from ..storage.records import SavedAs
+from ..storage.rows import Rows
 from .bounds import Block, ChordBounds, PairwiseBounds, ProductBounds
 from .missing import MissingValueBounds
 

@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..core.space import Space, take
-from ..metrics.metric import Rows, peak
+from ..core.space import Space
+from ..metrics.metric import peak
+from ..storage.rows import Rows
 from .bounds import Block, PairwiseBounds
 
 
@@ -38,7 +39,7 @@ class MissingValueBounds(PairwiseBounds):
         return values, 1.0 - is_missing
 
     def scores(self, block: Block) -> NDArray[Any]:
-        values, present = self._prepare(take(self.space.rows, block))
+        values, present = self._prepare(self.space.rows[block])
         sums = self.terms @ np.hstack([present, np.square(values), values]).T
         n_shared = self.present @ present.T
         scores = np.full(sums.shape, np.inf)

@@ -6,10 +6,11 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
+from ..core.backend import Request
 from ..core.results import Neighbors, Pairs
-from ..core.space import Request, Space
-from ..metrics.metric import Rows
+from ..core.space import Space
 from ..storage.records import SavedAs
+from ..storage.rows import Rows
 from .brute import Brute
 
 

@@ -9,14 +9,16 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from ..._kernels.simd.isa import LANES
+from ..core.backend import Backend, Request
 from ..core.results import Neighbors, PairBudget, Pairs, nearest_of_batches
 from ..core.shortlists import new_shortlists
-from ..core.space import Backend, Request, Space
-from ..metrics.metric import Metric, Rows, members, peak, unit_vectors
+from ..core.space import Space
+from ..metrics.metric import Metric, members, peak, unit_vectors
 from ..runtime import costs
 from ..runtime.memory import aligned_zeros, frozen, round_up
 from ..runtime.threads import Workers
 from ..storage.records import SavedAs
+from ..storage.rows import Rows
 from .brute import Brute
 from .kernels import postings
 from .kernels.postings import ANGLES, POWERS, SETS, SQUARES, Postings, Queries, Scratch
@@ -77,7 +79,10 @@ class PostingLists(Backend):
     @classmethod
     def of(cls, space: Space) -> "PostingLists":
         unit = float(np.ldexp(1.0, -max(np.frexp(space.peak)[1], -1000)))
-        (rows, sizes), padded = _weigh(space.rows, space.metric, unit), round_up(len(space), LANES)
+        (rows, sizes), padded = (
+            _weigh(space.rows.joined(), space.metric, unit),
+            round_up(len(space), LANES),
+        )
         columns, terms, counts = _vocabulary(rows)
         shape = len(space), max(len(columns), 1)
         lists = sparse.csr_array((rows.data.astype(np.float32), terms, rows.indptr), shape).tocsc()

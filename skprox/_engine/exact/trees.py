@@ -17,13 +17,15 @@ from numpy.typing import NDArray
 from scipy.spatial import KDTree
 from sklearn.neighbors import BallTree
 
+from ..core.backend import Backend, Request
 from ..core.duplicates import copy_numbers, is_crowded
 from ..core.results import Neighbors, PairBudget, Pairs
-from ..core.space import Backend, Request, Space, take
-from ..metrics.metric import Metric, Rows, least_eigenvalue, on_unit_sphere, peak
+from ..core.space import Space
+from ..metrics.metric import Metric, least_eigenvalue, on_unit_sphere, peak
 from ..runtime.interrupts import Pace
 from ..runtime.threads import chunks
 from ..storage.records import SavedAs
+from ..storage.rows import Rows
 from .brute import Brute
 
 MAX_TREE_COLUMNS = 15  # where scikit-learn stops using trees too
@@ -67,7 +69,7 @@ class _Built:
         self.is_kd = tree.algorithm == "kd_tree" or metric.name == "haversine"  # by its chords
         self.power = metric.power or 2.0
         self._copies = threading.local()
-        points = self._points(take(space.rows, ids))
+        points = self._points(space.rows[ids])
         if self.is_kd:
             self._tree = KDTree(points, tree.leaf_size, balanced_tree=False)
         elif metric.has_formula:
@@ -165,7 +167,7 @@ def _ids_to_index(space: Space, request: Request, n_copies: int | None) -> NDArr
     """The allowed rows, with at most so many copies of each."""
     allowed = request.allowed(space)
     ids = np.arange(len(space), dtype=np.int64) if allowed is None else np.flatnonzero(allowed)
-    return ids if n_copies is None else ids[copy_numbers(take(space.rows, ids)) < n_copies]
+    return ids if n_copies is None else ids[copy_numbers(space.rows[ids]) < n_copies]
 
 
 class Tree(Backend):

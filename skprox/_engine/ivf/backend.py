@@ -9,12 +9,13 @@ from numpy.typing import NDArray
 
 from ..calibration.backend import K_MAX, CalibratedBackend, ValidationSet
 from ..calibration.table import CalibrationTable, SearchParams
+from ..core.backend import Backend, Request
 from ..core.results import Neighbors, Pairs
-from ..core.space import Backend, Request, Space
-from ..metrics.metric import Rows
+from ..core.space import Space
 from ..runtime import costs
 from ..runtime.threads import Workers
 from ..storage.records import SavedAs
+from ..storage.rows import Rows
 from . import radius
 from .index import IVFIndex
 from .recall_sweep import tabulate
@@ -44,6 +45,10 @@ class IVFBackend(CalibratedBackend):
         if search.projection.embedding is None:
             survivors = radius.mean_survivors(search, space, queries, k, workers)
         return cls(None, exact, search, survivors)
+
+    @property
+    def n_components(self) -> int:
+        return self.search.projection.n_components
 
     def approximate(
         self, space: Space, queries: Rows, k: int, effort: SearchParams, workers: Workers

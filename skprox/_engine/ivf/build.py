@@ -10,7 +10,8 @@ from numpy.typing import NDArray
 
 from ..calibration.backend import ValidationSet, held_out_count
 from ..calibration.table import geometric_grid
-from ..core.space import Backend, Space, take
+from ..core.backend import Backend
+from ..core.space import Space
 from ..projection.embedding import Embedding
 from ..projection.projection import finite_discarded
 from ..projection.tuning import fit_projection
@@ -62,8 +63,8 @@ class CellBuilder:
         embedding, images, order = Embedding.for_space(space, rng), self.space, self.shuffled
         if embedding is not None:
             width = max(embedding.width(space.rows.shape[1]), space.row_size)
-            some = take(self.space.rows, order[: min(2**24 // width + 256, 50_000)])
-            images = Space(embedding(some), embedding.image_metric, compiled=True)
+            some = self.space.rows[order[: min(2**24 // width + 256, 50_000)]]
+            images = Space.of(embedding(some), embedding.image_metric, compiled=True)
             order = np.arange(len(images))
         projection, self.tail_weight = fit_projection(
             images, order, len(space), n_components, at_random, rng, workers
@@ -113,7 +114,7 @@ class CellBuilder:
         best, *second = itertools.islice(layouts, 2)
         # Any layout can give the trial its exact answers. The second mostly wins, and then stays.
         filled = second[0] if second and len(self.held_out) else best
-        few = take(space.rows, self.shuffled[:16])
+        few = space.rows[self.shuffled[:16]]
         index = kind.uncalibrated(self._filled(filled), self.exact, space, few, workers)
         if not len(self.held_out):
             return space, index

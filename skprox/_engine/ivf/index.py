@@ -14,11 +14,11 @@ from ..calibration.table import SearchParams
 from ..core.results import Neighbors
 from ..core.space import Space
 from ..metrics.distances import as_floats
-from ..metrics.metric import Rows
 from ..projection.projection import Projection
 from ..runtime.memory import frozen
 from ..runtime.threads import Workers, chunks
 from ..storage.records import Record, SavedAs
+from ..storage.rows import Rows
 from .lists import InvertedLists, ListWriter, scan_best
 from .quantizer import CoarseQuantizer
 from .single_query import N_DUPLICATES, compiled_search, make_plan

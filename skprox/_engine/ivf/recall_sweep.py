@@ -11,9 +11,10 @@ from numpy.typing import NDArray
 
 from ..calibration.backend import ValidationSet
 from ..calibration.table import CalibrationTable, confidence, geometric_grid
-from ..core.space import Space, take
+from ..core.space import Space
 from ..runtime import costs
 from ..runtime.threads import Workers
+from ..storage.rows import take
 from .index import IVFIndex
 from .kernels.recall_sweep import count_hits
 from .lists import scan_best

@@ -56,7 +56,7 @@ def make_plan(
         twins,
         N_DUPLICATES,
         frozen(np.zeros(width, np.int64)),
-        *dense_arguments(space.rows),
+        *dense_arguments(space.rows.table),
         np.empty((1, width)),
     )
 

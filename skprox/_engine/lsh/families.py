@@ -10,9 +10,10 @@ from ..._kernels import hashing
 from ..._kernels.hashing import POOL_SIZE
 from ..._kernels.simd.isa import LANES
 from ..metrics.distances import has_kernel
-from ..metrics.metric import Metric, Rows, members, unit_vectors
+from ..metrics.metric import Metric, members, unit_vectors
 from ..runtime.memory import frozen, round_up
 from ..storage.records import Record, SavedAs
+from ..storage.rows import Rows
 
 FAMILIES: dict[Any, str] = {
     "euclidean": "lines",

@@ -4,12 +4,13 @@ from collections.abc import Iterator
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
 
 from ..core.results import ID_BITS, KEY_SHIFT, distinct_pairs, runs
-from ..metrics.metric import Rows
 from ..runtime.memory import require_memory
 from ..runtime.threads import Workers
 from ..storage.records import Record, SavedAs
+from ..storage.rows import Rows, RowStore
 from .families import HashFunctions
 
 _PAIRS_AT_ONCE = 2**20
@@ -78,7 +79,7 @@ class HashTables(Buckets):
                 rows[first + part.start : first + part.stop], len(self)
             )
 
-        size = 2**18 // max(self.functions.count, rows.shape[1] if not hasattr(rows, "nnz") else 1)
+        size = 2**18 // max(self.functions.count, 1 if _is_sparse(rows) else rows.shape[1])
         workers.map(hash_part, workers.split(len(keys), size), "hashing")
         return keys
 
@@ -101,3 +102,7 @@ class HashTables(Buckets):
         self.check_ids(n_rows)
         self.functions.check_against(n_columns)
         self.require(len(self) and not self.functions.count % len(self), "functions are left over")
+
+
+def _is_sparse(rows: Rows) -> bool:
+    return rows.is_sparse if isinstance(rows, RowStore) else sparse.issparse(rows)

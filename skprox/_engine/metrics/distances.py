@@ -11,7 +11,8 @@ from ..._kernels.simd.isa import LANES
 from ..runtime import costs
 from ..runtime.memory import aligned_zeros, frozen, per_thread, round_up
 from ..storage.bits import Bits
-from .metric import Metric, Rows
+from ..storage.rows import Rows, RowStore
+from .metric import Metric
 
 KERNEL_METRICS: dict[Any, int] = {
     "euclidean": distances.EUCLIDEAN,
@@ -85,17 +86,17 @@ def _longest_row(rows: Any) -> int:
     return int(rows._skprox_longest)
 
 
-def measuring_cost(rows: Rows, metric: Metric) -> tuple[float, float]:
+def measuring_cost(rows: RowStore, metric: Metric) -> tuple[float, float]:
     """What one row costs to measure when it is fetched at random, and in a scan of all rows."""
     n_rows, width = rows.shape
-    if isinstance(rows, Bits):
+    if rows.is_packed:
         return costs.rerank(1, width // 8, 1), 8 + width / 150
-    is_dense = isinstance(rows, np.ndarray)
-    width = width if is_dense else 2 * rows.nnz // max(n_rows, 1) + 8
+    is_dense = not rows.is_sparse
+    width = width if is_dense else 2 * sum(part.nnz for part in rows.segments) // max(n_rows, 1) + 8
     arithmetic = width * (1.2 if metric.name == "minkowski" else 0.04 * rows.dtype.itemsize)
     if not is_dense:
         return 120 + 3 * width + arithmetic, 30 + 3 * width + arithmetic
-    fetched = costs.rerank(1, width, rows.itemsize)
+    fetched = costs.rerank(1, width, rows.dtype.itemsize)
     return (
         (fetched, costs.brute(1, width))
         if metric.is_euclidean

@@ -14,8 +14,7 @@ from scipy import sparse
 
 from ..._kernels.distances import PARALLEL, SMALL_ANGLE
 from ..storage.records import Record, SavedAs
-
-Rows = Any  # a dense 2-D array, a CSR array with sorted indices and no repeats, or ``Bits``
+from ..storage.rows import Rows
 
 ANGULAR = frozenset({"cosine", "correlation"})
 EUCLIDEAN_FAMILY = ANGULAR | {"euclidean", "sqeuclidean"}

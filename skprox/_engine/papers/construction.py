@@ -12,11 +12,12 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import NDArray
 
+from ..core.backend import Backend, Request
 from ..core.results import Neighbors, PairBudget, Pairs, nearest_of_batches
-from ..core.space import Backend, Request, Space, take
-from ..metrics.metric import Rows
+from ..core.space import Space
 from ..runtime.threads import Workers, chunks
 from ..storage.records import SavedAs
+from ..storage.rows import Rows, take
 
 Ids = NDArray[np.int64]
 Lengths = NDArray[np.float64]
@@ -44,6 +45,7 @@ class Construction(Backend):
     eps: float
     ladder: tuple[float, ...]  # ascending radii; above them comes a last rung that lists all rows
 
+    can_update = False
     misses_nothing: ClassVar[bool] = False  # if so, it answers exactly
 
     saved_as = SavedAs(exact="exact", eps="eps", ladder="ladder")
@@ -109,7 +111,7 @@ class Construction(Backend):
         if request.is_exact or self.misses_nothing or k >= space.n_alive:
             return 1.0
         alive = np.arange(len(space)) if space.alive is None else np.flatnonzero(space.alive)
-        queries = take(space.rows, alive[:: len(alive) // 32 + 1])
+        queries = space.rows[alive[:: len(alive) // 32 + 1]]
         quiet = Workers(request.workers.n_jobs)
         found = self.nearest(space, queries, k + 1, request._replace(workers=quiet)).distances
         true = self.exact.nearest(space, queries, k + 1, Request(quiet)).distances
@@ -134,7 +136,7 @@ def radius_grid(
     They are ``through`` times powers of ``step``, or of a larger step if those would be too many.
     """
     own = np.sort(rng.permutation(len(space))[:_N_SAMPLED])
-    queries, owners = take(space.rows, own), np.arange(len(own))
+    queries, owners = space.rows[own], np.arange(len(own))
     nearest = exact.nearest(space, queries, min(2, len(space)), Request()).distances[:, -1]
     others = space.measure(queries, owners, rng.integers(len(space), size=len(own)))
     nearest, others = (some[(some > 1e-300) & (some < 1e300)] for some in (nearest, others))

@@ -13,8 +13,9 @@ from ..._kernels.hashing import POOL_SIZE
 from ..._kernels.simd.isa import LANES
 from ..core.space import Space
 from ..lsh.families import entries, random_sums, stable_pool
-from ..metrics.metric import Metric, Rows, members, unit_vectors
+from ..metrics.metric import Metric, members, unit_vectors
 from ..storage.records import Record, SavedAs
+from ..storage.rows import Rows
 
 _SKETCH_WIDTH = 384
 
@@ -35,7 +36,7 @@ class Embedding(Record):
         metric = space.metric
         if not space.is_sparse and not (metric.name == "hamming" and space.rows.dtype != bool):
             return None if metric.is_euclidean else cls(metric)
-        values = np.abs(space.rows.data[:10_000]) if space.is_sparse else np.ones(1)
+        values = np.abs(space.rows.table.data[:10_000]) if space.is_sparse else np.ones(1)
         unit = float(np.median(values[values > 0])) if values.any() else 1.0
         return cls(metric, unit, int(rng.integers(2**62)), stable_pool(2, _SKETCH_WIDTH, rng))
 

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import ndtri
 
-from ..core.space import Space, take
+from ..core.space import Space
 from ..metrics.metric import squared_lengths, unit_vectors
 from ..runtime.blas import serial_blas
 
@@ -18,7 +18,7 @@ def apparent_dimension(space: Space) -> float:
     normal (Wilson and Hilferty), and that gives ``d`` back. This compiles nothing.
     """
     n_rows = min(len(space), _N_ROWS)
-    sample = take(space.rows, np.random.default_rng(0).choice(len(space), n_rows, replace=False))
+    sample = space.rows[np.random.default_rng(0).choice(len(space), n_rows, replace=False)]
     if space.metric.is_angular:
         sample = unit_vectors(sample, space.metric)
     sample = sample / (max(abs(float(sample.max())), abs(float(sample.min()))) or 1.0)

@@ -13,12 +13,13 @@ from ..._kernels.projection import SHORT_LENGTH, Projected, Scratch
 from ..._kernels.simd import products
 from ..._kernels.simd.isa import LANES
 from ..._kernels.simd.products import QUERIES_AT_ONCE
-from ..core.space import Space, take
+from ..core.space import Space
 from ..metrics.distances import KERNEL_METRICS, as_floats
-from ..metrics.metric import Metric, Rows, squared_lengths, unit_vectors
+from ..metrics.metric import Metric, squared_lengths, unit_vectors
 from ..runtime.memory import aligned, aligned_empty, aligned_zeros, frozen, per_thread, round_up
 from ..runtime.threads import Workers, chunks
 from ..storage.records import Record, SavedAs
+from ..storage.rows import DenseRows, Rows, take
 from .embedding import Embedding
 
 MAX_COMPONENTS = 4096
@@ -170,7 +171,7 @@ class Projection(Record):
         projection.project(as_floats(rows), *self.kernel_arguments(n_passes), images)
         return images
 
-    def in_chunks(self, rows: NDArray[Any], ids: NDArray[np.int64], workers: Workers) -> Projected:
+    def in_chunks(self, rows: Rows, ids: NDArray[np.int64], workers: Workers) -> Projected:
         """The images of many rows."""
         images = self.empty_output(len(ids))
 
@@ -185,7 +186,7 @@ class Projection(Record):
 
     def check_against(self, space: Space) -> None:
         width = self.embedding.width(space.rows.shape[1]) if self.embedding else space.rows.shape[1]
-        is_dense = isinstance(space.rows, np.ndarray) or self.embedding is not None
+        is_dense = isinstance(space.rows, DenseRows) or self.embedding is not None
         self.require(is_dense and len(self.frame.origin) == width, "the rows are of another kind")
 
     def check(self) -> None:

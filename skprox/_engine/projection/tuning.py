@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..core.space import Request, Space, take
+from ..core.backend import Request
+from ..core.space import Space
 from ..exact.brute import Brute
 from ..metrics.metric import squared_lengths
 from ..runtime import costs
@@ -43,7 +44,7 @@ class ProjectionTuner:
         mask[shuffled[:_MAX_REFERENCES]] = True
         request = Request(self.workers, mask=None if mask.all() else mask)
         depth = min(_DEPTH, len(space))
-        distances, ids = Brute().nearest(space, take(space.rows, queries), depth, request)
+        distances, ids = Brute().nearest(space, space.rows[queries], depth, request)
         self.ids = np.column_stack([queries, ids])
         self.is_rival = distances > 0  # a twin is found by any projection
         self.is_wanted = self.is_rival & (np.cumsum(self.is_rival, axis=1) <= _K)
@@ -77,7 +78,7 @@ class ProjectionTuner:
         leading = (np.arange(widths[-1])[:, None] < widths).astype(np.float32)
 
         def gaps_and_tails(ids: NDArray[np.int64]) -> NDArray[np.float32]:
-            rows = frame.apply(take(self.space.rows, ids))
+            rows = frame.apply(self.space.rows[ids])
             images = rows @ axes
             tails = squared_lengths(rows)[1:, None] - np.square(images[1:]) @ leading
             return np.stack([np.square(images[1:] - images[0]) @ leading, tails]).T
@@ -117,7 +118,7 @@ def fit_projection(
     The space may be a sample of the ``n_rows`` to be indexed.
     """
     width = space.row_size
-    sample = take(space.rows, shuffled[-min(max(2**23 // width, 512), 16_384) :])
+    sample = space.rows[shuffled[-min(max(2**23 // width, 512), 16_384) :]]
     count = min(n_components or min(_WIDTHS[-1], max(2**23 // width, 128)), width, MAX_COMPONENTS)
     half = Workers(max(workers.count // 2, 1))
 
@@ -139,7 +140,7 @@ def quick_projection(space: Space, rng: np.random.Generator, workers: Workers) -
     """Principal axes that keep nearly all variance, for tight lower bounds without a pilot."""
     width = space.row_size
     size = min(max(2**21 // width, 512), 8192, len(space))
-    sample = take(space.rows, rng.choice(len(space), size, replace=False))
+    sample = space.rows[rng.choice(len(space), size, replace=False)]
     frame = Frame.around(sample[:512], space.metric)
     axes = principal_axes(frame, sample, min(width, 512, max(2**22 // width, 64)), rng, workers)
     rows = frame.apply(sample[:512])

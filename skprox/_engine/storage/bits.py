@@ -21,7 +21,7 @@ class Bits(Record):
     saved_as = SavedAs("bits", words="words", n_columns="n_columns")
 
     @classmethod
-    def of(cls, rows: NDArray[Any]) -> "Bits":
+    def of(cls, rows: Any) -> "Bits":
         """Set wherever a value is not zero."""
         n_rows, n_columns = rows.shape
         octets = np.zeros((n_rows, round_up(n_columns, 64) // 8), np.uint8)
@@ -37,9 +37,6 @@ class Bits(Record):
     def __getitem__(self, rows: Any) -> NDArray[np.bool_]:
         octets = np.ascontiguousarray(self.words[rows]).view(np.uint8)
         return np.unpackbits(octets, axis=-1, count=self.n_columns, bitorder="little").view(bool)
-
-    def extended(self, rows: NDArray[Any]) -> "Bits":
-        return self.replace(words=np.vstack([self.words, Bits.of(rows).words]))
 
     def check(self) -> None:
         self.expect("words", np.uint64, None, round_up(self.n_columns, 64) // 64)

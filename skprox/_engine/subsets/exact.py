@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ..core.backend import Request
 from ..core.results import Neighbors, Pairs
-from ..core.space import Request, Space, take
+from ..core.space import Space
 from ..exact.sparse import exhaustive_backend
 from ..exact.trees import Tree, suits_tree
 from ..runtime.threads import Workers, chunks
@@ -43,13 +44,13 @@ class Subset:
     def nearest_few(self, ids: Ids, k: int) -> Neighbors:
         result, request = Neighbors.empty(len(ids), k), Request(self.workers)
         for part in chunks(len(ids), 2**25 // self.whole.row_size):
-            queries = take(self.whole.rows, ids[part])
+            queries = self.whole.rows[ids[part]]
             result.put(part, self.backend.nearest(self.space, queries, k, request))
         return result
 
     def close_pairs(self, radius: float) -> Pairs:
         """The pairs of members within a radius, at least those whose owner is the earlier."""
-        rows, radii = take(self.space.rows, slice(None)), np.full(len(self.members), radius)
+        rows, radii = self.space.rows[slice(None)], np.full(len(self.members), radius)
         return self.backend.within(self.space, rows, radii, Request(self.workers))
 
 

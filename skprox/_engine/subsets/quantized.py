@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..core.results import Neighbors, Pairs, nearest_of_batches
-from ..core.space import Space, take
+from ..core.space import Space
 from ..ivf.kmeans import partition
 from ..ivf.lists import InvertedLists, scan_below, scan_best
 from ..ivf.quantizer import CentroidQuantizer, one_cell
@@ -106,8 +106,8 @@ class QuantizedSubset(Subset):
     def _measure(self, ids: Ids, owners: Ids, places: NDArray[np.integer]) -> NDArray[np.float64]:
         space, others = self.source.space, np.where(places < 0, -1, self.members[places])
         if space.rows.dtype != bool:
-            return space.measure(space.rows, ids[owners], others)
-        return space.measure(take(space.rows, ids), owners, others)
+            return space.measure(space.rows.table, ids[owners], others)
+        return space.measure(space.rows[ids], owners, others)
 
     def _parts(self, n_queries: int) -> list[slice]:
         return self.workers.split(n_queries, min(2**20 // len(self.cells), 2048), smallest=256)

@@ -16,8 +16,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ..._engine.core.backend import Request
 from ..._engine.core.results import KEY_SHIFT, Neighbors, Pairs
-from ..._engine.core.space import Request, Space
+from ..._engine.core.space import Space
 from ..._engine.lsh.families import scrambled
 from ..._engine.lsh.tables import Buckets
 from ..._engine.papers.construction import (
@@ -66,8 +67,8 @@ class CurveGrid(Construction):
         rng: np.random.Generator,
         workers: Workers,
     ) -> "CurveGrid":
-        length, size_limit = _affordable_length(space.rows, eps, query_length)
-        curves, exact = space.rows, CurveScan.pruning(space)
+        length, size_limit = _affordable_length(space.curves, eps, query_length)
+        curves, exact = space.curves, CurveScan.pruning(space)
         through = radius if radius and 1e-300 < radius < 1e300 else 1.0
         ladder = radius_grid(space, exact, _STEP, rng, through)
         entries = []
@@ -97,7 +98,7 @@ class CurveGrid(Construction):
             if rung == len(self.ladder):
                 yield from every_pair(some, np.arange(len(space)))
                 continue
-            lattice = Lattice(space.rows.vertices[0], self.ladder[rung], self.eps)
+            lattice = Lattice(space.curves.vertices[0], self.ladder[rung], self.eps)
             names = names_of(lattice.cells(queries.vertices[places[some].ravel()]))
             words = _words(names.reshape(len(some), -1).T, rung, self.query_length)
             yield from renamed(

@@ -15,13 +15,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ..._engine.core.backend import Backend, Request
 from ..._engine.core.results import Neighbors, Pairs, first_of_runs
-from ..._engine.core.space import Backend, Request, Space, take
+from ..._engine.core.space import Space
 from ..._engine.lsh.families import FAMILIES, HashFunctions, collision_rate
 from ..._engine.lsh.tables import HashTables
-from ..._engine.metrics.metric import Rows
 from ..._engine.runtime.threads import SERIAL, Workers
 from ..._engine.storage.records import SavedAs
+from ..._engine.storage.rows import Rows
 from .._picking import coresets
 
 _MAX_TABLES, _MAX_KEY_LENGTH = 256, 64
@@ -35,7 +36,7 @@ def _shape(
 ) -> tuple[int, int, float]:
     """Key length, tables and bucket width: the fewest tables whose buckets hold few outliers."""
     metric, n_rows = space.metric, len(space)
-    queries, owners = take(space.rows, rng.integers(n_rows, size=64)), np.arange(64).repeat(128)
+    queries, owners = space.rows[rng.integers(n_rows, size=64)], np.arange(64).repeat(128)
     sample = space.measure(queries, owners, rng.integers(n_rows, size=len(owners)))
     outliers = sample[sample > reach]
     options = [(len(outliers) * n_rows / len(sample), 1, 0, 1.0)]  # one bucket for all
@@ -113,7 +114,7 @@ class CoresetTables(Backend):
         reach = (1 + eps) * radius
         (length, n_tables, width), functions = _shape(space, radius, reach, k, is_robust, rng), None
         if length:
-            sample = take(space.rows, rng.integers(len(space), size=31))
+            sample = space.rows[rng.integers(len(space), size=31)]
             functions = HashFunctions.draw(space.metric, length * n_tables, width, sample, rng)
         nothing: Any = np.zeros(0)
         blank = cls(exact, radius, k, is_robust, functions, n_tables, nothing, nothing, nothing)

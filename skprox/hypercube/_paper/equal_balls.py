@@ -11,14 +11,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._engine.core.results import KEY_SHIFT
-from ..._engine.core.space import Space, take
+from ..._engine.core.space import Space
 from ..._engine.lsh.families import HashFunctions, collision_rate
 from ..._engine.lsh.tables import Buckets, HashTables
-from ..._engine.metrics.metric import Rows
 from ..._engine.papers.construction import CONFIDENCE, Candidates, Ids, every_pair
 from ..._engine.papers.lattice import Lattice, names_of
 from ..._engine.runtime.threads import SERIAL
 from ..._engine.storage.records import Record, SavedAs
+from ..._engine.storage.rows import Rows
 
 _WIDTH = 4.0  # of a hash function's bucket, in radii
 _MAX_BITS, _MAX_TABLES = 32, 64
@@ -46,7 +46,7 @@ class Locator(Record):
 
     @classmethod
     def draw(cls, space: Space, eps: float, rng: np.random.Generator) -> "Locator":
-        sample = take(space.rows, slice(1))
+        sample = space.rows[slice(1)]
         return cls(HashFunctions.draw(space.metric, _MAX_BITS * _MAX_TABLES, 1.0, sample, rng), eps)
 
     def plan(self, space: Space, ids: Ids, radius: float) -> tuple[Balls, float]:
@@ -67,7 +67,7 @@ class Locator(Record):
         """They name rows by their position in ``ids``."""
         if not balls.n_tables:
             return np.empty(0, np.uint64)
-        rows = take(space.rows, ids)
+        rows = space.rows[ids]
         if balls.n_bits:
             return self._tables(space, balls).with_rows(rows, 0, SERIAL).entries.ravel()
         places, names = self._lattice(space, balls).cells_near(rows)

@@ -15,9 +15,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from ..._engine.core.backend import Request
 from ..._engine.core.results import Neighbors, Pairs, nearest_of_batches
-from ..._engine.core.space import Request, Space, take
-from ..._engine.metrics.metric import Rows
+from ..._engine.core.space import Space
 from ..._engine.papers.construction import (
     Candidates,
     Construction,
@@ -30,6 +30,7 @@ from ..._engine.papers.construction import (
     renamed,
 )
 from ..._engine.storage.records import SavedAs
+from ..._engine.storage.rows import Rows, take
 from .equal_balls import Balls, Locator, read
 
 LEAF, RING, COVER = range(3)

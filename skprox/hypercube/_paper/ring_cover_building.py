@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._engine.core.space import Space, take
+from ..._engine.core.space import Space
 from ..._engine.exact.bounds import true_distances
 from ..._engine.exact.sparse import exhaustive_backend
 from ..._engine.papers.construction import PAIRS_AT_ONCE, Ids, Lengths, radius_grid
@@ -151,7 +151,7 @@ class RingCoverBuilder:
             self.entries.append(entries)
 
     def _lengths(self, some: Ids, ids: Ids) -> Lengths:
-        distances = true_distances(self.space, take(self.space.rows, some), ids)
+        distances = true_distances(self.space, self.space.rows[some], ids)
         return distances ** (1 / self.space.metric.degree)
 
     def _keep(self, members: Ids, groups: Ids) -> tuple[int, int]:

@@ -14,9 +14,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ..._engine.core.backend import Backend, Request
 from ..._engine.core.results import Neighbors, distinct_pairs, nearest_of_batches
-from ..._engine.core.space import Backend, Request, Space
-from ..._engine.metrics.metric import Rows
+from ..._engine.core.space import Space
 from ..._engine.papers.construction import (
     PAIRS_AT_ONCE,
     Candidates,
@@ -29,6 +29,7 @@ from ..._engine.papers.construction import (
 )
 from ..._engine.runtime.threads import chunks
 from ..._engine.storage.records import SavedAs
+from ..._engine.storage.rows import Rows
 
 NO_BUNDLE = -1
 
@@ -128,7 +129,9 @@ class TwoPhase(Construction):
         super().check_against(space)
         n_lines, width = space.rows.shape
         self.expect("origin", np.float64, width)
-        self.samples.expect("rows", np.float64, None, width)
+        samples = self.samples.rows
+        are_points = not samples.is_sparse and samples.dtype == np.float64
+        self.require(are_points and samples.shape[1] == width, "the samples are of another kind")
         self.expect("line_of", np.int32, len(self.samples))
         self.expect("units", np.float64, n_lines, width)
         self.expect("bundle_of", np.int32, n_lines, None)

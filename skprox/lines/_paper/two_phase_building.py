@@ -51,7 +51,9 @@ class TwoPhaseBuilder:
     def _frame(self) -> None:
         space, origin = self.space, self.space.centre
         middles, self.units, _, _ = space.anchored_near(slice(None), origin)
-        spreads = [EUCLIDEAN.measure(points, origin[None]) for points in (middles, space.rows)]
+        spreads = [
+            EUCLIDEAN.measure(points, origin[None]) for points in (middles, space.rows.table)
+        ]
         if not np.isfinite(spreads).all():
             raise ValueError("The lines are too far apart for algorithm='two_phase'. Rescale them.")
         # Lines through one point have no spread of their own, so that of their anchors serves.
@@ -81,7 +83,7 @@ class TwoPhaseBuilder:
             self.unit,
             self.extent,
             self.spacing,
-            *exact_search(Space(np.vstack(samples), EUCLIDEAN), "auto", 30),
+            *exact_search(Space.of(np.vstack(samples), EUCLIDEAN), "auto", 30),
             np.arange(n_lines, dtype=np.int32).repeat([len(points) for points in samples]),
             self.units,
             bundle_of[:, (bundle_of != NO_BUNDLE).any(axis=0)],

@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._base.subsets import subsets_of
-from ..._engine.core.space import Space, take
+from ..._engine.core.space import Space
 from ..._engine.papers.size_limit import SizeLimit
 from ..._engine.projection.projection import Frame
 from ..._engine.runtime.blas import serial_blas
@@ -63,7 +63,7 @@ def crude_net(
 
     def cover(centre: int, ids: Ids) -> None:
         ids = ids[centre_of[ids] == _NO_CENTRE]
-        distances = space.measure(space.rows, np.full(len(ids), centre), ids)
+        distances = space.measure(space.rows.table, np.full(len(ids), centre), ids)
         centre_of[ids[distances <= (1 + eps) * radius]] = centre_of[centre] = centre
 
     # Sparsification: a random row is likely to lie in any crowded ball, so few close pairs remain.
@@ -98,8 +98,8 @@ def on_sphere(space: Space, radius: float) -> tuple[NDArray[np.float64], float]:
     The rows are laid on a tangent plane, far enough out that angles are nearly proportional to
     distances. The angle is at least the smallest that amplification can resolve.
     """
-    frame = Frame.around(take(space.rows, slice(1024)), space.metric)
-    points = frame.precisely(space.rows)
+    frame = Frame.around(space.rows[slice(1024)], space.metric)
+    points = frame.precisely(space.rows.table)
     length = min(float(space.metric.as_length(np.array(radius))) * frame.unit, 1e100)
     height = max(2 * np.linalg.norm(points, axis=1).max(), 4 * length) or 1.0
     vectors = np.c_[points, np.full(len(points), height)]

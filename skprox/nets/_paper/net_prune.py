@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._base.subsets import subsets_of
-from ..._engine.core.space import Space, take
+from ..._engine.core.space import Space
 from ..._engine.exact.bounds import true_distances
 from ..._engine.runtime.threads import Workers
 from ..._engine.subsets.greedy_net import GreedyNet
@@ -55,7 +55,7 @@ class WeightedRows:
     def random_distance(self) -> float:
         row = self.rng.integers(len(self.space), size=1)
         everyone = slice(0, len(self.space))
-        distances = true_distances(self.space, take(self.space.rows, row), everyone)
+        distances = true_distances(self.space, self.space.rows[row], everyone)
         return float(np.delete(distances, row).min())
 
     def pruned(self, radius: float, factor: float) -> "WeightedRows":

@@ -12,7 +12,6 @@ from numpy.typing import NDArray
 
 from ..._engine.core.space import Space
 from ..._engine.exact.brute import Brute
-from ..._engine.metrics.metric import Rows
 from ..._engine.papers.construction import (
     PAIRS_AT_ONCE,
     Candidates,
@@ -26,6 +25,7 @@ from ..._engine.papers.size_limit import SizeLimit
 from ..._engine.runtime.memory import frozen
 from ..._engine.runtime.threads import Workers, chunks
 from ..._engine.storage.records import Record, SavedAs
+from ..._engine.storage.rows import Rows
 from .kernels import cells_in_balls
 from .random_projection import CAUCHY_CAP, RandomProjection
 
@@ -90,6 +90,10 @@ class Grid(Construction):
     algorithm = "grid"
 
     saved_as = SavedAs("grid", shadow="shadow", grids="grids")
+
+    @property
+    def n_components(self) -> int:
+        return len(self.shadow.axes)
 
     @classmethod
     def build(

@@ -13,10 +13,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._base.subsets import subsets_of
+from ..._engine.core.backend import Request
 from ..._engine.core.results import runs
-from ..._engine.core.space import Request, Space, take
+from ..._engine.core.space import Space
 from ..._engine.exact.brute import Brute
-from ..._engine.metrics.metric import Rows
 from ..._engine.papers.construction import (
     PAIRS_AT_ONCE,
     Candidates,
@@ -27,6 +27,7 @@ from ..._engine.papers.construction import (
 )
 from ..._engine.runtime.threads import Workers, chunks
 from ..._engine.storage.records import Record, SavedAs
+from ..._engine.storage.rows import Rows
 from ..._engine.subsets.greedy_net import GreedyNet
 from .grid import OccupiedCells, grid_dimension, require_room
 from .random_projection import RandomProjection
@@ -62,7 +63,7 @@ class GriddedNet(Record):
 
 def doubling_dimension(space: Space, rng: np.random.Generator) -> float:
     """Estimated from the growth of small balls: the Hill estimate of Levina and Bickel."""
-    queries = take(space.rows, rng.permutation(len(space))[:64])
+    queries = space.rows[rng.permutation(len(space))[:64]]
     found = Brute().nearest(space, queries, min(len(space), 21), Request()).distances[:, 1:]
     with np.errstate(divide="ignore", invalid="ignore"):
         logs = np.log(found[:, -1:] / found[:, :-1]) / space.metric.degree
@@ -77,6 +78,10 @@ class NetGrid(Construction):
     algorithm = "net_grid"
 
     saved_as = SavedAs("net_grid", shadow="shadow", nets="nets")
+
+    @property
+    def n_components(self) -> int:
+        return len(self.shadow.axes)
 
     @classmethod
     def build(
@@ -103,7 +108,7 @@ class NetGrid(Construction):
                 spacing = radius * (eps * _SPACING) ** space.metric.degree
                 net = GreedyNet(subsets, spacing, 0.0, 1.0, rng)
                 centres, centre_of = net.extend(rows[:0], centres), net.centre_of[centre_of]
-                gaps: Any = space.measure(space.rows, rows, centre_of)[centre_of != rows]
+                gaps: Any = space.measure(space.rows.table, rows, centre_of)[centre_of != rows]
                 cover = float(shadow.lengths(gaps.max(initial=0)))
                 diameter = eps * float(shadow.lengths(radius))
                 grid = OccupiedCells.of(shadow, shadows[centres], centres, diameter)

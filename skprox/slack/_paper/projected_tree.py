@@ -12,10 +12,10 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
+from ..._engine.core.backend import Request
 from ..._engine.core.results import Neighbors, nearest_of_batches
-from ..._engine.core.space import Request, Space
+from ..._engine.core.space import Space
 from ..._engine.exact.brute import Brute
-from ..._engine.metrics.metric import Rows
 from ..._engine.papers.construction import (
     PAIRS_AT_ONCE,
     Candidates,
@@ -26,6 +26,7 @@ from ..._engine.papers.construction import (
 )
 from ..._engine.runtime.threads import chunks
 from ..._engine.storage.records import SavedAs
+from ..._engine.storage.rows import Rows
 from .random_projection import RandomProjection
 
 _TREE_SHARE = 0.2  # of eps, which the tree's own search may use up
@@ -44,6 +45,10 @@ class ProjectedTree(Construction):
     algorithm = "projected_tree"
 
     saved_as = SavedAs("projected_tree", shadow="shadow", points="points", leaf_size="leaf_size")
+
+    @property
+    def n_components(self) -> int:
+        return len(self.shadow.axes)
 
     @classmethod
     def build(

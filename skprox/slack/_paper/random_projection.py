@@ -7,11 +7,12 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import betaincinv
 
-from ..._engine.core.space import Space, take
+from ..._engine.core.space import Space
 from ..._engine.papers.construction import CONFIDENCE, Lengths
 from ..._engine.projection.projection import Frame, random_axes
 from ..._engine.runtime.threads import chunks
 from ..._engine.storage.records import Record, SavedAs
+from ..._engine.storage.rows import Rows
 
 CAUCHY_CAP = 3.0  # in radii. A Cauchy variable has no mean, so one coordinate may count no more.
 
@@ -26,7 +27,7 @@ class RandomProjection(Record):
 
     @classmethod
     def draw(cls, space: Space, n_components: int, rng: np.random.Generator) -> "RandomProjection":
-        frame = Frame.around(take(space.rows, rng.permutation(len(space))[:1024]), space.metric)
+        frame = Frame.around(space.rows[rng.permutation(len(space))[:1024]], space.metric)
         if space.metric.is_euclidean:
             n_components = min(n_components, space.row_size)
             return cls(frame, random_axes(space.row_size, n_components, rng).T)
@@ -36,7 +37,7 @@ class RandomProjection(Record):
     def is_cauchy(self) -> bool:
         return not self.frame.metric.is_euclidean
 
-    def cast(self, rows: NDArray[Any]) -> NDArray[np.float64]:
+    def cast(self, rows: Rows) -> NDArray[np.float64]:
         """Without BLAS, whose rounding would depend on the batch."""
         parts = chunks(len(rows), 2**18 // rows.shape[1])
         framed = (self.frame.precisely(rows[part]) for part in parts)

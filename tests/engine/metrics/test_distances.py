@@ -128,7 +128,7 @@ def test_packed_bits_against_queries_that_are_not_binary(name, rng, width):
 @given(generators, widths)
 def test_packing_loses_nothing(rng, width):
     X = rng.random((9, width)) < 0.5
-    bits = Bits.of(X[:4]).extended(X[4:])
+    bits = Bits.of(X)
     assert bits.shape == X.shape
     assert bits.words.nbytes < 9 * (width / 8 + 8)
     for rows in (slice(None), slice(2, 5), np.array([8, 0, 8])):

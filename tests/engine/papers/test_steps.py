@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from skprox._engine.core.space import Request, Space
+from skprox._engine.core.backend import Request
+from skprox._engine.core.space import Space
 from skprox._engine.metrics.metric import EUCLIDEAN, Metric
 from skprox._engine.papers.construction import CONFIDENCE
 from skprox._engine.papers.lattice import Lattice, names_of
@@ -22,7 +23,7 @@ from tests.helpers import normal
 @pytest.mark.parametrize("metric", [EUCLIDEAN, Metric("manhattan", {})], ids=["l2", "l1"])
 def test_a_shadow_stays_below_its_stretch_as_often_as_promised(metric):
     gap, rng, is_short = np.eye(2, 30), np.random.default_rng(0), []
-    space = Space(gap, metric)
+    space = Space.of(gap, metric)
     stretch = RandomProjection.draw(space, 6, rng).stretch
     for _ in range(2000):
         shadow = RandomProjection.draw(space, 6, rng)

@@ -45,14 +45,14 @@ def test_amplified_hyperplanes_set_the_correlation(angle):
 
 
 def test_aggregation_flags_the_groups_of_near_rows_and_few_others():
-    space, rng = Space(close_pairs(150, 1.5), EUCLIDEAN), np.random.default_rng(0)
+    space, rng = Space.of(close_pairs(150, 1.5), EUCLIDEAN), np.random.default_rng(0)
     group_of, is_flagged = aggregation.flag_groups(space, 1.5, rng, SERIAL)
     assert is_flagged[np.arange(300), np.roll(group_of, 150)].mean() >= 0.97
     assert is_flagged.mean() < 0.1
 
 
 def test_the_net_nearly_packs_before_the_exact_pass():
-    space, rng = Space(close_pairs(150, 1.5), EUCLIDEAN), np.random.default_rng(0)
+    space, rng = Space.of(close_pairs(150, 1.5), EUCLIDEAN), np.random.default_rng(0)
     assert 150 <= len(np.unique(aggregation.crude_net(space, 1.5, 0.1, rng, SERIAL))) <= 154
 
 
@@ -142,7 +142,7 @@ def test_net_and_prune_is_within_the_factor(X, metric, eps):
 def test_nets_and_pruning_alone_find_a_constant_factor(k):
     for seed in range(5):
         X, rng = spread_out(seed), np.random.default_rng(seed)
-        rows = net_prune.WeightedRows(Space(X, EUCLIDEAN), np.ones(len(X)), rng, SERIAL)
+        rows = net_prune.WeightedRows(Space.of(X, EUCLIDEAN), np.ones(len(X)), rng, SERIAL)
         low, high = net_prune.coarse_interval(rows, k)
         assert low <= nearest_distances(X)[k - 1] <= high <= 600 * low
 
