@@ -1,4 +1,4 @@
-"""The estimator."""
+"""The estimator of diverse neighbours."""
 
 from collections.abc import Callable
 from typing import Any, ClassVar
@@ -15,7 +15,6 @@ from .._engine.core.backend import Backend, Request
 from .._engine.core.results import Neighbors, Pairs
 from .._engine.core.space import Space
 from .._engine.exact.sparse import exhaustive_backend
-from .._engine.ivf.build import CellBuilder, kmeans_layouts
 from .._engine.lsh.families import HASHED_METRICS, has_family
 from .._engine.runtime.threads import Workers
 from ._paper.coresets import CoresetTables
@@ -102,7 +101,9 @@ class DiverseRadiusNeighbors(PointNeighbors):
         "n_candidates": COUNT | NONE,
         "eps": FINITE_LENGTH,
     }
-    _served, _indexes_sparse_rows, leaf_size = HASHED_METRICS, True, 30
+    _served = HASHED_METRICS
+    _indexes_sparse_rows = True
+    leaf_size = 30  # of an exact tree; the default of the point indexes, but no parameter here
 
     def __init__(
         self,
@@ -191,7 +192,7 @@ class DiverseRadiusNeighbors(PointNeighbors):
         recall: float | None = None,
         mask: ArrayLike | None = None,
     ) -> Any:
-        """Pick up to ``n_neighbors`` rows of each query's ball, no two of them twins.
+        """Pick up to ``n_neighbors`` rows of each query's ball, no two of them duplicates.
 
         Parameters
         ----------
@@ -226,7 +227,7 @@ class DiverseRadiusNeighbors(PointNeighbors):
         """
         check_sorting(sort_results, return_distance)
         found = self._picks(X, radius, n_neighbors, self._request(recall, mask), fill=False)
-        pairs, bounds = _as_pairs(found, sort_results)
+        pairs, bounds = _as_pairs(_by_distance(found) if sort_results else found)
         ids = as_ragged(pairs.ids, bounds)
         return (as_ragged(pairs.distances, bounds), ids) if return_distance else ids
 
@@ -253,55 +254,55 @@ class DiverseRadiusNeighbors(PointNeighbors):
         >>> DiverseRadiusNeighbors(2).fit([[0.0], [0.1], [1.0]]).score([[0.0]])
         1.0
         """
-        request, model = self._request(), self._model
-        question, exact = self._question(X, None, None, request, fill=False), model.backend
-        exact = exact.exact if isinstance(exact, CoresetTables) else exact
-        ours = self._search(model.backend, question, request).ids
-        theirs = self._search(exact, question, request._replace(recall=1.0)).ids
-        is_whole = (ours >= 0).sum(axis=1) >= (theirs >= 0).sum(axis=1)
-        total = least_gaps(model.space, theirs).sum()
-        return float(least_gaps(model.space, ours)[is_whole].sum() / total) if total else 1.0
+        request = self._request()
+        space = self._model.space
+        backend = self._model.backend
+        question = self._question(X, None, None, request, fill=False)
+        exact = backend.exact if isinstance(backend, CoresetTables) else backend
+        picks = search(space, backend, question, request).ids
+        exact_picks = search(space, exact, question, request._replace(recall=1.0)).ids
+        is_complete = (picks >= 0).sum(axis=1) >= (exact_picks >= 0).sum(axis=1)
+        exact_diversity = least_gaps(space, exact_picks).sum()
+        if not exact_diversity:
+            return 1.0
+        return float(least_gaps(space, picks)[is_complete].sum() / exact_diversity)
 
     # The graph methods, and through them ``transform``, take their rows from these two.
 
     def _nearest(self, X: Any, n_neighbors: Any, request: Request) -> Neighbors:
-        found = self._picks(X, None, n_neighbors, request, fill=True)
-        return Neighbors.best_of(*found, found.ids.shape[1])
+        return _by_distance(self._picks(X, None, n_neighbors, request, fill=True))
 
     def _within(
         self, X: Any, radius: Any, by_distance: bool, request: Request
     ) -> tuple[Pairs, NDArray[np.int64]]:
-        return _as_pairs(self._picks(X, radius, None, request, fill=False), by_distance=True)
+        return _as_pairs(_by_distance(self._picks(X, radius, None, request, fill=False)))
 
     def _picks(
         self, X: Any, radius: Any, n_neighbors: Any, request: Request, fill: bool
     ) -> Neighbors:
+        """Each query's ids in the order picked. Unless ``fill``, a row may end in inf and -1."""
         model = self._model
-        found = self._search(
-            model.backend, self._question(X, radius, n_neighbors, request, fill), request
-        )
-        return Neighbors(found.distances, np.where(found.ids < 0, -1, model.ids_at(found.ids)))
-
-    def _search(self, backend: Backend, question: Question, request: Request) -> Neighbors:
-        if not request.n_allowed(self._model.space):
-            shape = len(question.radii), question.k
-            return Neighbors(np.full(shape, np.inf), np.full(shape, -1))
-        return search(self._model.space, backend, question, request)
+        question = self._question(X, radius, n_neighbors, request, fill)
+        distances, positions = search(model.space, model.backend, question, request)
+        return Neighbors(distances, np.where(positions < 0, -1, model.ids_at(positions)))
 
     def _question(
         self, X: Any, radius: Any, n_neighbors: Any, request: Request, fill: bool
     ) -> Question:
-        model, k = self._model, self._k(n_neighbors)
-        (queries, own), n_candidates = (
-            self._queries(X, request.workers),
-            self._parameter("n_candidates"),
-        )
-        if not fill:
-            k = min(k, max(request.n_allowed(model.space), 1))
+        """The checked arguments of a call."""
+        model = self._model
+        k = self._k(n_neighbors)
+        queries, own = self._queries(X, request.workers)
+        n_queries = queries.shape[0]
+        n_candidates = self._parameter("n_candidates")
         if fill:
-            self._check_enough_rows(k, queries.shape[0], X is None, request)
-        check_result_fits(k, queries.shape[0])
-        radii = self._radii(np.inf if n_candidates and radius is None else radius, queries.shape[0])
+            self._check_enough_rows(k, n_queries, X is None, request)
+        else:
+            k = min(k, max(request.n_allowed(model.space), 1))
+        check_result_fits(k, n_queries)
+        if n_candidates and radius is None:
+            radius = np.inf
+        radii = self._radii(radius, n_queries)
         tables = model.backend
         if isinstance(tables, CoresetTables) and (
             n_candidates or k > tables.k or np.any(radii > tables.radius)
@@ -310,7 +311,8 @@ class DiverseRadiusNeighbors(PointNeighbors):
                 f"algorithm={tables.algorithm!r} was built for a radius up to {tables.radius} and "
                 f"{tables.k} neighbours, without n_candidates. Fit again, or use algorithm='auto'."
             )
-        return Question(queries, radii * (1 + self._parameter("eps")), own, k, n_candidates, fill)
+        radii = radii * (1 + self._parameter("eps"))
+        return Question(queries, radii, own, k=k, n_candidates=n_candidates, fill=fill)
 
     def _check_parameters(self) -> None:
         super()._check_parameters()
@@ -328,25 +330,28 @@ class DiverseRadiusNeighbors(PointNeighbors):
         return has_family(space.metric, space.is_sparse)
 
     def _may_be_worth_indexing(self, space: Space) -> bool:
-        return not space.is_sparse and super()._may_be_worth_indexing(
-            space
-        )  # inverted lists beat a sketch
+        # For sparse rows, exact search over posting lists beats an index over their sketches.
+        return not space.is_sparse and super()._may_be_worth_indexing(space)
 
     def _build_index(
         self, space: Space, rng: np.random.Generator, workers: Workers
     ) -> tuple[Space, Backend]:
         space = space.packed()
         exact = exhaustive_backend(space)
-        if self.algorithm in _CORESETS:
-            radius, k = float(self._parameter("radius")), self._k(None) + 1  # as transform needs
-            settings = radius, self.eps, k, self.algorithm == "robust_coreset"
-            return space, CoresetTables.build(space, exact, *settings, rng, workers)
-        builder = CellBuilder(space, exact, None, False, rng, workers)
-        space, index = builder.finish(SummarisedBackend, kmeans_layouts(builder))
-        return space, index.summarised(space, workers)
+        if self.algorithm not in _CORESETS:
+            return SummarisedBackend.build(space, exact, rng, workers)
+        radius = float(self._parameter("radius"))
+        k = self._k(None) + 1  # ``transform`` asks for one more
+        is_robust = self.algorithm == "robust_coreset"
+        tables = CoresetTables.build(space, exact, radius, self.eps, k, is_robust, rng, workers)
+        return space, tables
 
 
-def _as_pairs(found: Neighbors, by_distance: bool) -> tuple[Pairs, NDArray[np.int64]]:
-    distances, ids = Neighbors.best_of(*found, found.ids.shape[1]) if by_distance else found
-    pairs = Pairs(np.nonzero(ids >= 0)[0], ids[ids >= 0], distances[ids >= 0])
-    return pairs, pairs.bounds(len(ids))
+def _by_distance(picks: Neighbors) -> Neighbors:
+    return Neighbors.best_of(picks.distances, picks.ids, picks.ids.shape[1])
+
+
+def _as_pairs(picks: Neighbors) -> tuple[Pairs, NDArray[np.int64]]:
+    """The filled places as pairs, and the bounds of each query's run of them."""
+    pairs = Pairs.of(picks)
+    return pairs, pairs.bounds(len(picks.ids))

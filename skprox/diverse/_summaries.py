@@ -1,131 +1,175 @@
-"""An index that finds a well-spread part of a ball, at a cost that does not grow with the ball.
+"""An IVF index that finds a well-spread part of a ball, at a cost that does not grow with the ball.
 
-Each cell keeps a farthest-first summary of its rows. A ball large enough to hold many summary rows
-is represented by those; a smaller one is scanned for, and thinned if need be. Thinning loses the
-outermost rows, which are the best picks of a huge ball, so that also gets a summary of all cells.
+Each inverted list has a *summary*: a few of its rows, picked farthest-first. The summaries form a
+second set of lists around the same centroids. What a query scans depends on its ball:
+
+Large
+    It holds many summary rows, and those stand for it. If they are too many, they are thinned.
+Huge
+    Thinning loses the outermost rows, which are its best picks. So it also gets the *outline*, a
+    farthest-first summary of all summaries.
+Medium
+    The lists themselves are scanned, and the hits are thinned.
+Small
+    Every row counts, so it is a plain radius query.
 """
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from .._engine.core.backend import Request
+from .._engine.core.backend import Backend, Request
 from .._engine.core.results import Pairs, distinct_pairs
 from .._engine.core.space import Space
 from .._engine.ivf.backend import IVFBackend
-from .._engine.ivf.lists import InvertedLists, ListWriter, scan_best, scan_hits
+from .._engine.ivf.encoder import NewRows, PointEncoder
+from .._engine.ivf.fit import add_and_calibrate, kmeans_layouts
+from .._engine.ivf.index import IVFIndex
+from .._engine.ivf.lists import InvertedLists, ListWriter
+from .._engine.ivf.scanner import Hits, RangeScanner, TopKScanner
+from .._engine.ivf.search import Search
+from .._engine.ivf.train import train_encoder
 from .._engine.projection.projection import finite_discarded
 from .._engine.runtime.threads import Workers, chunks
 from .._engine.storage.records import SavedAs
 from .._engine.storage.rows import Rows, take
-from .._kernels.codes import Tiles
-from .._kernels.projection import Projected
 from ._picking import coresets
 
 _SUMMARY_SIZE = 16  # one tile
-_SUMMARY_PROBES = 160  # cells whose summaries a query reads
+_SUMMARY_PROBES = 160  # lists whose summaries a query scans
 _OUTLINE_SIZE = 256
-_HUGE = 4  # a ball is huge if it holds so many times the summary rows that are wanted
+_LISTS_PER_TASK = 64
+# The candidates that are wanted of a ball.
 _CANDIDATES_PER_PICK = 12
 _FEWEST_CANDIDATES = 96
-_TAILS = 1.7  # a pair's dropped squared distance, in dropped squared lengths; 2 if unrelated
+# A ball's size class, by the rows found in it as a multiple of those wanted.
+_HUGE_FACTOR = 4
+_MEDIUM_DIVISOR = 2
+_SMALL_DIVISOR = 4
+_EMBEDDED_FACTOR = 3  # times the wanted rows are measured where scores cannot tell what is inside
+# A pair's discarded squared distance, as a multiple of one row's discarded squared norm. It would
+# be 2 if the discarded parts were unrelated.
+_DISCARDED_FACTOR = 1.7
+_FIBONACCI_HASH = np.uint32(0x9E3779B1)
 
 
 class SummarisedBackend(IVFBackend):
+    """k-means lists, with their summaries."""
+
+    # Both are None only while the index is being built.
     summaries: InvertedLists | None = None
-    outline: NDArray[np.int64] | None = None  # farthest-first rows of all the summaries
+    outline: NDArray[np.int64] | None = None
 
     saved_as = SavedAs("summarised_index", summaries="summaries", outline="outline")
 
-    def summarised(self, space: Space, workers: Workers) -> "SummarisedBackend":
-        cells = self.search.cells
-        homes, slots = cells.home_slots()
-        ids = cells.ids[slots].astype(np.int64)
-        cuts = np.searchsorted(
-            homes, [part.start for part in chunks(len(cells), 64)] + [len(cells)]
-        )
+    @classmethod
+    def build(
+        cls, space: Space, exact: Backend, rng: np.random.Generator, workers: Workers
+    ) -> tuple[Space, "SummarisedBackend"]:
+        """Train, add, calibrate and summarise. Also returns the space that suits the index."""
+        sample = train_encoder(space, rng, workers)
+        layouts = kmeans_layouts(sample, workers)
+        space, backend = add_and_calibrate(cls, space, exact, sample, layouts, workers)
+        members, labels = _summary_rows(backend.index, space, workers)
+        projected = sample.encoder.projection.in_chunks(space.rows, members, workers)
+        penalties = sample.encoder.penalties(projected.discarded)
+        centroids = backend.index.lists.centroids
+        summaries = InvertedLists.of(projected.vectors, centroids, labels, penalties)
+        summaries = summaries.replace(ids=members.astype(np.int32)[summaries.ids])
+        members = np.sort(members)
+        outline = members[coresets(space, np.zeros_like(members), members, _OUTLINE_SIZE)]
+        return space, backend.replace(summaries=summaries, outline=outline)
 
-        def summarise(part: int) -> NDArray[np.int64]:
-            some = slice(cuts[part], cuts[part + 1])
-            return some.start + coresets(space, homes[some], ids[some], _SUMMARY_SIZE)
+    def can_sample_balls(self, request: Request) -> bool:
+        """Whether ``ball_candidates`` may stand in for whole balls in this call."""
+        return self.calibration is not None and not request.is_exact
 
-        kept = np.concatenate(workers.map(summarise, range(len(cuts) - 1), "summarising"))
-        images = self.search.projection.in_chunks(space.rows, ids[kept], workers)
-        summaries = InvertedLists.of(
-            images.vectors, cells.centroids, homes[kept], self.search.penalties(images.discarded)
-        )
-        members = np.sort(ids[kept])
-        return self.replace(
-            summaries=summaries.replace(ids=ids[kept].astype(np.int32)[summaries.ids]),
-            outline=members[coresets(space, np.zeros_like(members), members, _OUTLINE_SIZE)],
-        )
-
-    def candidates(
+    def ball_candidates(
         self, space: Space, queries: Rows, radii: NDArray[np.float64], k: int, request: Request
     ) -> Pairs:
-        """Rows of each ball, measured: all of a small one, and a spread of a large one."""
-        assert self.summaries is not None and self.calibration is not None
-        wanted, search = max(_CANDIDATES_PER_PICK * k, _FEWEST_CANDIDATES), self.search
-        images = search.projection(queries, search.projection.n_passes)
-        probes = search.route(queries, images.vectors, _SUMMARY_PROBES)
-        if has_estimates := search.projection.embedding is None:
-            hits = self._estimated_inside(self.summaries.ranking, images, radii, probes)
-        else:  # an embedding orders rows, but tells no distance
-            best = scan_best(self.summaries.ranking, images.vectors, probes, 3 * wanted)
-            hits = np.stack([np.nonzero(best >= 0)[0].astype(np.int32), best[best >= 0]])
-        hits = hits if request.mask is None else hits[:, request.mask[hits[1]]]
-        if has_estimates:
-            huge = np.flatnonzero(np.bincount(hits[0]) > _HUGE * wanted)
-            hits = np.hstack([_thinned(hits, wanted), self._outline_for(huge, request)])
-        found = _measured(space, queries, radii, *hits)
-
-        def short_of(count: int) -> NDArray[np.int64]:
-            return np.flatnonzero(np.bincount(found.owners, minlength=len(radii)) < count)
-
-        if has_estimates and request.mask is None and len(some := short_of(wanted // 2)):
-            n_probes = self.probes_for_ball(self.calibration, space, request.recall, wanted)
-            part = images.part(some)
-            probes = search.route(take(queries, some), part.vectors, n_probes)
-            owners, ids = _thinned(
-                self._estimated_inside(search.cells.ranking, part, radii[some], probes), wanted
-            )
-            found = Pairs.join([found, _measured(space, queries, radii, some[owners], ids)]).by_id()
-        if len(some := short_of(wanted // 4)):  # a small ball, of which every row counts
-            rest = self.within(space, take(queries, some), radii[some], request)
-            found = Pairs.join([found, rest.owned_by(some)]).by_id()
+        """Measured rows of each ball: all of a small one, a spread of a large one."""
+        n_wanted = max(_CANDIDATES_PER_PICK * k, _FEWEST_CANDIDATES)
+        search = Search.project(self.index, queries)
+        if self.index.encoder.is_euclidean:
+            found = self._estimated_inside(space, search, radii, n_wanted, request)
+        else:
+            found = self._nearest_summary_rows(space, search, radii, n_wanted, request)
+        n_found = np.bincount(found.owners, minlength=len(radii))
+        small = np.flatnonzero(n_found < n_wanted // _SMALL_DIVISOR)
+        if len(small):
+            whole_balls = self.within(space, take(queries, small), radii[small], request)
+            found = Pairs.join([found, whole_balls.owned_by(small)]).by_id()
         return found
 
-    def _outline_for(self, owners: NDArray[np.int64], request: Request) -> NDArray[np.int32]:
-        """Owners and ids that pair each owner with every allowed row of the outline."""
-        assert self.outline is not None
-        ids = self.outline if request.mask is None else self.outline[request.mask[self.outline]]
-        return np.array([owners.repeat(len(ids)), np.tile(ids, len(owners))], np.int32)
-
     def _estimated_inside(
-        self, tiles: Tiles, images: Projected, radii: NDArray[np.float64], probes: NDArray[np.int32]
-    ) -> NDArray[np.int32]:
-        """Owners and ids of the pairs in the probed cells that seem to be within the radius."""
-        frame, n_queries = self.search.projection.frame, len(radii)
-        visited = np.zeros((len(tiles.sizes) + 1, n_queries), bool)
-        visited[probes.T, np.arange(n_queries)] = True
-        # Scores hold a part of each row's dropped length. The query's own stands in for the rest.
-        dropped = (_TAILS - self.search.tail_weight) * finite_discarded(images.discarded)
+        self,
+        space: Space,
+        search: Search,
+        radii: NDArray[np.float64],
+        n_wanted: int,
+        request: Request,
+    ) -> Pairs:
+        """Scan for rows that seem to lie in the ball: the summaries, and if need be the lists."""
+        assert self.summaries is not None
+        projected_radii = self._projected_radii(search, radii)
+        scanner = RangeScanner(self.summaries.penalised, projected_radii, misses_nothing=False)
+        hits = _allowed(_collected(search.run_round(scanner, _SUMMARY_PROBES)), request)
+        huge = np.flatnonzero(np.bincount(hits[0]) > _HUGE_FACTOR * n_wanted)
+        hits = np.hstack([_thinned(hits, n_wanted), _allowed(self._outline_for(huge), request)])
+        found = _measured(space, search.queries, radii, hits)
+
+        is_medium = np.bincount(found.owners, minlength=len(radii)) < n_wanted // _MEDIUM_DIVISOR
+        if request.mask is not None or not is_medium.any():
+            return found
+        n_probes = self.probes_for_ball(space, request.recall, n_wanted)
+        scanner = RangeScanner(self.index.lists.penalised, projected_radii, misses_nothing=False)
+        hits = _thinned(_collected(search.run_round(scanner, n_probes * is_medium)), n_wanted)
+        return Pairs.join([found, _measured(space, search.queries, radii, hits)]).by_id()
+
+    def _nearest_summary_rows(
+        self,
+        space: Space,
+        search: Search,
+        radii: NDArray[np.float64],
+        n_wanted: int,
+        request: Request,
+    ) -> Pairs:
+        """Behind an embedding, scores rank rows but tell no distance. So the best are measured."""
+        assert self.summaries is not None
+        scanner = TopKScanner(self.summaries.penalised, len(radii), _EMBEDDED_FACTOR * n_wanted)
+        best = search.run_round(scanner, _SUMMARY_PROBES).best()
+        is_filled = best >= 0
+        hits = np.stack([np.nonzero(is_filled)[0].astype(np.int32), best[is_filled]])
+        return _measured(space, search.queries, radii, _allowed(hits, request))
+
+    def _projected_radii(self, search: Search, radii: NDArray[np.float64]) -> NDArray[np.float64]:
+        """The root of the score that a row on the edge of each ball is expected to have."""
+        encoder = self.index.encoder
+        frame = encoder.projection.frame
+        # A score holds a part of the row's discarded norm. The query's own stands in for the rest.
+        missing_weight = _DISCARDED_FACTOR - encoder.discarded_weight
+        unscored = missing_weight * finite_discarded(search.projected.discarded)
         with np.errstate(over="ignore"):
-            squares = (frame.metric.as_length(radii) * frame.unit) ** 2 - dropped
-        batches = scan_hits(
-            tiles, images.vectors, visited[:-1], np.sqrt(np.maximum(squares, 0)), slack=0
-        )
-        return np.hstack([np.empty((2, 0), np.int32), *(hits.copy() for hits in batches)])
+            squares = (frame.metric.as_length(radii) * frame.unit) ** 2 - unscored
+        return np.sqrt(np.maximum(squares, 0))
+
+    def _outline_for(self, owners: NDArray[np.int64]) -> Hits:
+        """Each of these queries paired with every row of the outline."""
+        assert self.outline is not None
+        pairs = [owners.repeat(len(self.outline)), np.tile(self.outline, len(owners))]
+        return np.array(pairs, np.int32)
 
     def extended(self, space: Space, first: int, workers: Workers) -> "SummarisedBackend":
-        """New rows join the summaries as they are, until the model retrains."""
-        assert self.summaries is not None
-        search, new = self.search, np.arange(first, len(space))
-        images = search.projection.in_chunks(space.rows, new, workers)
-        homes = search.place(space.rows, first, search.n_copies, workers, images)
-        writer = ListWriter(self.summaries, homes[:, :1], first)
-        writer.write(slice(None), images.vectors, search.penalties(images.discarded))
+        """All new rows join the summaries of their primary lists, until the model retrains."""
+        index = self.index
+        assert self.summaries is not None and isinstance(index.encoder, PointEncoder)
+        new_ids = np.arange(first, len(space))
+        projected = index.encoder.projection.in_chunks(space.rows, new_ids, workers)
+        assignments = index.assign(NewRows(space, first, projected), index.n_assignments, workers)
+        writer = ListWriter(self.summaries, assignments[:, :1], first)
+        writer.write(slice(None), projected.vectors, index.encoder.penalties(projected.discarded))
         return super().extended(space, first, workers).replace(summaries=writer.finish())
 
     def without(self, space: Space) -> "SummarisedBackend":
@@ -137,21 +181,47 @@ class SummarisedBackend(IVFBackend):
     def check_against(self, space: Space) -> None:
         super().check_against(space)
         summaries: Any = self.summaries
-        self.require(len(summaries) == len(self.search.cells), "some cells have no summary")
-        summaries.check_ids(self.search.projection.width, len(space))
+        self.require(len(summaries) == self.index.n_lists, "some lists have no summary")
+        summaries.check_ids(self.index.lists.width, len(space))
         self.expect("outline", np.int64, None)
         outline: Any = self.outline
-        in_range = outline.view(np.uint64).max(initial=0) < len(space)
-        self.require(in_range, "the outline names rows that do not exist")
+        largest = outline.view(np.uint64).max(initial=0)  # a negative id counts as huge
+        self.require(largest < len(space), "the outline names rows that do not exist")
 
 
-def _thinned(hits: NDArray[np.int32], limit: int) -> NDArray[np.int32]:
-    """About ``limit`` hits per owner at most. A hash of the id chooses, so the batch cannot."""
-    shares = np.minimum(limit / np.maximum(np.bincount(hits[0]), 1), 1) * (2**32 - 1)
-    draws = hits[1].view(np.uint32) * np.uint32(0x9E3779B1)
-    return hits[:, draws <= shares.astype(np.uint32)[hits[0]]]
+def _summary_rows(
+    index: IVFIndex, space: Space, workers: Workers
+) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
+    """The rows of all summaries, and the list of each."""
+    labels, slots = index.lists.primary_slots()
+    ids = index.lists.ids[slots].astype(np.int64)
+
+    def summarise(lists: slice) -> NDArray[np.int64]:
+        start, stop = np.searchsorted(labels, [lists.start, lists.stop])
+        return start + coresets(space, labels[start:stop], ids[start:stop], _SUMMARY_SIZE)
+
+    tasks = chunks(index.n_lists, _LISTS_PER_TASK)
+    kept = np.concatenate(workers.map(summarise, tasks, "summarising"))
+    return ids[kept], labels[kept]
 
 
-def _measured(space: Space, queries: Rows, radii: Any, owners: Any, ids: Any) -> Pairs:
-    owners, ids = distinct_pairs(owners, ids)
+def _collected(batches: Iterable[Hits]) -> Hits:
+    return np.hstack([np.empty((2, 0), np.int32), *(hits.copy() for hits in batches)])
+
+
+def _allowed(hits: Hits, request: Request) -> Hits:
+    return hits if request.mask is None else hits[:, request.mask[hits[1]]]
+
+
+def _thinned(hits: Hits, limit: int) -> Hits:
+    """About ``limit`` hits per query at most. A hash of the id chooses, so the batch cannot."""
+    owners, ids = hits
+    kept_shares = np.minimum(limit / np.maximum(np.bincount(owners), 1), 1)
+    thresholds = (kept_shares * np.iinfo(np.uint32).max).astype(np.uint32)
+    return hits[:, ids.view(np.uint32) * _FIBONACCI_HASH <= thresholds[owners]]
+
+
+def _measured(space: Space, queries: Rows, radii: NDArray[np.float64], hits: Hits) -> Pairs:
+    """The hits that do lie in their ball, each once and at its true distance."""
+    owners, ids = distinct_pairs(*hits)
     return Pairs(owners, ids, space.measure(queries, owners, ids)).within(radii)

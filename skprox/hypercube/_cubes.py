@@ -1,13 +1,16 @@
-"""Cubes as cells: each occupied vertex is a cell, and a row has one vertex in each cube."""
+"""Cubes as coarse quantizers: each occupied vertex is an inverted list.
+
+A row's bits in a cube name its vertex there, and it has one list assignment in each cube.
+"""
 
 import itertools
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from .._engine.ivf.lists import InvertedLists
+from .._engine.ivf.lists import Assignments, InvertedLists, Vectors
 from .._engine.ivf.quantizer import CentroidQuantizer, CoarseQuantizer
+from .._engine.ivf.scanner import Probes
 from .._engine.lsh.families import HashFunctions
 from .._engine.runtime.memory import frozen
 from .._engine.storage.records import Record, SavedAs
@@ -17,70 +20,92 @@ from ._kernels import vertices as kernels
 
 MAX_BITS = 64
 
+RowVertices = NDArray[np.uint64]  # (rows, cubes): each row's vertex in each cube
 
-def as_vertices(bits: NDArray[np.bool_], n_cubes: int) -> NDArray[np.uint64]:
-    """Each row's vertex in each cube, from its bits in all of them."""
+_LEAST_KEPT_SHARE = 8  # of the limit on vertices, one part in so many is kept however little used
+_COST_PER_VERTEX = 0.4  # of its Hamming distance to a query
+
+
+def as_vertices(bits: NDArray[np.bool_], n_cubes: int) -> RowVertices:
+    """Each row's vertex in each cube, from its bits in all cubes, one cube after the other."""
     packed = np.packbits(bits.reshape(len(bits), n_cubes, -1), axis=2, bitorder="little")
-    octets = np.zeros((len(bits), n_cubes, MAX_BITS // 8), np.uint8)
-    octets[..., : packed.shape[2]] = packed
-    return octets.view(np.uint64)[..., 0]
+    padded = np.zeros((len(bits), n_cubes, MAX_BITS // 8), np.uint8)
+    padded[..., : packed.shape[2]] = packed
+    return padded.view(np.uint64)[..., 0]
 
 
-def nearest_vertices(vertices: Any, starts: Any, own: Any, count: int) -> NDArray[np.int32]:
-    out, gaps = np.empty((len(own), count), np.int32), np.empty(len(vertices) + LANES, np.int8)
-    kernels.nearest_vertices(frozen(vertices), frozen(starts), frozen(own), gaps, out)
+def nearest_vertices(
+    vertices: NDArray[np.uint64], starts: NDArray[np.int64], own: RowVertices, count: int
+) -> NDArray[np.int32]:
+    """The positions of the ``count`` vertices nearest to each row's own, by Hamming distance.
+
+    ``starts`` tells where each cube's vertices begin, and where the last end.
+    """
+    out = np.empty((len(own), count), np.int32)
+    scratch = np.empty(len(vertices) + LANES, np.int8)
+    kernels.nearest_vertices(frozen(vertices), frozen(starts), frozen(own), scratch, out)
     return out
 
 
 class Vertices(Record):
-    """The vertices that have a cell. A row on any other joins the nearest of its cube."""
+    """The vertices that have a list. A row on any other joins the nearest of its cube."""
 
-    vertices: NDArray[np.uint64]  # of each cell, ascending within a cube
-    starts: NDArray[np.int64]  # the first cell of each cube, and the end
+    vertices: NDArray[np.uint64]  # of each list, ascending within a cube
+    starts: NDArray[np.int64]  # the first list of each cube, and then the number of lists
 
     saved_as = SavedAs("vertices", vertices="vertices", starts="starts")
 
     @classmethod
-    def most_used(cls, own: NDArray[np.uint64], limit: int, fewest: int) -> "Vertices":
+    def most_used(cls, own: RowVertices, limit: int, fewest: int) -> "Vertices":
         """Per cube, up to ``limit`` of the vertices that hold ``fewest`` of these rows or more."""
         kept = []
         for column in own.T:
             vertices, counts = np.unique(column, return_counts=True)
-            n_kept = min(max(int(np.count_nonzero(counts >= fewest)), limit // 8, 1), limit)
-            kept.append(np.sort(vertices[np.argsort(-counts, kind="stable")[:n_kept]]))
+            n_well_used = int(np.count_nonzero(counts >= fewest))
+            n_kept = min(max(n_well_used, limit // _LEAST_KEPT_SHARE, 1), limit)
+            most_used_first = np.argsort(-counts, kind="stable")
+            kept.append(np.sort(vertices[most_used_first[:n_kept]]))
         return cls(np.concatenate(kept), np.cumsum([0, *map(len, kept)]))
+
+    def __len__(self) -> int:
+        return len(self.vertices)
 
     @property
     def n_cubes(self) -> int:
         return len(self.starts) - 1
 
     def first(self, n_cubes: int) -> "Vertices":
+        """Those of the first cubes alone."""
         return Vertices(self.vertices[: self.starts[n_cubes]], self.starts[: n_cubes + 1])
 
-    def cells_of(self, own: NDArray[np.uint64]) -> NDArray[np.int32]:
-        cells = np.empty(own.shape, np.int32)
+    def lists_of(self, own: RowVertices) -> Assignments:
+        """Each row's list in each cube."""
+        assignments = np.empty(own.shape, np.int32)
         for cube, (start, stop) in enumerate(itertools.pairwise(self.starts)):
-            known, column = self.vertices[start:stop], own[:, cube]
-            places = np.minimum(np.searchsorted(known, column), len(known) - 1)
-            strays = np.flatnonzero(known[places] != column)
-            whole = np.array([0, len(known)])
-            places[strays] = nearest_vertices(known, whole, column[strays, None], 1)[:, 0]
-            cells[:, cube] = start + places
-        return cells
+            known = self.vertices[start:stop]
+            wanted = own[:, cube]
+            places = np.minimum(np.searchsorted(known, wanted), len(known) - 1)
+            strays = np.flatnonzero(known[places] != wanted)
+            one_cube = np.array([0, len(known)])
+            places[strays] = nearest_vertices(known, one_cube, wanted[strays, None], 1)[:, 0]
+            assignments[:, cube] = start + places
+        return assignments
 
-    def check_against(self, cells: InvertedLists) -> None:
-        self.expect("vertices", np.uint64, len(cells))
+    def check_against(self, lists: InvertedLists) -> None:
+        self.expect("vertices", np.uint64, len(lists))
         self.expect("starts", np.int64, None)
-        is_whole = self.starts[0] == 0 and self.starts[-1] == len(cells)
+        is_whole = self.starts[0] == 0 and self.starts[-1] == len(lists)
         self.require(is_whole and np.all(np.diff(self.starts) > 0), "a cube has no vertex")
 
 
 class RandomCubes(CoarseQuantizer):
-    """Avarikioti's cube: a bit per hash function, and vertices in order of Hamming distance."""
+    """Avarikioti's cube: a bit per hash function, and probes in order of Hamming distance."""
+
+    reads_rows = True
 
     vertices: Vertices
     functions: HashFunctions
-    are_binary: bool
+    are_binary: bool  # whether the functions have only two values, which are then the bits
 
     saved_as = SavedAs(
         "random_cubes", vertices="vertices", functions="functions", are_binary="are_binary"
@@ -90,29 +115,28 @@ class RandomCubes(CoarseQuantizer):
     def n_bits(self) -> int:
         return self.functions.count // self.vertices.n_cubes
 
-    def _own(self, rows: Rows) -> NDArray[np.uint64]:
+    def route(self, rows: Rows, vectors: Vectors, n_probes: int, in_order: bool = False) -> Probes:
+        own = self._own_vertices(rows)
+        return nearest_vertices(self.vertices.vertices, self.vertices.starts, own, n_probes)
+
+    def assign(
+        self, rows: Rows, vectors: Vectors, centroids: Vectors, n_assignments: int
+    ) -> Assignments:
+        return self.vertices.lists_of(self._own_vertices(rows))
+
+    def _own_vertices(self, rows: Rows) -> RowVertices:
         return as_vertices(self.functions.bits(rows, self.are_binary), self.vertices.n_cubes)
 
-    def probe(
-        self, rows: Rows, points: Any, n_probes: int, in_order: bool = False
-    ) -> NDArray[np.int32]:
-        return nearest_vertices(
-            self.vertices.vertices, self.vertices.starts, self._own(rows), n_probes
-        )
-
-    def place(self, rows: Rows, points: Any, origins: Any, n_copies: int) -> NDArray[np.int32]:
-        return self.vertices.cells_of(self._own(rows))
-
     def cost(self, n_probes: int) -> float:
-        return 0.4 * len(self.vertices.vertices)
+        return _COST_PER_VERTEX * len(self.vertices)
 
-    def check_against(self, cells: InvertedLists, n_columns: int) -> None:
-        self.vertices.check_against(cells)
+    def check_against(self, lists: InvertedLists, n_columns: int) -> None:
+        self.vertices.check_against(lists)
         self.functions.check_against(n_columns)
 
 
 class Axes(Record):
-    """Hyperplanes in the projected space: a bit tells on which side of one a point lies."""
+    """Hyperplanes in the projected space: a bit tells on which side of one a vector lies."""
 
     normals: NDArray[np.float32]  # (cubes * bits, components)
     thresholds: NDArray[np.float32]
@@ -120,47 +144,54 @@ class Axes(Record):
 
     saved_as = SavedAs("cube_axes", normals="normals", thresholds="thresholds", n_cubes="n_cubes")
 
+    @property
+    def n_bits(self) -> int:
+        return len(self.normals) // self.n_cubes
+
     def first(self, n_cubes: int) -> "Axes":
-        count = len(self.normals) // self.n_cubes * n_cubes
+        """Those of the first cubes alone."""
+        count = self.n_bits * n_cubes
         return Axes(self.normals[:count], self.thresholds[:count], n_cubes)
 
-    def __call__(self, points: NDArray[np.float32]) -> NDArray[np.uint64]:
-        heights = np.empty((len(points), len(self.normals)), np.float32)
-        kernels.inner_products(frozen(points), self.normals, heights)
-        return as_vertices(heights > self.thresholds, self.n_cubes)
+    def __call__(self, vectors: Vectors) -> RowVertices:
+        products = np.empty((len(vectors), len(self.normals)), np.float32)
+        kernels.inner_products(frozen(vectors), self.normals, products)
+        return as_vertices(products > self.thresholds, self.n_cubes)
 
 
 class LearnedCubes(CoarseQuantizer):
-    """Learned axes, and vertices in order of the query's distance to the mean of their rows."""
+    """Rows are assigned by learned axes. Queries probe the vertices with the nearest centroids."""
 
     vertices: Vertices
     axes: Axes
-    router: CentroidQuantizer
+    centroid_quantizer: CentroidQuantizer
 
-    saved_as = SavedAs("learned_cubes", vertices="vertices", axes="axes", router="router")
+    saved_as = SavedAs(
+        "learned_cubes", vertices="vertices", axes="axes", centroid_quantizer="router"
+    )
 
     @property
     def n_bits(self) -> int:
-        return len(self.axes.normals) // self.axes.n_cubes
+        return self.axes.n_bits
 
     @property
-    def by_centres(self) -> CentroidQuantizer:
-        return self.router
+    def by_centroids(self) -> CentroidQuantizer:
+        return self.centroid_quantizer
 
-    def probe(
-        self, rows: Rows, points: Any, n_probes: int, in_order: bool = False
-    ) -> NDArray[np.int32]:
-        return self.router.probe(rows, points, n_probes, in_order)
+    def route(self, rows: Rows, vectors: Vectors, n_probes: int, in_order: bool = False) -> Probes:
+        return self.centroid_quantizer.route(rows, vectors, n_probes, in_order)
 
-    def place(self, rows: Rows, points: Any, origins: Any, n_copies: int) -> NDArray[np.int32]:
-        return self.vertices.cells_of(self.axes(points))
+    def assign(
+        self, rows: Rows, vectors: Vectors, centroids: Vectors, n_assignments: int
+    ) -> Assignments:
+        return self.vertices.lists_of(self.axes(vectors))
 
     def cost(self, n_probes: int) -> float:
-        return self.router.cost(n_probes)
+        return self.centroid_quantizer.cost(n_probes)
 
-    def check_against(self, cells: InvertedLists, n_columns: int) -> None:
-        self.vertices.check_against(cells)
-        self.router.check_against(cells, n_columns)
-        self.axes.expect("normals", np.float32, len(self.axes.thresholds), cells.centroids.shape[1])
+    def check_against(self, lists: InvertedLists, n_columns: int) -> None:
+        self.vertices.check_against(lists)
+        self.centroid_quantizer.check_against(lists, n_columns)
+        self.axes.expect("normals", np.float32, len(self.axes.thresholds), lists.width)
         self.axes.expect("thresholds", np.float32, None)
         self.require(self.axes.n_cubes == self.vertices.n_cubes, "the numbers of cubes disagree")

@@ -1,4 +1,4 @@
-"""The estimator."""
+"""The estimator: an IVF index whose lists are the vertices of cubes, or plain hash tables."""
 
 from collections.abc import Callable
 from typing import Any, ClassVar
@@ -15,10 +15,17 @@ from .._engine.exact.sparse import exhaustive_backend
 from .._engine.lsh.families import HASHED_METRICS, has_family
 from .._engine.runtime.threads import Workers
 from ._cubes import MAX_BITS
-from ._ivf import CubeBackend, build_cubes
+from ._ivf import CubeBackend, CubeShape
 from ._paper.ring_cover_building import RingCoverBuilder
 from ._tables import TablesBackend
 from ._tuning import PairSample
+
+_MAX_TABLES = 4096
+# Tables cannot search harder than they were built for. So they are built to miss only this share
+# of what the target allows, where the target counts as no higher than the second figure.
+_SHARE_OF_MISSES = 1 / 4
+_HIGHEST_TARGET = 0.995
+_WORTH_TABLES = 1 / 2  # the most that their query may cost, as a share of the posting lists'
 
 
 class HypercubeLSHNeighbors(PointNeighbors):
@@ -26,9 +33,9 @@ class HypercubeLSHNeighbors(PointNeighbors):
 
     A drop-in for :class:`~sklearn.neighbors.NearestNeighbors` and
     :class:`~sklearn.neighbors.KNeighborsTransformer`. Each row is hashed to a vertex of one or more
-    cubes [1]_, and a query visits vertices from near to far. Only the choice of neighbours is
-    approximate, never a distance. Recall is calibrated on held-out rows, not proven: it holds on
-    average for queries like the fitted rows.
+    cubes [1]_, and a query probes vertices from near to far, as the lists of an IVF index. Only
+    the choice of neighbours is approximate, never a distance. Recall is calibrated on held-out
+    rows, not proven: it holds on average for queries like the fitted rows.
 
     Parameters
     ----------
@@ -68,8 +75,9 @@ class HypercubeLSHNeighbors(PointNeighbors):
     n_tables : int or "auto", default="auto"
         Independent cubes or tables. Each costs memory, and lets a query look at fewer rows.
     max_candidates : int or "auto", default="auto"
-        A k-nearest query stops once it has seen so many rows, and at least k. A number replaces
-        the constructor's ``recall``, unless that is 1.0. A call's ``recall`` replaces both.
+        A k-nearest query stops once it has scanned so many rows, and at least k. A number
+        replaces the constructor's ``recall``, unless that is 1.0. A call's ``recall`` replaces
+        both.
     hashing : {"learned", "random"}, default="learned"
         ``"learned"`` fits the axes of a cube to the data, and orders vertices by the query's
         distance to their rows. ``"random"`` is the cube of [1]_: one bit from each function of the
@@ -85,9 +93,10 @@ class HypercubeLSHNeighbors(PointNeighbors):
     ----------
     algorithm_ : str
         ``"index"``, ``"tables"``, ``"ring_cover"``, or the exact method that was chosen. Exact
-        search over inverted lists is ``"brute"``.
+        search over posting lists is ``"brute"``.
     recall_ : float
-        The recall measured for ``n_neighbors`` at the effort chosen. 1.0 for exact search.
+        The recall measured for ``n_neighbors`` with the chosen search parameters. 1.0 for exact
+        search.
     n_bits_ : int or None
         Bits per cube, or hash values per key. None for the other methods.
     n_tables_ : int or None
@@ -128,7 +137,7 @@ class HypercubeLSHNeighbors(PointNeighbors):
         "algorithm": options(["auto", "index", "tables", "ring_cover", *EXACT_ALGORITHMS]),
         "eps": FACTOR,
         "n_bits": integer(1, MAX_BITS) | AUTO,
-        "n_tables": integer(1, 4096) | AUTO,
+        "n_tables": integer(1, _MAX_TABLES) | AUTO,
         "max_candidates": COUNT | AUTO,
         "hashing": options(["learned", "random"]),
     }
@@ -180,30 +189,38 @@ class HypercubeLSHNeighbors(PointNeighbors):
     def _build_index(
         self, space: Space, rng: np.random.Generator, workers: Workers
     ) -> tuple[Space, Backend]:
-        space, shape = space.packed(), (self._number("n_bits"), self._number("n_tables"))
+        space = space.packed()
         if self.algorithm == "ring_cover":
             return space, RingCoverBuilder(space, self.eps, self.leaf_size, rng, workers).tree()
         exact = exhaustive_backend(space)
-        is_optional = self.algorithm == "auto" and space.is_sparse
-        if not (is_optional or self.algorithm == "tables"):
-            return build_cubes(space, exact, self.hashing == "learned", *shape, rng, workers)
-        # Tables cannot search harder than they were built for, so leave room above the target.
-        recall = 1 - (1 - min(self.recall, 0.995)) / 4
+        shape = CubeShape(self._number("n_bits"), self._number("n_tables"))
+        if self.algorithm == "tables" or (self.algorithm == "auto" and space.is_sparse):
+            return space, self._build_tables(space, exact, shape, rng, workers)
+        return CubeBackend.build(space, exact, self.hashing == "learned", shape, rng, workers)
+
+    def _build_tables(
+        self,
+        space: Space,
+        exact: Backend,
+        shape: CubeShape,
+        rng: np.random.Generator,
+        workers: Workers,
+    ) -> Backend:
+        """Hash tables, or under ``"auto"`` the exact backend if that is predicted to win."""
+        recall = 1 - (1 - min(self.recall, _HIGHEST_TARGET)) * _SHARE_OF_MISSES
         pairs = PairSample(space, exact, self._typical_k(space) + 1, rng, workers)
-        choice = pairs.best_tables(*shape, recall)
-        if is_optional and (choice.shortfall or choice.cost > exact.cost(space, len(space)) / 2):
-            return space, exact
-        return space, TablesBackend.build(space, exact, choice, rng, workers)
+        choice = pairs.best_tables(shape.n_bits, shape.n_cubes, recall)
+        if self.algorithm == "auto":
+            is_too_slow = choice.cost > _WORTH_TABLES * exact.cost(space, len(space))
+            if choice.shortfall or is_too_slow:
+                return exact
+        return TablesBackend.build(space, exact, choice, rng, workers)
 
     def _fixed_candidates(self) -> int | None:
         return self._number("max_candidates")
 
     def _describe(self, model: Model) -> None:
-        index: Any = model.backend
+        backend = model.backend
         self.n_bits_ = self.n_tables_ = None
-        if isinstance(index, TablesBackend):
-            self.n_tables_ = len(index.tables)
-            self.n_bits_ = index.tables.functions.count // len(index.tables)
-        elif isinstance(index, CubeBackend):
-            cubes: Any = index.search.atlas
-            self.n_bits_, self.n_tables_ = cubes.n_bits, index.search.n_copies
+        if isinstance(backend, CubeBackend | TablesBackend):
+            self.n_bits_, self.n_tables_ = backend.shape

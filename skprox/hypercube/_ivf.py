@@ -1,107 +1,157 @@
-"""Building the index of one or more cubes, on the shared scan and rerank."""
+"""The IVF index whose coarse quantizer is one or more cubes, and the training of those."""
 
 import math
 from collections.abc import Iterator
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from .._engine.calibration.table import CalibrationTable, SearchParams
 from .._engine.core.backend import Backend
 from .._engine.core.space import Space
 from .._engine.ivf.backend import IVFBackend
-from .._engine.ivf.build import CellBuilder, Layout
+from .._engine.ivf.fit import Layout, add_and_calibrate, assigned
+from .._engine.ivf.index import IVFIndex
 from .._engine.ivf.kmeans import cell_means, router_for
+from .._engine.ivf.lists import Assignments, Vectors
+from .._engine.ivf.train import TrainingSample, train_encoder
 from .._engine.lsh.families import FAMILIES, HashFunctions
 from .._engine.runtime.threads import Workers
 from .._engine.storage.records import SavedAs
-from ._cubes import LearnedCubes, RandomCubes, Vertices, as_vertices
+from ._cubes import LearnedCubes, RandomCubes, RowVertices, Vertices, as_vertices
 from ._learning import learn_axes
 from ._tuning import PairSample
 
-_LEARNED_CUBE_COUNTS = 1, 2, 4
-_SAMPLE_SIZE = 400_000
-_ROWS_PER_VERTEX = 16  # on average, at the least: smaller cells are mostly padding
+_LEARNED_CUBE_COUNTS = 1, 2, 4  # that are tried in turn
+# So many vertices balance routing against scanning, as long as each has enough rows.
+_VERTICES_PER_ROOT = 6  # times the root of the rows
+_USUAL_ROWS_PER_VERTEX = 48  # at the least; and so many are sampled for training
+_FEWEST_ROWS_PER_VERTEX = 16  # on average, whatever the bits: smaller lists are mostly padding
+_MAX_VERTICES = 2**17  # per cube
+_MAX_SAMPLE = 400_000
+# Sampled rows that a vertex needs to get a list.
+_FEWEST_ON_LEARNED_VERTEX = 4
+_FEWEST_ON_RANDOM_VERTEX = 2
+_TUNED_K = 10  # for which random cubes are sized
+_VALUES_HASHED_AT_ONCE = 2**19
+ORIGIN_SAMPLE = 31  # rows whose median is the origin of hash functions
+# Under ``max_candidates`` lists may be smaller than the mean, so probes are routed generously.
+_PROBE_FACTOR = 4
+_SPARE_PROBES = 8
+
+
+class CubeShape(NamedTuple):
+    """What the user has set. None is for tuning to choose."""
+
+    n_bits: int | None
+    n_cubes: int | None
 
 
 class CubeBackend(IVFBackend):
+    """Here a number that the user sets is ``max_candidates``: it counts the rows scanned."""
+
     saved_as = SavedAs("cube_index")
 
-    def fixed_effort(
+    @classmethod
+    def build(
+        cls,
+        space: Space,
+        exact: Backend,
+        is_learned: bool,
+        shape: CubeShape,
+        rng: np.random.Generator,
+        workers: Workers,
+    ) -> tuple[Space, "CubeBackend"]:
+        """Train, add and calibrate. Also returns the space in the storage that suits the index."""
+        sample = train_encoder(space, rng, workers)
+        if is_learned:
+            layouts = _learned_layouts(sample, shape, rng, workers)
+        else:
+            layouts = _random_layouts(sample, exact, shape, rng, workers)
+        return add_and_calibrate(cls, space, exact, sample, layouts, workers)
+
+    @property
+    def shape(self) -> CubeShape:
+        cubes = self.index.quantizer
+        assert isinstance(cubes, LearnedCubes | RandomCubes)
+        return CubeShape(cubes.n_bits, self.index.n_assignments)
+
+    def params_for_count(
         self, table: CalibrationTable, space: Space, k: int, count: int
     ) -> SearchParams:
-        """Visit vertices until ``count`` rows are seen, and measure as many as still help."""
-        effort, count = table.having_seen(k, count), max(count, k)
-        mean_size = self.search.cells.sizes.mean()
-        return effort._replace(n_probes=math.ceil(4 * count / mean_size) + 8, n_seen=count)
-
-
-def build_cubes(
-    space: Space,
-    exact: Backend,
-    is_learned: bool,
-    n_bits: int | None,
-    n_cubes: int | None,
-    rng: np.random.Generator,
-    workers: Workers,
-) -> tuple[Space, CubeBackend]:
-    builder = CellBuilder(space, exact, None, False, rng, workers)
-    layouts = (_learned_layouts if is_learned else _random_layouts)(builder, n_bits, n_cubes, rng)
-    return builder.finish(CubeBackend, layouts)
+        """Probe until ``count`` rows have been scanned, and measure as many as still help."""
+        max_scanned = max(count, k)
+        n_probes = math.ceil(_PROBE_FACTOR * max_scanned / self.index.lists.sizes.mean())
+        params = table.scanning_about(k, count)
+        return params._replace(n_probes=n_probes + _SPARE_PROBES, max_scanned=max_scanned)
 
 
 def _learned_layouts(
-    builder: CellBuilder, n_bits: int | None, n_cubes: int | None, rng: np.random.Generator
+    sample: TrainingSample, shape: CubeShape, rng: np.random.Generator, workers: Workers
 ) -> Iterator[Layout]:
-    n_rows, counts = len(builder.space), _LEARNED_CUBE_COUNTS if n_cubes is None else (n_cubes,)
-    # About 6 sqrt(n) vertices balance routing against scanning, as long as cells stay full.
-    n_bits = n_bits or max(round(math.log2(min(6 * math.sqrt(n_rows), n_rows / 48))), 1)
-    points, penalties = builder.sample(min(48 << n_bits, _SAMPLE_SIZE))
-    axes = learn_axes(points, n_bits, counts[-1], rng)
-    own = axes(points)
-    vertices = Vertices.most_used(own, _vertex_limit(n_rows), fewest=4)
-    sampled = vertices.cells_of(own)
-    centres = _means(points, sampled, vertices)
+    """Learn the axes of the most cubes, and yield layouts that use ever more of them."""
+    n_rows = len(sample.space)
+    cube_counts = _LEARNED_CUBE_COUNTS if shape.n_cubes is None else (shape.n_cubes,)
+    most_cubes = cube_counts[-1]
+    n_vertices = min(_VERTICES_PER_ROOT * math.sqrt(n_rows), n_rows / _USUAL_ROWS_PER_VERTEX)
+    n_bits = shape.n_bits or max(round(math.log2(n_vertices)), 1)
+    vectors, penalties = sample.vectors(min(_USUAL_ROWS_PER_VERTEX << n_bits, _MAX_SAMPLE), workers)
+    axes = learn_axes(vectors, n_bits, most_cubes, rng)
+    own = axes(vectors)
+    vertices = Vertices.most_used(own, _vertex_limit(n_rows), _FEWEST_ON_LEARNED_VERTEX)
+    sample_lists = vertices.lists_of(own)
+    all_centroids = _centroids(vectors, sample_lists, len(vertices))
 
-    def cubes(count: int) -> tuple[LearnedCubes, NDArray[np.float32]]:
-        some = centres[: vertices.starts[count]]
-        router = router_for(some, points, penalties, sampled[:, :count], builder.workers)
-        return LearnedCubes(vertices.first(count), axes.first(count), router), some
+    def empty_index(n_cubes: int) -> IVFIndex:
+        centroids = all_centroids[: vertices.starts[n_cubes]]
+        by_centroids = router_for(centroids, vectors, penalties, sample_lists[:, :n_cubes], workers)
+        cubes = LearnedCubes(vertices.first(n_cubes), axes.first(n_cubes), by_centroids)
+        return IVFIndex.empty(sample.encoder, cubes, centroids)
 
-    widest = cubes(counts[-1])
-    homes = builder.place(*widest, counts[-1]).homes
-    for count in counts:
-        yield Layout(
-            builder.blank(*(widest if count == counts[-1] else cubes(count))), homes[:, :count]
-        )
+    widest = assigned(empty_index(most_cubes), sample, most_cubes, workers)
+    for n_cubes in cube_counts[:-1]:
+        yield Layout(empty_index(n_cubes), widest.assignments[:, :n_cubes])
+    yield widest
 
 
 def _random_layouts(
-    builder: CellBuilder, n_bits: int | None, n_cubes: int | None, rng: np.random.Generator
+    sample: TrainingSample,
+    exact: Backend,
+    shape: CubeShape,
+    rng: np.random.Generator,
+    workers: Workers,
 ) -> Iterator[Layout]:
-    space, workers = builder.space, builder.workers
+    """Yield the one layout of random cubes, whose shape is tuned on sampled pairs of rows."""
+    space = sample.space
     family = FAMILIES[space.metric.name]
     are_binary = family == "hyperplanes" or (family == "sampling" and space.rows.dtype == bool)
-    pairs = PairSample(space, builder.exact, 10, rng, workers)
-    *_, n_bits, n_cubes, width = pairs.best_cubes(
-        n_bits, n_cubes, are_binary, builder.projection.width
+    pairs = PairSample(space, exact, _TUNED_K, rng, workers)
+    choice = pairs.best_cubes(
+        shape.n_bits, shape.n_cubes, are_binary, sample.encoder.projection.width
     )
-    ids = builder.training[:_SAMPLE_SIZE]
-    functions = HashFunctions.draw(space.metric, n_bits * n_cubes, width, space.rows[ids[:31]], rng)
+    n_cubes = choice.n_tables
+    ids = sample.training_ids[:_MAX_SAMPLE]
+    functions = HashFunctions.draw(
+        space.metric, choice.n_bits * n_cubes, choice.width, space.rows[ids[:ORIGIN_SAMPLE]], rng
+    )
 
-    def vertices_of(part: slice) -> NDArray[np.uint64]:
+    def vertices_of(part: slice) -> RowVertices:
         return as_vertices(functions.bits(space.rows[ids[part]], are_binary), n_cubes)
 
-    own = np.vstack(workers.map(vertices_of, workers.split(len(ids), 2**19 // space.row_size)))
-    vertices = Vertices.most_used(own, _vertex_limit(len(space)), fewest=2)
-    centres = _means(builder.sample(len(ids))[0], vertices.cells_of(own), vertices)
-    yield builder.place(RandomCubes(vertices, functions, are_binary), centres, n_cubes)
+    parts = workers.split(len(ids), _VALUES_HASHED_AT_ONCE // space.row_size)
+    own = np.vstack(workers.map(vertices_of, parts))
+    vertices = Vertices.most_used(own, _vertex_limit(len(space)), _FEWEST_ON_RANDOM_VERTEX)
+    vectors, _ = sample.vectors(len(ids), workers)
+    centroids = _centroids(vectors, vertices.lists_of(own), len(vertices))
+    index = IVFIndex.empty(sample.encoder, RandomCubes(vertices, functions, are_binary), centroids)
+    yield assigned(index, sample, n_cubes, workers)
 
 
 def _vertex_limit(n_rows: int) -> int:
-    return min(n_rows // _ROWS_PER_VERTEX + 1, 2**17)
+    return min(n_rows // _FEWEST_ROWS_PER_VERTEX + 1, _MAX_VERTICES)
 
 
-def _means(points: NDArray[np.float32], cells: NDArray[np.int32], vertices: Vertices) -> Any:
-    return sum(cell_means(points, column, len(vertices.vertices)) for column in cells.T)
+def _centroids(vectors: Vectors, assignments: Assignments, n_lists: int) -> Vectors:
+    """The mean vector of each list. A list belongs to one cube, and gets zeros from the others."""
+    by_cube = [cell_means(vectors, labels, n_lists) for labels in assignments.T]
+    return sum(by_cube[1:], by_cube[0])

@@ -1,23 +1,39 @@
-"""Indyk and Motwani's scheme as a calibrated index, whose effort is the number of tables read."""
+"""Indyk and Motwani's hash tables as a calibrated backend.
 
-from typing import Any
+It has no projection and no codes: a query measures each distinct row in its buckets. Its one search
+parameter, ``n_probes``, is the number of tables that it reads.
+"""
 
 import numpy as np
+from numpy.typing import NDArray
 
-from .._engine.calibration.backend import CalibratedBackend, ValidationSet, held_out_count
-from .._engine.calibration.table import CalibrationTable, SearchParams, confidence, geometric_grid
+from .._engine.calibration.backend import CalibratedBackend
+from .._engine.calibration.table import (
+    K_GRID_RATIO,
+    CalibrationTable,
+    SearchParams,
+    geometric_grid,
+    recall_with_bound,
+)
+from .._engine.calibration.validation import ValidationSet, held_out_count
 from .._engine.core.backend import Backend, Request
-from .._engine.core.results import Neighbors, Pairs, nearest_of_batches
+from .._engine.core.results import KEY_SHIFT, Neighbors, Pairs, nearest_of_batches
 from .._engine.core.space import Space
 from .._engine.lsh.families import HashFunctions
 from .._engine.lsh.tables import HashTables
 from .._engine.runtime.threads import SERIAL, Workers
 from .._engine.storage.records import SavedAs
 from .._engine.storage.rows import Rows
+from ._ivf import ORIGIN_SAMPLE, CubeShape
 from ._tuning import Choice, table_cost
+
+_TABLE_GRID_RATIO = 1.1
+_QUERIES_AT_ONCE = 512
 
 
 class TablesBackend(CalibratedBackend):
+    """Hash tables, each with one entry per row."""
+
     algorithm = "tables"
 
     tables: HashTables
@@ -33,64 +49,99 @@ class TablesBackend(CalibratedBackend):
         rng: np.random.Generator,
         workers: Workers,
     ) -> "TablesBackend":
-        shuffled, count = rng.permutation(len(space)), choice.n_bits * choice.n_tables
-        functions = HashFunctions.draw(
-            space.metric, count, choice.width, space.rows[shuffled[:31]], rng
-        )
-        index = cls(
-            None,
-            exact,
-            HashTables.empty(functions, choice.n_tables).with_rows(space.rows, 0, workers),
-        )
+        """Draw the hash functions, add the rows and calibrate."""
+        shuffled = rng.permutation(len(space))
+        n_functions = choice.n_bits * choice.n_tables
+        sample = space.rows[shuffled[:ORIGIN_SAMPLE]]
+        functions = HashFunctions.draw(space.metric, n_functions, choice.width, sample, rng)
+        tables = HashTables.empty(functions, choice.n_tables).with_rows(space.rows, 0, workers)
+        backend = cls(calibration=None, exact=exact, tables=tables)
         held_out = shuffled[: held_out_count(space)]
         if not len(held_out):
-            return index
-        return index.calibrated(space, index.trial_on_rows(space, held_out, workers), workers)
+            return backend
+        validation = backend.validation_set_at(space, held_out, workers)
+        return backend.calibrated_on(space, validation, workers)
 
-    def approximate(
-        self, space: Space, queries: Rows, k: int, effort: SearchParams, workers: Workers
+    @property
+    def shape(self) -> CubeShape:
+        """The hash values in a key, and the number of tables."""
+        n_tables = len(self.tables)
+        return CubeShape(self.tables.functions.count // n_tables, n_tables)
+
+    def search(
+        self, space: Space, queries: Rows, k: int, params: SearchParams, workers: Workers
     ) -> Neighbors:
         result = Neighbors.empty(queries.shape[0], k)
 
-        def search(part: slice) -> None:
-            some = queries[part]
-            keys = self.tables.keys(some, SERIAL)[:, : effort.n_probes]
+        def search_part(part: slice) -> None:
+            chunk = queries[part]
+            keys = self.tables.keys(chunk, SERIAL)[:, : params.n_probes]
             batches = (
-                Pairs(owners, ids, space.measure(some, owners, ids))
-                for owners, ids in self.tables.candidates(keys, effort.n_seen)
+                Pairs(owners, ids, space.measure(chunk, owners, ids))
+                for owners, ids in self.tables.candidates(keys, params.max_scanned)
             )
             result.put(part, nearest_of_batches(batches, len(keys), k))
 
-        workers.map(search, workers.split(queries.shape[0], 512), "search")
+        workers.map(search_part, workers.split(queries.shape[0], _QUERIES_AT_ONCE), "search")
         return result
 
-    def effort(self, space: Space, k: int, request: Request) -> SearchParams | None:
-        effort = super().effort(space, k, request)
-        return None if effort is None or effort.n_probes > len(self.tables) else effort
+    def params_for(self, space: Space, k: int, request: Request) -> SearchParams | None:
+        """A search that would need more tables than there are is exact."""
+        params = super().params_for(space, k, request)
+        return None if params is None or params.n_probes > len(self.tables) else params
 
-    def fixed_effort(
+    def params_for_count(
         self, table: CalibrationTable, space: Space, k: int, count: int
     ) -> SearchParams:
-        return table.having_seen(k, count)._replace(n_probes=len(self.tables), n_seen=max(count, k))
+        """Read tables until ``count`` entries have been seen."""
+        params = table.scanning_about(k, count)
+        return params._replace(n_probes=len(self.tables), max_scanned=max(count, k))
 
-    def tabulate(self, space: Space, trial: ValidationSet, workers: Workers) -> CalibrationTable:
-        """A neighbour is found from the first table on in which it shares the query's key."""
-        (n_queries, k_max), n_tables = trial.truth.shape, len(self.tables)
-        keys, first = self.tables.keys(trial.queries, workers), np.full(trial.truth.shape, n_tables)
-        row_keys = np.empty(len(space), np.uint64)
-        for table, entries in reversed(list(enumerate(self.tables.entries))):
-            row_keys[entries.astype(np.uint32)] = entries >> np.uint64(32)
-            first[row_keys[trial.truth] == keys[:, table, None]] = table
-        ks, probes = geometric_grid(k_max, 1.16), geometric_grid(n_tables, 1.1)
-        hits = np.cumsum(first[..., None] < probes, axis=1, dtype=np.int32)[:, ks - 1, :, None]
-        moments: Any = np.stack([hits.sum(axis=0), np.square(hits).sum(axis=0)])
-        n_met = np.cumsum(self.tables.buckets(keys)[1].mean(axis=0))[probes - 1]
-        n_distinct = -len(space) * np.expm1(-n_met / len(space))
-        prices = table_cost(space, self.tables.functions.count, probes, n_met, n_distinct)
-        lengths = np.ones(1, np.int64)  # every row met is measured
+    def sweep_recall(
+        self, space: Space, validation: ValidationSet, workers: Workers
+    ) -> CalibrationTable:
+        """No search is run: a neighbour is found from the first table on that gives it the key."""
+        n_queries, largest_k = validation.truth.shape
+        ks = geometric_grid(largest_k, K_GRID_RATIO)
+        probe_counts = geometric_grid(len(self.tables), _TABLE_GRID_RATIO)
+        keys = self.tables.keys(validation.queries, workers)
+
+        is_found = self._first_tables(keys, validation.truth, len(space))[..., None] < probe_counts
+        # (queries, ks, probe counts, 1). Every row that is read is measured, so the number of
+        # candidates is no parameter, and its grid has one step.
+        hits = np.cumsum(is_found, axis=1, dtype=np.int32)[:, ks - 1, :, None]
+        moments = np.stack([hits.sum(axis=0), np.square(hits).sum(axis=0)])
+        recalls, lower_bounds = recall_with_bound(moments, n_queries, ks)
+
+        _, bucket_sizes = self.tables.buckets(keys)
+        n_read = np.cumsum(bucket_sizes.mean(axis=0))[probe_counts - 1]
+        n_distinct = -len(space) * np.expm1(-n_read / len(space))  # if entries were independent
+        n_functions = self.tables.functions.count
         return CalibrationTable(
-            ks, probes, lengths, *confidence(moments, n_queries, ks), n_met, prices, 0.0
+            ks=ks,
+            probe_counts=probe_counts,
+            candidate_counts=np.ones(1, np.int64),
+            recalls=recalls,
+            lower_bounds=lower_bounds,
+            n_scanned=n_read,
+            probe_costs=table_cost(space, n_functions, probe_counts, n_read, n_distinct),
+            candidate_cost=0.0,
         )
+
+    def _first_tables(
+        self, keys: NDArray[np.uint64], truth: NDArray[np.int64], n_rows: int
+    ) -> NDArray[np.int64]:
+        """For each true neighbour, the first table in which it has its query's key, or else none.
+
+        None is the number of tables.
+        """
+        first_tables = np.full(truth.shape, len(self.tables))
+        key_of_row = np.empty(n_rows, np.uint64)
+        for table in reversed(range(len(self.tables))):
+            entries = self.tables.entries[table]
+            key_of_row[entries.astype(np.uint32)] = entries >> KEY_SHIFT
+            first_tables[key_of_row[truth] == keys[:, table, None]] = table
+        return first_tables
 
     def extended(self, space: Space, first: int, workers: Workers) -> "TablesBackend":
         tables = self.tables.with_rows(space.rows, first, workers)

@@ -1,4 +1,8 @@
-"""The calibrated index of lines in many dimensions."""
+"""Lines in many dimensions: the IVF index with a ``LineEncoder``.
+
+Lines do not say where queries will come, so sample points on them stand in for rows: they train the
+projection and the centroids, and they calibrate. Recall must hold for each kind of sample point.
+"""
 
 import functools
 import math
@@ -7,13 +11,16 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._engine.calibration.backend import CalibratedBackend, ValidationSet
 from .._engine.calibration.table import CalibrationTable, SearchParams
+from .._engine.calibration.validation import FEWEST_QUERIES, ValidationSet
 from .._engine.core.results import Neighbors
 from .._engine.core.space import Space
 from .._engine.ivf.backend import IVFBackend
-from .._engine.ivf.build import Layout, scan_cost
+from .._engine.ivf.encoder import NewRows
+from .._engine.ivf.fit import BYTES_WHILE_ADDING, FINGERPRINT_BYTES, Layout, bytes_per_code
+from .._engine.ivf.index import IVFIndex
 from .._engine.ivf.kmeans import partition
+from .._engine.ivf.train import FEWEST_ROWS_PER_LIST, SAMPLE_PER_LIST, projection_sample_size
 from .._engine.metrics.metric import EUCLIDEAN, squared_lengths
 from .._engine.projection.tuning import fit_projection
 from .._engine.runtime.memory import require_memory
@@ -21,108 +28,130 @@ from .._engine.runtime.threads import Workers, chunks
 from .._engine.storage.records import SavedAs
 from .._engine.storage.rows import Rows
 from ._brute import LineBrute
-from ._encoder import LineLists, LineSearch
+from ._encoder import LineEncoder
 from ._sample_points import KINDS, sample_points
 from ._space import LineSpace
 
-_CELLS_PER_ROOT, _MAX_CELLS, _SAMPLE_PER_CELL = 2.0, 4096, 64
-_MAX_COPIES = 4
+# Fewer lists than for points, as adding a line compares it with every centroid.
+_LISTS_PER_ROOT = 2.0  # times the root of the lines
+_MAX_LISTS = 4096
+_MAX_ASSIGNMENTS = 4
 _MEMORY_SHARE = 0.85  # of anchors and directions as float32
-_TRIAL_SIZE = 600  # of each kind of station
-_LEAST_TAIL_WEIGHT = 0.2  # at none, a line along a dropped axis would lose its direction
-_TERRITORY = 1.5  # times the distance from the origin within which nearly all trial queries lie
+_N_HELD_OUT = 600  # for each kind of sample point
+_LINES_PER_HELD_OUT = 24  # at the least, so that most lines are left for training
+_LEAST_DISCARDED_WEIGHT = 0.2  # at 0, a line along a discarded axis would lose its direction
+# Calibration holds up to this multiple of the norm within which this share of its queries lie.
+_NORM_MARGIN = 1.5
+_NORM_QUANTILE = 0.98
+_VALUES_IN_CACHE = 2**16
+_VALUES_PER_TASK = 2**18
 
 
 class LineBackend(IVFBackend):
-    """Lines go on where cells end, so a query beyond ``territory`` is searched exactly."""
+    """Lines go on where the lists' regions end, so a query far out is searched exactly."""
 
-    twin_share = 1e-4  # a point on a line is at distance 0 only up to rounding
+    duplicate_share = 1e-4  # a point on a line is at distance 0 only up to rounding
 
-    search: LineSearch
-    territory: float = math.inf  # in the frame of the projection
+    max_query_norm: float = math.inf  # in the frame of the projection
 
-    saved_as = SavedAs("line_index", territory="territory")
+    saved_as = SavedAs("line_index", max_query_norm="territory")
 
     @classmethod
     def build(cls, space: LineSpace, rng: np.random.Generator, workers: Workers) -> "LineBackend":
-        shuffled, count = rng.permutation(len(space)), min(_TRIAL_SIZE, len(space) // 24)
-        held_out = [shuffled[shuffled % len(KINDS) == kind][:count] for kind in KINDS]
-        training = shuffled[~np.isin(shuffled, held_out)]
-        search = _empty_cells(space, training, rng, workers)
-        bytes_per_copy = 2.12 * (search.projection.width + 20)
-        affordable = int((_MEMORY_SHARE * 8 * space.row_size - 8) / bytes_per_copy)
-        n_copies = max(min(affordable, _MAX_COPIES, len(search.cells)), 1)
-        what, way_out = f"An index of {len(space):,} lines", "Use algorithm='brute'."
-        require_memory(n_copies * (bytes_per_copy + 32) * len(space), what, way_out)
-        homes = search.passes(space, 0, n_copies, workers)
-        index = cls(None, LineBrute(), search, math.inf)
-        if count < 8:
-            return index.replace(search=search.with_lines(space, 0, homes[:, :1], workers))
+        """Train, add and calibrate."""
+        shuffled = rng.permutation(len(space))
+        n_held_out = min(_N_HELD_OUT, len(space) // _LINES_PER_HELD_OUT)
+        held_out = [shuffled[shuffled % len(KINDS) == kind][:n_held_out] for kind in KINDS]
+        index = _train(space, shuffled[~np.isin(shuffled, held_out)], rng, workers)
+        backend = cls(calibration=None, exact=LineBrute(), index=index)
 
-        # Where routing cannot pay, one copy wins, and the calibration has every cell scanned.
-        trials = [index.trial_on_rows(space, ids, workers) for ids in held_out]
-        layouts = (Layout(search, homes[:, : 1 + n]) for n in range(n_copies))
-        best = min(layouts, key=lambda layout: max(scan_cost(layout, trial) for trial in trials))
-        index = index.replace(search=search.with_lines(space, 0, best.homes, workers))
-        indexes = [index.calibrated(space, trial, workers) for trial in trials]
-        tables: Any = [each.calibration for each in indexes]
-        return index.replace(
+        lines = NewRows(space)
+        n_assignments = _affordable_assignments(space, index)
+        widest = Layout(index, index.assign(lines, n_assignments, workers))
+        if n_held_out < FEWEST_QUERIES:
+            return backend.replace(index=widest.first(1).filled(lines, workers))
+        validation_sets = [backend.validation_set_at(space, ids, workers) for ids in held_out]
+        # Where routing cannot help, one assignment wins, and calibration has all lists scanned.
+        layouts = [widest.first(count) for count in range(1, n_assignments + 1)]
+        cheapest = min(layouts, key=lambda layout: max(map(layout.cost, validation_sets)))
+        backend = backend.replace(index=cheapest.filled(lines, workers))
+
+        by_kind = [backend.calibrated_on(space, each, workers) for each in validation_sets]
+        tables: Any = [each.calibration for each in by_kind]
+        return backend.replace(
             calibration=functools.reduce(CalibrationTable.no_better_than, tables),
-            territory=max(each.territory for each in indexes),
+            max_query_norm=max(each.max_query_norm for each in by_kind),
         )
 
     def queries_at(self, space: Any, ids: NDArray[np.int64]) -> Rows:
         return sample_points(space, ids)
 
-    def calibrated(self, space: Space, trial: ValidationSet, workers: Workers) -> "LineBackend":
-        usual = np.quantile(self._from_origin(trial.queries), 0.98)
-        return super().calibrated(space, trial, workers).replace(territory=_TERRITORY * usual)
+    def calibrated_on(
+        self, space: Space, validation: ValidationSet, workers: Workers
+    ) -> "LineBackend":
+        usual_norm = np.quantile(self._norms(validation.queries), _NORM_QUANTILE)
+        calibrated = super().calibrated_on(space, validation, workers)
+        return calibrated.replace(max_query_norm=_NORM_MARGIN * usual_norm)
 
-    def _from_origin(self, queries: Rows) -> NDArray[np.float64]:
-        frame, parts = self.search.projection.frame, chunks(len(queries), 2**16 // queries.shape[1])
+    def search(
+        self, space: Space, queries: Rows, k: int, params: SearchParams, workers: Workers
+    ) -> Neighbors:
+        """Queries that lie far out are left empty, for the caller to answer exactly."""
+        found = super().search(space, queries, k, params, workers)
+        is_far_out = self._norms(queries) > self.max_query_norm
+        found.distances[is_far_out] = np.inf
+        found.ids[is_far_out] = -1
+        return found
+
+    def _norms(self, queries: Rows) -> NDArray[np.float64]:
+        frame = self.index.encoder.projection.frame
+        parts = chunks(len(queries), _VALUES_IN_CACHE // queries.shape[1])
         squares = [squared_lengths(frame.apply(queries[part])) for part in parts]
         return np.sqrt(np.concatenate(squares, dtype=np.float64))
 
-    def approximate(
-        self, space: Space, queries: Rows, k: int, effort: SearchParams, workers: Workers
-    ) -> Neighbors:
-        found = super().approximate(space, queries, k, effort, workers)
-        outside = self._from_origin(queries) > self.territory
-        found.distances[outside], found.ids[outside] = np.inf, -1
-        return found
-
-    def extended(self, space: Any, first: int, workers: Workers) -> "LineBackend":
-        homes = self.search.passes(space, first, self.search.n_copies, workers)
-        search = self.search.with_lines(space, first, homes, workers)
-        return CalibratedBackend.extended(self, space, first, workers).replace(search=search)
-
     def check_against(self, space: Space) -> None:
         super().check_against(space)
-        self.require(isinstance(self.search.cells, LineLists), "the cells hold no lines")
+        self.require(isinstance(self.index.encoder, LineEncoder), "the lists hold no lines")
 
 
-def _empty_cells(
-    space: LineSpace, training: NDArray[np.int64], rng: np.random.Generator, workers: Workers
-) -> LineSearch:
-    """A projection and k-means cells for the stations of these lines."""
+def _train(
+    space: LineSpace, training_ids: NDArray[np.int64], rng: np.random.Generator, workers: Workers
+) -> IVFIndex:
+    """An empty index, with a projection and k-means lists for the sample points of these lines."""
     n_lines, width = space.rows.shape
-    n_cells = max(min(round(_CELLS_PER_ROOT * math.sqrt(n_lines)), n_lines // 64, _MAX_CELLS), 1)
+    balanced = round(_LISTS_PER_ROOT * math.sqrt(n_lines))
+    n_lists = max(min(balanced, n_lines // FEWEST_ROWS_PER_LIST, _MAX_LISTS), 1)
 
-    def stations_of(ids: NDArray[np.int64]) -> NDArray[Any]:
-        parts = chunks(len(ids), 2**18 // width)
+    def points_on(ids: NDArray[np.int64]) -> NDArray[Any]:
+        parts = chunks(len(ids), _VALUES_PER_TASK // width)
         return np.vstack(workers.map(lambda part: sample_points(space, ids[part]), parts))
 
-    sample = Space.of(stations_of(training[: min(2**24 // width + 256, 50_000)]), EUCLIDEAN, True)
+    points = points_on(training_ids[: projection_sample_size(width)])
+    sample = Space.of(points, EUCLIDEAN, compiled=True)
     order = np.arange(len(sample))
     projection, weight = fit_projection(sample, order, n_lines, None, False, rng, workers)
-    weight, rest = (
-        max(weight, _LEAST_TAIL_WEIGHT),
-        training[len(sample) : _SAMPLE_PER_CELL * n_cells],
+    encoder = LineEncoder(projection, max(weight, _LEAST_DISCARDED_WEIGHT))
+
+    # k-means may want more points than that sample has. They are kept only as projected vectors.
+    more_ids = training_ids[len(sample) : SAMPLE_PER_LIST * n_lists]
+    projected = [projection.in_chunks(sample.rows, order, workers)]
+    for part in chunks(len(more_ids), len(sample)):
+        projected.append(projection(points_on(more_ids[part])))
+    vectors = np.concatenate([each.vectors for each in projected])
+    penalties = encoder.discarded_weight * np.concatenate([each.discarded for each in projected])
+    centroids, quantizer = partition(vectors, penalties, n_lists, workers)
+    return IVFIndex.empty(encoder, quantizer, centroids)
+
+
+def _affordable_assignments(space: LineSpace, index: IVFIndex) -> int:
+    """The most lists per line within the share of memory, or else 1. Raises if that cannot fit."""
+    per_assignment = 2 * bytes_per_code(index.lists.width)  # a point and a direction
+    per_line = 2 * np.dtype(np.float32).itemsize * space.row_size
+    affordable = int((_MEMORY_SHARE * per_line - FINGERPRINT_BYTES) / per_assignment)
+    n_assignments = max(min(affordable, _MAX_ASSIGNMENTS, index.n_lists), 1)
+    require_memory(
+        n_assignments * (per_assignment + BYTES_WHILE_ADDING) * len(space),
+        f"An index of {len(space):,} lines",
+        "Use algorithm='brute'.",
     )
-    images = [projection.in_chunks(sample.rows, order, workers)]
-    images += [projection(stations_of(rest[part])) for part in chunks(len(rest), len(sample))]
-    points, tails, _ = map(np.concatenate, zip(*images, strict=True))
-    centres, router = partition(points, weight * tails, n_cells, workers)
-    return LineSearch(
-        projection, router, LineLists.empty(centres), 1, weight, np.zeros(0, np.uint64)
-    )
+    return n_assignments

@@ -1,4 +1,4 @@
-"""The estimator."""
+"""The estimator: an IVF index with k-means lists, over a projection of the rows."""
 
 from collections.abc import Callable
 from typing import Any, ClassVar
@@ -13,7 +13,8 @@ from .._engine.core.backend import Backend
 from .._engine.core.space import Space
 from .._engine.exact.brute import Brute
 from .._engine.ivf.backend import IVFBackend
-from .._engine.ivf.build import CellBuilder, kmeans_layouts
+from .._engine.ivf.fit import add_and_calibrate, kmeans_layouts
+from .._engine.ivf.train import train_encoder
 from .._engine.projection.projection import MAX_COMPONENTS
 from .._engine.runtime.threads import Workers
 from ._paper.grid import Grid
@@ -27,10 +28,11 @@ class SlackProjectionNeighbors(PointNeighbors):
     """Nearest neighbours of dense rows, at the recall that you state.
 
     A drop-in for :class:`~sklearn.neighbors.NearestNeighbors` and
-    :class:`~sklearn.neighbors.KNeighborsTransformer`. Rows are projected to few dimensions, where
-    a true neighbour need only be among the ``n_candidates`` nearest; those are then measured
-    exactly. Only the choice of neighbours is approximate, never a distance. Recall is calibrated
-    on held-out rows, not proven: it holds on average for queries like the fitted rows.
+    :class:`~sklearn.neighbors.KNeighborsTransformer`. Rows are projected to few dimensions and kept
+    as byte codes in an IVF index. There a true neighbour need only be among the ``n_candidates``
+    nearest, which are then reranked by their true distance. Only the choice of neighbours is
+    approximate, never a distance. Recall is calibrated on held-out rows, not proven: it holds on
+    average for queries like the fitted rows.
 
     Parameters
     ----------
@@ -49,7 +51,7 @@ class SlackProjectionNeighbors(PointNeighbors):
     metric_params : dict, default=None
         Further arguments of the metric.
     algorithm : str, default="auto"
-        ``"auto"`` uses the index where it pays, and an exact method for data that is small, has
+        ``"auto"`` uses the index where it wins, and an exact method for data that is small, has
         few columns or no structure. ``"index"`` forces the index. ``"brute"``, ``"kd_tree"`` and
         ``"ball_tree"`` are exact. ``"projected_tree"``, ``"grid"`` and ``"net_grid"`` are the
         structures of [1]_: slower than the index, but with a guarantee (see :doc:`/papers`).
@@ -82,7 +84,8 @@ class SlackProjectionNeighbors(PointNeighbors):
     algorithm_ : str
         ``"index"``, the structure that was asked for, or the exact method that was chosen.
     recall_ : float
-        The recall measured for ``n_neighbors`` at the effort chosen. 1.0 for exact search.
+        The recall measured for ``n_neighbors`` with the chosen search parameters. 1.0 for exact
+        search.
     n_components_ : int or None
         The dimensions projected to. None for exact search.
     effective_metric_ : str or callable
@@ -173,16 +176,18 @@ class SlackProjectionNeighbors(PointNeighbors):
     def _build_index(
         self, space: Space, rng: np.random.Generator, workers: Workers
     ) -> tuple[Space, Backend]:
-        n_components, eps = self._number("n_components"), float(self.eps)
+        n_components = self._number("n_components")
+        eps = float(self.eps)
         if self.algorithm == "projected_tree":
             return space, ProjectedTree.build(space, eps, n_components, int(self.leaf_size), rng)
-        if self.algorithm in _CONSTRUCTIONS:
-            kind = Grid if self.algorithm == "grid" else NetGrid
-            return space, kind.build(space, eps, n_components, rng, workers)
-        builder = CellBuilder(
-            space, Brute(), n_components, self.projection == "random", rng, workers
-        )
-        return builder.finish(IVFBackend, kmeans_layouts(builder))
+        if self.algorithm == "grid":
+            return space, Grid.build(space, eps, n_components, rng, workers)
+        if self.algorithm == "net_grid":
+            return space, NetGrid.build(space, eps, n_components, rng, workers)
+        at_random = self.projection == "random"
+        sample = train_encoder(space, rng, workers, n_components, at_random)
+        layouts = kmeans_layouts(sample, workers)
+        return add_and_calibrate(IVFBackend, space, Brute(), sample, layouts, workers)
 
     def _fixed_candidates(self) -> int | None:
         return self._number("n_candidates")

@@ -141,8 +141,8 @@ def test_a_partial_fit_that_fails_midway_changes_nothing(structure, monkeypatch)
 
     queries, model = corpus_of("euclidean", "dense").queries, copy.deepcopy(shared(structure))
     with monkeypatch.context() as patch:
-        for owner in (IVFIndex, HashTables):
-            patch.setattr(owner, "with_rows", fail)
+        patch.setattr(IVFIndex, "add", fail)
+        patch.setattr(HashTables, "with_rows", fail)
         with pytest.raises(MemoryError):
             model.partial_fit(queries)
     assert model.n_samples_fit_ == N_ROWS

@@ -58,7 +58,7 @@ def test_bits_and_tables_are_obeyed(structure, corpus):
 def test_more_bits_make_more_vertices(structure, corpus):
     for n_bits in (2, 5):
         model = make(structure, n_bits=n_bits, n_tables=1).fit(corpus.X)
-        assert 2 ** (n_bits - 1) < len(model._model.backend.search.cells) <= 2**n_bits
+        assert 2 ** (n_bits - 1) < model._model.backend.index.n_lists <= 2**n_bits
 
 
 def test_longer_keys_meet_fewer_rows_and_more_tables_find_more(measured):

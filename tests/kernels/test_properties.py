@@ -7,7 +7,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.spatial.distance import cdist
 
 from skprox._engine.core.space import Space
-from skprox._engine.ivf.lists import InvertedLists, scan_below, scan_best
+from skprox._engine.ivf.lists import InvertedLists
+from skprox._engine.ivf.scanner import EVERY_QUERY, RangeScanner, Route, TopKScanner
 from skprox._engine.metrics.metric import Metric
 from skprox._engine.runtime.memory import frozen
 from skprox._kernels import selection
@@ -27,58 +28,62 @@ def awkward_points(rng, count, width, scale):
     return (points * scale * 10 ** rng.uniform(-2, 0, (count, 1))).astype(np.float32)
 
 
-def in_cells(rng, points, n_cells):
-    origins = points[rng.integers(len(points), size=n_cells)]
-    origins[0] = 0
-    homes = rng.integers(n_cells, size=len(points), dtype=np.int32)
-    return InvertedLists.of(points, origins, homes, 0), homes
+def in_lists(rng, points, n_lists):
+    centroids = points[rng.integers(len(points), size=n_lists)]
+    centroids[0] = 0
+    labels = rng.integers(n_lists, size=len(points), dtype=np.int32)
+    return InvertedLists.of(points, centroids, labels, 0), labels
 
 
 @examples
 @given(generators, widths, scales)
 def test_codes_are_short_enough_and_faithful(rng, width, scale):
     points = awkward_points(rng, 32, width, scale)
-    cells, _ = in_cells(rng, points, 1)
-    words = np.ascontiguousarray(cells.codes.transpose(0, 2, 1)).reshape(32, -1)
+    lists, _ = in_lists(rng, points, 1)
+    words = np.ascontiguousarray(lists.codes.transpose(0, 2, 1)).reshape(32, -1)
     codes = words.view(np.int8)[:, :width].astype(np.int64)
     halves = codes.reshape(32, -1, 2, 2)
     assert (halves**2).sum(axis=(1, 3)).max() < 2**15
     assert_array_equal(words.view(np.int16)[:, -2:], halves.sum(axis=(1, 3)))
-    assert np.abs(codes - points / cells.steps[:, None].astype(float)).max() <= 0.501
+    assert np.abs(codes - points / lists.steps[:, None].astype(float)).max() <= 0.501
 
 
 @examples
 @given(generators, widths, scales, st.integers(1, 400), st.integers(1, 9), st.integers(1, 4))
-def test_scan_below_misses_nothing(rng, width, scale, n_points, n_queries, n_cells):
+def test_scan_below_misses_nothing(rng, width, scale, n_points, n_queries, n_lists):
     points = awkward_points(rng, n_points, width, scale)
     queries = awkward_points(rng, n_queries, width, scale)
     queries[::2] = points[rng.integers(n_points, size=len(queries[::2]))]
-    cells, homes = in_cells(rng, points, n_cells)
+    lists, labels = in_lists(rng, points, n_lists)
     distances = cdist(queries, points)
     ranks = rng.integers(min(n_points, 8), size=n_queries)
     lengths = np.sort(distances)[np.arange(n_queries), ranks]
-    visited, found = rng.random((n_cells, n_queries)) < 0.8, np.zeros(distances.shape, bool)
-    for owners, ids in scan_below(cells.plain, queries, visited, lengths):
+    is_probed, found = rng.random((n_lists, n_queries)) < 0.8, np.zeros(distances.shape, bool)
+    probes = np.where(is_probed.T, np.arange(n_lists, dtype=np.int32), -1)
+    for owners, ids in RangeScanner(lists.plain, lengths).scan(
+        queries, [Route(EVERY_QUERY, probes)]
+    ):
         found[owners, ids] = True
-    assert found[(distances <= lengths[:, None]) & visited[homes].T].all()
-    assert not found[~visited[homes].T].any()
+    assert found[(distances <= lengths[:, None]) & is_probed[labels].T].all()
+    assert not found[~is_probed[labels].T].any()
 
 
 @examples
 @given(generators, st.integers(1, 700), st.integers(1, 9), st.integers(1, 80), st.integers(1, 300))
-def test_scan_best_keeps_the_best_of_the_probed_cells(rng, n_points, n_queries, keep, n_levels):
+def test_scan_best_keeps_the_best_of_the_probed_lists(rng, n_points, n_queries, keep, n_levels):
     # Points on one axis have exact codes, so scores rank as distances do, with many ties.
     points, queries = (np.zeros((count, 16), np.float32) for count in (n_points, n_queries))
     points[:, 5] = rng.integers(n_levels, size=n_points)
     queries[:, 5] = rng.integers(n_levels, size=n_queries)
-    cells, homes = in_cells(rng, points, 4)
+    lists, labels = in_lists(rng, points, 4)
     probes = np.array([rng.permutation(5)[:3] - 1 for _ in queries], np.int32)
-    best = scan_best(cells.ranking, queries, probes, keep, in_order=True)
+    scanner = TopKScanner(lists.penalised, n_queries, keep)
+    best = scanner.scan(queries, [Route(EVERY_QUERY, probes)]).best(in_order=True)
     for distances, probed, ids in zip(cdist(queries, points), probes, best, strict=True):
-        met = np.flatnonzero(np.isin(homes, probed))
-        count = min(keep, len(met))
-        assert len(np.intersect1d(ids, met)) == count
-        assert_array_equal(distances[ids[:count]], np.sort(distances[met])[:count])
+        scanned = np.flatnonzero(np.isin(labels, probed))
+        count = min(keep, len(scanned))
+        assert len(np.intersect1d(ids, scanned)) == count
+        assert_array_equal(distances[ids[:count]], np.sort(distances[scanned])[:count])
         assert (ids[count:] == -1).all()
 
 
@@ -89,12 +94,12 @@ def test_scan_best_keeps_the_best_of_the_probed_cells(rng, n_points, n_queries, 
     st.integers(1, 2),
     st.sampled_from([1, 3, 50, selection.INFINITY]),
 )
-def test_harvest_keeps_the_best_distinct_ids(rng, keep, n_copies, n_levels):
+def test_extract_best_keeps_the_best_distinct_ids(rng, keep, n_assignments, n_levels):
     scores = rng.integers(n_levels, size=(5, 160), dtype=np.int32)
-    ids = np.array([rng.permutation(160) // n_copies for _ in scores], np.int32)
+    ids = np.array([rng.permutation(160) // n_assignments for _ in scores], np.int32)
     counts, out = rng.integers(145, size=5), np.empty((5, keep), np.int32)
     lists = selection.Shortlists(scores.copy(), ids.copy(), counts.copy(), np.zeros(5, np.int32))
-    selection.extract_best(lists, keep, n_copies, np.full(512, -1, np.int32), out)
+    selection.extract_best(lists, keep, n_assignments, np.full(512, -1, np.int32), out)
     for query, count in enumerate(counts):
         least = np.full(160, np.inf)
         np.minimum.at(least, ids[query, :count], scores[query, :count])

@@ -32,8 +32,9 @@ def case(extent):
 
 
 def share_scanned(model):
-    index = model._model.backend
-    return index.effort(model._model.space, 10, model._request()).n_probes / len(index.search.cells)
+    backend = model._model.backend
+    params = backend.params_for(model._model.space, 10, model._request())
+    return params.n_probes / backend.index.n_lists
 
 
 @pytest.mark.parametrize("extent", ["line", "segment"])

@@ -105,13 +105,13 @@ def test_centres_in_cells(recall, monkeypatch):
 
     def record(self, subset, ids):
         effort = choose(self, subset, ids)
-        if subset.router:
+        if subset.n_lists > 1:
             efforts.append(effort)
         return effort
 
     monkeypatch.setattr(greedy_net.GreedyNet, "_sufficient_effort", record)
-    monkeypatch.setattr(quantized, "_PAIRS_WORTH_CELLS", 0)
-    monkeypatch.setattr(quantized, "_FEWEST_IN_CELLS", 1500)
+    monkeypatch.setattr(quantized, "_PAIRS_WORTH_LISTS", 0)
+    monkeypatch.setattr(quantized, "_FEWEST_IN_LISTS", 1500)
     X = structured(8000, n_features=24)
     net = ApproxRNet(2.5, eps=0.02, recall=recall, random_state=0).fit(X)
     assert efforts, "no subset was split into cells"

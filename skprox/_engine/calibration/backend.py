@@ -1,56 +1,68 @@
-"""What every calibrated index shares: from a recall to an answer, with masks and fallbacks."""
+"""What every calibrated index shares: from a recall to an answer, with an exact fallback."""
 
+import functools
 import math
-from typing import Any, ClassVar, NamedTuple, TypeVar
+from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ..core.backend import Backend, Request
-from ..core.results import Neighbors, PairBudget, Pairs
+from ..core.results import Neighbors, Pairs
 from ..core.space import Space
-from ..runtime.threads import Workers, chunks
+from ..runtime.threads import Workers
 from ..storage.records import SavedAs
 from ..storage.rows import Rows, take
+from .balls import KnnSearch, balls_by_growing_k
+from .filtering import overfetch_depth, post_filtered
 from .table import CalibrationTable, SearchParams
+from .validation import MAX_DUPLICATES, MAX_K, ValidationSet, without_own_rows
 
 Self = TypeVar("Self", bound="CalibratedBackend")
 
-K_MAX = 112  # of the calibration table
-_FIRST_BALL = 12  # neighbours that a radius query first asks for
-_MAX_TWINS = 16  # that are dropped from a fitted row's neighbours
+_WORTH_AN_INDEX = 0.8  # the most that its query may cost, as a share of a scan's
+_STANDARD_ERRORS = 2.5  # by which recall must miss its target to count as having fallen short
+_FIRST_LOOK = SearchParams(n_probes=1, n_candidates=2)  # often enough to find any one near row
 
 
-def held_out_count(space: Space) -> int:
-    """Rows that calibrate, and so must not shape an index. Fewer where exact search is dear."""
-    count = min(1500 if space.metric.is_euclidean or space.is_sparse else 750, len(space) // 8)
-    return count if count >= 8 else 0
+class _LastLookup:
+    """A cache of one look-up. Key and value change together, so threads need no lock."""
 
-
-class ValidationSet(NamedTuple):
-    """Queries with their exact neighbours."""
-
-    queries: Rows
-    truth: NDArray[np.int64]  # (queries, k): what a search should find
-    ignored: NDArray[np.int64]  # (queries, any): rows that count as absent, or -1
+    entry: tuple[Any, SearchParams | None] = None, None
 
 
 class CalibratedBackend(Backend):
-    """Subclasses search at a given effort, and tabulate that against exact search."""
+    """An approximate index that has measured its own recall.
+
+    A subclass gives ``search``, at given parameters, and ``sweep_recall``, which measures that.
+    This class picks the parameters for each call, and leaves to ``exact`` whatever they cannot
+    answer, or only at a higher cost.
+    """
 
     algorithm = "index"
-    twin_share: ClassVar[float] = 0.0  # of a far neighbour's distance, below which rows are twins
+    # Rows are duplicates if they are within this share of a far neighbour's distance.
+    duplicate_share: ClassVar[float] = 0.0
 
     calibration: CalibrationTable | None  # without one, every search is exact
     exact: Backend
 
     saved_as = SavedAs(calibration="calibration", exact="exact")
 
-    def approximate(
-        self, space: Space, queries: Rows, k: int, effort: SearchParams, workers: Workers
+    # For subclasses to give.
+
+    def search(
+        self, space: Space, queries: Rows, k: int, params: SearchParams, workers: Workers
     ) -> Neighbors:
-        """The best ``k`` rows met at this effort. May leave places empty."""
+        """The best ``k`` rows that these parameters find. Places that stay empty hold -1."""
         raise NotImplementedError
+
+    def sweep_recall(
+        self, space: Space, validation: ValidationSet, workers: Workers
+    ) -> CalibrationTable:
+        """The recall of ``search`` on these queries, for a grid of k and of parameters."""
+        raise NotImplementedError
+
+    # For subclasses to change.
 
     def exact_nearest(self, space: Space, queries: Rows, k: int, request: Request) -> Neighbors:
         return self.exact.nearest(space, queries, k, request)
@@ -58,173 +70,158 @@ class CalibratedBackend(Backend):
     def exact_cost(self, space: Space, k: int, n_allowed: int) -> float:
         return self.exact.cost(space, n_allowed)
 
-    def fixed_effort(
+    def params_for_count(
         self, table: CalibrationTable, space: Space, k: int, count: int
     ) -> SearchParams:
-        """The effort for a number of candidates that the user has set."""
+        """The parameters for a number of candidates that the user has set."""
         return table.with_candidates(k, count)
-
-    def tabulate(self, space: Space, trial: ValidationSet, workers: Workers) -> CalibrationTable:
-        raise NotImplementedError
-
-    def trial(self, space: Space, queries: Rows, workers: Workers) -> ValidationSet:
-        k = min(K_MAX, space.n_alive)
-        truth = self.exact_nearest(space, queries, k, Request(workers)).ids
-        return ValidationSet(queries, truth, truth[:, :0])
 
     def queries_at(self, space: Space, ids: NDArray[np.int64]) -> Rows:
         """Queries at distance 0 from these fitted rows."""
         return space.rows[ids]
 
-    def trial_on_rows(
-        self, space: Space, ids: NDArray[np.int64], workers: Workers
-    ) -> ValidationSet:
-        """Fitted rows as queries. Each ignores itself and its twins, as a new query has none."""
-        queries, depth = self.queries_at(space, ids), min(K_MAX + _MAX_TWINS, space.n_alive)
-        distances, found = self.exact_nearest(space, queries, depth, Request(workers))
-        n_spare = min(_MAX_TWINS, depth // 2)
-        is_zero = distances <= self.twin_share * np.nan_to_num(distances[:, -1:])
-        is_twin = is_zero[:, :n_spare] | (found[:, :n_spare] == ids[:, None])
-        is_twin = np.logical_or.accumulate(is_twin[:, ::-1], axis=1)[:, ::-1]
-        columns = is_twin.sum(axis=1, keepdims=True) + np.arange(depth - n_spare)
-        ignored = np.where(is_twin, found[:, :n_spare], -1)
-        # A row in a crowd of twins is an easy query, and would hide the losses of the others.
-        kept = np.flatnonzero(~is_zero[:, n_spare])
-        kept = kept if len(kept) >= min(len(ids), 64) else np.arange(len(ids))
-        truth = np.take_along_axis(found, columns, axis=1)
-        return ValidationSet(take(queries, kept), truth[kept], ignored[kept])
+    # Choosing the parameters.
 
-    def calibrated(self: Self, space: Space, trial: ValidationSet, workers: Workers) -> Self:
-        return self.replace(calibration=self.tabulate(space, trial, workers))
-
-    def calibrate(self: Self, space: Space, queries: Rows, workers: Workers) -> Self:
-        return self.calibrated(space, self.trial(space, queries, workers), workers)
-
-    def also_calibrate(self: Self, space: Space, ids: NDArray[np.int64], workers: Workers) -> Self:
-        assert self.calibration is not None
-        table = self.tabulate(space, self.trial_on_rows(space, ids, workers), workers)
-        return self.replace(calibration=table.no_better_than(self.calibration))
-
-    @staticmethod
-    def as_calibrated(space: Space, k: int) -> int:
-        """The k that reaches as far among all rows as this one does among those not removed."""
-        return k if space.alive is None else round(k * len(space) / max(space.n_alive, 1))
-
-    def effort(self, space: Space, k: int, request: Request) -> SearchParams | None:
-        """The effort for an unmasked query, or None for exact search."""
+    def params_for(self, space: Space, k: int, request: Request) -> SearchParams | None:
+        """The parameters of a query without a mask, or None if it is to be exact."""
         if self.calibration is None or request.is_exact:
             return None
         if request.n_candidates is not None:
             if request.n_candidates >= space.n_alive:
                 return None
-            return self.fixed_effort(self.calibration, space, k, request.n_candidates)
-        effort = self.calibration.cheapest(self.as_calibrated(space, k), request.recall)
-        if effort is None or effort.n_candidates >= space.n_alive:
+            return self.params_for_count(self.calibration, space, k, request.n_candidates)
+        params = self.calibration.cheapest(k_before_removals(space, k), request.recall)
+        if params is None or params.n_candidates >= space.n_alive:
             return None
-        is_slower = request.may_leave_index and effort.cost > self.exact_cost(space, k, len(space))
-        return None if is_slower else effort
+        if request.may_leave_index and params.cost > self.exact_cost(space, k, len(space)):
+            return None
+        return params
 
-    def _remembered_effort(self, space: Space, k: int, request: Request) -> SearchParams | None:
-        """``effort``, which costs as much as a single query, kept from the last call."""
-        key, last = (space, k, request[1:]), vars(self).get("_last_effort")
-        if last is None or last[0] != key:
-            last = vars(self)["_last_effort"] = key, self.effort(space, k, request)
-        return last[1]
+    @functools.cached_property
+    def _last_lookup(self) -> _LastLookup:
+        return _LastLookup()
+
+    def _cached_params_for(self, space: Space, k: int, request: Request) -> SearchParams | None:
+        """``params_for`` takes as long as a single query, so its last answer is cached."""
+        key = space, k, request.recall, request.n_candidates, request.may_leave_index
+        last_key, params = self._last_lookup.entry
+        if key != last_key:
+            params = self.params_for(space, k, request)
+            self._last_lookup.entry = key, params
+        return params
 
     def expected_recall(self, space: Space, k: int, request: Request) -> float:
-        effort = self.effort(space, k, request)
-        return 1.0 if effort is None else effort.recall
+        params = self.params_for(space, k, request)
+        return 1.0 if params is None else params.recall
 
     def beats_scan(self, space: Space, k: int, request: Request) -> bool:
-        """Whether the index, searched exactly if need be, is quicker than having none."""
-        effort = self.effort(space, k, request)
-        cost = self.exact_cost(space, k, len(space)) if effort is None else effort.cost
-        return cost < 0.8 * self.exact.cost(space, len(space))
+        params = self.params_for(space, k, request)
+        cost = self.exact_cost(space, k, len(space)) if params is None else params.cost
+        return cost < _WORTH_AN_INDEX * self.exact.cost(space, len(space))
 
-    def falls_short(self, space: Space, ids: NDArray[np.int64], k: int, request: Request) -> bool:
-        """Whether recall around these fitted rows is below the request's, beyond doubt."""
-        effort = self.effort(space, k, request)
-        if effort is None or k >= space.n_alive or not len(ids):
-            return False
-        queries = self.queries_at(space, ids)
-        effort = effort._replace(n_candidates=effort.n_candidates + 1)
-        found = self.approximate(space, queries, k + 1, effort, request.workers).distances
-        exact = self.exact_nearest(space, queries, k + 1, request).distances
-        recalls = np.mean(found[:, 1:] <= exact[:, -1:], axis=1)  # a row finds itself first
-        return bool(recalls.mean() + 2.5 * recalls.std() / math.sqrt(len(ids)) < request.recall)
+    # Queries.
 
     def nearest(self, space: Space, queries: Rows, k: int, request: Request) -> Neighbors:
         if request.mask is not None:
-            found = self._filtered(space, queries, k, request.mask, request)
-        elif effort := self._remembered_effort(space, k, request):
-            found = self.approximate(space, queries, k, effort, request.workers)
+            found = self._search_filtered(space, queries, k, request.mask, request)
+        elif params := self._cached_params_for(space, k, request):
+            found = self.search(space, queries, k, params, request.workers)
         else:
             found = None
         if found is None:
             return self.exact_nearest(space, queries, k, request)
-        if -1 in found.ids[:, -1].tolist():
+        if -1 in found.ids[:, -1].tolist():  # for one query, quicker than any NumPy reduction
             short = np.flatnonzero(found.ids[:, -1] < 0)
             found.put(short, self.exact_nearest(space, take(queries, short), k, request))
         return found
 
-    def _filtered(
+    def _search_filtered(
         self, space: Space, queries: Rows, k: int, mask: NDArray[np.bool_], request: Request
     ) -> Neighbors | None:
-        """Search all rows for more neighbours, and keep those of the mask.
-
-        The calibration then holds whatever the mask looks like. A query that ends up with too few
-        is left empty, and None means that exact search is cheaper for all.
-        """
+        """The nearest rows of the mask, or None if exact search among those is cheaper."""
         n_allowed = int(np.count_nonzero(mask))
-        share = n_allowed / space.n_alive
-        depth = math.ceil((k + (3 * math.sqrt(k) + 2) * math.sqrt(1 - share)) / share)
-        effort = self.effort(space, depth, request) if depth <= space.n_alive else None
-        if effort is None or (share < 1 and effort.cost > self.exact_cost(space, k, n_allowed)):
+        depth = overfetch_depth(k, kept_share=n_allowed / space.n_alive)
+        params = self.params_for(space, depth, request) if depth <= space.n_alive else None
+        if params is None:
             return None
-        result, n_queries = Neighbors.empty(queries.shape[0], k), queries.shape[0]
-        for start in range(0, n_queries, size := 2**22 // depth + 1):
-            part = slice(start, start + size)
-            distances, ids = self.approximate(space, queries[part], depth, effort, request.workers)
-            ids[~mask[ids]] = -1
-            order = np.argsort(ids < 0, axis=1, kind="stable")[:, :k]
-            result.put(part, Neighbors(distances, ids).in_order(order))
-        return result
+        if n_allowed < space.n_alive and params.cost > self.exact_cost(space, k, n_allowed):
+            return None
+        fetch = self._knn_search(space, depth, params, request.workers)
+        return post_filtered(fetch, depth, queries, k, mask)
+
+    def _knn_search(
+        self, space: Space, k: int, params: SearchParams, workers: Workers
+    ) -> KnnSearch:
+        return lambda queries: self.search(space, queries, k, params, workers)
 
     def any_within(
         self, space: Space, queries: Rows, radii: NDArray[Any], request: Request
     ) -> Neighbors:
         if request.mask is not None:
             return self.nearest(space, queries, 1, request)
-        found = self.approximate(space, queries, 1, SearchParams(1, 2), request.workers)
+        found = self.search(space, queries, 1, _FIRST_LOOK, request.workers)
         unsettled = np.flatnonzero((found.distances[:, 0] > radii) | (found.ids[:, 0] < 0))
         if len(unsettled):
             found.put(unsettled, self.nearest(space, take(queries, unsettled), 1, request))
         return found
 
     def within(self, space: Space, queries: Rows, radii: NDArray[Any], request: Request) -> Pairs:
-        """Ask for ever more neighbours, until the furthest lies outside the radius."""
-        budget, found, k = PairBudget(), [], _FIRST_BALL
-        unsettled = np.arange(len(radii))
-        while len(unsettled) and request.mask is None and k < space.n_alive:
-            effort, overfull = self.effort(space, k, request._replace(n_candidates=None)), []
-            if effort is None:
-                break
-            for part in chunks(len(unsettled), 2**22 // k):
-                owners = unsettled[part]
-                distances, ids = self.approximate(
-                    space, take(queries, owners), k, effort, request.workers
-                )
-                # Half the list must be spare, as its far end is found less surely than the mean.
-                is_full = distances[:, k // 2] <= radii[owners]
-                inside = (distances <= radii[owners, None]) & ~is_full[:, None] & (ids >= 0)
-                found.append(Pairs(owners[np.nonzero(inside)[0]], ids[inside], distances[inside]))
-                budget.spend(len(found[-1].ids))
-                overfull.append(owners[is_full | (ids[:, 0] < 0)])
-            unsettled, k = np.concatenate(overfull), 4 * k
+        def search_for(k: int) -> KnnSearch | None:
+            if request.mask is not None or k >= space.n_alive:
+                return None
+            params = self.params_for(space, k, request._replace(n_candidates=None))
+            return None if params is None else self._knn_search(space, k, params, request.workers)
+
+        found, unsettled = balls_by_growing_k(search_for, queries, radii)
         if len(unsettled):
             rest = self.exact.within(space, take(queries, unsettled), radii[unsettled], request)
             found.append(rest.owned_by(unsettled))
         return Pairs.join(found).by_id()
+
+    # Calibration.
+
+    def validation_set(self, space: Space, queries: Rows, workers: Workers) -> ValidationSet:
+        """New queries with their exact neighbours."""
+        truth = self.exact_nearest(space, queries, min(MAX_K, space.n_alive), Request(workers)).ids
+        return ValidationSet(queries, truth, hidden=truth[:, :0])
+
+    def validation_set_at(
+        self, space: Space, ids: NDArray[np.int64], workers: Workers
+    ) -> ValidationSet:
+        """Fitted rows as queries, with their exact neighbours other than themselves."""
+        queries = self.queries_at(space, ids)
+        depth = min(MAX_K + MAX_DUPLICATES, space.n_alive)
+        exact = self.exact_nearest(space, queries, depth, Request(workers))
+        return without_own_rows(queries, ids, exact, self.duplicate_share)
+
+    def calibrated_on(
+        self: Self, space: Space, validation: ValidationSet, workers: Workers
+    ) -> Self:
+        """With a new calibration table, measured on these queries."""
+        return self.replace(calibration=self.sweep_recall(space, validation, workers))
+
+    def calibrate(self: Self, space: Space, queries: Rows, workers: Workers) -> Self:
+        return self.calibrated_on(space, self.validation_set(space, queries, workers), workers)
+
+    def also_calibrate(self: Self, space: Space, ids: NDArray[np.int64], workers: Workers) -> Self:
+        assert self.calibration is not None, "without one, recall cannot have fallen short"
+        table = self.sweep_recall(space, self.validation_set_at(space, ids, workers), workers)
+        return self.replace(calibration=table.no_better_than(self.calibration))
+
+    def falls_short(self, space: Space, ids: NDArray[np.int64], k: int, request: Request) -> bool:
+        params = self.params_for(space, k, request)
+        if params is None or k >= space.n_alive or not len(ids):
+            return False
+        # Each row finds itself first, so it gets one more neighbour and one more candidate.
+        queries = self.queries_at(space, ids)
+        params = params._replace(n_candidates=params.n_candidates + 1)
+        found = self.search(space, queries, k + 1, params, request.workers).distances
+        exact = self.exact_nearest(space, queries, k + 1, request).distances
+        recalls = np.mean(found[:, 1:] <= exact[:, -1:], axis=1)
+        margin = _STANDARD_ERRORS * recalls.std() / math.sqrt(len(ids))
+        return bool(recalls.mean() + margin < request.recall)
+
+    # Updates.
 
     def extended(self: Self, space: Space, first: int, workers: Workers) -> Self:
         return self.replace(exact=self.exact.extended(space, first, workers))
@@ -235,3 +232,11 @@ class CalibratedBackend(Backend):
     def check_against(self, space: Space) -> None:
         self.require(space.compiled, "its rows are measured in another way")
         self.exact.check_against(space)
+
+
+def k_before_removals(space: Space, k: int) -> int:
+    """The k that reaches as far among all rows as this one does among those not removed.
+
+    The table was measured before rows were removed, so this is the k to look up.
+    """
+    return k if space.alive is None else round(k * len(space) / max(space.n_alive, 1))

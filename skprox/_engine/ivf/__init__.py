@@ -1,1 +1,18 @@
-"""The inverted-file (IVF) index."""
+"""The inverted-file (IVF) index: the one approximate search that all methods share.
+
+An ``IVFIndex`` (``index``) is made of parts, and the methods differ in which they hand it:
+
+=========== ============= =====================================================================
+Part        Module        Job
+=========== ============= =====================================================================
+encoder     ``encoder``   Projects rows and queries, and writes rows as byte codes.
+quantizer   ``quantizer`` Assigns a row to inverted lists, and routes a query to them.
+lists       ``lists``     Hold the codes.
+scanner     ``scanner``   Scores the codes of the probed lists: the best few, or all in range.
+reranker    ``reranker``  Turns a query's candidates into its answer, by true distance.
+=========== ============= =====================================================================
+
+``search`` runs a batch of queries through them, and ``single_query`` one query in one compiled
+call. ``train``, ``IVFIndex.add`` and ``recall_sweep`` are the steps that ``fit`` puts together.
+``backend`` is what an estimator talks to.
+"""

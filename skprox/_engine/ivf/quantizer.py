@@ -1,7 +1,7 @@
-"""Finding the cells nearest to a point, by scanning their centres like any other points."""
+"""The coarse quantizer: which inverted lists a row belongs in, and which a query should probe."""
 
 import math
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,119 +9,146 @@ from numpy.typing import NDArray
 from ..runtime import costs
 from ..runtime.memory import frozen
 from ..storage.records import Record, SavedAs
+from ..storage.rows import Rows
 from .kernels import residuals
-from .lists import InvertedLists, scan_best
+from .lists import Assignments, InvertedLists, Vectors
+from .scanner import EVERY_QUERY, Probes, Route, TopKScanner
 
-_SPILL_CHOICES = 8
-_OVERLAP_WEIGHT = 1.5
-
-
-def squared_gaps(
-    points: NDArray[np.float32],
-    centres: NDArray[np.float32],
-    cells: NDArray[Any],
-    overlap: float = 0,
-) -> NDArray[np.float32]:
-    """See ``_kernels.clustering.squared_gaps``."""
-    out = np.empty(cells.shape, np.float32)
-    cells = frozen(cells.astype(np.int32, copy=False))
-    residuals.squared_gaps(frozen(points), frozen(centres), cells, np.float32(overlap), out)
-    return out
-
-
-def one_cell(points: NDArray[np.float32], penalties: Any = 0) -> InvertedLists:
-    origin = np.sort(points[:: len(points) // 64 + 1], axis=0)
-    origin = origin[len(origin) // 4 : len(origin) - len(origin) // 4].mean(axis=0, keepdims=True)
-    return InvertedLists.of(points, origin, np.zeros(len(points), np.int32), penalties)
+_SPILL_CHOICES = 8  # nearest lists, among which a row's second one is chosen
+_SOAR_WEIGHT = 1.5  # the paper's lambda
+_CENTROIDS_PER_PROBE = 3  # that the scanned groups should hold at the least, on average
+_MIDDLE_SAMPLE = 64  # vectors
 
 
 class CoarseQuantizer(Record):
-    """Tells which cells a row belongs in, and which a query should visit.
+    """Splits the space into the regions of the inverted lists.
 
-    Both come as ``rows``, as the user gave them, and as their projected ``points``.
+    Its methods get each row twice: as the user gave it, and as a projected vector.
     """
 
-    def probe(
-        self, rows: Any, points: Any, n_probes: int, in_order: bool = False
-    ) -> NDArray[np.int32]:
-        """The best cells, or -1. The very best comes first, and the rest only if ``in_order``."""
+    reads_rows: ClassVar[bool] = False  # if not, ``rows`` may be None
+
+    def route(self, rows: Rows, vectors: Vectors, n_probes: int, in_order: bool = False) -> Probes:
+        """The lists that each query should probe, and -1 where there are too few.
+
+        The most promising comes first. The rest are sorted too only if ``in_order``.
+        """
         raise NotImplementedError
 
-    def place(self, rows: Any, points: Any, origins: Any, n_copies: int) -> NDArray[np.int32]:
-        """The home cell of each row, then the cells of its copies or -1."""
+    def assign(
+        self, rows: Rows, vectors: Vectors, centroids: Vectors, n_assignments: int
+    ) -> Assignments:
+        """The lists that each row belongs in."""
         raise NotImplementedError
 
     def cost(self, n_probes: int) -> float:
+        """The cost of routing one query, in the units of ``costs``."""
         raise NotImplementedError
 
     @property
-    def by_centres(self) -> "CentroidQuantizer | None":
-        """The router, if probing is nothing but that."""
+    def by_centroids(self) -> "CentroidQuantizer | None":
+        """The quantizer of centroids, if routing is nothing but that. A kernel can then do it."""
         return None
 
-    def check_against(self, cells: InvertedLists, n_columns: int) -> None:
-        """Raise if a loaded atlas does not belong to these cells."""
+    def check_against(self, lists: InvertedLists, n_columns: int) -> None:
+        """Raise if a loaded quantizer does not belong to these lists."""
 
 
 class CentroidQuantizer(CoarseQuantizer):
-    """Centres in one list, or in groups of which a point visits the nearest.
+    """Routes to the lists with the nearest centroids, which it scans as byte codes, like rows.
 
-    Groups save work when cells are many. They also keep codes precise where clusters lie far apart.
+    Few centroids lie in a single list. Many are clustered into groups, of which a query scans the
+    nearest: an IVF index of its own. That also keeps codes precise where clusters lie far apart.
     """
 
-    centres: InvertedLists
-    groups: InvertedLists | None = None
-    breadth: float = 1.0  # groups to visit for one probe; grows with the root of the probes
+    centres: InvertedLists  # the centroids as rows, with a list for each group
+    groups: InvertedLists | None = None  # the groups' own centroids, in one list
+    breadth: float = 1.0  # groups to scan for one probe; it grows with the root of the probes
 
     saved_as = SavedAs("router", centres="centres", groups="groups", breadth="breadth")
 
     def n_groups(self, n_probes: int) -> int:
-        n_cells, n_groups = int(self.centres.sizes.sum()), len(self.centres)
-        enough = max(self.breadth * math.sqrt(n_probes), 3 * n_probes * n_groups / n_cells)
-        return min(math.ceil(enough), n_groups)
+        """How many groups are scanned to find so many lists."""
+        n_lists = int(self.centres.sizes.sum())
+        n_groups = len(self.centres)
+        for_recall = self.breadth * math.sqrt(n_probes)
+        to_fill_probes = _CENTROIDS_PER_PROBE * n_probes * n_groups / n_lists
+        return min(math.ceil(max(for_recall, to_fill_probes)), n_groups)
 
     def __call__(
-        self,
-        points: NDArray[np.float32],
-        n_probes: int,
-        penalised: bool = True,
-        in_order: bool = False,
-    ) -> NDArray[np.int32]:
-        """The best cells of each point, the very best first, and -1 where there are too few."""
-        visits = None
+        self, vectors: Vectors, n_probes: int, penalised: bool = True, in_order: bool = False
+    ) -> Probes:
+        """The best lists of each vector, as ``route`` gives them.
+
+        A list's penalty counts against it when queries are routed, as a wide list has few of its
+        rows near its centroid. Rows are assigned without it.
+        """
+        n_vectors = len(vectors)
+        route = Route(EVERY_QUERY, np.zeros((n_vectors, 1), np.int32))  # to the only list
         if self.groups is not None:
-            visits = scan_best(self.groups.ranking, points, None, self.n_groups(n_probes))
-        tiles = self.centres.ranking if penalised else self.centres.plain
-        return scan_best(tiles, points, visits, n_probes, in_order=in_order)
+            scanner = TopKScanner(self.groups.penalised, n_vectors, self.n_groups(n_probes))
+            route = Route(EVERY_QUERY, scanner.scan(vectors, [route]).best())
+        tiles = self.centres.penalised if penalised else self.centres.plain
+        return TopKScanner(tiles, n_vectors, n_probes).scan(vectors, [route]).best(in_order)
 
-    @property
-    def by_centres(self) -> "CentroidQuantizer":
-        return self
+    def route(self, rows: Rows, vectors: Vectors, n_probes: int, in_order: bool = False) -> Probes:
+        return self(vectors, n_probes, in_order=in_order)
 
-    def probe(
-        self, rows: Any, points: Any, n_probes: int, in_order: bool = False
-    ) -> NDArray[np.int32]:
-        return self(points, n_probes, in_order=in_order)
+    def assign(
+        self, rows: Rows, vectors: Vectors, centroids: Vectors, n_assignments: int
+    ) -> Assignments:
+        """Each row's nearest list and, for two assignments, a second one or -1.
+
+        A query misses a row's primary list when it lies along the row's residual. So the row is
+        spilled to a near list in which its residual is close to orthogonal to that (SOAR; Sun and
+        others, 2023).
+        """
+        if n_assignments == 1:
+            return self(vectors, 1, penalised=False)
+        choices = self(vectors, _SPILL_CHOICES, penalised=False)
+        losses = squared_gaps(vectors, centroids, choices, _SOAR_WEIGHT)
+        second = 1 + losses[:, 1:].argmin(axis=1)
+        return np.column_stack([choices[:, 0], choices[np.arange(len(vectors)), second]])
 
     def cost(self, n_probes: int) -> float:
-        n_groups, n_visited = len(self.centres), self.n_groups(n_probes)
-        n_scanned = n_groups + self.centres.sizes.sum() * n_visited / n_groups
-        return float(costs.scan(n_visited, n_scanned, self.centres.centroids.shape[1]))
+        n_groups = len(self.centres)
+        n_probed_groups = self.n_groups(n_probes)
+        n_scanned = n_groups + self.centres.sizes.sum() * n_probed_groups / n_groups
+        return float(costs.scan(n_probed_groups, n_scanned, self.centres.width))
 
-    def place(self, rows: Any, points: Any, origins: Any, n_copies: int) -> NDArray[np.int32]:
-        """Each point's nearest cell and, for two copies, a second one or -1.
+    @property
+    def by_centroids(self) -> "CentroidQuantizer":
+        return self
 
-        A query misses a point's home when it lies along the point's gap from that centre. So the
-        second cell is a near one whose gap is close to orthogonal (Sun and others, 2023).
-        """
-        if n_copies == 1:
-            return self(points, 1, penalised=False)
-        choices = self(points, _SPILL_CHOICES, penalised=False)
-        second = 1 + squared_gaps(points, origins, choices, _OVERLAP_WEIGHT)[:, 1:].argmin(axis=1)
-        return np.column_stack([choices[:, 0], choices[np.arange(len(points)), second]])
-
-    def check_against(self, cells: InvertedLists, n_columns: int) -> None:
-        width = cells.centroids.shape[1]
-        self.centres.check_ids(width, len(cells))
+    def check_against(self, lists: InvertedLists, n_columns: int) -> None:
+        self.centres.check_ids(lists.width, len(lists))
         if self.groups is not None:
-            self.groups.check_ids(width, len(self.centres))
+            self.groups.check_ids(lists.width, len(self.centres))
+
+
+class SingleList(CoarseQuantizer):
+    """No partition: every query scans the only list, as in a flat index."""
+
+    def route(self, rows: Rows, vectors: Vectors, n_probes: int, in_order: bool = False) -> Probes:
+        return np.zeros((len(vectors), 1), np.int32)
+
+
+def squared_gaps(
+    vectors: Vectors, centroids: Vectors, labels: NDArray[Any], soar_weight: float = 0
+) -> NDArray[np.float32]:
+    """The squared residual of each vector ``i`` in each list ``labels[i, j]``, or inf for -1.
+
+    To it is added ``soar_weight`` times the square of its part along the first residual.
+    """
+    out = np.empty(labels.shape, np.float32)
+    labels = frozen(labels.astype(np.int32, copy=False))
+    residuals.squared_gaps(frozen(vectors), frozen(centroids), labels, np.float32(soar_weight), out)
+    return out
+
+
+def one_cell(vectors: Vectors, penalties: Any = 0) -> InvertedLists:
+    """All vectors in a single list. Its centroid is a trimmed mean, which outliers do not move."""
+    sample = np.sort(vectors[:: len(vectors) // _MIDDLE_SAMPLE + 1], axis=0)
+    n_trimmed = len(sample) // 4
+    centroid = sample[n_trimmed : len(sample) - n_trimmed].mean(axis=0, keepdims=True)
+    return InvertedLists.of(vectors, centroid, np.zeros(len(vectors), np.int32), penalties)

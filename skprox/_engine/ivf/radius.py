@@ -1,173 +1,124 @@
-"""Searching cells for all rows within a radius, and through that for exact neighbours.
+"""Radius queries in the inverted lists, for an encoder whose scores are lower bounds.
 
-A projection lengthens no distance, and rounding errs by a known amount. So under a Euclidean metric
-the scan can rule rows out with certainty, and only the survivors are measured.
+The projection lengthens no distance, and rounding to bytes errs by a known amount. So the scan
+misses nothing in the lists that it probes, and only the rows that pass it are measured.
 """
 
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._kernels import selection
-from ..calibration.table import SearchParams
-from ..core.results import ID_BITS, KEY_SHIFT, Neighbors, PairBudget, Pairs, nearest_of_batches
+from ..._kernels.codes import Tiles
+from ..core.results import PairBudget, Pairs, distinct_pairs
 from ..core.space import Space
-from ..runtime.threads import Workers, chunks
-from .index import IVFIndex
-from .lists import scan_below
-from .single_query import N_DUPLICATES
+from ..runtime.threads import Workers
+from ..storage.rows import Rows
+from .index import N_DUPLICATES, IVFIndex
+from .scanner import Hits, RangeScanner
+from .search import EVERY_LIST, Search
 
-_CROWD = 256  # copies of one row that would slow exact search
+# Ball sizes are rounded up to powers of this, so that many queries can be routed together.
+_SIZE_RATIO = 1.5
+_SIZE_MARGIN = 8  # rows that a ball is taken to hold beyond those found
+# A chunk's scanner keeps a flag for each pair of a list and a query.
+_FLAGS_PER_CHUNK = 2**20
+_CHUNK_RANGE = 32, 512  # queries
+_FEWEST_PER_THREAD = 4
 
 
 class Balls:
-    """Some queries with their radii, and the projected balls that hold all rows within those."""
+    """A chunk of queries, each with a radius."""
 
     def __init__(
-        self, search: IVFIndex, space: Space, queries: NDArray[Any], radii: NDArray[np.float64]
+        self, index: IVFIndex, space: Space, queries: Rows, radii: NDArray[np.float64]
     ) -> None:
-        self.search, self.space, self.queries, self.radii = search, space, queries, radii
-        self.images = search.projection(queries)
-        self.points, self.lengths = (
-            self.images.vectors,
-            search.projection.lengths(self.images, radii),
-        )
+        self.space = space
+        self.radii = radii
+        self.search = Search.project(index, queries, for_bounds=True)
+        # Every row of a ball lies within this distance of the query, after the projection.
+        self.projected_radii = index.encoder.projection.lengths(self.search.projected, radii)
 
-    def survivors(self) -> Iterator[tuple[NDArray[np.int64], NDArray[np.int64]]]:
-        """Batches of the pairs that no bound rules out."""
-        cells = self.search.cells
-        visited = np.repeat(cells.home_sizes[:, None] > 0, len(self.points), axis=1)
-        return scan_below(cells.at_home, self.points, visited, self.lengths)
+    def all_hits(self) -> Iterator[Hits]:
+        """Yield the pairs that no bound rules out, in batches that must not be kept."""
+        return self.search.run_round(self._scanner(self.search.index.lists.primary), EVERY_LIST)
 
     def all_pairs(self) -> Iterator[Pairs]:
-        return (self._measured(*pairs) for pairs in self.survivors())
+        """Yield every row of every ball, in batches."""
+        return self._measured(self.all_hits())
 
     def most_pairs(self, probes_for_ball: Callable[[int], int]) -> Iterator[Pairs]:
-        """Probe, count what was found, and probe further where a larger ball needs it."""
-        n_cells, n_queries = len(self.search.cells), len(self.points)
-        visited = np.zeros((n_cells + 1, n_queries), bool)  # the last row takes the probes of -1
-        n_probed, seen = np.zeros(n_queries, np.int64), self._twins()
-        yield seen
+        """Yield the rows in as many lists as ``probes_for_ball`` asks for a ball of that size.
+
+        Its size is not known beforehand. So each round counts what has been found, and the queries
+        whose ball has outgrown their probes go on to the next.
+        """
+        n_lists = self.search.index.n_lists
+        scanner = self._scanner(self.search.index.lists.plain)
+        n_probed = np.zeros(len(self.radii), np.int64)
+        found = self._duplicates()
+        yield found
         while True:
-            sizes, before = np.bincount(seen.owners, minlength=n_queries), visited.copy()
-            # A few sizes stand for all, so that queries can be routed together.
-            rounded = np.ceil(1.5 ** np.ceil(np.log(sizes + 8) / np.log(1.5))).astype(np.int64)
-            for size in np.unique(rounded):
-                n_probes = min(probes_for_ball(int(size)), n_cells)
-                owners = np.flatnonzero((rounded == size) & (n_probed < n_probes))
-                if len(owners):
-                    visited[self._route(owners, n_probes), owners] = True
-                    n_probed[owners] = n_probes
-            visited[:, np.isinf(self.lengths)] = True
-            fresh = (visited & ~before)[:-1]
-            if not fresh.any():
+            sizes = np.bincount(found.owners, minlength=len(self.radii))
+            n_probes = _probes_for_sizes(sizes, probes_for_ball)
+            # For most of the lists, routing costs more than it saves.
+            n_probes[(n_probes > n_lists // 2) | np.isinf(self.projected_radii)] = EVERY_LIST
+            goes_on = n_probes > n_probed
+            if not goes_on.any():
                 return
-            for batch in scan_below(self.search.cells.plain, self.points, fresh, self.lengths):
-                yield (pairs := self._measured(*batch))
-                seen = Pairs.join([seen, pairs]).by_id()
+            n_probed = np.maximum(n_probed, n_probes)
+            for pairs in self._measured(self.search.run_round(scanner, n_probes * goes_on)):
+                yield pairs
+                found = Pairs.join([found, pairs]).by_id()
 
-    def _twins(self) -> Pairs:
-        """Rows equal to the queries, which need not lie in the cells that these visit first."""
-        twins = np.full((len(self.points), N_DUPLICATES), -1, np.int32)
-        selection.add_duplicates(self.search.twins, self.images, N_DUPLICATES, twins)
-        return self._measured(np.nonzero(twins >= 0)[0], twins[twins >= 0].astype(np.int64))
+    def _scanner(self, tiles: Tiles) -> RangeScanner:
+        return RangeScanner(tiles, self.projected_radii)
 
-    def _route(self, owners: NDArray[np.int64], n_probes: int) -> Any:
-        if n_probes > len(self.search.cells) // 2:
-            return slice(None)
-        return self.search.route(self.queries[owners], self.points[owners], n_probes).T
+    def _duplicates(self) -> Pairs:
+        """Rows equal to the queries, which need not lie in the lists that those probe first."""
+        ids = np.full((len(self.radii), N_DUPLICATES), -1, np.int32)
+        self.search.add_duplicates(ids)
+        is_found = ids >= 0
+        return self._inside(np.nonzero(is_found)[0], ids[is_found].astype(np.int64))
 
-    def _measured(self, owners: NDArray[np.int64], ids: NDArray[np.int64]) -> Pairs:
-        return Pairs(owners, ids, self.space.measure(self.queries, owners, ids)).within(self.radii)
+    def _measured(self, batches: Iterable[Hits]) -> Iterator[Pairs]:
+        return (self._inside(*distinct_pairs(*hits)) for hits in batches)
+
+    def _inside(self, owners: NDArray[np.int64], ids: NDArray[np.int64]) -> Pairs:
+        distances = self.space.measure(self.search.queries, owners, ids)
+        return Pairs(owners, ids, distances).within(self.radii)
 
 
-def within(
-    search: IVFIndex,
+def _probes_for_sizes(
+    sizes: NDArray[np.int64], probes_for_ball: Callable[[int], int]
+) -> NDArray[np.int64]:
+    powers = np.ceil(np.log(sizes + _SIZE_MARGIN) / np.log(_SIZE_RATIO))
+    rounded = np.ceil(_SIZE_RATIO**powers).astype(np.int64).tolist()
+    probes_of = {size: probes_for_ball(size) for size in set(rounded)}
+    return np.array([probes_of[size] for size in rounded], np.int64)
+
+
+def ball_chunks(index: IVFIndex, n_queries: int, workers: Workers) -> list[slice]:
+    """The chunks in which so many queries are searched as ``Balls``."""
+    least, most = _CHUNK_RANGE
+    largest = min(max(_FLAGS_PER_CHUNK // index.n_lists, least), most)
+    return workers.split(n_queries, largest, smallest=_FEWEST_PER_THREAD)
+
+
+def radius_search(
+    index: IVFIndex,
     space: Space,
-    queries: NDArray[Any],
+    queries: Rows,
     radii: NDArray[np.float64],
-    probes_for_ball: Callable[[int], int] | None,
     workers: Workers,
+    probes_for_ball: Callable[[int], int] | None = None,
 ) -> Pairs:
-    """Rows within the radii: all of them, or those in as many cells as a ball's size asks."""
+    """The rows within each query's radius: all of them, unless ``probes_for_ball`` is given."""
     budget = PairBudget()
 
-    def find(part: slice) -> Pairs:
-        balls = Balls(search, space, queries[part], radii[part])
+    def search(part: slice) -> Pairs:
+        balls = Balls(index, space, queries[part], radii[part])
         batches = balls.most_pairs(probes_for_ball) if probes_for_ball else balls.all_pairs()
         return budget.collect(batches).owned_by(part)
 
-    return Pairs.join(workers.map(find, ball_chunks(search, len(queries), workers), "search"))
-
-
-def exact_nearest(
-    search: IVFIndex, space: Space, queries: NDArray[Any], k: int, workers: Workers
-) -> Neighbors:
-    """A quick search bounds the k-th distance; then all rows that may beat it are measured."""
-    radii, thinned = (
-        _kth_distance_bound(search, space, queries, k, workers),
-        _thinned(search, space, k),
-    )
-    result = Neighbors.empty(len(queries), k)
-
-    def find(part: slice) -> None:
-        batches = Balls(thinned, space, queries[part], radii[part]).all_pairs()
-        result.put(part, nearest_of_batches(batches, part.stop - part.start, k))
-
-    workers.map(find, ball_chunks(search, len(queries), workers), "exact search")
-    return result
-
-
-def mean_survivors(
-    search: IVFIndex, space: Space, queries: NDArray[Any], k: int, workers: Workers
-) -> float:
-    """How many rows an exact search for ``k`` neighbours has to measure."""
-    radii = _kth_distance_bound(search, space, queries, k, workers)
-    balls = Balls(_thinned(search, space, k), space, queries, radii)
-    return sum(len(ids) for _, ids in balls.survivors()) / len(queries)
-
-
-def ball_chunks(search: IVFIndex, n_queries: int, workers: Workers) -> list[slice]:
-    return workers.split(n_queries, min(max(2**20 // len(search.cells), 32), 512), smallest=4)
-
-
-def _kth_distance_bound(
-    search: IVFIndex, space: Space, queries: NDArray[Any], k: int, workers: Workers
-) -> NDArray[np.float64]:
-    radii, unsure = np.full(len(queries), np.inf), np.arange(len(queries))
-    n_probes = 4 + len(search.cells) // 128 + 4 * k * len(search.cells) // len(space)
-    for _ in range(3):
-        found = search.nearest(
-            space, queries[unsure], k, SearchParams(n_probes, k + k // 2 + 8), workers
-        )
-        radii[unsure] = found.distances[:, -1]
-        unsure, n_probes = np.flatnonzero(np.isinf(radii)), 12 * n_probes
-        if not len(unsure):
-            break
-    return radii
-
-
-def _thinned(search: IVFIndex, space: Space, k: int) -> IVFIndex:
-    """Without the rows that repeat ``k`` earlier ones, where very many rows are equal."""
-    if "_crowds" not in vars(search):
-        vars(search)["_crowds"] = _crowds(space, search.twins)
-    surplus = [crowd[k:] for crowd in vars(search)["_crowds"] if len(crowd) > k + _CROWD]
-    if not surplus:
-        return search
-    allowed = np.ones(len(space), bool)
-    allowed[np.concatenate(surplus)] = False
-    return search.replace(cells=search.cells.restricted(allowed))
-
-
-def _crowds(space: Space, twins: NDArray[np.uint64]) -> list[NDArray[np.int64]]:
-    """The ascending ids of each large group of equal rows."""
-    coarse, crowds = twins[::_CROWD] >> KEY_SHIFT, []
-    for low in np.unique(coarse[1:][coarse[1:] == coarse[:-1]]) << KEY_SHIFT:
-        start, stop = np.searchsorted(twins, [low, low | ID_BITS])
-        ids = (twins[start:stop] & ID_BITS).astype(np.int64)
-        parts = chunks(len(ids), 2**22 // space.row_size)
-        are_equal = [(space.rows[ids[part]] == space.rows[ids[0]]).all(axis=1) for part in parts]
-        crowds.append(ids[np.concatenate(are_equal)])
-    return crowds
+    return Pairs.join(workers.map(search, ball_chunks(index, len(queries), workers), "search"))

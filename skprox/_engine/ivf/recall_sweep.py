@@ -1,136 +1,192 @@
-"""Tabulating recall for all efforts of a cell search, from one deep scan.
+"""The recall of an IVF index for all its search parameters, from one deep scan.
 
-The deep scan puts each query's candidates in the order of their score. A search with fewer probes
-meets a subset of them in the same order, so what it finds can be counted and need not be run.
+The deep scan probes many lists, and puts each query's candidates in the order of their score. A
+search with fewer probes scans a subset of those candidates, and ranks them in the same order. So
+what it would find can be counted, and it need not be run.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ..calibration.backend import ValidationSet
-from ..calibration.table import CalibrationTable, confidence, geometric_grid
+from ..calibration.table import K_GRID_RATIO, CalibrationTable, geometric_grid, recall_with_bound
+from ..calibration.validation import ValidationSet
 from ..core.space import Space
 from ..runtime import costs
 from ..runtime.threads import Workers
-from ..storage.rows import take
 from .index import IVFIndex
 from .kernels.recall_sweep import count_hits
-from .lists import scan_best
+from .lists import MEAN_PADDING, Assignments
+from .scanner import Probes, TopKScanner
+from .search import Search
 
-_DEEPEST = 8192
+PROBE_GRID_RATIO = 1.15
+_CANDIDATE_GRID_RATIO = 1.1
+
+# The table ends where more probes, or more candidates, have next to nothing left to find.
+_ENOUGH_ROUTED = 0.9993  # of the true neighbours
+_LOST_TO_DEPTH = 0.001  # of the true neighbours
+_FIRST_DEPTH = 3  # times the largest k
+_DEEPEST = 8192  # candidates
+_N_DEPTH_QUERIES = 128  # on which the depth is chosen
+_CANDIDATES_AT_ONCE = 2**17
 
 
-def tabulate(
-    search: IVFIndex, space: Space, trial: ValidationSet, n_probes: int, workers: Workers
+class _DeepScan(NamedTuple):
+    """Validation queries, and the most lists that any of the table's searches probes."""
+
+    search: Search
+    validation: ValidationSet
+    probes: Probes
+    assignments: Assignments  # of every row
+
+    def candidates(self, part: slice, depth: int) -> tuple[NDArray[np.int32], NDArray[np.int32]]:
+        """For these queries' best ``depth`` candidates, in order: their true ranks and their lists.
+
+        A rank is negative if the candidate is no true neighbour. A candidate that is hidden from
+        its query, or missing, gets a list that does not exist.
+        """
+        index = self.search.index
+        owners = np.arange(len(self.probes))[part]
+        scanner = TopKScanner(index.lists.penalised, len(owners), depth, index.n_assignments)
+        ids = self.search.subset(owners).scan(scanner, self.probes[part]).best(in_order=True)
+        hidden = self.validation.hidden[part]
+        n_hidden = hidden.shape[1]
+        columns = _columns_of(ids, np.hstack([hidden, self.validation.truth[part]]))
+        is_absent = (ids < 0) | ((columns >= 0) & (columns < n_hidden))
+        lists = np.where(is_absent[..., None], np.int32(index.n_lists), self.assignments[ids])
+        return columns - np.int32(n_hidden), lists
+
+    def sufficient_depth(self, n_rows: int) -> int:
+        """How many candidates hold nearly all the true neighbours in the probed lists."""
+        few = slice(0, _N_DEPTH_QUERIES)
+        truth = self.validation.truth[few]
+        n_lists = self.search.index.n_lists
+        reachable = share_routed(self.probes[few], self.assignments[truth], n_lists).mean()
+        depth = min(_FIRST_DEPTH * truth.shape[1], n_rows)
+        while depth < min(n_rows, _DEEPEST):
+            true_ranks, _ = self.candidates(few, depth)
+            if np.count_nonzero(true_ranks >= 0) >= (reachable - _LOST_TO_DEPTH) * truth.size:
+                break
+            depth = min(2 * depth, n_rows)
+        return depth
+
+
+def sweep_recall(
+    index: IVFIndex, space: Space, validation: ValidationSet, min_probes: int, workers: Workers
 ) -> CalibrationTable:
-    """A table that goes up to ``n_probes`` at least."""
-    projection, cells = search.projection, search.cells
-    points = projection(trial.queries, projection.n_passes).vectors
-    homes = cells.homes_of(len(space), search.n_copies)
-    probes, routes = _useful_routes(
-        search, (trial.queries, points), homes[trial.truth], n_probes, workers
+    """The table of the index on these queries. It goes up to ``min_probes`` at least."""
+    n_queries, largest_k = validation.truth.shape
+    search = Search.project(index, validation.queries)
+    assignments = index.lists.assignments(len(space), index.n_assignments)
+    most_probes = _sufficient_probes(search, assignments[validation.truth], min_probes)
+    probe_counts = geometric_grid(most_probes, PROBE_GRID_RATIO)
+    routes = _routes(search, probe_counts.tolist(), workers)
+    deep_scan = _DeepScan(search, validation, routes[-1], assignments)
+
+    ks = geometric_grid(largest_k, K_GRID_RATIO)
+    depth = deep_scan.sufficient_depth(len(space))
+    candidate_counts = geometric_grid(depth, _CANDIDATE_GRID_RATIO)
+    moments = _moments_of_hits(deep_scan, routes, ks, candidate_counts, workers)
+    recalls, lower_bounds = recall_with_bound(moments, n_queries, ks)
+    # More probes bring more false candidates. A bound must still hold if a search takes more.
+    lower_bounds = np.minimum.accumulate(lower_bounds[:, ::-1], axis=1)[:, ::-1]
+
+    sizes = np.r_[index.lists.sizes, 0]  # the last is for the probe -1
+    n_scanned = np.array([sizes[probes].sum() / n_queries for probes in routes])
+    return CalibrationTable(
+        ks=ks,
+        probe_counts=probe_counts,
+        candidate_counts=candidate_counts,
+        recalls=recalls,
+        lower_bounds=lower_bounds,
+        n_scanned=n_scanned,
+        probe_costs=index.lists.scan_cost(probe_counts, n_scanned + MEAN_PADDING * probe_counts),
+        candidate_cost=space.rerank_cost + costs.shortlist(index.n_assignments),
     )
-    n_queries, k_max = trial.truth.shape
-
-    def ranked(part: slice, depth: int) -> tuple[NDArray[np.int32], NDArray[np.int32]]:
-        ids = scan_best(
-            cells.ranking, points[part], routes[-1][part], depth,
-            n_copies=search.n_copies, in_order=True,
-        )  # fmt: skip
-        ignored = trial.ignored[part]
-        ranks = _ranks(ids, np.hstack([ignored, trial.truth[part]])) - np.int32(ignored.shape[1])
-        absent = (ids < 0) | ((ranks < 0) & (ranks >= -ignored.shape[1]))
-        return ranks, np.where(absent[..., None], np.int32(len(cells)), homes[ids])
-
-    depth, few = min(3 * k_max, len(space)), slice(0, 128)
-    reachable = share_routed(routes[-1][few], homes[trial.truth[few]], len(cells)).mean()
-    while depth < min(len(space), _DEEPEST):
-        if (
-            np.count_nonzero(ranked(few, depth)[0] >= 0)
-            >= (reachable - 0.001) * trial.truth[few].size
-        ):
-            break
-        depth = min(2 * depth, len(space))
-    ks, lengths = geometric_grid(k_max, 1.16), geometric_grid(depth, 1.1)
-    rungs = np.searchsorted(lengths, np.arange(1, depth + 1)).astype(np.int32)
-
-    def count(part: slice) -> NDArray[np.int32]:
-        moments = np.zeros((len(routes), 2, len(ks), len(lengths)), np.int32)
-        candidates = ranked(part, depth)
-        scratch = np.empty(k_max + 1, np.int32), np.empty(len(lengths), np.int32)
-        for route, sums in zip(routes, moments, strict=True):
-            probed = np.full(len(cells) + 1, -1)
-            count_hits(*candidates, route[part], ks, rungs, probed, *scratch, sums)
-        return moments
-
-    parts = workers.split(n_queries, 2**17 // depth)
-    moments: Any = np.sum(workers.map(count, parts, "calibrating"), axis=0, dtype=np.float64)
-    means, lows = confidence(np.moveaxis(moments, 0, 2), n_queries, ks)
-    # More probes bring more false candidates. A bound must hold when a search takes more.
-    lows = np.minimum.accumulate(lows[:, ::-1], axis=1)[:, ::-1]
-    n_scanned = np.array([np.r_[cells.sizes, 0][route].sum() / n_queries for route in routes])
-    prices = cells.scan_cost(probes, n_scanned + 8 * probes)  # with the padding
-    candidate_cost = space.rerank_cost + costs.shortlist(search.n_copies)
-    return CalibrationTable(ks, probes, lengths, means, lows, n_scanned, prices, candidate_cost)
 
 
 def share_routed(
-    probes: NDArray[np.int32], homes: NDArray[np.int32], n_cells: int
+    probes: Probes, true_lists: NDArray[np.int32], n_lists: int
 ) -> NDArray[np.float64]:
-    """Each query's share of rows, given by cells as (queries, rows, copies), that it reaches."""
-    probed, owners = np.zeros((len(probes), n_cells + 1), bool), np.arange(len(probes))[:, None]
-    probed[owners, probes] = True
-    probed[:, -1] = False
-    reached = np.logical_or.reduce([probed[owners, copy] for copy in homes.T.swapaxes(1, 2)])
-    return np.asarray(reached.mean(axis=1))
+    """For each query, the share of its true neighbours that lie in a list that it probes.
+
+    ``true_lists`` holds their lists, in the shape (queries, neighbours, assignments).
+    """
+    owners = np.arange(len(probes))[:, None]
+    is_probed = np.zeros((len(probes), n_lists + 1), bool)
+    is_probed[owners, probes] = True
+    is_probed[:, -1] = False  # the column of the list -1
+    by_assignment = [is_probed[owners, lists] for lists in np.moveaxis(true_lists, 2, 0)]
+    return np.asarray(np.logical_or.reduce(by_assignment).mean(axis=1))
 
 
-def _useful_routes(
-    search: IVFIndex,
-    queries: tuple[Any, NDArray[np.float32]],
-    true_homes: NDArray[np.int32],
-    last: int,
-    workers: Workers,
-) -> tuple[NDArray[np.int64], list[NDArray[np.int32]]]:
-    """A ladder of probes that ends where next to no neighbour is missed, and each rung's cells."""
-    n_cells, shares = len(search.cells), np.zeros(len(true_homes))
-    while last < n_cells:
+def _sufficient_probes(search: Search, true_lists: NDArray[np.int32], n_probes: int) -> int:
+    """``n_probes``, raised until next to no true neighbour lies outside the probed lists."""
+    n_lists = search.index.n_lists
+    shares = np.zeros(len(true_lists))
+    while n_probes < n_lists:
         short = np.flatnonzero(shares < 1)
-        routes = search.route(take(queries[0], short), queries[1][short], last)
-        shares[short] = share_routed(routes, true_homes[short], n_cells)
-        if shares.mean() >= 0.9993:
+        probes = search.subset(short).route(n_probes)
+        shares[short] = share_routed(probes, true_lists[short], n_lists)
+        if shares.mean() >= _ENOUGH_ROUTED:
             break
-        last += last // 2 + 1
-    probes = geometric_grid(min(last, n_cells), 1.15)
-    return probes, _routes(search, queries, probes.tolist(), workers)
+        n_probes += n_probes // 2 + 1
+    return min(n_probes, n_lists)
 
 
-def _routes(
-    search: IVFIndex,
-    queries: tuple[Any, NDArray[np.float32]],
-    probes: list[int],
+def _routes(search: Search, probe_counts: list[int], workers: Workers) -> list[Probes]:
+    """The lists that the queries probe at each of these ascending numbers of probes."""
+    quantizer = search.index.quantizer.by_centroids
+    if quantizer is None:
+        return workers.map(search.route, probe_counts)
+
+    def route_in_order(n_probes: int) -> Probes:
+        return quantizer.route(None, search.projected.vectors, n_probes, in_order=True)
+
+    # Routes through the same number of groups are all beginnings of the longest of them.
+    longest = {quantizer.n_groups(count): count for count in probe_counts}
+    routes = dict(zip(longest, workers.map(route_in_order, list(longest.values())), strict=True))
+    return [routes[quantizer.n_groups(count)][:, :count].copy() for count in probe_counts]
+
+
+def _moments_of_hits(
+    deep_scan: _DeepScan,
+    routes: list[Probes],
+    ks: NDArray[np.int64],
+    candidate_counts: NDArray[np.int64],
     workers: Workers,
-) -> list[NDArray[np.int32]]:
-    """The cells for each of these ascending numbers of probes."""
-    router = search.atlas.by_centres
-    if router is None:
-        return workers.map(lambda count: search.route(*queries, count), probes)
-    # Routes through the same groups are all the beginnings of the longest.
-    longest = {router.n_groups(count): count for count in probes}
-    routes = workers.map(
-        lambda count: router(queries[1], count, in_order=True), [*longest.values()]
-    )
-    by_groups = dict(zip(longest, routes, strict=True))
-    return [by_groups[router.n_groups(count)][:, :count].copy() for count in probes]
+) -> NDArray[Any]:
+    """The sums of hits and of their squares, in the shape (2, ks, routes, candidate counts)."""
+    depth = int(candidate_counts[-1])
+    n_lists = deep_scan.search.index.n_lists
+    # For each place in a shortlist, the first candidate count that includes it.
+    first_steps = np.searchsorted(candidate_counts, np.arange(1, depth + 1)).astype(np.int32)
+
+    def count(part: slice) -> NDArray[np.int32]:
+        true_ranks, lists = deep_scan.candidates(part, depth)
+        moments = np.zeros((len(routes), 2, len(ks), len(candidate_counts)), np.int32)
+        found_at = np.empty(ks[-1] + 1, np.int32)
+        hits = np.empty(len(candidate_counts), np.int32)
+        for probes, sums in zip(routes, moments, strict=True):
+            probed_by = np.full(n_lists + 1, -1)
+            count_hits(
+                true_ranks, lists, probes[part], ks, first_steps, probed_by, found_at, hits, sums
+            )
+        return moments
+
+    parts = workers.split(len(routes[0]), _CANDIDATES_AT_ONCE // depth)
+    moments: Any = np.sum(workers.map(count, parts, "calibrating"), axis=0, dtype=np.float64)
+    return np.moveaxis(moments, 0, 2)
 
 
-def _ranks(ids: NDArray[np.int32], ranking: NDArray[Any]) -> NDArray[np.int32]:
+def _columns_of(ids: NDArray[np.int32], ranking: NDArray[Any]) -> NDArray[np.int32]:
     """The column of each id in its row of the ranking, or -1."""
-    owners = np.arange(len(ids), dtype=np.int64)[:, None] << 32
-    keys = (ranking + owners).ravel()
+    offsets = np.arange(len(ids), dtype=np.int64)[:, None] << 32  # one sort then serves all rows
+    keys = (ranking + offsets).ravel()
+    wanted = ids + offsets
     order = np.argsort(keys)
-    places = order[np.minimum(np.searchsorted(keys[order], ids + owners), len(keys) - 1)]
-    is_ranked = (keys[places] == ids + owners) & (ids >= 0)
+    places = order[np.minimum(np.searchsorted(keys[order], wanted), len(keys) - 1)]
+    is_ranked = (keys[places] == wanted) & (ids >= 0)
     return np.where(is_ranked, places % ranking.shape[1], -1).astype(np.int32)

@@ -1,4 +1,8 @@
-"""One query at a time, where preparing arrays would take longer than searching."""
+"""One query per call, where preparing a batch's arrays would take longer than searching.
+
+This module gathers an index and all scratch into a ``Plan``, on which ``kernels.single_query`` then
+runs the whole pipeline. Each thread caches the plan of its last search parameters.
+"""
 
 import functools
 from collections.abc import Callable
@@ -6,64 +10,110 @@ from typing import Any
 
 import numpy as np
 
-from ..._kernels.projection import Projected
 from ..._kernels.simd.jit import specialised
+from ..calibration.table import SearchParams
 from ..core.results import Neighbors
 from ..core.shortlists import new_shortlists
 from ..core.space import Space
 from ..metrics.distances import dense_arguments
-from ..projection.projection import Projection
-from ..runtime.memory import aligned_zeros, frozen
-from .kernels.single_query import Plan, search_one
-from .lists import InvertedLists, query_block_for
+from ..runtime.memory import frozen
+from .index import N_DUPLICATES, IVFIndex
+from .kernels.single_query import Level, Plan, ProjectStep, RerankStep, ScanStep, search_one
 from .quantizer import CentroidQuantizer
+from .reranker import WIDEST_COUNTED
+from .scanner import query_block_for
+from .search import capped
 
-N_DUPLICATES = 2  # rows with a query's fingerprint that are always measured
-_SEARCHES: dict[tuple[Any, Any], Callable[..., None]] = {}  # by dtype of rows and of query
+# ``search(query, distances, ids)`` fills the one row of the last two.
+SingleSearch = Callable[..., None]
+
+# The kernel sorts probes and candidates in quadratic time, so with more of them a batch is quicker.
+MAX_SINGLE_QUERY_WIDTH = 2 * WIDEST_COUNTED
+
+_compiled_by_types: dict[tuple[Any, ...], Callable[..., None]] = {}
 
 
-def make_plan(
-    space: Space,
-    projection: Projection,
-    router: CentroidQuantizer,
-    cells: InvertedLists,
-    twins: Any,
-    n_probes: int,
-    keep: int,
-    n_copies: int,
-) -> Plan:
-    """A plan for the calling thread alone."""
-    is_flat = router.groups is None
-    groups = router.centres if router.groups is None else router.groups
-    keeps, copies = (router.n_groups(n_probes), n_probes, keep), (1, 1, n_copies)
-    lists, places = zip(*map(new_shortlists, (1, 1, 1), keeps, copies), strict=True)
-    width, point = max(keeps) + N_DUPLICATES, aligned_zeros((1, projection.width), np.float32)
-    best = np.empty((1, width), np.int32)
-    return Plan(
+def single_search(
+    index: IVFIndex, space: Space, params: SearchParams, query_dtype: np.dtype[Any]
+) -> SingleSearch | None:
+    """The search for one query as a compiled call, or None if only a batch can do it."""
+    cache = index.cache.per_thread
+    key = space, params, query_dtype
+    if getattr(cache, "key", None) != key:
+        cache.search = _new_single_search(index, space, params, query_dtype)
+        cache.key = key
+    return cache.search
+
+
+def _new_single_search(
+    index: IVFIndex, space: Space, params: SearchParams, query_dtype: np.dtype[Any]
+) -> SingleSearch | None:
+    quantizer = index.quantizer.by_centroids
+    if quantizer is None or not index.encoder.is_euclidean or params.max_scanned is not None:
+        return None
+    params = capped(params, index, len(space))
+    if max(params.n_probes, params.n_candidates) > MAX_SINGLE_QUERY_WIDTH:
+        return None
+    scan = _scan_step(index, quantizer, params)
+    plan = Plan(_project_step(index), scan, _rerank_step(index, space, scan.best.shape[1]))
+
+    # Numba takes longer to inspect the types of a plan than to run it, so that is done only once.
+    types = space.rows.dtype, len(space.rows.segments), query_dtype
+    if types not in _compiled_by_types:
+        query = frozen(np.empty((1, 1), query_dtype))
+        _compiled_by_types[types] = specialised(search_one, plan, query, *Neighbors.empty(1, 1))
+    return functools.partial(_compiled_by_types[types], plan)
+
+
+def _project_step(index: IVFIndex) -> ProjectStep:
+    projection = index.encoder.projection
+    projected = projection.empty_output(1)
+    return ProjectStep(
         *projection.kernel_arguments(projection.n_passes),
-        Projected(point, np.empty(1, np.float32), np.empty(1, np.uint32)),
-        frozen(point),
-        int(is_flat),
-        (groups.ranking, router.centres.ranking, cells.ranking),
-        keeps,
-        copies,
-        lists,
-        query_block_for(projection.width),
-        places[-1],
-        np.empty(width, np.int64),
-        best,
-        frozen(best),
-        twins,
-        N_DUPLICATES,
-        frozen(np.zeros(width, np.int64)),
-        *dense_arguments(space.rows.table),
-        np.empty((1, width)),
+        projected=projected,
+        vectors_view=frozen(projected.vectors),
     )
 
 
-def compiled_search(plan: Plan, dtype: Any) -> Callable[..., None]:
-    """``search(query, distances, ids)``. Numba takes longer to inspect a plan than to run it."""
-    if (key := (plan.rows.dtype, dtype)) not in _SEARCHES:
-        query = frozen(np.empty((1, 1), dtype))
-        _SEARCHES[key] = specialised(search_one, plan, query, *Neighbors.empty(1, 1))
-    return functools.partial(_SEARCHES[key], plan)
+def _scan_step(index: IVFIndex, quantizer: CentroidQuantizer, params: SearchParams) -> ScanStep:
+    # Without groups the first level is skipped. It is filled in so that plans have one type.
+    groups = quantizer.centres if quantizer.groups is None else quantizer.groups
+    levels = []
+    for lists, n_kept, n_assignments in [
+        (groups, quantizer.n_groups(params.n_probes), 1),
+        (quantizer.centres, params.n_probes, 1),
+        (index.lists, params.n_candidates, index.n_assignments),
+    ]:
+        shortlists, seen_ids = new_shortlists(1, n_kept, n_assignments)
+        levels.append(Level(lists.penalised, n_kept, n_assignments, shortlists))
+    width = max(level.n_kept for level in levels) + N_DUPLICATES
+    best = np.empty((1, width), np.int32)
+    return ScanStep(
+        levels=tuple(levels),
+        first_level=int(quantizer.groups is None),
+        block=query_block_for(index.lists.width),
+        seen_ids=seen_ids,  # those of the last level, as only rows can be in two lists
+        probes=np.empty(width, np.int64),
+        best=best,
+        best_view=frozen(best),
+    )
+
+
+def _rerank_step(index: IVFIndex, space: Space, width: int) -> RerankStep:
+    segments = []
+    for segment in space.rows.segments:
+        rows, float_scratch, byte_scratch = dense_arguments(segment)
+        segments.append(rows)
+    positions = np.empty(width, np.int32)
+    return RerankStep(
+        fingerprints=index.fingerprints,
+        n_duplicates=N_DUPLICATES,
+        segments=tuple(segments),
+        owners=frozen(np.zeros(width, np.int64)),
+        float_scratch=float_scratch,
+        byte_scratch=byte_scratch,
+        positions=positions,
+        positions_view=frozen(positions),
+        segment_distances=np.empty(width),
+        distances=np.empty((1, width)),
+    )

@@ -95,7 +95,7 @@ class GreedyNet:
         effort = 1
         while len(missed) + 1 + math.sqrt(len(missed)) > allowed * size:
             effort += effort // 2 + 1
-            if subset.n_probes(effort) > len(subset.cells) // 2:
+            if subset.n_probes(effort) > subset.n_lists // 2:
                 return None
             missed = missed[subset.guess(missed, effort).distances[:, 0] > self.reach]
         return effort

@@ -9,20 +9,20 @@ from skprox._engine.storage.records import Record, SavedAs, from_plain, to_plain
 
 
 @pytest.fixture
-def cells():
+def lists():
     points = np.random.default_rng(0).normal(size=(50, 16)).astype(np.float32)
     return InvertedLists.of(points, points[:3], np.arange(50, dtype=np.int32) % 3, 0)
 
 
-def test_round_trip_shares_arrays_and_never_writes_to_them(cells):
-    plain = to_plain(CentroidQuantizer(cells, breadth=2.0))
+def test_round_trip_shares_arrays_and_never_writes_to_them(lists):
+    plain = to_plain(CentroidQuantizer(lists, breadth=2.0))
     assert (plain["kind"], plain["centres"]["kind"]) == ("router", "cells")
-    router = from_plain(plain)
-    assert isinstance(router, CentroidQuantizer)
-    np.testing.assert_equal(to_plain(router), plain)
-    assert np.shares_memory(router.centres.codes, cells.codes)
-    assert not router.centres.codes.flags.writeable
-    assert not router.centres.owns_codes
+    quantizer = from_plain(plain)
+    assert isinstance(quantizer, CentroidQuantizer)
+    np.testing.assert_equal(to_plain(quantizer), plain)
+    assert np.shares_memory(quantizer.centres.codes, lists.codes)
+    assert not quantizer.centres.codes.flags.writeable
+    assert not quantizer.centres.owns_codes
 
 
 @pytest.mark.parametrize(
@@ -37,23 +37,23 @@ def test_round_trip_shares_arrays_and_never_writes_to_them(cells):
         ("reach", lambda reach: None),
     ],
 )
-def test_damage_is_refused(cells, name, damage):
-    plain = to_plain(cells)
+def test_damage_is_refused(lists, name, damage):
+    plain = to_plain(lists)
     with pytest.raises(ValueError, match="damaged"):
         from_plain(plain | {name: damage(plain[name])})
 
 
-def test_missing_field_and_unknown_ids_are_refused(cells):
+def test_missing_field_and_unknown_ids_are_refused(lists):
     with pytest.raises(ValueError, match="damaged"):
-        from_plain({name: value for name, value in to_plain(cells).items() if name != "ids"})
-    cells.check_ids(16, 50)
+        from_plain({name: value for name, value in to_plain(lists).items() if name != "ids"})
+    lists.check_ids(16, 50)
     with pytest.raises(ValueError, match="ids lie outside"):
-        cells.check_ids(16, 49)
+        lists.check_ids(16, 49)
 
 
-def test_saved_names_are_apart_from_attribute_names(cells):
-    plain = to_plain(cells)
-    assert plain["origins"] is cells.centroids
+def test_saved_names_are_apart_from_attribute_names(lists):
+    plain = to_plain(lists)
+    assert plain["origins"] is lists.centroids
     assert "centroids" not in plain
     assert "owns_codes" not in plain
 
@@ -68,6 +68,6 @@ def test_a_field_without_a_saved_name_is_refused():
             saved_as = SavedAs(named="named")
 
 
-def test_an_unknown_entry_is_refused(cells):
+def test_an_unknown_entry_is_refused(lists):
     with pytest.raises(ValueError, match=r"damaged.*surplus"):
-        from_plain(to_plain(cells) | {"surplus": 1})
+        from_plain(to_plain(lists) | {"surplus": 1})

@@ -1,0 +1,113 @@
+"""The encoder: how rows and queries become projected vectors, and how rows become codes."""
+
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..._kernels.projection import Projected
+from ..core.space import Space
+from ..projection.projection import Projection
+from ..runtime.threads import Workers
+from ..storage.records import Record, SavedAs
+from .lists import Assignments, InvertedLists, ListWriter, Vectors
+from .quantizer import CoarseQuantizer
+
+
+class NewRows(NamedTuple):
+    """The rows that are being added to an index: those of a space from ``first`` on."""
+
+    space: Space
+    first: int = 0
+    projected: Projected | None = None  # of these rows, if it is known and worth keeping
+
+    @property
+    def n_rows(self) -> int:
+        return len(self.space) - self.first
+
+    def positions(self, part: slice) -> slice:
+        """Where a slice of the new rows lies in the space."""
+        return slice(self.first + part.start, self.first + part.stop)
+
+
+class Encoder(Record):
+    """Knows what a row is. A query is always projected to a point, but a row may be a line."""
+
+    lists_type: ClassVar[type[InvertedLists]] = InvertedLists  # that can hold its codes
+
+    projection: Projection
+    # A row's score includes this share of the squared norm that the projection discarded from it.
+    discarded_weight: float
+
+    saved_as = SavedAs(projection="projection", discarded_weight="tail_weight")
+
+    @property
+    def is_euclidean(self) -> bool:
+        """Whether codes stand for the rows themselves, as points under a Euclidean metric.
+
+        A score is then a lower bound, which allows exact and radius search in the lists; and
+        kernels alone can project and rerank, which allows a single query in one compiled call.
+        """
+        return False
+
+    def assign(
+        self,
+        new: NewRows,
+        quantizer: CoarseQuantizer,
+        centroids: Vectors,
+        n_assignments: int,
+        workers: Workers,
+    ) -> Assignments:
+        """The lists that each new row belongs in."""
+        raise NotImplementedError
+
+    def encode(self, new: NewRows, part: slice, writer: ListWriter) -> NDArray[np.uint32]:
+        """Write the codes of a slice of the new rows, and return their fingerprints."""
+        raise NotImplementedError
+
+
+class PointEncoder(Encoder):
+    """Each row is one projected vector. The projection may begin with an ``Embedding``."""
+
+    saved_as = SavedAs("cell_search")  # it is saved in one dictionary with its index
+
+    @property
+    def is_euclidean(self) -> bool:
+        return self.projection.embedding is None
+
+    def assign(
+        self,
+        new: NewRows,
+        quantizer: CoarseQuantizer,
+        centroids: Vectors,
+        n_assignments: int,
+        workers: Workers,
+    ) -> Assignments:
+        def assign_part(part: slice) -> Assignments:
+            rows = new.space.rows[new.positions(part)] if quantizer.reads_rows else None
+            vectors = self._projected(new, part).vectors
+            return quantizer.assign(rows, vectors, centroids, n_assignments)
+
+        parts = self.projection.row_chunks(new.n_rows, workers)
+        return np.vstack(workers.map(assign_part, parts, "assigning"))
+
+    def encode(self, new: NewRows, part: slice, writer: ListWriter) -> NDArray[np.uint32]:
+        projected = self._projected(new, part)
+        writer.write(part, projected.vectors, self.penalties(projected.discarded))
+        return projected.fingerprints
+
+    def penalties(self, discarded: NDArray[np.float32]) -> NDArray[np.float32]:
+        """What is added to the scores of rows, given the squared norms discarded from them.
+
+        Under an angular metric, a row of zeros has no direction, and an infinite ``discarded``. It
+        is projected to the origin, and its penalty moves it as far as an orthogonal row.
+        """
+        has_no_direction = np.isinf(discarded)
+        unit = self.projection.frame.unit if has_no_direction.any() else 0.0
+        weighted = self.discarded_weight * np.where(has_no_direction, 0, discarded)
+        return np.where(has_no_direction, unit * unit, weighted)
+
+    def _projected(self, new: NewRows, part: slice) -> Projected:
+        if new.projected is not None:
+            return new.projected.part(part)
+        return self.projection(new.space.rows[new.positions(part)])

@@ -1,0 +1,162 @@
+"""Fitting an IVF backend: train, add and calibrate, with as many assignments as are worth it.
+
+A *layout* is a trained, empty index together with the lists that each row would go to. A method
+offers layouts with ever more assignments per row. These cost memory, so the next is taken only
+while it makes queries clearly cheaper.
+"""
+
+import dataclasses
+import itertools
+from collections.abc import Iterable, Iterator
+from typing import TypeVar
+
+import numpy as np
+
+from ..calibration.table import geometric_grid
+from ..calibration.validation import ValidationSet
+from ..core.backend import Backend
+from ..core.space import Space
+from ..runtime.memory import require_memory
+from ..runtime.threads import Workers
+from .backend import IVFBackend
+from .encoder import NewRows
+from .index import IVFIndex
+from .lists import MEAN_PADDING, Assignments
+from .recall_sweep import PROBE_GRID_RATIO, share_routed
+from .search import Search
+from .train import TrainingSample, kmeans_list_count, train
+
+Fitted = TypeVar("Fitted", bound=IVFBackend)
+
+# Memory, in bytes.
+FINGERPRINT_BYTES = 8  # per row
+BYTES_WHILE_ADDING = 32  # per assignment, for its list and its slot
+_BYTES_BESIDE_CODE = 20  # per slot: the code's sums, its step, two squares and the id
+_PADDING_FACTOR = 1.06  # for the unused slots of each list's last tile
+_BYTES_PER_CENTROID_VALUE = 5.2  # as float32, and as a code in the quantizer
+_MEMORY_SHARE = 0.58  # of the rows as float32, that an index may add unless the user asks for more
+
+_WORTH_AN_ASSIGNMENT = 0.9  # the share of its cost to which a query must fall
+_ASSIGNMENT_COST = 250  # per query, for keeping and dropping the repeated ids
+# A layout's cost is that of reaching this share of so many neighbours of so many queries.
+_COSTED_RECALL = 0.98
+_COSTED_K = 10
+_N_COSTED_QUERIES = 512
+_N_PRUNING_QUERIES = 16  # that tell how well the lists prune exact search
+
+
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """Where the rows of a fit could go."""
+
+    index: IVFIndex  # trained, and still empty
+    assignments: Assignments
+
+    def first(self, n_assignments: int) -> "Layout":
+        """With only each row's first assignments."""
+        return Layout(self.index, self.assignments[:, :n_assignments])
+
+    def filled(self, rows: NewRows, workers: Workers) -> IVFIndex:
+        """The index with the rows added."""
+        return self.index.add(rows, workers, self.assignments)
+
+    def cost(self, validation: ValidationSet) -> float:
+        """What it would cost to route a query, and to scan until nearly all its neighbours."""
+        index = self.index
+        assignments = self.assignments
+        search = Search.project(index, validation.queries[:_N_COSTED_QUERIES])
+        true_lists = assignments[validation.truth[:_N_COSTED_QUERIES, :_COSTED_K]]
+        for n_probes in geometric_grid(index.n_lists, PROBE_GRID_RATIO).tolist():
+            probes = search.route(n_probes)
+            if share_routed(probes, true_lists, index.n_lists).mean() >= _COSTED_RECALL:
+                break
+        sizes = np.bincount(assignments[assignments >= 0], minlength=index.n_lists)
+        n_slots = np.r_[sizes + MEAN_PADDING, 0]  # the last is for the probe -1
+        scan_cost = index.lists.scan_cost(n_probes, n_slots[probes].sum() / len(probes))
+        repeats_cost = _ASSIGNMENT_COST * assignments.shape[1]
+        return float(scan_cost + index.quantizer.cost(n_probes) + repeats_cost)
+
+
+def bytes_per_code(width: int) -> float:
+    """The memory of one assignment of one row."""
+    return _PADDING_FACTOR * (width + _BYTES_BESIDE_CODE)
+
+
+def assigned(
+    index: IVFIndex, sample: TrainingSample, n_assignments: int, workers: Workers
+) -> Layout:
+    """The layout of all rows in an empty index. Raises if it would not fit in memory."""
+    n_rows = len(sample.space)
+    require_memory(
+        n_assignments * (bytes_per_code(index.lists.width) + BYTES_WHILE_ADDING) * n_rows,
+        f"{n_assignments:,} tables of {n_rows:,} rows",
+        "Use fewer tables, or fewer rows per model.",
+    )
+    return Layout(index, index.assign(sample.rows, n_assignments, workers))
+
+
+def kmeans_layouts(sample: TrainingSample, workers: Workers) -> Iterator[Layout]:
+    """Train k-means lists. Yield each row in one of them and then, if memory allows, in two."""
+    can_spill = _spare_bytes(sample, 2, kmeans_list_count(len(sample.space))) >= 0
+    layout = assigned(train(sample, workers), sample, 2 if can_spill else 1, workers)
+    yield layout.first(1)
+    if can_spill:
+        yield layout
+
+
+def add_and_calibrate(
+    backend_type: type[Fitted],
+    space: Space,
+    exact: Backend,
+    sample: TrainingSample,
+    layouts: Iterable[Layout],
+    workers: Workers,
+) -> tuple[Space, Fitted]:
+    """The calibrated backend of the cheapest layout, and the space that it was calibrated for.
+
+    That space is the given one, or its copy in bytes if the sample has one and memory allows.
+    """
+    layouts = iter(layouts)
+    first_two = list(itertools.islice(layouts, 2))
+
+    # 1. Add the rows, so that the lists can find the validation queries' exact neighbours. Any
+    # layout can do that. The second mostly proves the cheapest, and then need not be filled again.
+    filled = first_two[-1] if sample.n_held_out else first_two[0]
+    few = sample.space.rows[sample.shuffled[:_N_PRUNING_QUERIES]]
+    backend = backend_type.uncalibrated(
+        filled.filled(sample.rows, workers), exact, sample.space, few, workers
+    )
+    if not sample.n_held_out:
+        return sample.space, backend
+    validation = backend.validation_set_at(sample.space, sample.held_out, workers)
+
+    # 2. Choose the layout.
+    cheapest = _cheapest(itertools.chain(first_two, layouts), validation)
+    if cheapest is not filled:
+        backend = backend.replace(index=cheapest.index)  # frees the old codes before the new come
+        backend = backend.replace(index=cheapest.filled(sample.rows, workers))
+
+    # 3. Calibrate. Assignments beyond two are the method's own choice, outside the memory share.
+    index = backend.index
+    if _spare_bytes(sample, min(index.n_assignments, 2), index.n_lists) >= space.row_size:
+        space = sample.space
+    return space, backend.calibrated_on(space, validation, workers)
+
+
+def _cheapest(layouts: Iterator[Layout], validation: ValidationSet) -> Layout:
+    """Go through the layouts for as long as each is clearly cheaper than the one before."""
+    best = next(layouts)
+    for layout in layouts:
+        if layout.cost(validation) > _WORTH_AN_ASSIGNMENT * best.cost(validation):
+            break
+        best = layout
+    return best
+
+
+def _spare_bytes(sample: TrainingSample, n_assignments: int, n_lists: int) -> float:
+    """What such an index would leave of each row's share of memory."""
+    space = sample.space
+    width = sample.encoder.projection.width
+    allowed = _MEMORY_SHARE * np.dtype(np.float32).itemsize * space.row_size
+    for_centroids = _BYTES_PER_CENTROID_VALUE * n_lists * width / len(space)
+    return allowed - n_assignments * bytes_per_code(width) - for_centroids - FINGERPRINT_BYTES

@@ -1,0 +1,126 @@
+"""The k nearest rows in an IVF index: approximately, at given search parameters, or exactly.
+
+Exact search needs an encoder whose scores are lower bounds. A quick approximate search bounds the
+k-th distance from above, and an exact radius query then measures every row that may beat it.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..calibration.table import SearchParams
+from ..core.results import ID_BITS, KEY_SHIFT, Neighbors, distinct_pairs, nearest_of_batches
+from ..core.space import Space
+from ..metrics.distances import as_floats
+from ..runtime.threads import Workers, chunks
+from ..storage.rows import Rows
+from .index import IVFIndex
+from .radius import Balls, ball_chunks
+from .reranker import DistanceReranker, Reranker
+from .search import search_and_rerank
+from .single_query import single_search
+
+# The quick search. Its parameters only decide how tight the bound is, never the answer.
+_FEWEST_PROBES = 4
+_LISTS_PER_EXTRA_PROBE = 128
+_SCANNED_PER_NEIGHBOR = 4
+_SPARE_CANDIDATES = 8
+_N_ATTEMPTS = 3  # for a query whose lists hold fewer than k rows
+_PROBE_GROWTH = 12  # from one attempt to the next
+
+_CROWD = 256  # copies of one row that would slow exact search
+_VALUES_COMPARED_AT_ONCE = 2**22
+
+
+def approximate_nearest(
+    index: IVFIndex,
+    space: Space,
+    queries: Rows,
+    k: int,
+    params: SearchParams,
+    workers: Workers,
+    reranker: type[Reranker] = DistanceReranker,
+) -> Neighbors:
+    """The nearest ``k`` candidates. Places stay empty where the probed lists hold too few rows."""
+    queries = as_floats(queries)
+    result = Neighbors.empty(queries.shape[0], k)
+    if len(result.ids) == 1 and reranker is DistanceReranker:
+        search = single_search(index, space, params, queries.dtype)
+        if search is not None:
+            search(queries, result.distances, result.ids)
+            return result
+    search_and_rerank(index, params, reranker(space, queries, result), workers)
+    return result
+
+
+def exact_nearest(
+    index: IVFIndex, space: Space, queries: Rows, k: int, workers: Workers
+) -> Neighbors:
+    """The true ``k`` nearest rows among those that the index shows."""
+    radii = _kth_distance_bound(index, space, queries, k, workers)
+    thinned = _without_surplus_duplicates(index, space, k)
+    result = Neighbors.empty(len(queries), k)
+
+    def search(part: slice) -> None:
+        batches = Balls(thinned, space, queries[part], radii[part]).all_pairs()
+        result.put(part, nearest_of_batches(batches, part.stop - part.start, k))
+
+    workers.map(search, ball_chunks(index, len(queries), workers), "exact search")
+    return result
+
+
+def mean_rows_measured(
+    index: IVFIndex, space: Space, queries: Rows, k: int, workers: Workers
+) -> float:
+    """How many rows ``exact_nearest`` has to measure for one of these queries, on average."""
+    radii = _kth_distance_bound(index, space, queries, k, workers)
+    balls = Balls(_without_surplus_duplicates(index, space, k), space, queries, radii)
+    return sum(len(distinct_pairs(*hits)[0]) for hits in balls.all_hits()) / len(queries)
+
+
+def _kth_distance_bound(
+    index: IVFIndex, space: Space, queries: Rows, k: int, workers: Workers
+) -> NDArray[np.float64]:
+    """For each query, a distance within which ``k`` rows are known to lie, or inf."""
+    to_hold_k = _SCANNED_PER_NEIGHBOR * k * index.n_lists // len(space)
+    n_probes = _FEWEST_PROBES + index.n_lists // _LISTS_PER_EXTRA_PROBE + to_hold_k
+    n_candidates = k + k // 2 + _SPARE_CANDIDATES
+    radii = np.full(len(queries), np.inf)
+    unbounded = np.arange(len(queries))
+    for _ in range(_N_ATTEMPTS):
+        params = SearchParams(n_probes, n_candidates)
+        found = approximate_nearest(index, space, queries[unbounded], k, params, workers)
+        radii[unbounded] = found.distances[:, -1]
+        unbounded = np.flatnonzero(np.isinf(radii))
+        if not len(unbounded):
+            break
+        n_probes *= _PROBE_GROWTH
+    return radii
+
+
+def _without_surplus_duplicates(index: IVFIndex, space: Space, k: int) -> IVFIndex:
+    """The index with only the first ``k`` rows of each crowd, as ties go to the lowest id."""
+    if index.cache.crowds is None:
+        index.cache.crowds = _find_crowds(space, index.fingerprints)
+    surplus = [crowd[k:] for crowd in index.cache.crowds if len(crowd) > k + _CROWD]
+    if not surplus:
+        return index
+    allowed = np.ones(len(space), bool)
+    allowed[np.concatenate(surplus)] = False
+    return index.restricted(allowed)
+
+
+def _find_crowds(space: Space, fingerprints: NDArray[np.uint64]) -> list[NDArray[np.int64]]:
+    """The ascending ids of each large group of equal rows."""
+    # The fingerprints are sorted, so one that a crowd shares comes twice in an even sample.
+    sampled = fingerprints[::_CROWD] >> KEY_SHIFT
+    repeated = np.unique(sampled[1:][sampled[1:] == sampled[:-1]])
+    crowds = []
+    for lowest_key in repeated << KEY_SHIFT:
+        start, stop = np.searchsorted(fingerprints, [lowest_key, lowest_key | ID_BITS])
+        ids = (fingerprints[start:stop] & ID_BITS).astype(np.int64)
+        # Different rows may share a fingerprint too.
+        first_row = space.rows[ids[:1]]
+        parts = chunks(len(ids), _VALUES_COMPARED_AT_ONCE // space.row_size)
+        are_equal = [(space.rows[ids[part]] == first_row).all(axis=1) for part in parts]
+        crowds.append(ids[np.concatenate(are_equal)])
+    return crowds

@@ -1,0 +1,52 @@
+"""The reranker: from each query's candidates to its answer, by true distance."""
+
+import sys
+from typing import ClassVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..._kernels import selection
+from ..core.results import Neighbors
+from ..core.space import Space
+from ..runtime.memory import frozen
+from ..storage.rows import Rows
+
+WIDEST_COUNTED = 160  # candidates; beyond, sorting them is quicker than counting their places
+
+
+class Reranker:
+    """The last step of one search. It writes each query's answer to its row of ``result``."""
+
+    needs_order: ClassVar[bool] = False  # whether candidates must come sorted by score
+    fewest_queries: ClassVar[int] = 32  # that are worth a thread
+
+    def __init__(self, space: Space, queries: Rows, result: Neighbors) -> None:
+        self.space = space
+        self.queries = queries
+        self.result = result
+
+    def most_queries(self, n_candidates: int) -> int:
+        """The most queries to hand to ``rerank`` at once, if the scan's own limit is too high."""
+        return sys.maxsize
+
+    def rerank(self, owners: NDArray[np.int64], candidates: NDArray[np.int32]) -> None:
+        """Answer the queries at these positions, given a row of distinct ids or -1 for each.
+
+        Several threads call it at once, with different queries.
+        """
+        raise NotImplementedError
+
+
+class DistanceReranker(Reranker):
+    """Measures every candidate and keeps the nearest. Places that none fills get inf and -1."""
+
+    def rerank(self, owners: NDArray[np.int64], candidates: NDArray[np.int32]) -> None:
+        width = candidates.shape[1]
+        distances = self.space.measure(self.queries, owners.repeat(width), candidates.ravel())
+        distances = distances.reshape(-1, width)
+        if width <= WIDEST_COUNTED:
+            selection.keep_nearest(candidates, distances, frozen(owners), *self.result)
+        else:
+            k = self.result.ids.shape[1]
+            self.result.put(owners, Neighbors.best_of(distances, candidates, k))

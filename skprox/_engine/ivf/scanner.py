@@ -1,0 +1,177 @@
+"""The scanners: they score the codes in the lists that queries probe, and keep some of the ids.
+
+``TopKScanner`` keeps each query's best few, and ``RangeScanner`` all that lie within a distance.
+Both work in *rounds*. A round gives some of the queries lists to probe; a later one may give them
+more, and the lists that a query has already scanned are skipped.
+"""
+
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple, Protocol, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..._kernels import codes, scan, selection
+from ..._kernels.codes import Tiles
+from ..._kernels.scan import LIST_SHIFT, SPAN, QueryBlock
+from ..._kernels.selection import INFINITY
+from ..._kernels.simd.isa import LANES
+from ..._kernels.simd.products import QUERIES_AT_ONCE
+from ..core.shortlists import new_shortlists
+from ..runtime import costs
+from ..runtime.interrupts import check_stop
+from ..runtime.memory import aligned_zeros, frozen, per_thread
+from .lists import Vectors
+
+Probes = NDArray[np.int32]  # (queries, probes): the lists to scan, the most promising first, or -1
+Hits = NDArray[np.int32]  # (2, count): the position of a query, and the id of a row
+Outcome = TypeVar("Outcome", covariant=True)
+
+EVERY_QUERY = slice(None)
+
+# A range scan's limit is widened by a share and by a constant, for the rounding of float32.
+_LIMIT_MARGIN = 1.001
+_LEAST_LIMIT = 1e-30
+# The room for the hits of one compiled call.
+_HITS_PER_QUERY = 2**12
+_MOST_HITS = 2**20
+
+
+class Route(NamedTuple):
+    """Some queries, and the lists that they are to scan."""
+
+    queries: NDArray[np.int64] | slice
+    probes: Probes | None  # None for every list
+
+
+class Scanner(Protocol[Outcome]):
+    def scan(self, vectors: Vectors, routes: Sequence[Route]) -> Outcome:
+        """Run one round. ``vectors`` are those of all queries, and no query has two routes."""
+
+
+@per_thread
+def query_block_for(width: int) -> QueryBlock:
+    """The calling thread's scratch for scanning vectors of this width."""
+    return QueryBlock(
+        queries=np.zeros(QUERIES_AT_ONCE, np.int64),
+        limits=np.zeros(QUERIES_AT_ONCE, np.int32),
+        terms=np.zeros((3, QUERIES_AT_ONCE), np.float32),
+        codes=aligned_zeros((QUERIES_AT_ONCE, width), np.int8),
+        scores=aligned_zeros((QUERIES_AT_ONCE, SPAN, LANES), np.int32),
+        hits=aligned_zeros((QUERIES_AT_ONCE, SPAN), np.int32),
+    )
+
+
+class TopKScanner:
+    """Keeps, for each query, the ``n_kept`` distinct ids with the best scores so far.
+
+    An id may be in up to ``n_assignments`` of the lists.
+    """
+
+    def __init__(self, tiles: Tiles, n_queries: int, n_kept: int, n_assignments: int = 1) -> None:
+        self.tiles = tiles
+        self.n_queries = n_queries
+        self.n_kept = n_kept
+        self.n_assignments = n_assignments
+        self._shortlists, self._seen_ids = new_shortlists(n_queries, n_kept, n_assignments)
+        self._scanned: list[Probes] = []
+
+    def scan(self, vectors: Vectors, routes: Sequence[Route]) -> "TopKScanner":
+        """Run one round, and return the scanner."""
+        probes = self._unscanned(self._as_one_table(routes))
+        self._scanned.append(probes)
+        packed = np.empty(probes.size, np.int64)
+        packed = packed[: scan.pack_probes(frozen(probes), packed)]
+        packed.sort()  # by list, so that each is read from memory once
+        n_entries = self.n_kept * self.n_assignments
+        block = query_block_for(vectors.shape[1])
+        scan.scan_best(self.tiles, frozen(vectors), packed, n_entries, block, self._shortlists)
+        return self
+
+    def best(self, in_order: bool = False, n_spare: int = 0) -> NDArray[np.int32]:
+        """Each query's best ids so far, and then -1, in a table with ``n_spare`` more columns.
+
+        The very best comes first. The rest are sorted by score only if ``in_order``.
+        """
+        n_kept = self.n_kept
+        ids = np.empty((self.n_queries, n_kept + n_spare), np.int32)
+        selection.extract_best(self._shortlists, n_kept, self.n_assignments, self._seen_ids, ids)
+        if in_order:
+            kept = ids[:, :n_kept]
+            scores = np.where(kept < 0, INFINITY, self._shortlists.scores[:, :n_kept])
+            keys = scores.astype(np.int64) << 32 | kept.view(np.uint32)
+            ids[:, :n_kept] = np.sort(keys, axis=1).astype(np.int32)
+        return ids
+
+    def _as_one_table(self, routes: Sequence[Route]) -> Probes:
+        if len(routes) == 1 and routes[0].queries is EVERY_QUERY and routes[0].probes is not None:
+            return routes[0].probes
+        every_list = np.arange(len(self.tiles.sizes), dtype=np.int32)[None]
+        tables = [every_list if route.probes is None else route.probes for route in routes]
+        width = max((table.shape[1] for table in tables), default=0)
+        probes = np.full((self.n_queries, width), -1, np.int32)
+        for route, table in zip(routes, tables, strict=True):
+            probes[route.queries, : table.shape[1]] = table
+        return probes
+
+    def _unscanned(self, probes: Probes) -> Probes:
+        """With -1 in place of the lists that each query has scanned in an earlier round."""
+        if not self._scanned:
+            return probes
+        offsets = np.arange(self.n_queries, dtype=np.int64)[:, None] << 32
+        is_repeat = np.isin(probes + offsets, np.hstack(self._scanned) + offsets)
+        return np.where(is_repeat, np.int32(-1), probes)
+
+
+class RangeScanner:
+    """Finds the ids whose projected vector is within a distance of each query's.
+
+    With ``misses_nothing``, scores are lowered by the most that rounding to bytes can have raised
+    them. No row within the distance is then missed in a scanned list, and some further ones pass.
+    """
+
+    def __init__(self, tiles: Tiles, distances: NDArray[Any], misses_nothing: bool = True) -> None:
+        self.tiles = tiles
+        self._slack = codes.rounding_slack(tiles.centroids.shape[1]) if misses_nothing else 0
+        with np.errstate(over="ignore"):
+            squares = distances * distances * _LIMIT_MARGIN + _LEAST_LIMIT
+            self._limits = squares.astype(np.float32).view(np.int32)  # as the kernel holds scores
+        # (lists, queries). An empty list needs no scan.
+        self._is_pending = np.repeat(tiles.sizes[:, None] > 0, len(distances), axis=1)
+
+    def scan(self, vectors: Vectors, routes: Sequence[Route]) -> Iterator[Hits]:
+        """Run one round, and yield its hits in batches, list by list.
+
+        A row is hit once for each scanned list that holds it. Each batch is a view of a buffer
+        that the next overwrites, so copy what you keep.
+        """
+        n_lists, n_queries = self._is_pending.shape
+        is_probed = np.zeros((n_lists + 1, n_queries), bool)  # the last row takes the -1
+        for route in routes:
+            if route.probes is None:
+                is_probed[:, route.queries] = True
+            else:
+                is_probed[route.probes.T, np.arange(n_queries)[route.queries]] = True
+        is_due = is_probed[:-1] & self._is_pending
+        self._is_pending ^= is_due
+        lists, owners = np.divmod(np.flatnonzero(is_due), n_queries)
+        return self._hits(frozen(vectors), lists << LIST_SHIFT | owners)
+
+    def _hits(self, vectors: Vectors, packed: NDArray[np.int64]) -> Iterator[Hits]:
+        """Scan these packed probes, in calls that neither overflow the buffer nor delay Ctrl-C."""
+        if not len(packed):
+            return
+        n_queries, width = vectors.shape
+        sizes = self.tiles.sizes
+        hits_of_one_block = QUERIES_AT_ONCE * (int(sizes.max()) + 2 * LANES)
+        capacity = hits_of_one_block + min(n_queries * _HITS_PER_QUERY, _MOST_HITS)
+        hits = np.empty((2, capacity), np.int32)
+        block = query_block_for(width)
+        n_at_once = int(costs.LONGEST_CALL / costs.scan(1, sizes.mean(), width)) + 1
+        while len(packed):
+            check_stop()
+            n_done, n_hits = scan.scan_below(
+                self.tiles, vectors, packed[:n_at_once], self._limits, self._slack, block, *hits
+            )
+            packed = packed[n_done:]
+            yield hits[:, :n_hits]

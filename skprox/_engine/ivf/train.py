@@ -1,0 +1,119 @@
+"""Training an IVF index on a sample of the rows: first its encoder, then its coarse quantizer.
+
+The result is an empty index, to which ``IVFIndex.add`` then adds rows.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..calibration.validation import held_out_count
+from ..core.space import Space
+from ..projection.embedding import Embedding
+from ..projection.projection import finite_discarded
+from ..projection.tuning import fit_projection
+from ..runtime.threads import Workers
+from .encoder import NewRows, PointEncoder
+from .index import IVFIndex
+from .kmeans import partition
+from .lists import Vectors
+
+SAMPLE_PER_LIST = 64  # rows on which k-means is trained
+FEWEST_ROWS_PER_LIST = 64  # on average
+
+_LISTS_PER_ROOT = 3.5  # times the root of the rows, which balances routing against scanning
+# The sample on which a projection is fitted, where its vectors have to be computed first.
+_SAMPLE_VALUES = 2**24
+_SAMPLE_RANGE = 256, 50_000  # rows
+# A row so many times wider than its projected vector is expensive to project three times, and the
+# vector is cheap to keep.
+_WIDE_ROW = 5
+
+
+class TrainingSample(NamedTuple):
+    """The rows of a fit in random order, and the encoder that has been trained on them.
+
+    The first rows are held out to calibrate the index, so the quantizer is not trained on them.
+    """
+
+    rows: NewRows  # all of them
+    shuffled: NDArray[np.int64]
+    n_held_out: int
+    encoder: PointEncoder
+
+    @property
+    def space(self) -> Space:
+        return self.rows.space
+
+    @property
+    def held_out(self) -> NDArray[np.int64]:
+        return self.shuffled[: self.n_held_out]
+
+    @property
+    def training_ids(self) -> NDArray[np.int64]:
+        return self.shuffled[self.n_held_out :]
+
+    def vectors(self, count: int, workers: Workers) -> tuple[Vectors, NDArray[np.float32]]:
+        """The projected vectors of the first ``count`` training rows, and their penalties."""
+        ids = self.training_ids[:count]
+        if self.rows.projected is None:
+            projected = self.encoder.projection.in_chunks(self.space.rows, ids, workers)
+        else:
+            projected = self.rows.projected.part(ids)
+        penalties = self.encoder.discarded_weight * finite_discarded(projected.discarded)
+        return projected.vectors, penalties
+
+
+def projection_sample_size(width: int) -> int:
+    """How many vectors of this width to compute, in order to fit a projection to them."""
+    least, most = _SAMPLE_RANGE
+    return min(_SAMPLE_VALUES // width + least, most)
+
+
+def train_encoder(
+    space: Space,
+    rng: np.random.Generator,
+    workers: Workers,
+    n_components: int | None = None,
+    at_random: bool = False,
+) -> TrainingSample:
+    """Shuffle the rows, and fit an embedding if they need one, and a projection.
+
+    The projection is on principal axes, unless ``at_random``. By default its width is tuned.
+    """
+    space = space.in_bytes(workers)
+    shuffled = rng.permutation(len(space))
+    embedding = Embedding.for_space(space, rng)
+    if embedding is None:
+        euclidean, order = space, shuffled
+    else:
+        width = max(embedding.width(space.rows.shape[1]), space.row_size)
+        embedded = embedding(space.rows[shuffled[: projection_sample_size(width)]])
+        euclidean = Space.of(embedded, embedding.image_metric, compiled=True)
+        order = np.arange(len(euclidean))
+    projection, discarded_weight = fit_projection(
+        euclidean, order, len(space), n_components, at_random, rng, workers
+    )
+    encoder = PointEncoder(projection.replace(embedding=embedding), discarded_weight)
+
+    projected = None
+    if projection.width * _WIDE_ROW <= space.row_size:
+        projected = encoder.projection.in_chunks(space.rows, np.arange(len(space)), workers)
+    rows = NewRows(space, first=0, projected=projected)
+    return TrainingSample(rows, shuffled, held_out_count(space), encoder)
+
+
+def kmeans_list_count(n_rows: int) -> int:
+    """How many lists k-means is asked for. It may leave some empty, which are then dropped."""
+    balanced = round(_LISTS_PER_ROOT * math.sqrt(n_rows))
+    return max(min(balanced, n_rows // FEWEST_ROWS_PER_LIST), 1)
+
+
+def train(sample: TrainingSample, workers: Workers) -> IVFIndex:
+    """An empty index whose lists are k-means clusters of the sample."""
+    n_lists = kmeans_list_count(len(sample.space))
+    vectors, penalties = sample.vectors(SAMPLE_PER_LIST * n_lists, workers)
+    centroids, quantizer = partition(vectors, penalties, n_lists, workers)
+    return IVFIndex.empty(sample.encoder, quantizer, centroids)
