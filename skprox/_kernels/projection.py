@@ -1,9 +1,32 @@
-"""Projection in 16-bit integers.
+"""Projecting rows on orthonormal axes, by a matrix product in 16-bit integers.
 
-Integer sums do not depend on their order, so a row's image is the same in any batch and on any
-CPU, which BLAS does not promise; and they run at twice the speed of float32. A row and each axis
-are scaled to length ``SHORT_LENGTH``, so no sum reaches ``2**31``. A second pass over what the
-first rounded away gives float32 precision.
+Integer sums do not depend on their order. So a row's projected vector is the same in any batch and
+on any CPU, which BLAS does not promise, and the product runs at twice the speed of float32. The
+method is our own. Four rows at a time go through these steps::
+
+    row         any dtype
+      | normalise if the metric is an angle; subtract ``origin``; multiply by ``unit``
+    centred     float32   <-------------------------------------+
+      | scale to length ``SHORT_LENGTH``, and round             | second pass: what
+    shorts      int16     --------------------------------------+ rounding left over
+      | multiply by the axes
+    products    int32
+      | scale back, and add to the result of the first pass
+    vector      float32
+
+One pass is off by at most ``0.5 * sqrt(width) / SHORT_LENGTH`` of the centred row's length. A
+second pass squares that, which gives float32 precision at twice the cost.
+
+Layout
+------
+The axes are tiles of shorts, as ``simd.products`` describes them: each axis is one "point" of a
+tile, and the rows are the "queries". The width and the number of components are padded with zeros
+to multiples of 16.
+
+Overflow
+--------
+No axis is longer than ``SHORT_LENGTH``, and no row is before rounding, so each value fits in int16.
+Rounding at most doubles a value. By Cauchy-Schwarz, no sum then exceeds ``2 * 32000**2 < 2**31``.
 """
 
 import math
@@ -29,63 +52,93 @@ from .simd.lanes import (
 )
 from .simd.products import QUERIES_AT_ONCE, multiply_shorts
 
-SHORT_LENGTH = 32_000
-TINY = np.float32(1e-18)  # the square of anything smaller is lost in float32
-_BOX = 1e12  # clipping to a box lengthens no distance, and keeps squares within float32
+SHORT_LENGTH = 32_000  # a little below 2**15
+TINY = np.float32(1e-18)  # the square of anything much smaller is lost in float32
+
+# Centred coordinates are clipped to this. That lengthens no distance, and squares fit in float32.
+_MAX_COORDINATE = 1e12
+
+# A fingerprint is a multiply-xorshift hash in each lane, and then a polynomial hash of the lanes.
+# Saved models hold fingerprints, so these constants must never change.
+_MIX_SHIFT = 15
+_MIX_MULTIPLIER = 0x2C1B3C6D
+_LANE_MULTIPLIER = 0x297A2D39
 
 
 class Scratch(NamedTuple):
-    row: NDArray[np.float64]  # (1, padded width)
-    centred: NDArray[np.float32]  # (4, padded width)
-    shorts: NDArray[np.int16]  # (4, padded width)
+    """Working space for a block of four rows, its *members*."""
+
+    row: NDArray[np.float64]  # (1, padded width): the row that is being centred
+    centred: NDArray[np.float32]  # (4, padded width): what is still to be projected
+    shorts: NDArray[np.int16]  # (4, padded width): ``centred``, scaled and rounded
     products: NDArray[np.int32]  # (4, components)
-    squares: NDArray[np.float32]  # (4,): squared lengths of ``centred``
+    squares: NDArray[np.float32]  # (4,): squared norms of ``centred``
     steps: NDArray[np.float32]  # (4,): what one unit of ``products`` is worth
 
 
 class Projected(NamedTuple):
-    vectors: NDArray[np.float32]  # (rows, components)
-    discarded: NDArray[np.float32]  # squared length that was dropped; inf for a row with no angle
-    fingerprints: NDArray[np.uint32]  # equal for equal rows
+    """Rows after the projection."""
 
-    def part(self, rows: Any) -> "Projected":
+    vectors: NDArray[np.float32]  # (rows, components)
+    discarded: NDArray[np.float32]  # (rows,): the squared norm lost; inf for a row with no angle
+    fingerprints: NDArray[np.uint32]  # (rows,): a hash of the centred row, equal for equal rows
+
+    def part(self, rows: slice | NDArray[Any]) -> "Projected":
+        """Some of the rows. For a slice these are views, which a kernel can write to."""
         return Projected(self.vectors[rows], self.discarded[rows], self.fingerprints[rows])
 
 
 @inline
 def _centre(
-    scratch: Scratch, line: int, factor: float, origin: NDArray[np.float64], unit: float
+    scratch: Scratch, member: int, factor: float, origin: NDArray[np.float64], unit: float
 ) -> tuple[np.float32, np.uint32]:
-    """Fill a line of ``centred``, and return its squared length and fingerprint."""
-    width, squares, mix = len(origin), splat(np.float32(0)), splat(np.int32(0))
+    """Set ``centred[member]`` to ``(row * factor - origin) * unit``.
+
+    Returns its squared norm and its fingerprint.
+    """
+    width = len(origin)
+    squares = splat(np.float32(0))
+    hashes = splat(np.int32(0))
     for column in range(0, width, LANES):
-        wide = (load(scratch.row, column) * factor - load(origin, column)) * unit
-        values = convert(minimum(maximum(wide, -_BOX), _BOX), np.float32) + 0  # no negative zero
-        store(scratch.centred, line * width + column, values)
+        precise = (load(scratch.row, column) * factor - load(origin, column)) * unit
+        clipped = minimum(maximum(precise, -_MAX_COORDINATE), _MAX_COORDINATE)
+        # Adding zero turns -0.0 into 0.0, which would otherwise hash differently.
+        values = convert(clipped, np.float32) + 0
+        store(scratch.centred, member * width + column, values)
         squares += values * values
-        mix = (mix ^ mix >> 15 ^ bit_patterns(values)) * 0x2C1B3C6D
-    store(scratch.products, 0, mix ^ mix >> 15)
+        hashes = (hashes ^ (hashes >> _MIX_SHIFT) ^ bit_patterns(values)) * _MIX_MULTIPLIER
+
+    # Single lanes can only be read from memory, and ``products`` is not in use yet.
+    store(scratch.products, 0, hashes ^ (hashes >> _MIX_SHIFT))
     fingerprint = 0
     for lane in range(LANES):
-        fingerprint = 0x297A2D39 * fingerprint + scratch.products[0, lane]
+        fingerprint = _LANE_MULTIPLIER * fingerprint + scratch.products[0, lane]
     return total(squares), np.uint32(fingerprint)
 
 
 @inline
-def _round_off(scratch: Scratch, line: int, is_last: bool) -> None:
-    """Move what shorts can hold out of a line of ``centred``."""
-    width, squares = scratch.centred.shape[1], splat(np.float32(0))
-    step = (np.sqrt(scratch.squares[line]) + TINY * np.float32(width)) / np.float32(SHORT_LENGTH)
-    scratch.steps[line], scale = step / np.float32(SHORT_LENGTH), np.float32(1) / step
-    for at in range(line * width, (line + 1) * width, LANES):
-        values = load(scratch.centred, at)
-        rounded = values * scale + ROUNDER
-        store(scratch.shorts, at, convert(bit_patterns(rounded), np.int16))
-        if not is_last:
-            rest = values - (rounded - ROUNDER) * step
-            store(scratch.centred, at, rest)
-            squares += rest * rest
-    scratch.squares[line] = total(squares)
+def _round_to_shorts(scratch: Scratch, member: int, is_last_pass: bool) -> None:
+    """Fill a member's ``shorts`` and ``steps`` from its ``centred`` and ``squares``.
+
+    If another pass follows, those two are left holding the rounding error and its squared norm.
+    """
+    width = scratch.centred.shape[1]
+    # At least the true length, even if the squares of tiny values were lost, and never zero.
+    length = np.sqrt(scratch.squares[member]) + TINY * np.float32(width)
+    step = length / np.float32(SHORT_LENGTH)
+    inverse_step = np.float32(1) / step
+    scratch.steps[member] = step / np.float32(SHORT_LENGTH)  # the axes are scaled too
+
+    error_squares = splat(np.float32(0))
+    for offset in range(member * width, (member + 1) * width, LANES):
+        values = load(scratch.centred, offset)
+        rounded = values * inverse_step + ROUNDER
+        store(scratch.shorts, offset, convert(bit_patterns(rounded), np.int16))
+        if not is_last_pass:
+            errors = values - (rounded - ROUNDER) * step
+            store(scratch.centred, offset, errors)
+            error_squares += errors * errors
+    scratch.squares[member] = total(error_squares)
 
 
 @kernel
@@ -99,15 +152,22 @@ def project(
     scratch: Scratch,
     out: Projected,
 ) -> None:
-    """Fill ``out`` with the images of ``(rows - origin) * unit``."""
+    """Fill ``out`` with the projections of ``(rows - origin) * unit`` on the axes.
+
+    ``metric`` is one of the codes in ``distances``. Under an angular one, each row is first made a
+    unit vector. ``origin`` has the padded width, and ``n_passes`` is 1 or 2.
+    """
     n_rows, width = rows.shape
     n_components = out.vectors.shape[1]
-    for first in range(0, n_rows, QUERIES_AT_ONCE):
-        count = min(QUERIES_AT_ONCE, n_rows - first)
-        for turn in range(n_passes):
-            for line in range(count):
-                row = first + line
-                if turn == 0:
+    for first_row in range(0, n_rows, QUERIES_AT_ONCE):
+        n_members = min(QUERIES_AT_ONCE, n_rows - first_row)
+        for pass_number in range(n_passes):
+            is_first_pass = pass_number == 0
+            is_last_pass = pass_number == n_passes - 1
+
+            for member in range(n_members):
+                row = first_row + member
+                if is_first_pass:
                     for column in range(0, width, LANES):
                         prefetch(rows, (row + QUERIES_AT_ONCE) * width + column)
                     fetch(rows, row, metric, scratch.row, index(0))
@@ -115,21 +175,24 @@ def project(
                     if metric in (COSINE, CORRELATION):
                         length = math.sqrt(line_product(scratch.row, index(0), index(0), width))
                     factor = 1.0 / length if length else 0.0
-                    square, out.fingerprints[row] = _centre(scratch, line, factor, origin, unit)
-                    out.discarded[row] = square if length else np.inf
-                    scratch.squares[line] = square
-                _round_off(scratch, line, turn == n_passes - 1)
-            multiply_shorts(axes, 0, len(axes), scratch.shorts, count, scratch.products)
-            for line in range(count):
-                start, squares = (first + line) * n_components, splat(np.float32(0))
+                    square, fingerprint = _centre(scratch, member, factor, origin, unit)
+                    out.fingerprints[row] = fingerprint
+                    out.discarded[row] = square if length else np.inf  # all of it, so far
+                    scratch.squares[member] = square
+                _round_to_shorts(scratch, member, is_last_pass)
+
+            multiply_shorts(axes, 0, len(axes), scratch.shorts, n_members, scratch.products)
+
+            for member in range(n_members):
+                row = first_row + member
+                row_start = row * n_components
+                kept_squares = splat(np.float32(0))
                 for column in range(0, n_components, LANES):
-                    sums = load(scratch.products, line * n_components + column)
-                    values = convert(sums, np.float32) * scratch.steps[line]
-                    if turn:
-                        values += load(out.vectors, start + column)
-                    store(out.vectors, start + column, values)
-                    squares += values * values
-                if turn == n_passes - 1:
-                    out.discarded[first + line] = max(
-                        out.discarded[first + line] - total(squares), 0
-                    )
+                    products = load(scratch.products, member * n_components + column)
+                    values = convert(products, np.float32) * scratch.steps[member]
+                    if not is_first_pass:
+                        values += load(out.vectors, row_start + column)
+                    store(out.vectors, row_start + column, values)
+                    kept_squares += values * values
+                if is_last_pass:
+                    out.discarded[row] = max(out.discarded[row] - total(kept_squares), 0)

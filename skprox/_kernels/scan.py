@@ -1,255 +1,275 @@
-"""The scan: estimated squared distances from queries to the points of the cells that they visit.
+"""The scan of an IVF index: from each query's probed lists to its candidates.
 
-Work goes cell by cell and not query by query, so a cell is read from memory once and meets its
-visitors four at a time. With ``q`` and ``p`` relative to the cell's origin, a score is
-``|q|^2 + |p|^2 - 2 q.p``, where only the inner product comes from byte codes. A line takes a
-second product, with its direction, for what sliding ``p`` along the line saves.
+The index is an inverted file of quantised residuals, as in faiss's ``IndexIVF``. The order of the
+scan is our own. It goes list by list and not query by query, so a list comes from memory once for
+all the queries that probe it, and serves four of them with each load::
+
+    for each probed list:
+        for each block of up to 4 queries that probe it:
+            encode their residuals, and skip those that are too far from the whole list
+            for each span of up to 16 tiles:
+                score 4 x 256 pairs (see ``scores``)
+                keep the pairs whose score is below the query's limit
+
+``scan_best`` tightens a query's limit as it finds better points, for nearest neighbours.
+``scan_below`` leaves the limits as they are, for radius queries and exact search.
+
+A probe costs one encoding of the query, and ``components / 4`` SIMD multiply-adds for every 16
+points of the list. Lines take twice as many.
+
+Layout
+------
+A *probe* is one query in one list, packed in an int64::
+
+    bit   63     62       61 ... 32     31 ... 0
+        |  0  | later |    list id    |   query   |
+
+Sorting probes groups them by list. ``later`` is 0 only for the nearest list of a query, so all
+queries scan that one first, and start on the others with a tight limit.
+
+Overflow
+--------
+There must be at most ``2**30`` lists, and ``2**31`` queries in a call. ``codes`` bounds the
+products.
 """
 
-from typing import Any, NamedTuple
-
 import numpy as np
-from llvmlite import ir
-from numba import types
 from numpy.typing import NDArray
 
 from .codes import QUERY_PEAK, Tiles, measure_residual, quantise
-from .selection import Shortlists, shrink
-from .simd.isa import I16, I32, LANES, WORDS
+from .scores import INVERSE_STEP, SPAN, SQUARED_NORM, TWICE_STEP, QueryBlock, score_tiles
+from .selection import SHRINK_MARGIN, SPARE_SHIFT, Shortlists, shrink
+from .simd.isa import LANES
 from .simd.jit import index, inline, kernel
 from .simd.lanes import (
-    Emitter,
     below,
     count_bits,
     load,
     lowest_bit,
     maximum,
     prefetch,
-    primitive,
     splat,
     store,
     store_chosen,
 )
-from .simd.products import QUERIES_AT_ONCE, QUERY_OFFSET, Product, tile_count
+from .simd.products import QUERIES_AT_ONCE, QUERY_OFFSET, tile_count
 
-SPAN = LANES  # tiles scored at a time
+LIST_SHIFT = 32
+_QUERY_MASK = (1 << LIST_SHIFT) - 1
+_LIST_MASK = (1 << 30) - 1  # after the shift
+_LATER = 1 << 62
 
-# A visit is ``late << 62 | cell << 32 | query``, so sorting groups visits by cell.
-LIST_SHIFT, _LATE = 32, 1 << 62
-_QUERY_BITS, _LIST_BITS = (1 << 32) - 1, (1 << 30) - 1
-
-
-class QueryBlock(NamedTuple):
-    """Scratch space for the queries that visit a cell together."""
-
-    queries: NDArray[np.int64]  # (4,)
-    limits: NDArray[np.int32]  # (4,)
-    terms: NDArray[np.float32]  # (3, 4): |q|^2, twice the step of its code, and 1 / step
-    codes: NDArray[np.int8]  # (4, components)
-    scores: NDArray[np.int32]  # (4, SPAN, 16)
-    hits: NDArray[np.int32]  # (4, SPAN): a bit for each score below the limit
+# Shortens a query's distance to a centroid, so that rounding never rules out a list in reach.
+_ROUND_DOWN = np.float32(0.9999)
+_NO_SLACK = 0
 
 
 @kernel
-def pack_probes(probes: NDArray[np.int32], out: NDArray[np.int64]) -> int:
-    """Write a visit for each probe that is not negative, and return how many.
+def pack_probes(list_ids: NDArray[np.int32], out: NDArray[np.int64]) -> int:
+    """Pack the probes of all queries at the start of ``out``, unsorted, and return their number.
 
-    A query's first probe sorts before all later ones: the nearest cell sets a tight limit early.
+    ``list_ids`` has a row for each query, with its nearest list first. Negative entries are left
+    out, but ``out`` needs room for them too.
     """
     count = 0
-    for query in range(len(probes)):
-        for rank in range(probes.shape[1]):
-            cell = index(probes[query, rank])
-            out[count] = (_LATE if rank else 0) | cell << LIST_SHIFT | query
-            count += cell >= 0
+    for query in range(len(list_ids)):
+        for rank in range(list_ids.shape[1]):
+            list_id = index(list_ids[query, rank])
+            later = _LATER if rank else 0
+            out[count] = later | (list_id << LIST_SHIFT) | query
+            is_probed = list_id >= 0
+            count += is_probed
     return count
 
 
-@primitive(lambda tiles, first, count, block, size, slack, ahead: types.none)
-def _score_tiles(
-    emit: Emitter, tiles: Any, first: Any, count: Any, block: Any, size: Any, slack: Any, ahead: Any
-) -> None:
-    """Fill a party's scores and hits, straight from the registers that hold the products."""
-    builder, offset = emit.builder, first.type
-    codes, steps, squares = (emit.field(0, tiles, name) for name in ("codes", "steps", "squares"))
-    own = {name: emit.field(3, block, name) for name in QueryBlock._fields}
-
-    def per_query(name: str, row: int) -> list[ir.Value]:
-        places = range(row * QUERIES_AT_ONCE, (row + 1) * QUERIES_AT_ONCE)
-        return [
-            emit.splat(builder.load(builder.gep(own[name].data, [offset(at)]))) for at in places
-        ]
-
-    limits, query_squares, query_steps = (
-        per_query("limits", 0),
-        *(per_query("terms", r) for r in (0, 1)),
-    )
-    slack = emit.splat(emit.context.cast(builder, slack, emit.types[5], types.int32))
-
-    are_lines = "direction_codes" in emit.types[0].fields
-
-    def note_saving(query: int, column: ir.Value, sums: ir.Value) -> None:
-        tile, place = builder.add(first, column), builder.add(column, offset(query * SPAN))
-        step, start, low, high = (
-            builder.load(emit.lanes_at(emit.field(0, tiles, name), tile), align=4)
-            for name in ("direction_steps", "offsets", "lows", "highs")
-        )
-        twice = builder.fmul(
-            builder.fmul(builder.sitofp(sums, step.type), step), query_steps[query]
-        )
-        along = builder.fsub(builder.fmul(twice, step.type([0.5] * LANES)), start)
-        slid = emit.extreme("<", emit.extreme(">", along, low), high)
-        saving = builder.fmul(slid, builder.fsub(builder.fadd(along, along), slid))
-        builder.store(builder.bitcast(saving, WORDS), emit.lanes_at(own["scores"], place), 4)
-
-    def deliver(query: int, column: ir.Value, sums: ir.Value) -> None:
-        tile, place = builder.add(first, column), builder.add(column, offset(query * SPAN))
-        step, square = (builder.load(emit.lanes_at(a, tile), align=4) for a in (steps, squares))
-        products = builder.sitofp(builder.add(sums, slack), step.type)
-        crossed = builder.fmul(builder.fmul(products, step), query_steps[query])
-        scores = builder.fsub(builder.fadd(square, query_squares[query]), crossed)
-        if are_lines:
-            saving = builder.load(emit.lanes_at(own["scores"], place), align=4)
-            scores = builder.fsub(scores, builder.bitcast(saving, step.type))
-        scores = builder.bitcast(scores, WORDS)
-        builder.store(scores, emit.lanes_at(own["scores"], place), align=4)
-        bits = builder.bitcast(builder.icmp_signed("<", scores, limits[query]), I16)
-        builder.store(builder.zext(bits, I32), builder.gep(own["hits"].data, [place]))
-
-    if are_lines:
-        directions = emit.field(0, tiles, "direction_codes")
-        Product(emit, True, directions, own["codes"], note_saving, ahead).run(first, count, size)
-    Product(emit, True, codes, own["codes"], deliver, ahead).run(first, count, size)
-
-
 @inline
-def _tiles_hit(block: QueryBlock, member: int, n_tiles: int) -> int:
-    return below(splat(np.int32(0)), load(block.hits, member * SPAN)) & ((1 << n_tiles) - 1)
-
-
-@inline
-def _gather(
+def _fill_block(
     tiles: Tiles,
-    points: NDArray[np.float32],
-    visits: NDArray[np.int64],
-    at: int,
+    queries: NDArray[np.float32],
+    probes: NDArray[np.int64],
+    next_probe: int,
     limits: NDArray[np.int32],
     block: QueryBlock,
 ) -> tuple[int, int]:
-    """Encode the next visitors of one cell, passing over those that it is too far from.
+    """Encode the queries of the next probes of one list, until the block is full.
 
-    Returns the size of the party and the position of the next visit.
+    A query is skipped if the triangle inequality puts the whole list beyond its limit. Returns the
+    number of members, which may be zero, and the position of the first probe that is left.
     """
-    key, size, width = visits[at] >> LIST_SHIFT, 0, points.shape[1]
-    cell, centroids = key & _LIST_BITS, tiles.centroids
-    while size < QUERIES_AT_ONCE and at < len(visits) and visits[at] >> LIST_SHIFT == key:
-        query = visits[at] & _QUERY_BITS
-        square, step = measure_residual(points, query, centroids, cell, QUERY_PEAK)
-        block.queries[size], block.limits[size] = query, limits[query]
-        block.terms[0, size], block.terms[1, size] = square, step + step
-        block.terms[2, size] = np.float32(1) / step
-        gap = max(np.sqrt(square) * np.float32(0.9999) - tiles.radii[cell], np.float32(0))
-        size += np.float32(gap * gap).view(np.int32) <= limits[query]
-        at += 1
-    # A loop of its own, so that no query waits for the root and the division of its step.
-    for member in range(size):
-        ahead = visits[min(at + member, len(visits) - 1)] & _QUERY_BITS
+    key = probes[next_probe] >> LIST_SHIFT  # the list, and whether these are later probes
+    list_id = key & _LIST_MASK
+    width = queries.shape[1]
+    centroids = tiles.centroids
+    n_members = 0
+    while (
+        n_members < QUERIES_AT_ONCE
+        and next_probe < len(probes)
+        and probes[next_probe] >> LIST_SHIFT == key
+    ):
+        query = probes[next_probe] & _QUERY_MASK
+        square, step = measure_residual(queries, query, centroids, list_id, QUERY_PEAK)
+        block.queries[n_members] = query
+        block.limits[n_members] = limits[query]
+        block.terms[SQUARED_NORM, n_members] = square
+        block.terms[TWICE_STEP, n_members] = step + step
+        block.terms[INVERSE_STEP, n_members] = np.float32(1) / step
+
+        # No branch: a query that is out of reach is overwritten by the next.
+        to_centroid = np.sqrt(square) * _ROUND_DOWN
+        to_list = max(to_centroid - tiles.radii[list_id], np.float32(0))
+        best_possible_score = np.float32(to_list * to_list).view(np.int32)
+        is_in_reach = best_possible_score <= limits[query]
+        n_members += is_in_reach
+        next_probe += 1
+
+    # A loop of its own, so that no query waits for the square root and the division of its step.
+    for member in range(n_members):
+        upcoming_query = probes[min(next_probe + member, len(probes) - 1)] & _QUERY_MASK
         for column in range(0, width, LANES):
-            prefetch(points, ahead * width + column)
-        query, scale, offset = block.queries[member], block.terms[2, member], QUERY_OFFSET
-        quantise(points, query, centroids, cell, scale, np.float32(offset), block.codes, member)
-    return size, at
+            prefetch(queries, upcoming_query * width + column)
+        query = block.queries[member]
+        inverse_step = block.terms[INVERSE_STEP, member]
+        offset = np.float32(QUERY_OFFSET)
+        quantise(queries, query, centroids, list_id, inverse_step, offset, block.codes, member)
+    return n_members, next_probe
 
 
 @inline
-def _look_ahead(tiles: Tiles, visits: NDArray[np.int64], at: int) -> tuple[int, int, int]:
-    """Where the visits to this cell end, and the tiles of the next cell, in words."""
-    key = visits[at] >> LIST_SHIFT
-    while at < len(visits) and visits[at] >> LIST_SHIFT == key:
-        at += 1
-    cell = visits[min(at, len(visits) - 1)] >> LIST_SHIFT & _LIST_BITS
-    first, words = tiles.starts[cell], tiles.codes.shape[1] * LANES
-    for column in range(0, tiles.centroids.shape[1], LANES):
-        prefetch(tiles.centroids, cell * tiles.centroids.shape[1] + column)
-    return at, first * words, (first + tile_count(tiles.sizes[cell])) * words
+def _look_ahead(tiles: Tiles, probes: NDArray[np.int64], position: int) -> tuple[int, int, int]:
+    """Find the list that follows the one of ``probes[position]``, and prefetch its centroid.
+
+    Returns the position of its first probe, and where its codes start and stop, in words. The last
+    list stands in for its own successor.
+    """
+    key = probes[position] >> LIST_SHIFT
+    while position < len(probes) and probes[position] >> LIST_SHIFT == key:
+        position += 1
+    next_list = (probes[min(position, len(probes) - 1)] >> LIST_SHIFT) & _LIST_MASK
+    first_tile = tiles.starts[next_list]
+    words_per_tile = tiles.codes.shape[1] * LANES
+    width = tiles.centroids.shape[1]
+    for column in range(0, width, LANES):
+        prefetch(tiles.centroids, next_list * width + column)
+    stop_tile = first_tile + tile_count(tiles.sizes[next_list])
+    return position, first_tile * words_per_tile, stop_tile * words_per_tile
+
+
+@inline
+def _tiles_with_hits(block: QueryBlock, member: int, n_tiles: int) -> int:
+    """A mask of the tiles just scored in which a member has any score below its limit."""
+    has_hits = below(splat(np.int32(0)), load(block.hits, member * SPAN))
+    were_scored = (1 << n_tiles) - 1
+    return has_hits & were_scored
 
 
 @kernel
 def scan_best(
     tiles: Tiles,
-    points: NDArray[np.float32],
-    visits: NDArray[np.int64],
+    queries: NDArray[np.float32],
+    probes: NDArray[np.int64],
     keep: int,
     block: QueryBlock,
-    lists: Shortlists,
+    shortlists: Shortlists,
 ) -> None:
-    """Leave at least the best ``keep`` points that each query meets in its list."""
-    at = leave = ahead = ahead_end = 0
-    capacity, half_tile = lists.scores.shape[1], tiles.codes.shape[1] * LANES // 2
-    while at < len(visits):
-        if at >= leave:
-            leave, ahead, ahead_end = _look_ahead(tiles, visits, at)
-        cell = visits[at] >> LIST_SHIFT & _LIST_BITS
-        size, at = _gather(tiles, points, visits, at, lists.limits, block)
-        end = tiles.starts[cell] + (tile_count(tiles.sizes[cell]) if size else 0)
-        for first in range(tiles.starts[cell], end, SPAN):
-            n_tiles = min(SPAN, end - first)
-            for tile in range(first, first + n_tiles):
+    """Leave in each query's shortlist at least the ``keep`` best points of its probed lists.
+
+    ``queries`` are projected vectors, ``probes`` are packed and sorted, and ``block`` is scratch
+    space. A point that is in several of the lists counts once for each.
+    """
+    capacity = shortlists.scores.shape[1]
+    words_per_half_tile = tiles.codes.shape[1] * LANES // 2
+    next_probe = 0
+    # While one list is scored, the codes of the next are prefetched.
+    first_probe_of_next_list = 0
+    prefetch_from = 0
+    prefetch_stop = 0
+    while next_probe < len(probes):
+        if next_probe >= first_probe_of_next_list:
+            upcoming = _look_ahead(tiles, probes, next_probe)
+            first_probe_of_next_list, prefetch_from, prefetch_stop = upcoming
+        list_id = (probes[next_probe] >> LIST_SHIFT) & _LIST_MASK
+        n_members, next_probe = _fill_block(
+            tiles, queries, probes, next_probe, shortlists.limits, block
+        )
+        stop_tile = tiles.starts[list_id] + (tile_count(tiles.sizes[list_id]) if n_members else 0)
+
+        for first_tile in range(tiles.starts[list_id], stop_tile, SPAN):
+            n_tiles = min(SPAN, stop_tile - first_tile)
+            for tile in range(first_tile, first_tile + n_tiles):
                 prefetch(tiles.ids, tile * LANES)
-            _score_tiles(tiles, first, n_tiles, block, size, 0, ahead)
-            if ahead + n_tiles * half_tile < ahead_end:
-                ahead += n_tiles * half_tile
-            for member in range(size):
-                query, hit = block.queries[member], _tiles_hit(block, member, n_tiles)
-                count, limit = lists.counts[query], block.limits[member]
-                while hit:
-                    tile, hit = lowest_bit(hit), hit & (hit - 1)
+            score_tiles(tiles, first_tile, n_tiles, block, n_members, _NO_SLACK, prefetch_from)
+            n_prefetched = n_tiles * words_per_half_tile
+            if prefetch_from + n_prefetched < prefetch_stop:
+                prefetch_from += n_prefetched
+
+            # Append each member's hits to its shortlist.
+            for member in range(n_members):
+                query = block.queries[member]
+                pending_tiles = _tiles_with_hits(block, member, n_tiles)
+                count = shortlists.counts[query]
+                limit = block.limits[member]
+                while pending_tiles:
+                    tile = lowest_bit(pending_tiles)
+                    pending_tiles &= pending_tiles - 1
                     scores = load(block.scores, (member * SPAN + tile) * LANES)
-                    bits, to = below(scores, limit), query * capacity + count
-                    store_chosen(lists.scores, to, maximum(scores, 0), bits)
-                    store_chosen(lists.ids, to, load(tiles.ids, (first + tile) * LANES), bits)
-                    count = lists.counts[query] = count + count_bits(bits)
-                    if count > capacity - 2 * LANES:
-                        shrink(lists, query, keep, keep >> 2)
-                        count, limit = lists.counts[query], lists.limits[query]
+                    hits = below(scores, limit)  # again, as the limit may have fallen since
+                    end = query * capacity + count
+                    store_chosen(shortlists.scores, end, maximum(scores, 0), hits)
+                    ids = load(tiles.ids, (first_tile + tile) * LANES)
+                    store_chosen(shortlists.ids, end, ids, hits)
+                    count += count_bits(hits)
+                    shortlists.counts[query] = count
+                    if count > capacity - SHRINK_MARGIN:
+                        shrink(shortlists, query, keep, keep >> SPARE_SHIFT)
+                        count = shortlists.counts[query]
+                        limit = shortlists.limits[query]
                 block.limits[member] = limit
 
 
 @kernel
 def scan_below(
     tiles: Tiles,
-    points: NDArray[np.float32],
-    visits: NDArray[np.int64],
+    queries: NDArray[np.float32],
+    probes: NDArray[np.int64],
     limits: NDArray[np.int32],
     slack: int,
     block: QueryBlock,
     owners: NDArray[np.int32],
     ids: NDArray[np.int32],
 ) -> tuple[int, int]:
-    """List the pairs whose score, with ``slack`` added to the product, is below the query's limit.
+    """Write to ``owners`` and ``ids`` the pairs whose score is below their query's limit.
 
-    Stops where the output might overflow, so that must hold a full party in the largest cell.
-    Returns the numbers of visits done and of pairs.
+    ``queries`` are projected vectors, ``probes`` are packed and sorted, and ``block`` is scratch
+    space. ``slack`` is added to each product of codes, which lowers the scores.
+
+    The scan stops early where the output might overflow, and the caller then resumes it with the
+    remaining probes. To make progress, the output must hold four times the slots of the longest
+    list, and one tile more. Returns the numbers of probes done and of pairs written.
     """
-    at = count = 0
-    while at < len(visits):
-        cell = visits[at] >> LIST_SHIFT & _LIST_BITS
-        start, n_all = tiles.starts[cell], tile_count(tiles.sizes[cell])
-        if count + (QUERIES_AT_ONCE * n_all + 1) * LANES > len(ids):
+    next_probe = 0
+    n_pairs = 0
+    while next_probe < len(probes):
+        list_id = (probes[next_probe] >> LIST_SHIFT) & _LIST_MASK
+        start_tile = tiles.starts[list_id]
+        n_list_tiles = tile_count(tiles.sizes[list_id])
+        room_needed = (QUERIES_AT_ONCE * n_list_tiles + 1) * LANES
+        if n_pairs + room_needed > len(ids):
             break
-        size, at = _gather(tiles, points, visits, at, limits, block)
-        for first in range(start, start + (n_all if size else 0), SPAN):
-            n_tiles = min(SPAN, start + n_all - first)
-            _score_tiles(tiles, first, n_tiles, block, size, slack, 0)
-            for member in range(size):
-                owner, hit = (
-                    splat(np.int32(block.queries[member])),
-                    _tiles_hit(block, member, n_tiles),
-                )
-                while hit:
-                    tile, hit = lowest_bit(hit), hit & (hit - 1)
-                    bits = index(block.hits[member, tile])
-                    store(owners, count, owner)
-                    store_chosen(ids, count, load(tiles.ids, (first + tile) * LANES), bits)
-                    count += count_bits(bits)
-    return at, count
+        n_members, next_probe = _fill_block(tiles, queries, probes, next_probe, limits, block)
+        stop_tile = start_tile + (n_list_tiles if n_members else 0)
+
+        for first_tile in range(start_tile, stop_tile, SPAN):
+            n_tiles = min(SPAN, start_tile + n_list_tiles - first_tile)
+            prefetch_from = 0  # this scan does not look ahead
+            score_tiles(tiles, first_tile, n_tiles, block, n_members, slack, prefetch_from)
+            for member in range(n_members):
+                owner = splat(np.int32(block.queries[member]))
+                pending_tiles = _tiles_with_hits(block, member, n_tiles)
+                while pending_tiles:
+                    tile = lowest_bit(pending_tiles)
+                    pending_tiles &= pending_tiles - 1
+                    hits = index(block.hits[member, tile])
+                    store(owners, n_pairs, owner)
+                    store_chosen(ids, n_pairs, load(tiles.ids, (first_tile + tile) * LANES), hits)
+                    n_pairs += count_bits(hits)
+    return next_probe, n_pairs

@@ -1,8 +1,30 @@
-"""Keeping the best few of many scores.
+"""Top-k selection: keeping the best few of many scores, and the nearest few of the candidates.
 
-Scores are the bit patterns of float32 values that are not negative, and smaller is better. Each
-query appends what beats its limit to a list. When the list fills, a bisection on the score finds
-a new limit and drops the rest: unlike a heap, that is all vector work, for any number kept.
+A heap costs unpredictable branches for every insertion. So each query has an unordered reservoir
+instead, its *shortlist*, and a *limit*. Scores below the limit are appended, 16 at a time. When the
+shortlist is full, ``shrink`` bisects on the score for a new limit that about ``keep`` entries stay
+below, and drops the rest. Each of the at most 31 steps of the bisection is one SIMD pass over the
+shortlist, for any ``keep``. The implementation is our own.
+
+After the scan, ``extract_best`` turns shortlists into candidates, ``add_duplicates`` adds the rows
+that equal the query, and ``keep_nearest`` orders the candidates by their true distance.
+
+Layout
+------
+``scores`` and ``ids`` have one row for each query::
+
+    0                      count              capacity - 32             capacity
+    | entries, in no order |       free       | last append | padding   |
+                                              ^ a count beyond this calls for ``shrink``
+
+A score is the int32 bit pattern of a float32 that is not negative. Such patterns are ordered like
+their values, and smaller is better.
+
+Overflow
+--------
+No score exceeds ``INFINITY``, which is below ``2**31 - 1``, and the bisection adds bounds in 64
+bits. ``extract_best`` keeps flat positions as int32, so with spilled assignments all shortlists
+together must have fewer than ``2**31`` entries.
 """
 
 from typing import NamedTuple
@@ -27,127 +49,223 @@ from .simd.lanes import (
     store_chosen,
 )
 
-INFINITY = int(np.float32(np.inf).view(np.int32))
+INFINITY = int(np.float32(np.inf).view(np.int32))  # as a score
+
+# The room that a shortlist must have before an append: a vector for it, and one of padding.
+SHRINK_MARGIN = 2 * LANES
+# During a scan, ``shrink`` may leave a quarter more than it must, which ends its bisection sooner.
+SPARE_SHIFT = 2
+
+# Multiplicative hashing of ids, by a prime near 2**32 over the golden ratio. The lowest bits of
+# the product are the least mixed, and are dropped.
+_HASH_MULTIPLIER = 0x9E3779B1
+_HASH_SHIFT = 12
+
+_FINGERPRINT_SHIFT = np.uint64(32)
 
 
 class Shortlists(NamedTuple):
-    scores: NDArray[np.int32]  # (queries, capacity), with one tile's room beyond what is filled
-    ids: NDArray[np.int32]
-    counts: NDArray[np.int64]  # (queries,)
+    """The best scores that each query has found so far, with their ids."""
+
+    scores: NDArray[np.int32]  # (queries, capacity)
+    ids: NDArray[np.int32]  # (queries, capacity)
+    counts: NDArray[np.int64]  # (queries,): entries in use
     limits: NDArray[np.int32]  # (queries,): only scores below it are still wanted
 
 
 @inline
 def _count_below(scores: NDArray[np.int32], start: int, stop: int, limit: int) -> int:
+    """How many scores are below the limit, from flat offset ``start`` on in whole vectors."""
     count = 0
-    for at in range(start, stop, LANES):
-        count += count_bits(below(load(scores, at), limit))
+    for offset in range(start, stop, LANES):
+        count += count_bits(below(load(scores, offset), limit))
     return count
 
 
 @inline
-def shrink(lists: Shortlists, query: int, keep: int, spare: int) -> None:
-    """Cut a list to its best ``keep`` entries and at most ``spare`` more. Early ones win ties."""
-    scores, ids, count = lists.scores, lists.ids, lists.counts[query]
+def shrink(shortlists: Shortlists, query: int, keep: int, spare: int) -> None:
+    """Cut a shortlist to its best ``keep`` entries and at most ``spare`` more, and lower its limit.
+
+    Entries stay in their order, and among equal scores the earlier ones win. A shortlist of at
+    most ``keep`` entries is left as it is.
+    """
+    scores = shortlists.scores
+    ids = shortlists.ids
+    count = shortlists.counts[query]
     if count <= keep:
         return
     start = query * scores.shape[1]
     stop = start + count
+
+    # Find the range of the scores. Padding the last vector with one of them leaves it the same.
     store(scores, stop, splat(scores[query, 0]))
-    least = most = load(scores, start)
-    for at in range(start + LANES, stop, LANES):
-        least, most = minimum(least, load(scores, at)), maximum(most, load(scores, at))
-    store(scores, stop, splat(np.int32(INFINITY)))
+    minima = load(scores, start)
+    maxima = minima
+    for offset in range(start + LANES, stop, LANES):
+        some_scores = load(scores, offset)
+        minima = minimum(minima, some_scores)
+        maxima = maximum(maxima, some_scores)
+    store(scores, stop, splat(np.int32(INFINITY)))  # from here on, padding must never count
 
-    # Fewer than ``keep`` scores lie below ``low``, and ``count`` of them below ``high``.
-    low, high, n_low = index(smallest(least)), index(largest(most)) + 1, 0
-    while count > keep + spare and high - low > 1:
+    # Bisect, so that always n_below_low < keep <= n_below_high.
+    low = index(smallest(minima))
+    high = index(largest(maxima)) + 1
+    n_below_low = 0
+    n_below_high = count
+    while n_below_high > keep + spare and high - low > 1:
         middle = (low + high) >> 1
-        found = _count_below(scores, start, stop, middle)
-        enough = found >= keep
-        low, n_low = (low, n_low) if enough else (middle, found)
-        high, count = (middle, found) if enough else (high, count)
+        n_below_middle = _count_below(scores, start, stop, middle)
+        if n_below_middle >= keep:
+            high = middle
+            n_below_high = n_below_middle
+        else:
+            low = middle
+            n_below_low = n_below_middle
 
-    to = start
-    if count <= keep + spare:
-        for at in range(start, stop, LANES):
-            values, names = load(scores, at), load(ids, at)
-            bits = below(values, high)
-            store_chosen(scores, to, values, bits)
-            store_chosen(ids, to, names, bits)
-            to += count_bits(bits)
-    else:  # too many scores equal ``low``
-        n_ties = keep - n_low
-        for at in range(stop - start):
-            score = scores[query, at]
-            n_ties -= score == low
-            if score < low or (score == low and n_ties >= 0):
-                scores[query, to - start], ids[query, to - start] = score, ids[query, at]
-                to += 1
-    lists.counts[query], lists.limits[query] = to - start, high - 1
+    # Move the entries that stay to the front.
+    end = start
+    if n_below_high <= keep + spare:
+        for offset in range(start, stop, LANES):
+            some_scores = load(scores, offset)
+            some_ids = load(ids, offset)
+            kept = below(some_scores, high)
+            store_chosen(scores, end, some_scores, kept)
+            store_chosen(ids, end, some_ids, kept)
+            end += count_bits(kept)
+    else:  # too many scores equal ``low``, so only the first of those stay
+        n_ties_wanted = keep - n_below_low
+        for place in range(count):
+            score = scores[query, place]
+            is_tie = score == low
+            n_ties_wanted -= is_tie
+            if score < low or (is_tie and n_ties_wanted >= 0):
+                row_id = ids[query, place]
+                scores[query, end - start] = score
+                ids[query, end - start] = row_id
+                end += 1
+    shortlists.counts[query] = end - start
+    shortlists.limits[query] = high - 1
 
 
 @inline
-def _drop_repeats(lists: Shortlists, query: int, places: NDArray[np.int32]) -> None:
-    """Keep each id once, with its best score. ``places`` is a hash table that needs no clearing."""
-    scores, ids, count, last = lists.scores, lists.ids, 0, len(places) - 1
-    for at in range(lists.counts[query]):
-        name, score = ids[query, at], scores[query, at]
-        bucket = (name * 0x9E3779B1 >> 12) & last
+def _drop_repeats(shortlists: Shortlists, query: int, table: NDArray[np.int32]) -> None:
+    """Keep each id of a shortlist once, with its best score.
+
+    ``table`` is a hash table with linear probing, from an id to its flat position in the
+    shortlists. The positions that earlier queries left lie before this query's row, and count as
+    empty. So the table needs no clearing as long as queries come in ascending order.
+    """
+    scores = shortlists.scores
+    ids = shortlists.ids
+    row_start = query * scores.shape[1]
+    bucket_mask = len(table) - 1
+    n_distinct = 0
+    for entry in range(shortlists.counts[query]):
+        row_id = ids[query, entry]
+        score = scores[query, entry]
+        bucket = ((row_id * _HASH_MULTIPLIER) >> _HASH_SHIFT) & bucket_mask
         while True:
-            place = places[bucket] - query * scores.shape[1]
-            if place < 0:
-                places[bucket] = query * scores.shape[1] + count
-                ids[query, count], scores[query, count] = name, score
-                count += 1
+            place = table[bucket] - row_start
+            if place < 0:  # an empty bucket, so the id is new
+                table[bucket] = row_start + n_distinct
+                ids[query, n_distinct] = row_id
+                scores[query, n_distinct] = score
+                n_distinct += 1
                 break
-            if ids[query, place] == name:
+            if ids[query, place] == row_id:
                 scores[query, place] = min(scores[query, place], score)
                 break
-            bucket = (bucket + 1) & last
-    lists.counts[query] = count
+            bucket = (bucket + 1) & bucket_mask
+    shortlists.counts[query] = n_distinct
 
 
 @kernel
 def extract_best(
-    lists: Shortlists, keep: int, n_copies: int, places: NDArray[np.int32], out: NDArray[np.int32]
+    shortlists: Shortlists,
+    keep: int,
+    n_assignments: int,
+    table: NDArray[np.int32],
+    out: NDArray[np.int32],
 ) -> None:
-    """Write each query's best ``keep`` distinct ids to ``out``, the very best first.
+    """Write each query's best ``keep`` distinct ids to its row of ``out``, and then -1.
 
-    An id occurs at most ``n_copies`` times in a list. ``places`` is scratch, whose length
-    is a power of two above a list's. The lists keep the scores, in the order of ``out``.
+    The very best id comes first, and the rest in no order. Their scores stay in the shortlists, in
+    the order of ``out``. An id occurs in a shortlist at most ``n_assignments`` times, once for each
+    list that holds it. ``table`` is scratch space, whose length is a power of two above the
+    capacity of a shortlist.
     """
-    scores, ids = lists.scores, lists.ids
-    for bucket in range(len(places) if n_copies > 1 else 0):
-        places[bucket] = -1
+    scores = shortlists.scores
+    ids = shortlists.ids
+    has_repeats = n_assignments > 1
+    for bucket in range(len(table) if has_repeats else 0):
+        table[bucket] = -1
+
     for query in range(len(out)):
-        for turn in range(min(n_copies, 2)):
+        # With repeats: shrink roughly, drop the repeats, and shrink exactly. Without: only the last
+        # step. It is written as a loop so that ``shrink`` is inlined once.
+        for turn in range(min(n_assignments, 2)):
             if turn:
-                _drop_repeats(lists, query, places)
-            loose = turn == 0 and n_copies > 1
-            shrink(lists, query, keep * n_copies if loose else keep, keep // 2 if loose else 0)
-        count, best, least = lists.counts[query], 0, np.int32(INFINITY)
-        for at in range(count):
-            best = at if scores[query, at] < least else best
-            least = min(least, scores[query, at])
+                _drop_repeats(shortlists, query, table)
+            is_rough = turn == 0 and has_repeats
+            n_wanted = keep * n_assignments if is_rough else keep
+            spare = keep // 2 if is_rough else 0
+            shrink(shortlists, query, n_wanted, spare)
+
+        count = shortlists.counts[query]
+        best = 0
+        best_score = np.int32(INFINITY)
+        for place in range(count):
+            best = place if scores[query, place] < best_score else best
+            best_score = min(best_score, scores[query, place])
         scores[query, 0], scores[query, best] = scores[query, best], scores[query, 0]
         ids[query, 0], ids[query, best] = ids[query, best], ids[query, 0]
-        for at in range(out.shape[1]):
-            out[query, at] = ids[query, at] if at < count else -1
+
+        for place in range(out.shape[1]):
+            out[query, place] = ids[query, place] if place < count else -1
 
 
-@inline
-def insert_sorted(
-    distances: NDArray[np.float64], ids: NDArray[np.int64], query: int, distance: float, name: int
+@kernel
+def add_duplicates(
+    keys: NDArray[np.uint64],
+    queries: Projected,
+    n_duplicates: int,
+    candidates: NDArray[np.int32],
 ) -> None:
-    """Put an entry in its place in a row ordered by distance and id, if it beats the last."""
-    width = place = ids.shape[1]
-    while place and (distance, name) < (distances[query, place - 1], ids[query, place - 1]):
-        place -= 1
-    for at in range(width - 1, place, -1):
-        distances[query, at], ids[query, at] = distances[query, at - 1], ids[query, at - 1]
-    if place < width:
-        distances[query, place], ids[query, place] = distance, name
+    """Add to each query's candidates the rows that have its fingerprint, and so may equal it.
+
+    The scan is approximate, and could miss them. They go to the last ``n_duplicates`` columns,
+    which must hold -1, unless they are candidates already. ``keys`` holds
+    ``fingerprint << 32 | id`` for the fitted rows, sorted.
+
+    A query that has no angle, such as zero under the cosine distance, is equally far from all
+    rows, which no scan can rank. It loses all its candidates, which sends it to exact search.
+    """
+    width = candidates.shape[1]
+    for query in range(len(candidates)):
+        fingerprint = np.uint64(queries.fingerprints[query])
+        if queries.discarded[query] == np.inf:
+            for column in range(width):
+                candidates[query, column] = -1
+            continue
+
+        # A binary search without branches, for the first key that can have the fingerprint.
+        position = 0
+        n_left = len(keys)
+        while n_left > 1:
+            half = n_left >> 1
+            is_in_upper_half = (keys[position + half - 1] >> _FINGERPRINT_SHIFT) < fingerprint
+            position += half * is_in_upper_half
+            n_left -= half
+
+        for column in range(width - n_duplicates, width):
+            if position >= len(keys) or (keys[position] >> _FINGERPRINT_SHIFT) != fingerprint:
+                break
+            row_id = np.int32(keys[position])
+            is_candidate = False
+            for earlier in range(column):
+                is_candidate |= candidates[query, earlier] == row_id
+            candidates[query, column] = -1 if is_candidate else row_id
+            position += 1
 
 
 @kernel
@@ -158,60 +276,63 @@ def keep_nearest(
     distances: NDArray[np.float64],
     ids: NDArray[np.int64],
 ) -> None:
-    """Put the nearest of row ``i`` of the candidates in result row ``owners[i]``.
+    """Write the nearest of ``candidates[i]`` to row ``owners[i]`` of ``distances`` and ``ids``.
 
-    Order is by distance and then id. Places that no candidate fills get infinity and -1. Each
-    candidate's place is counted, which for short rows beats the branches of any sort.
+    ``measured`` holds the candidates' true distances. The ids in a row are distinct, but for
+    absent candidates, which have a negative id and an infinite distance. Results are ordered by
+    distance and then by id, and places that no candidate fills get infinity and -1.
+
+    A candidate's place is the number of those that beat it. Counting them takes quadratic time,
+    but it is SIMD work, which for short rows is quicker than the branches of a sort.
     """
-    k, width = ids.shape[1], candidates.shape[1]
+    k = ids.shape[1]
+    width = candidates.shape[1]
     for i in range(len(owners)):
-        row = owners[i]
+        owner = owners[i]
         for place in range(k):
-            distances[row, place], ids[row, place] = np.inf, -1
+            distances[owner, place] = np.inf
+            ids[owner, place] = -1
         for j in range(width):
-            name, distance, place, n_further = candidates[i, j], measured[i, j], 0, 0
-            if name < 0:
+            row_id = candidates[i, j]
+            distance = measured[i, j]
+            if row_id < 0:
                 continue
+            place = 0
+            n_further = 0
             for column in range(0, width, LANES):
                 others = load_some(measured, i * width + column, width - column)
-                real = (1 << min(width - column, LANES)) - 1
-                place += count_bits(below(others, distance) & real)
+                in_row = (1 << min(width - column, LANES)) - 1  # the other lanes are zero
+                place += count_bits(below(others, distance) & in_row)
                 n_further += count_bits(below(splat(distance), others))
-            if place + n_further < width - 1 and place < k:
+            has_ties = place + n_further < width - 1
+            if has_ties and place < k:
                 for other in range(width):
-                    place += measured[i, other] == distance and 0 <= candidates[i, other] < name
+                    wins_tie = measured[i, other] == distance and 0 <= candidates[i, other] < row_id
+                    place += wins_tie
             if place < k:
-                distances[row, place], ids[row, place] = distance, name
+                distances[owner, place] = distance
+                ids[owner, place] = row_id
 
 
-@kernel
-def add_duplicates(
-    keys: NDArray[np.uint64],
-    images: Projected,
-    n_duplicates: int,
-    candidates: NDArray[np.int32],
+@inline
+def insert_sorted(
+    distances: NDArray[np.float64],
+    ids: NDArray[np.int64],
+    query: int,
+    distance: float,
+    row_id: int,
 ) -> None:
-    """Put rows with a query's fingerprint in its last ``n_duplicates`` columns, if not there yet.
+    """Insert a neighbour in a query's results, which are ordered by distance and then by id.
 
-    ``keys`` holds ``fingerprint << 32 | id`` of the fitted rows, sorted. A query with no angle
-    ties
-    with all rows, which no scan can rank: it loses its candidates, and goes to exact search.
+    The last result drops out. A neighbour that does not beat it changes nothing.
     """
-    width = candidates.shape[1]
-    for query in range(len(candidates)):
-        fingerprint, at, length = np.uint64(images.fingerprints[query]), 0, len(keys)
-        if images.discarded[query] == np.inf:
-            for column in range(width):
-                candidates[query, column] = -1
-            continue
-        while length > 1:
-            half = length >> 1
-            at += half * (keys[at + half - 1] >> np.uint64(32) < fingerprint)
-            length -= half
-        for column in range(width - n_duplicates, width):
-            if at >= len(keys) or keys[at] >> np.uint64(32) != fingerprint:
-                break
-            name, known = np.int32(keys[at]), False
-            for other in range(column):
-                known |= candidates[query, other] == name
-            candidates[query, column], at = -1 if known else name, at + 1
+    k = ids.shape[1]
+    place = k
+    while place and (distance, row_id) < (distances[query, place - 1], ids[query, place - 1]):
+        place -= 1
+    for later in range(k - 1, place, -1):
+        distances[query, later] = distances[query, later - 1]
+        ids[query, later] = ids[query, later - 1]
+    if place < k:
+        distances[query, place] = distance
+        ids[query, place] = row_id

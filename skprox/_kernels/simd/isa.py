@@ -1,16 +1,37 @@
-"""The only module that knows instruction sets.
+"""Instruction sets: the only module that knows which CPU the kernels are compiled for.
 
-Each set supplies two multiply-add steps over 16 lanes of 32 bits:
+All SIMD code works on 16 lanes of 32-bit *words*: one AVX-512 register, two of AVX2 or four of
+NEON. LLVM translates most operations by itself. For three, each set supplies its own LLVM IR:
 
-``bytes``
-    Per lane, four unsigned query bytes below 128 times four signed point bytes. Seven bits keep
-    AVX2's byte multiply from saturating. Sets that *wrap* hold a lane as two 16-bit sums, one for
-    bytes 0 and 1 and one for bytes 2 and 3, which saves every second multiply. That is exact
-    while the true value of each sum stays below ``2**15``, which ``codes`` enforces for all sets.
-``shorts``
-    Per lane, two signed 16-bit values times two others.
+============  ===============  ====================  ========  =======================
+Step          AVX-512 VNNI     AVX2                  NEON      Generic
+============  ===============  ====================  ========  =======================
+``bytes``     ``vpdpbusd``     ``vpmaddubsw``        ``sdot``  shifts, 16-bit multiply
+``shorts``    ``vpdpwssd``     ``vpmaddwd``          generic   widening multiply
+``compress``  ``vpcompressd``  ``vpermd`` by table   generic   loop over the set bits
+============  ===============  ====================  ========  =======================
 
-LLVM aborts the process on an intrinsic that its target lacks, so the choice follows Numba's
+``bytes`` adds to each lane the products of four unsigned query bytes and four signed point bytes.
+``shorts`` does so for two pairs of signed 16-bit values. ``compress`` stores selected lanes side
+by side.
+
+Overflow
+--------
+Query bytes must be below 128. Then two products add up to at most ``2 * 127 * 127 = 32258``, and
+``vpmaddubsw`` cannot saturate.
+
+AVX2 and the generic set do not widen byte products to 32 bits, which saves every second multiply.
+They keep a lane as two 16-bit sums that may wrap around::
+
+    bytes of a word     |  0  |  1  |  2  |  3  |
+    sums in its lane    | low half  | high half |
+
+The result is exact if the final value of each sum is below ``2**15`` in magnitude. ``codes``
+enforces that on every CPU, so all sets compute the same bits from the same saved codes.
+
+Choosing a set
+--------------
+LLVM aborts the process on an intrinsic that its target lacks. So the choice follows Numba's
 target, which ``NUMBA_CPU_NAME`` and ``NUMBA_CPU_FEATURES`` override, and not the host.
 """
 
@@ -25,210 +46,292 @@ from numba.core import cgutils
 from numba.core.registry import cpu_target
 
 LANES = 16
-I8, I16, I32 = ir.IntType(8), ir.IntType(16), ir.IntType(32)
-WORDS, SHORTS = ir.VectorType(I32, LANES), ir.VectorType(I16, 2 * LANES)
+I8 = ir.IntType(8)
+I16 = ir.IntType(16)
+I32 = ir.IntType(32)
+WORDS = ir.VectorType(I32, LANES)
+SHORTS = ir.VectorType(I16, 2 * LANES)  # the same 512 bits
 
-Step = Callable[[ir.IRBuilder, ir.Value, ir.Value, ir.Value], ir.Value]
+_AVX2_BITS = 256
+_AVX2_LANES = 8
+_NEON_LANES = 4
+_ARM_TRIPLES = ("aarch64", "arm64")
+_FIRST_LLVM_WITH_TYPED_VNNI = 22  # earlier versions declare all VNNI operands as words
+
+# (builder, sums, query words, point words) -> new sums
+MultiplyAdd = Callable[[ir.IRBuilder, ir.Value, ir.Value, ir.Value], ir.Value]
+# (builder, words, bit mask, address); it may write all 16 words from the address on
 Compress = Callable[[ir.IRBuilder, ir.Value, ir.Value, ir.Value], None]
 
 
 class InstructionSet(NamedTuple):
+    """How one family of CPUs does the steps that LLVM cannot be left to translate."""
+
     name: str
-    features: frozenset[str]
-    accumulators: int  # 16-lane sums that fit in registers beside their operands
-    wraps: bool
-    bytes: Step  # (builder, total, query, points) -> total
-    shorts: Step
-    compress: Compress  # (builder, words, bits, address); see ``lanes.store_chosen``
+    features: frozenset[str]  # that the target must have, as LLVM spells them
+    n_accumulators: int  # 16-lane sums that fit in registers beside their operands
+    sums_in_halves: bool  # whether ``bytes`` keeps a lane as two 16-bit sums
+    bytes: MultiplyAdd
+    shorts: MultiplyAdd
+    compress: Compress
+
+
+# Helpers for writing LLVM IR.
 
 
 def call(builder: ir.IRBuilder, name: str, result: ir.Type, *args: ir.Value) -> ir.Value:
-    """Call an LLVM intrinsic."""
+    """Call the LLVM intrinsic of this name, whose return type is ``result``."""
     signature = ir.FunctionType(result, [arg.type for arg in args])
-    return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), args)
+    intrinsic = cgutils.get_or_insert_function(builder.module, signature, name)
+    return builder.call(intrinsic, args)
 
 
 def pick(builder: ir.IRBuilder, vector: ir.Value, lanes: range) -> ir.Value:
-    """The given lanes of a vector."""
-    return builder.shuffle_vector(vector, vector, ir.VectorType(I32, len(lanes))(list(lanes)))
+    """A shorter vector of the given lanes."""
+    return builder.shuffle_vector(vector, vector, _shuffle_mask(lanes))
+
+
+def _shuffle_mask(lanes: range) -> ir.Constant:
+    return ir.VectorType(I32, len(lanes))(list(lanes))
 
 
 def _recast(builder: ir.IRBuilder, vector: ir.Value, element: ir.IntType) -> ir.Value:
-    bits = vector.type.count * vector.type.element.width
-    return builder.bitcast(vector, ir.VectorType(element, bits // element.width))
-
-
-def _in_registers(
-    builder: ir.IRBuilder, lanes: int, operation: Callable[..., ir.Value], *operands: ir.Value
-) -> ir.Value:
-    """Apply an operation on registers of ``lanes`` lanes across whole 16-lane values."""
-    parts = []
-    for start in range(0, LANES, lanes):
-        pieces = [pick(builder, operand, range(start, start + lanes)) for operand in operands]
-        parts.append(_recast(builder, operation(*pieces), I32))
-    while len(parts) > 1:
-        lanes *= 2
-        both = ir.VectorType(I32, lanes)(list(range(lanes)))
-        parts = [builder.shuffle_vector(*parts[i : i + 2], both) for i in range(0, len(parts), 2)]
-    return parts[0]
-
-
-def _add_shorts(builder: ir.IRBuilder, left: ir.Value, right: ir.Value) -> ir.Value:
-    total = builder.add(_recast(builder, left, I16), _recast(builder, right, I16))
-    return _recast(builder, total, I32)
-
-
-def _vnni(name: str, element: ir.IntType) -> Step:
-    # LLVM 22 retyped these operands from 32-bit lanes to their true elements.
-    operand = element if llvmlite.binding.llvm_version_info[0] >= 22 else I32
-
-    def step(builder: ir.IRBuilder, total: ir.Value, *factors: ir.Value) -> ir.Value:
-        operands = [_recast(builder, factor, operand) for factor in factors]
-        return call(builder, f"llvm.x86.avx512.{name}.512", WORDS, total, *operands)
-
-    return step
+    """The same bits, as a vector of another element type."""
+    n_bits = vector.type.count * vector.type.element.width
+    return builder.bitcast(vector, ir.VectorType(element, n_bits // element.width))
 
 
 def _store(builder: ir.IRBuilder, vector: ir.Value, address: ir.Value) -> None:
     builder.store(vector, builder.bitcast(address, vector.type.as_pointer()), align=1)
 
 
-def _avx512_compress(builder: ir.IRBuilder, words: ir.Value, bits: ir.Value, to: ir.Value) -> None:
-    keep = builder.bitcast(builder.trunc(bits, I16), ir.VectorType(ir.IntType(1), LANES))
-    name = "llvm.x86.avx512.mask.compress.v16i32"
-    _store(builder, call(builder, name, WORDS, words, words, keep), to)
+def _by_register(
+    builder: ir.IRBuilder, n_lanes: int, operation: Callable[..., ir.Value], *operands: ir.Value
+) -> ir.Value:
+    """Cut 16-lane operands into registers of ``n_lanes``, apply an operation, join the results."""
+    results = []
+    for start in range(0, LANES, n_lanes):
+        registers = [pick(builder, operand, range(start, start + n_lanes)) for operand in operands]
+        results.append(_recast(builder, operation(*registers), I32))
+    while len(results) > 1:
+        n_lanes *= 2
+        concatenation = _shuffle_mask(range(n_lanes))
+        pairs = zip(results[::2], results[1::2], strict=True)
+        results = [builder.shuffle_vector(left, right, concatenation) for left, right in pairs]
+    return results[0]
 
 
-def _avx2_compress(builder: ir.IRBuilder, words: ir.Value, bits: ir.Value, to: ir.Value) -> None:
-    """Permute each half by a table, since a loop over the bits would mispredict its end."""
-    table = builder.module.globals.get("set_bits_first")
-    if table is None:
-        orders = bytes(
-            lane for keep in range(256) for lane in sorted(range(8), key=lambda i: ~keep >> i & 1)
-        )
-        table = cgutils.global_constant(builder, "set_bits_first", cgutils.make_bytearray(orders))
-    orders_at = builder.bitcast(table, ir.VectorType(I8, 8).as_pointer())
-    for start in 0, 8:
-        half = pick(builder, words, range(start, start + 8))
-        keep = builder.and_(builder.lshr(bits, bits.type(start)), bits.type(255))
-        order = builder.zext(builder.load(builder.gep(orders_at, [keep]), align=1), half.type)
-        _store(builder, call(builder, "llvm.x86.avx2.permd", half.type, half, order), to)
-        to = builder.gep(to, [builder.ctpop(keep)])
+def _add_in_halves(builder: ir.IRBuilder, left: ir.Value, right: ir.Value) -> ir.Value:
+    """Add words as pairs of 16-bit values, with no carry from one half to the other."""
+    sums = builder.add(_recast(builder, left, I16), _recast(builder, right, I16))
+    return _recast(builder, sums, I32)
 
 
-def _generic_compress(builder: ir.IRBuilder, words: ir.Value, bits: ir.Value, to: ir.Value) -> None:
-    source = builder.bitcast(cgutils.alloca_once_value(builder, words), I32.as_pointer())
-    left = cgutils.alloca_once_value(builder, bits)
-    with cgutils.for_range(builder, builder.ctpop(bits)) as loop:
-        rest = builder.load(left)
-        word = builder.load(builder.gep(source, [builder.cttz(rest, cgutils.true_bit)]))
-        builder.store(word, builder.gep(to, [loop.index]))
-        builder.store(builder.and_(rest, builder.sub(rest, rest.type(1))), left)
-
-
-def _avx2(name: str, element: ir.IntType, add: Callable[..., ir.Value]) -> Step:
-    result = ir.VectorType(ir.IntType(2 * element.width), 128 // element.width)
-
-    def step(builder: ir.IRBuilder, total: ir.Value, *factors: ir.Value) -> ir.Value:
-        def multiply(*halves: ir.Value) -> ir.Value:
-            operands = [_recast(builder, half, element) for half in halves]
-            return call(builder, f"llvm.x86.avx2.{name}", result, *operands)
-
-        return add(builder, total, _in_registers(builder, 8, multiply, *factors))
-
-    return step
-
-
-def _neon_bytes(builder: ir.IRBuilder, *operands: ir.Value) -> ir.Value:
-    def sdot(total: ir.Value, *factors: ir.Value) -> ir.Value:
-        signed = [_recast(builder, factor, I8) for factor in factors]
-        return call(builder, "llvm.aarch64.neon.sdot.v4i32.v16i8", total.type, total, *signed)
-
-    return _in_registers(builder, 4, sdot, *operands)
+# Any CPU.
 
 
 def _generic_bytes(
-    builder: ir.IRBuilder, total: ir.Value, query: ir.Value, points: ir.Value
+    builder: ir.IRBuilder, sums: ir.Value, query: ir.Value, points: ir.Value
 ) -> ir.Value:
-    """Shifts and 16-bit multiplies only, which every vector unit has."""
-    eight = SHORTS([8] * 2 * LANES)
-    query, points = _recast(builder, query, I16), _recast(builder, points, I16)
-    low = builder.mul(
-        builder.lshr(builder.shl(query, eight), eight),
-        builder.ashr(builder.shl(points, eight), eight),
-    )
-    high = builder.mul(builder.lshr(query, eight), builder.ashr(points, eight))
-    return _add_shorts(builder, total, builder.add(low, high))
+    """Multiply bytes with only shifts and 16-bit multiplies, which every SIMD unit has."""
+    one_byte = SHORTS([8] * SHORTS.count)
+    query = _recast(builder, query, I16)
+    points = _recast(builder, points, I16)
+    query_low = builder.lshr(builder.shl(query, one_byte), one_byte)
+    points_low = builder.ashr(builder.shl(points, one_byte), one_byte)
+    low_products = builder.mul(query_low, points_low)
+    high_products = builder.mul(builder.lshr(query, one_byte), builder.ashr(points, one_byte))
+    return _add_in_halves(builder, sums, builder.add(low_products, high_products))
 
 
-def _generic_shorts(builder: ir.IRBuilder, total: ir.Value, *factors: ir.Value) -> ir.Value:
-    """Written as the pattern from which LLVM makes a target's pairwise multiply-add."""
-    wide = ir.VectorType(I32, 2 * LANES)
-    products = builder.mul(*(builder.sext(_recast(builder, f, I16), wide) for f in factors))
-    even, odd = (pick(builder, products, range(start, 2 * LANES, 2)) for start in (0, 1))
-    return builder.add(total, builder.add(even, odd))
+def _generic_shorts(
+    builder: ir.IRBuilder, sums: ir.Value, query: ir.Value, points: ir.Value
+) -> ir.Value:
+    """Multiply shorts in the pattern that LLVM turns into a target's pairwise multiply-add."""
+    widened = ir.VectorType(I32, SHORTS.count)
+    query = builder.sext(_recast(builder, query, I16), widened)
+    points = builder.sext(_recast(builder, points, I16), widened)
+    products = builder.mul(query, points)
+    even = pick(builder, products, range(0, SHORTS.count, 2))
+    odd = pick(builder, products, range(1, SHORTS.count, 2))
+    return builder.add(sums, builder.add(even, odd))
 
 
-VNNI = InstructionSet(
-    name="avx512vnni",
-    features=frozenset({"+avx2", "+avx512f", "+avx512bw", "+avx512vnni"}),
-    accumulators=8,
-    wraps=False,
-    bytes=_vnni("vpdpbusd", I8),
-    shorts=_vnni("vpdpwssd", I16),
-    compress=_avx512_compress,
-)
-AVX2 = InstructionSet(
-    name="avx2",
-    features=frozenset({"+avx", "+avx2"}),
-    accumulators=4,
-    wraps=True,
-    bytes=_avx2("pmadd.ub.sw", I8, _add_shorts),
-    shorts=_avx2("pmadd.wd", I16, ir.IRBuilder.add),
-    compress=_avx2_compress,
-)
-NEON = InstructionSet(
-    name="neon",
-    features=frozenset({"+dotprod"}),
-    accumulators=4,
-    wraps=False,
-    bytes=_neon_bytes,
-    shorts=_generic_shorts,
-    compress=_generic_compress,
-)
+def _generic_compress(builder: ir.IRBuilder, words: ir.Value, mask: ir.Value, to: ir.Value) -> None:
+    """Copy one word for each set bit, the lowest first."""
+    source = builder.bitcast(cgutils.alloca_once_value(builder, words), I32.as_pointer())
+    remaining_slot = cgutils.alloca_once_value(builder, mask)
+    with cgutils.for_range(builder, builder.ctpop(mask)) as loop:
+        remaining = builder.load(remaining_slot)
+        lane = builder.cttz(remaining, cgutils.true_bit)
+        word = builder.load(builder.gep(source, [lane]))
+        builder.store(word, builder.gep(to, [loop.index]))
+        without_lowest = builder.and_(remaining, builder.sub(remaining, remaining.type(1)))
+        builder.store(without_lowest, remaining_slot)
+
+
 GENERIC = InstructionSet(
     name="generic",
     features=frozenset(),
-    accumulators=2,
-    wraps=True,
+    n_accumulators=2,
+    sums_in_halves=True,
     bytes=_generic_bytes,
     shorts=_generic_shorts,
     compress=_generic_compress,
 )
 
-distrusted: set[str] = set()  # sets that failed their self-test in this process
+
+# x86 with AVX-512 VNNI.
+
+
+def _vnni_step(instruction: str, element: ir.IntType) -> MultiplyAdd:
+    """The step that is this one VNNI instruction, whose factors have this element type."""
+    if llvmlite.binding.llvm_version_info[0] < _FIRST_LLVM_WITH_TYPED_VNNI:
+        element = I32
+
+    def step(builder: ir.IRBuilder, sums: ir.Value, query: ir.Value, points: ir.Value) -> ir.Value:
+        query = _recast(builder, query, element)
+        points = _recast(builder, points, element)
+        return call(builder, f"llvm.x86.avx512.{instruction}.512", WORDS, sums, query, points)
+
+    return step
+
+
+def _avx512_compress(builder: ir.IRBuilder, words: ir.Value, mask: ir.Value, to: ir.Value) -> None:
+    flags = builder.bitcast(builder.trunc(mask, I16), ir.VectorType(ir.IntType(1), LANES))
+    packed = call(builder, "llvm.x86.avx512.mask.compress.v16i32", WORDS, words, words, flags)
+    _store(builder, packed, to)
+
+
+VNNI = InstructionSet(
+    name="avx512vnni",
+    features=frozenset({"+avx2", "+avx512f", "+avx512bw", "+avx512vnni"}),
+    n_accumulators=8,
+    sums_in_halves=False,
+    bytes=_vnni_step("vpdpbusd", I8),
+    shorts=_vnni_step("vpdpwssd", I16),
+    compress=_avx512_compress,
+)
+
+
+# x86 with AVX2.
+
+
+def _avx2_step(instruction: str, element: ir.IntType, add: Callable[..., ir.Value]) -> MultiplyAdd:
+    """The step that multiplies pairs of elements by this instruction, and then calls ``add``."""
+    pair_bits = 2 * element.width
+    pair_sums = ir.VectorType(ir.IntType(pair_bits), _AVX2_BITS // pair_bits)
+
+    def step(builder: ir.IRBuilder, sums: ir.Value, query: ir.Value, points: ir.Value) -> ir.Value:
+        def multiply(left: ir.Value, right: ir.Value) -> ir.Value:
+            left = _recast(builder, left, element)
+            right = _recast(builder, right, element)
+            return call(builder, f"llvm.x86.avx2.{instruction}", pair_sums, left, right)
+
+        products = _by_register(builder, _AVX2_LANES, multiply, query, points)
+        return add(builder, sums, products)
+
+    return step
+
+
+def _permutation_table(builder: ir.IRBuilder) -> ir.Value:
+    """A pointer to 256 orders of 8 lanes. Order ``m`` starts with the lanes that mask ``m`` has."""
+    name = "set_bits_first"
+    table = builder.module.globals.get(name)
+    if table is None:
+        orders = bytearray()
+        for mask in range(1 << _AVX2_LANES):
+            orders.extend(lane for lane in range(_AVX2_LANES) if mask & (1 << lane))
+            orders.extend(lane for lane in range(_AVX2_LANES) if not mask & (1 << lane))
+        table = cgutils.global_constant(builder, name, cgutils.make_bytearray(orders))
+    return builder.bitcast(table, ir.VectorType(I8, _AVX2_LANES).as_pointer())
+
+
+def _avx2_compress(builder: ir.IRBuilder, words: ir.Value, mask: ir.Value, to: ir.Value) -> None:
+    """Permute each register by a table, since a loop over the bits would mispredict its end."""
+    orders = _permutation_table(builder)
+    for start in range(0, LANES, _AVX2_LANES):
+        register = pick(builder, words, range(start, start + _AVX2_LANES))
+        register_mask = builder.and_(builder.lshr(mask, mask.type(start)), mask.type(0xFF))
+        order = builder.load(builder.gep(orders, [register_mask]), align=1)
+        order = builder.zext(order, register.type)
+        _store(builder, call(builder, "llvm.x86.avx2.permd", register.type, register, order), to)
+        to = builder.gep(to, [builder.ctpop(register_mask)])
+
+
+AVX2 = InstructionSet(
+    name="avx2",
+    features=frozenset({"+avx", "+avx2"}),
+    n_accumulators=4,
+    sums_in_halves=True,
+    bytes=_avx2_step("pmadd.ub.sw", I8, _add_in_halves),
+    shorts=_avx2_step("pmadd.wd", I16, ir.IRBuilder.add),
+    compress=_avx2_compress,
+)
+
+
+# ARM with the dot product extension.
+
+
+def _neon_bytes(
+    builder: ir.IRBuilder, sums: ir.Value, query: ir.Value, points: ir.Value
+) -> ir.Value:
+    """Multiply as signed bytes, which query bytes below 128 also are."""
+
+    def sdot(partial: ir.Value, left: ir.Value, right: ir.Value) -> ir.Value:
+        name = "llvm.aarch64.neon.sdot.v4i32.v16i8"
+        left = _recast(builder, left, I8)
+        right = _recast(builder, right, I8)
+        return call(builder, name, partial.type, partial, left, right)
+
+    return _by_register(builder, _NEON_LANES, sdot, sums, query, points)
+
+
+NEON = InstructionSet(
+    name="neon",
+    features=frozenset({"+dotprod"}),
+    n_accumulators=4,
+    sums_in_halves=False,
+    bytes=_neon_bytes,
+    shorts=_generic_shorts,
+    compress=_generic_compress,
+)
+
+
+# Choosing a set.
+
+distrusted: set[str] = set()  # names of sets that failed ``products.self_test`` in this process
+
+
+def chosen() -> InstructionSet:
+    """The set that kernels are compiled for."""
+    triple, features = _target()
+    return best_for(triple, features)
 
 
 def best_for(triple: str, features: str) -> InstructionSet:
-    """The fastest trusted set that a target is known to have."""
+    """The fastest trusted set for an LLVM target triple and its comma-separated features."""
     present = set(features.split(","))
-    candidates: tuple[InstructionSet, ...] = ()
+    fastest_first = []
     if triple.startswith("x86_64"):
-        candidates = (VNNI, AVX2)
-    elif triple.startswith(("aarch64", "arm64")):
-        candidates = (NEON,)
+        fastest_first = [VNNI, AVX2]
+    elif triple.startswith(_ARM_TRIPLES):
+        fastest_first = [NEON]
         if "apple" in triple:  # LLVM lists no features there, but every such CPU has this one
             present.add("+dotprod")
-    usable = (s for s in candidates if s.features <= present and s.name not in distrusted)
-    return next(usable, GENERIC)
+    for candidate in fastest_first:
+        if candidate.features <= present and candidate.name not in distrusted:
+            return candidate
+    return GENERIC
 
 
 @functools.cache
 def _target() -> tuple[str, str]:
-    triple, name, features = cpu_target.target_context.codegen().magic_tuple()
-    if name == "generic" and not features:
+    """The triple and the features of Numba's target. Both are empty for the generic CPU."""
+    triple, cpu, features = cpu_target.target_context.codegen().magic_tuple()
+    if cpu == "generic" and not features:
         return "", ""
-    if triple.startswith(("aarch64", "arm64")) and _has_dot_products(triple, name, features):
+    if triple.startswith(_ARM_TRIPLES) and _has_dot_products(triple, cpu, features):
         features += ",+dotprod"
     return triple, features
 
@@ -247,10 +350,11 @@ define i32 @probe(<16 x i8> %left, <16 x i8> %right) {
 
 
 def _has_dot_products(triple: str, cpu: str, features: str) -> bool:
-    """Whether LLVM uses NEON's dot product of its own accord on this ARM target.
+    """Whether this ARM target has NEON's ``sdot`` instruction.
 
-    On Linux it lists few of the host's features, and infers the others from the CPU's name. Plain
-    code that it may turn into the instruction is the one way to ask that cannot abort.
+    On Linux, LLVM lists few of the host's features, and infers the others from the CPU's name.
+    Trying the intrinsic could abort the process. So this compiles a plain sum of byte products,
+    and looks whether LLVM picks the instruction by itself.
     """
     llvmlite.binding.initialize_all_targets()
     llvmlite.binding.initialize_all_asmprinters()
@@ -261,8 +365,3 @@ def _has_dot_products(triple: str, cpu: str, features: str) -> bool:
     machine = target.create_target_machine(cpu=cpu, features=features)
     assembly = machine.emit_assembly(llvmlite.binding.parse_assembly(_SUM_OF_BYTE_PRODUCTS))
     return re.search(r"\bsdot(\.4s)?\s+v", assembly) is not None
-
-
-def chosen() -> InstructionSet:
-    """The set that kernels are compiled for."""
-    return best_for(*_target())

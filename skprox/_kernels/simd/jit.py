@@ -1,7 +1,14 @@
-"""How kernels are compiled and cached.
+"""The decorators that compile kernels, and the cache that keeps their machine code on disk.
 
-Numba's own cache notices edits to a kernel's file only, and trusts whatever it reads. Ours is
-keyed by every source that a kernel depends on, and checks a digest before machine code is loaded.
+Numba's own cache notices edits to a kernel's file only, and trusts whatever it reads. Ours uses
+Numba's folder and serialisation, but keeps each compiled function in a file of its own::
+
+    name       <module>.<function>-<source digest>-<variant digest>.kernel
+    content    | SHA-256 of the rest | pickled machine code |
+
+The source digest covers the kernel's module and all that it imports from skprox. The variant
+digest covers the argument types, the CPU, the instruction set and the versions of the tools. A
+stale, damaged or unwritable cache only costs a compilation.
 """
 
 import contextlib
@@ -25,20 +32,26 @@ from . import isa, sources
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-# Without Numba's runtime, passing an array costs no atomic reference count.
-_OPTIONS: dict[str, Any] = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
-_DIGEST_SIZE = hashlib.sha256().digest_size
+_OPTIONS: dict[str, Any] = {
+    "_nrt": False,  # without Numba's runtime, passing an array costs no atomic reference count
+    "error_model": "numpy",  # a division does not test for zero
+    "no_cfunc_wrapper": True,  # nothing calls a kernel from C
+}
+_CHECKSUM_SIZE = hashlib.sha256().digest_size
 
-# Kernels are partly written in LLVM's own language, so Python cannot run them in its stead.
+# Kernels are partly written in LLVM IR, so with the JIT off Python cannot run them instead.
 CAN_COMPILE = not numba.config.DISABLE_JIT  # type: ignore[attr-defined]
 
-
-# A 64-bit integer. It also hides a literal, for which a callee would be compiled once more.
+# ``index(value)`` casts to a 64-bit integer. Kernels also wrap constant arguments in it: to Numba
+# each integer literal is a type of its own, for which the callee would be compiled once more.
 index: Callable[[Any], int] = np.intp  # type: ignore[assignment]
 
 
 def kernel(function: Function) -> Function:
-    """Compile a function that Python calls, on first use. It runs without the GIL."""
+    """Decorate a function that Python calls.
+
+    It is compiled or loaded from the cache on first use, and runs without the GIL.
+    """
     if not CAN_COMPILE:
         return functools.wraps(function)(lambda *args: _refuse_without_jit())  # type: ignore[return-value]
     dispatcher: Any = numba.njit(nogil=True, **_OPTIONS)(function)
@@ -47,20 +60,20 @@ def kernel(function: Function) -> Function:
 
 
 def inline(function: Function) -> Function:
-    """Compile a function that only kernels call."""
+    """Decorate a function that only kernels call. It is inlined, and cached as part of them."""
     dispatcher: Any = numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function)
     return dispatcher
 
 
 def specialised(function: Any, *args: Any) -> Callable[..., Any]:
-    """A kernel for arguments of exactly these types, which it no longer checks."""
+    """The entry point of a kernel for arguments of the same types as these.
+
+    Calling it skips Numba's dispatch on types, so arguments of any other type corrupt memory.
+    """
     if not CAN_COMPILE:
         _refuse_without_jit()
-    return function.compile(tuple(map(numba.typeof, args)))
-
-
-def _digest(*parts: object) -> str:
-    return hashlib.sha256(repr(parts).encode()).hexdigest()[:20]
+    argument_types = tuple(numba.typeof(arg) for arg in args)
+    return function.compile(argument_types)
 
 
 def _refuse_without_jit() -> NoReturn:
@@ -71,38 +84,53 @@ def _refuse_without_jit() -> NoReturn:
 
 
 class _CheckedFiles:
-    """One self-checking file per compiled function, so that writers never share an index."""
+    """The cached variants of one kernel. It stands in for Numba's ``IndexDataCacheFile``.
+
+    Each file is named for what it holds and carries its own checksum. So there is no index that
+    processes which compile at the same time could overwrite for each other.
+    """
 
     def __init__(self, folder: str, name: str, source_digest: str) -> None:
         self.folder = Path(folder)
         self.name = name
         self.source_digest = source_digest
 
-    def _path(self, key: tuple[Any, ...]) -> Path:
-        signature, target = key[:2]
-        tools = sys.version, numba.__version__, llvmlite.__version__, numba.config.BOUNDSCHECK
-        variant = _digest(str(signature), target, isa.chosen().name, tools)
-        return self.folder / f"{self.name}-{self.source_digest}-{variant}.kernel"
-
     def load(self, key: tuple[Any, ...]) -> Any:
+        """The compiled function, or None if its file is damaged. Raises if there is no file."""
         content = self._path(key).read_bytes()
-        digest, payload = content[:_DIGEST_SIZE], content[_DIGEST_SIZE:]
-        return pickle.loads(payload) if hashlib.sha256(payload).digest() == digest else None
+        checksum = content[:_CHECKSUM_SIZE]
+        payload = content[_CHECKSUM_SIZE:]
+        if hashlib.sha256(payload).digest() != checksum:
+            return None
+        return pickle.loads(payload)
 
     def save(self, key: tuple[Any, ...], compiled: Any) -> None:
-        payload, draft = dumps(compiled), self.folder / f"{uuid.uuid4().hex}.tmp"
+        """Write the file in one atomic step, and delete those made from other sources."""
+        payload = dumps(compiled)
+        temporary = self.folder / f"{uuid.uuid4().hex}.tmp"
         try:
-            draft.write_bytes(hashlib.sha256(payload).digest() + payload)
-            os.replace(draft, self._path(key))
+            temporary.write_bytes(hashlib.sha256(payload).digest() + payload)
+            os.replace(temporary, self._path(key))
         finally:
-            draft.unlink(missing_ok=True)
+            temporary.unlink(missing_ok=True)
         for path in self.folder.glob(f"{self.name}-*.kernel"):
             if self.source_digest not in path.name:
                 path.unlink()
 
+    def _path(self, key: tuple[Any, ...]) -> Path:
+        # The rest of Numba's key is a hash of the bytecode, which the source digest covers.
+        signature, target, *_ = key
+        tools = (sys.version, numba.__version__, llvmlite.__version__, numba.config.BOUNDSCHECK)
+        variant = sources.short_digest((str(signature), target, isa.chosen().name, tools))
+        return self.folder / f"{self.name}-{self.source_digest}-{variant}.kernel"
+
 
 class _LazyCache:
-    """A cache that looks for its folder on first use, and whose failures only cost time."""
+    """What a Numba dispatcher asks for compiled code. It stands in for ``FunctionCache``.
+
+    It looks for its folder on first use, so that importing skprox needs no writable folder. Any
+    failure counts as a cache miss.
+    """
 
     def __init__(self, function: Callable[..., Any]) -> None:
         self.function = function
@@ -110,15 +138,18 @@ class _LazyCache:
 
     @functools.cached_property
     def _cache(self) -> Any:
+        """Numba's cache for the function, with our files in place of its own."""
+        module = self.function.__module__
+        name = f"{module}.{self.function.__name__}"
         cache: Any = FunctionCache(self.function)
-        name = f"{self.function.__module__}.{self.function.__name__}"
-        source_digest = sources.digest(self.function.__module__, self.sources)
+        source_digest = sources.digest(module, self.sources)
         cache._cache_file = _CheckedFiles(cache.cache_path, name, source_digest)
         return cache
 
     @property
     def cache_path(self) -> str | None:
-        with contextlib.suppress(RuntimeError, LookupError):  # no writable folder, or no source
+        """The folder of the files, or None if none is writable or a source is missing."""
+        with contextlib.suppress(RuntimeError, LookupError):
             return self._cache.cache_path
         return None
 

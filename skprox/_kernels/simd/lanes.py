@@ -1,8 +1,21 @@
-"""Sixteen numbers as one Numba value, on any CPU.
+"""Portable SIMD for kernels: 16 numbers as one Numba value, called *lanes*.
 
-Lanes take ``+ - * / ^ << >>``, with other lanes or a scalar on the right. Unlike
-a loop left to the vectoriser, they fix the order of every sum. Offsets count elements from the
-start of a C-contiguous array, whatever its shape.
+A loop that is left to LLVM's vectoriser can only sum floats if it may reorder them, and the order
+then depends on the CPU. Lanes fix the order of every sum, so all CPUs compute the same bits::
+
+    sums = splat(np.float32(0))
+    for column in range(0, width, LANES):
+        sums += load(left, column) * load(right, column)
+    inner_product = total(sums)
+
+* Lanes take ``+ - * / ^ << >>``. On the right may be lanes of the same dtype, or a scalar, which
+  is cast to that dtype. Integers wrap around, and ``>>`` shifts in zeros.
+* An *offset* counts elements from the start of a C-contiguous array, whatever its shape. It needs
+  no alignment. Bounds are checked only under ``NUMBA_BOUNDSCHECK=1``.
+* A comparison gives a *mask*: an integer whose bit ``i`` stands for lane ``i``.
+
+The functions here are primitives, as ``emitter`` explains: a kernel leaves out their first
+argument. The design is our own, on LLVM's vector types.
 """
 
 import operator
@@ -13,314 +26,295 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import lower_builtin, models, register_model, type_callable
+from numba.extending import lower_builtin, type_callable
 
 from . import isa
-from .isa import I8, I32, LANES, call, pick
+from .emitter import Emitter, LanesType, primitive
+from .isa import I8, I16, I32, LANES, SHORTS, WORDS, call
 
-Lanes = Any  # in annotations: a value of LanesType
-ROUNDER = np.float32(1.5 * 2**23)  # adding it leaves the nearest integer in the low bits
+Lanes = Any  # in the annotations of kernels: a value of ``LanesType``
 
-
-class LanesType(types.Type):
-    def __init__(self, dtype: Any) -> None:
-        self.dtype = dtype
-        super().__init__(f"Lanes({dtype})")
+# Float32 values from 2**23 to 2**24 are one apart. So adding this to a value below 2**22 in
+# magnitude rounds it to an integer, which the low bits of the sum hold in two's complement.
+ROUNDER = np.float32(1.5 * 2**23)
 
 
-@register_model(LanesType)
-class _LanesModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, lanes: LanesType) -> None:
-        element = manager.lookup(lanes.dtype).get_value_type()
-        super().__init__(manager, lanes, ir.VectorType(element, LANES))
+# Operators.
 
 
-class Emitter:
-    """What a primitive needs to write its LLVM code."""
+def _define_operator(plain: Any, in_place: Any, on_integers: str, on_floats: str = "") -> None:
+    """Give lanes a binary operator, by the names of the ``IRBuilder`` methods that write it."""
 
-    def __init__(self, context: Any, builder: ir.IRBuilder, signature: Any) -> None:
-        self.context, self.builder = context, builder
-        self.types, self.result = signature.args, context.get_value_type(signature.return_type)
-
-    def array(self, position: int, value: ir.Value) -> Any:
-        return self.context.make_array(self.types[position])(self.context, self.builder, value)
-
-    def address(
-        self, position: int, array: ir.Value, offset: ir.Value, to: ir.Type, count: Any = None
-    ) -> ir.Value:
-        """The address of a vector, or of ``count`` elements, in an argument."""
-        array = self.array(position, array)
-        if count is None:
-            count = self.context.get_abi_sizeof(to) // self.context.get_abi_sizeof(
-                array.data.type.pointee
-            )
-        self.check_bounds(array, offset, count)
-        return self.builder.bitcast(self.builder.gep(array.data, [offset]), to.as_pointer())
-
-    def check_bounds(self, array: Any, offset: ir.Value, count: Any) -> None:
-        """Under ``NUMBA_BOUNDSCHECK=1``, raise unless the array has these elements."""
-        if not self.context.enable_boundscheck:
-            return
-        builder, size = self.builder, array.nitems
-        first, count = (
-            size.type(value) if isinstance(value, int) else builder.sext(value, size.type)
-            for value in (offset, count)
-        )
-        with builder.if_then(builder.icmp_signed(">", count, size.type(0))):
-            for place in first, builder.add(first, builder.sub(count, size.type(1))):
-                cgutils.do_boundscheck(self.context, builder, place, size)
-
-    def field(self, position: int, record: ir.Value, name: str) -> Any:
-        """An array in a named tuple."""
-        kind = self.types[position]
-        index = kind.fields.index(name)
-        value = self.builder.extract_value(record, index)
-        return self.context.make_array(kind[index])(self.context, self.builder, value)
-
-    def lanes_at(self, array: Any, position: ir.Value) -> ir.Value:
-        """The address of the 16 elements from ``16 * position`` on."""
-        offset = self.builder.mul(position, position.type(LANES))
-        self.check_bounds(array, offset, LANES)
-        vector = ir.VectorType(array.data.type.pointee, LANES)
-        return self.builder.bitcast(self.builder.gep(array.data, [offset]), vector.as_pointer())
-
-    def prefetch(self, address: ir.Value) -> None:
-        address = self.builder.bitcast(address, I8.as_pointer())
-        call(self.builder, "llvm.prefetch.p0", ir.VoidType(), address, I32(0), I32(2), I32(1))
-
-    def splat(self, scalar: ir.Value) -> ir.Value:
-        empty = ir.VectorType(scalar.type, LANES)(ir.Undefined)
-        first = self.builder.insert_element(empty, scalar, I32(0))
-        return self.builder.shuffle_vector(first, first, isa.WORDS(None))
-
-    def like_first(self, value: ir.Value) -> ir.Value:
-        """The second argument as lanes of the first's type."""
-        lanes, other = self.types[:2]
-        if isinstance(other, LanesType):
-            return value
-        return self.splat(self.context.cast(self.builder, value, other, lanes.dtype))
-
-    def compare(self, relation: str, left: ir.Value, right: ir.Value) -> ir.Value:
-        if isinstance(getattr(left.type, "element", left.type), ir.IntType):
-            return self.builder.icmp_signed(relation, left, right)
-        return self.builder.fcmp_ordered(relation, left, right)
-
-    def extreme(self, relation: str, left: ir.Value, right: ir.Value) -> ir.Value:
-        return self.builder.select(self.compare(relation, left, right), left, right)
-
-    def fold(self, vector: ir.Value, combine: Callable[..., ir.Value], width: int) -> list[Any]:
-        """Combine halves until ``width`` lanes remain."""
-        while (count := vector.type.count) > width:
-            halves = range(count // 2), range(count // 2, count)
-            vector = combine(*(pick(self.builder, vector, half) for half in halves))
-        return [self.builder.extract_element(vector, I32(lane)) for lane in range(width)]
-
-
-def primitive(result: Callable[..., Any]) -> Callable[[Callable[..., Any]], Any]:
-    """Turn an LLVM-writing function into one that kernels call.
-
-    ``result`` maps the Numba types of the arguments to that of the result.
-    """
-
-    def register(emit: Callable[..., Any]) -> Any:
-        @lower_builtin(emit, types.VarArg(types.Any))
-        def lower(context: Any, builder: ir.IRBuilder, signature: Any, args: Any) -> ir.Value:
-            value = emit(Emitter(context, builder, signature), *args)
-            return context.get_dummy_value() if value is None else value
-
-        type_callable(emit)(lambda context: result)
-        return emit
-
-    return register
-
-
-def _arithmetic(functions: tuple[Any, Any], on_integers: str, on_floats: str = "") -> None:
-    def result(left: Any, right: Any) -> Any:
-        fits = right == left or isinstance(right, types.Number)
-        return left if isinstance(left, LanesType) and fits else None
+    def result_type(left: types.Type, right: types.Type) -> types.Type | None:
+        is_compatible = right == left or isinstance(right, types.Number)
+        return left if isinstance(left, LanesType) and is_compatible else None
 
     def lower(context: Any, builder: ir.IRBuilder, signature: Any, args: Any) -> ir.Value:
-        name = on_floats if isinstance(signature.args[0].dtype, types.Float) else on_integers
-        right = Emitter(context, builder, signature).like_first(args[1])
-        return getattr(builder, name)(args[0], right)
+        left, right = args
+        right = Emitter(context, builder, signature, args).second_as_lanes(right)
+        is_float = isinstance(signature.args[0].dtype, types.Float)
+        instruction = getattr(builder, on_floats if is_float else on_integers)
+        return instruction(left, right)
 
-    for function in functions:
-        type_callable(function)(lambda context: result)
+    for function in plain, in_place:
+        type_callable(function)(lambda context: result_type)
         lower_builtin(function, LanesType, types.Any)(lower)
 
 
-_arithmetic((operator.add, operator.iadd), "add", "fadd")
-_arithmetic((operator.sub, operator.isub), "sub", "fsub")
-_arithmetic((operator.mul, operator.imul), "mul", "fmul")
-_arithmetic((operator.truediv, operator.itruediv), "sdiv", "fdiv")
-_arithmetic((operator.lshift, operator.ilshift), "shl")
-_arithmetic((operator.xor, operator.ixor), "xor")
-_arithmetic((operator.rshift, operator.irshift), "lshr")
+_define_operator(operator.add, operator.iadd, "add", "fadd")
+_define_operator(operator.sub, operator.isub, "sub", "fsub")
+_define_operator(operator.mul, operator.imul, "mul", "fmul")
+_define_operator(operator.truediv, operator.itruediv, "sdiv", "fdiv")
+_define_operator(operator.lshift, operator.ilshift, "shl")
+_define_operator(operator.rshift, operator.irshift, "lshr")
+_define_operator(operator.xor, operator.ixor, "xor")
+
+
+# Loading and storing.
 
 
 @primitive(lambda value: LanesType(types.unliteral(value)))
-def splat(emit: Emitter, value: Any) -> Any:
-    """The value in every lane."""
+def splat(emit: Emitter, value: ir.Value) -> ir.Value:
+    """Broadcast a scalar to all lanes."""
     return emit.splat(value)
 
 
 @primitive(lambda array, offset: LanesType(array.dtype))
-def load(emit: Emitter, array: Any, offset: Any) -> Any:
-    return emit.builder.load(emit.address(0, array, offset, emit.result), align=1)
+def load(emit: Emitter, array: ir.Value, offset: ir.Value) -> ir.Value:
+    """The 16 elements from ``offset`` on."""
+    return emit.builder.load(emit.address(array, offset, emit.result_type), align=1)
 
 
 @primitive(lambda array, offset, count: LanesType(array.dtype))
-def load_some(emit: Emitter, array: Any, offset: Any, count: Any) -> Any:
-    """Like ``load``, but lanes from ``count`` on are zero and their memory is not touched."""
-    builder, vector = emit.builder, emit.result
-    address = emit.address(0, array, offset, vector, emit.extreme("<", count, count.type(LANES)))
-    slot = cgutils.alloca_once(builder, vector)
-    with builder.if_else(builder.icmp_signed(">=", count, count.type(LANES)), True) as (full, part):
-        with full:
-            builder.store(builder.load(address, align=1), slot)
-        with part:
-            lanes = isa.WORDS(list(range(LANES)))
-            wanted = builder.icmp_signed("<", lanes, emit.splat(builder.trunc(count, I32)))
+def load_some(emit: Emitter, array: ir.Value, offset: ir.Value, count: ir.Value) -> ir.Value:
+    """At most ``count`` elements from ``offset`` on, and then zeros. No others are touched."""
+    builder = emit.builder
+    vector = emit.result_type
+    address = emit.address(array, offset, vector, emit.minimum(count, count.type(LANES)))
+    result_slot = cgutils.alloca_once(builder, vector)
+    is_full = builder.icmp_signed(">=", count, count.type(LANES))
+    with builder.if_else(is_full, likely=True) as (if_full, if_partial):
+        with if_full:
+            builder.store(builder.load(address, align=1), result_slot)
+        with if_partial:
+            lane_numbers = WORDS(list(range(LANES)))
+            wanted = builder.icmp_signed("<", lane_numbers, emit.splat(builder.trunc(count, I32)))
             name = f"llvm.masked.load.v{LANES}{vector.element.intrinsic_name}.p0"
-            builder.store(call(builder, name, vector, address, I32(1), wanted, vector(None)), slot)
-    return builder.load(slot)
+            alignment = I32(1)
+            zeros = vector(None)
+            loaded = call(builder, name, vector, address, alignment, wanted, zeros)
+            builder.store(loaded, result_slot)
+    return builder.load(result_slot)
 
 
 @primitive(lambda array, offset, lanes: types.none if lanes.dtype == array.dtype else None)
-def store(emit: Emitter, array: Any, offset: Any, lanes: Any) -> None:
-    emit.builder.store(lanes, emit.address(0, array, offset, lanes.type), align=1)
+def store(emit: Emitter, array: ir.Value, offset: ir.Value, lanes: ir.Value) -> None:
+    """Overwrite the 16 elements from ``offset`` on with lanes of the array's dtype."""
+    emit.builder.store(lanes, emit.address(array, offset, lanes.type), align=1)
 
 
-@primitive(lambda array, offset, lanes, bits: types.none)
-def store_chosen(emit: Emitter, array: Any, offset: Any, lanes: Any, bits: Any) -> None:
-    """Store the int32 lanes whose bit is set side by side. May overwrite 16 elements."""
-    isa.chosen().compress(emit.builder, lanes, bits, emit.address(0, array, offset, I32, LANES))
+@primitive(lambda array, offset, lanes, mask: types.none)
+def store_chosen(
+    emit: Emitter, array: ir.Value, offset: ir.Value, lanes: ir.Value, mask: ir.Value
+) -> None:
+    """Compress-store: write the int32 lanes that the mask has, side by side, from ``offset`` on.
 
-
-@primitive(lambda lanes, dtype: LanesType(dtype.instance_type))
-def convert(emit: Emitter, lanes: Any, dtype: Any) -> Any:
-    """Convert values to a float type, or keep the low bits of integers."""
-    source, target = emit.types[0].dtype, emit.types[1].instance_type
-    if source == target:
-        return lanes
-    if isinstance(target, types.Integer):
-        name = "trunc"
-    elif isinstance(source, types.Integer):
-        name = "sitofp" if source.signed else "uitofp"
-    else:
-        name = "fpext" if source.bitwidth < target.bitwidth else "fptrunc"
-    return getattr(emit.builder, name)(lanes, emit.result)
-
-
-@primitive(lambda lanes: LanesType(types.int32))
-def bit_patterns(emit: Emitter, lanes: Any) -> Any:
-    """Float32 lanes read as int32, which keeps the order of values that are not negative."""
-    return emit.builder.bitcast(lanes, emit.result)
-
-
-@primitive(lambda lanes, dtype: LanesType(dtype.instance_type))
-def reinterpret(emit: Emitter, lanes: Any, dtype: Any) -> Any:
-    """The same bits as another type of the same size."""
-    return emit.builder.bitcast(lanes, emit.result)
-
-
-@primitive(lambda lanes: lanes)
-def absolute(emit: Emitter, lanes: Any) -> Any:
-    name = f"llvm.fabs.v{LANES}{lanes.type.element.intrinsic_name}"
-    return call(emit.builder, name, lanes.type, lanes)
-
-
-@primitive(lambda lanes: lanes)
-def root(emit: Emitter, lanes: Any) -> Any:
-    name = f"llvm.sqrt.v{LANES}{lanes.type.element.intrinsic_name}"
-    return call(emit.builder, name, lanes.type, lanes)
-
-
-@primitive(lambda lanes, other: lanes)
-def maximum(emit: Emitter, lanes: Any, other: Any) -> Any:
-    return emit.extreme(">", lanes, emit.like_first(other))
-
-
-@primitive(lambda lanes, other: lanes)
-def minimum(emit: Emitter, lanes: Any, other: Any) -> Any:
-    return emit.extreme("<", lanes, emit.like_first(other))
-
-
-@primitive(lambda lanes, other: types.int64)
-def below(emit: Emitter, lanes: Any, other: Any) -> Any:
-    """One bit for each lane that is less than ``other``."""
-    flags = emit.compare("<", lanes, emit.like_first(other))
-    return emit.builder.zext(emit.builder.bitcast(flags, isa.I16), emit.result)
-
-
-@primitive(lambda lanes: lanes.dtype)
-def total(emit: Emitter, lanes: Any) -> Any:
-    is_integer = isinstance(lanes.type.element, ir.IntType)
-    return emit.fold(lanes, emit.builder.add if is_integer else emit.builder.fadd, 1)[0]
-
-
-@primitive(lambda lanes: types.UniTuple(lanes.dtype, 2))
-def half_totals(emit: Emitter, lanes: Any) -> Any:
-    """The sums of float lanes 0, 1, 4, 5, ... and of lanes 2, 3, 6, 7, ..."""
-    a, b, c, d = emit.fold(lanes, emit.builder.fadd, 4)
-    return cgutils.pack_array(emit.builder, [emit.builder.fadd(a, b), emit.builder.fadd(c, d)])
-
-
-@primitive(lambda lanes: lanes.dtype)
-def largest(emit: Emitter, lanes: Any) -> Any:
-    return emit.fold(lanes, lambda left, right: emit.extreme(">", left, right), 1)[0]
-
-
-@primitive(lambda lanes: lanes.dtype)
-def smallest(emit: Emitter, lanes: Any) -> Any:
-    return emit.fold(lanes, lambda left, right: emit.extreme("<", left, right), 1)[0]
-
-
-@primitive(lambda bits: bits)
-def count_bits(emit: Emitter, bits: Any) -> Any:
-    return emit.builder.ctpop(bits)
+    There must be room for 16 elements, and those after the chosen ones may be overwritten.
+    """
+    address = emit.address(array, offset, I32, count=LANES)
+    isa.chosen().compress(emit.builder, lanes, mask, address)
 
 
 @primitive(lambda array, offset: types.none)
-def prefetch(emit: Emitter, array: Any, offset: Any) -> None:
-    """Start loading a cache line. Harmless outside the array."""
-    emit.prefetch(emit.address(0, array, offset, I8, count=0))
+def prefetch(emit: Emitter, array: ir.Value, offset: ir.Value) -> None:
+    """Start loading the cache line of an element. An offset outside the array is harmless."""
+    emit.prefetch(emit.address(array, offset, I8, count=0))
 
 
 @primitive(lambda flag: types.boolean)
-def is_raised(emit: Emitter, flag: Any) -> Any:
-    """Read a flag that another thread may set. A plain read could be moved out of its loop."""
-    value = emit.builder.load_atomic(emit.array(0, flag).data, "monotonic", align=1)
+def is_raised(emit: Emitter, flag: ir.Value) -> ir.Value:
+    """Whether another thread has set the byte ``flag[0]``.
+
+    The read is atomic, because LLVM could move a plain one out of its loop.
+    """
+    value = emit.builder.load_atomic(emit.array(flag).data, "monotonic", align=1)
     return emit.builder.icmp_unsigned("!=", value, value.type(0))
 
 
+# Changing the dtype.
+
+
+@primitive(lambda lanes, dtype: LanesType(dtype.instance_type))
+def convert(emit: Emitter, lanes: ir.Value, dtype: ir.Value) -> ir.Value:
+    """Convert any lanes to a float dtype, or truncate integers to a narrower integer dtype."""
+    lanes_type, dtype_type = emit.argument_types
+    source = lanes_type.dtype
+    target = dtype_type.instance_type
+    if source == target:
+        return lanes
+    if isinstance(target, types.Integer):
+        instruction = "trunc"
+    elif isinstance(source, types.Integer):
+        instruction = "sitofp" if source.signed else "uitofp"
+    else:
+        instruction = "fpext" if source.bitwidth < target.bitwidth else "fptrunc"
+    return getattr(emit.builder, instruction)(lanes, emit.result_type)
+
+
+@primitive(lambda lanes: LanesType(types.int32))
+def bit_patterns(emit: Emitter, lanes: ir.Value) -> ir.Value:
+    """Float32 lanes read as int32, which keeps the order of values that are not negative."""
+    return emit.builder.bitcast(lanes, emit.result_type)
+
+
+@primitive(lambda lanes, dtype: LanesType(dtype.instance_type))
+def reinterpret(emit: Emitter, lanes: ir.Value, dtype: ir.Value) -> ir.Value:
+    """The same bits as another dtype of the same size."""
+    return emit.builder.bitcast(lanes, emit.result_type)
+
+
+# Lane by lane.
+
+
+def _float_intrinsic(emit: Emitter, operation: str, lanes: ir.Value) -> ir.Value:
+    name = f"llvm.{operation}.v{LANES}{lanes.type.element.intrinsic_name}"
+    return call(emit.builder, name, lanes.type, lanes)
+
+
+@primitive(lambda lanes: lanes)
+def absolute(emit: Emitter, lanes: ir.Value) -> ir.Value:
+    """The absolute value of each float lane."""
+    return _float_intrinsic(emit, "fabs", lanes)
+
+
+@primitive(lambda lanes: lanes)
+def root(emit: Emitter, lanes: ir.Value) -> ir.Value:
+    """The square root of each float lane."""
+    return _float_intrinsic(emit, "sqrt", lanes)
+
+
+@primitive(lambda lanes, other: lanes)
+def maximum(emit: Emitter, lanes: ir.Value, other: ir.Value) -> ir.Value:
+    """The larger of each lane and ``other``, which is lanes or a scalar."""
+    return emit.maximum(lanes, emit.second_as_lanes(other))
+
+
+@primitive(lambda lanes, other: lanes)
+def minimum(emit: Emitter, lanes: ir.Value, other: ir.Value) -> ir.Value:
+    """The smaller of each lane and ``other``, which is lanes or a scalar."""
+    return emit.minimum(lanes, emit.second_as_lanes(other))
+
+
+# Masks.
+
+
+@primitive(lambda lanes, other: types.int64)
+def below(emit: Emitter, lanes: ir.Value, other: ir.Value) -> ir.Value:
+    """The mask of the lanes that are less than ``other``, which is lanes or a scalar."""
+    flags = emit.compare("<", lanes, emit.second_as_lanes(other))
+    return emit.builder.zext(emit.builder.bitcast(flags, I16), emit.result_type)
+
+
 @primitive(lambda bits: bits)
-def lowest_bit(emit: Emitter, bits: Any) -> Any:
+def count_bits(emit: Emitter, bits: ir.Value) -> ir.Value:
+    """The number of set bits in an integer."""
+    return emit.builder.ctpop(bits)
+
+
+@primitive(lambda bits: bits)
+def lowest_bit(emit: Emitter, bits: ir.Value) -> ir.Value:
+    """The position of the lowest set bit in an integer, which must not be zero."""
     return emit.builder.cttz(bits, cgutils.true_bit)
 
 
+# Across the lanes.
+
+
+@primitive(lambda lanes: lanes.dtype)
+def total(emit: Emitter, lanes: ir.Value) -> ir.Value:
+    """The sum of all lanes, added pairwise in a fixed order."""
+    is_integer = isinstance(lanes.type.element, ir.IntType)
+    add = emit.builder.add if is_integer else emit.builder.fadd
+    return emit.fold(lanes, add, n_left=1)[0]
+
+
+@primitive(lambda lanes: types.UniTuple(lanes.dtype, 2))
+def half_totals(emit: Emitter, lanes: ir.Value) -> ir.Value:
+    """The sums of float lanes 0, 1, 4, 5, ... and of lanes 2, 3, 6, 7, ...
+
+    Those are the coordinates that make up the low and the high half of a byte code.
+    """
+    add = emit.builder.fadd
+    sums = emit.fold(lanes, add, n_left=4)
+    low = add(sums[0], sums[1])
+    high = add(sums[2], sums[3])
+    return cgutils.pack_array(emit.builder, [low, high])
+
+
+@primitive(lambda lanes: lanes.dtype)
+def largest(emit: Emitter, lanes: ir.Value) -> ir.Value:
+    """The value of the largest lane."""
+    return emit.fold(lanes, emit.maximum, n_left=1)[0]
+
+
+@primitive(lambda lanes: lanes.dtype)
+def smallest(emit: Emitter, lanes: ir.Value) -> ir.Value:
+    """The value of the smallest lane."""
+    return emit.fold(lanes, emit.minimum, n_left=1)[0]
+
+
+# Integer multiply-add. Each of these reads 32 elements of two arrays, and adds two terms to each
+# int32 lane of ``sums``. The caller must see to it that the sums stay below 2**31.
+
+
 @primitive(lambda sums, left, left_offset, right, right_offset: sums)
-def add_short_products(emit: Emitter, sums: Any, left: Any, at: Any, right: Any, to: Any) -> Any:
-    """Add to int32 lanes the products of 32 shorts of two arrays."""
-    addresses = emit.address(1, left, at, isa.WORDS), emit.address(3, right, to, isa.WORDS)
-    factors = (emit.builder.load(address, align=1) for address in addresses)
-    return isa.chosen().shorts(emit.builder, sums, *factors)
+def add_short_products(
+    emit: Emitter,
+    sums: ir.Value,
+    left: ir.Value,
+    left_offset: ir.Value,
+    right: ir.Value,
+    right_offset: ir.Value,
+) -> ir.Value:
+    """``sums`` plus the products of 32 int16 values of two arrays."""
+    left_words = emit.builder.load(emit.address(left, left_offset, WORDS), align=1)
+    right_words = emit.builder.load(emit.address(right, right_offset, WORDS), align=1)
+    return isa.chosen().shorts(emit.builder, sums, left_words, right_words)
 
 
-def _byte_gap_adder(squared: bool) -> Callable[..., Any]:
+def _byte_difference_adder(squared: bool) -> Callable[..., Lanes]:
+    """A primitive that adds up the squared or the absolute differences of 32 uint8 values."""
+
+    def load_as_shorts(emit: Emitter, array: ir.Value, offset: ir.Value) -> ir.Value:
+        address = emit.address(array, offset, ir.VectorType(I8, SHORTS.count))
+        return emit.builder.zext(emit.builder.load(address, align=1), SHORTS)
+
     @primitive(lambda sums, left, left_offset, right, right_offset: sums)
-    def add(emit: Emitter, sums: Any, left: Any, at: Any, right: Any, to: Any) -> Any:
-        builder, octets = emit.builder, ir.VectorType(I8, 2 * LANES)
-        addresses = emit.address(1, left, at, octets), emit.address(3, right, to, octets)
-        shorts = (builder.zext(builder.load(address, align=1), isa.SHORTS) for address in addresses)
-        gaps, ones = builder.sub(*shorts), isa.SHORTS([1] * 2 * LANES)
-        sizes = emit.extreme(">", gaps, builder.sub(isa.SHORTS(None), gaps))
-        factors = (gaps, gaps) if squared else (sizes, ones)
-        return isa.chosen().shorts(builder, sums, *(builder.bitcast(f, isa.WORDS) for f in factors))
+    def add_differences(
+        emit: Emitter,
+        sums: ir.Value,
+        left: ir.Value,
+        left_offset: ir.Value,
+        right: ir.Value,
+        right_offset: ir.Value,
+    ) -> ir.Value:
+        builder = emit.builder
+        left_shorts = load_as_shorts(emit, left, left_offset)
+        right_shorts = load_as_shorts(emit, right, right_offset)
+        differences = builder.sub(left_shorts, right_shorts)
+        if squared:
+            terms = differences
+            weights = differences
+        else:
+            terms = emit.maximum(differences, builder.sub(SHORTS(None), differences))
+            weights = SHORTS([1] * SHORTS.count)
+        terms = builder.bitcast(terms, WORDS)
+        weights = builder.bitcast(weights, WORDS)
+        return isa.chosen().shorts(builder, sums, terms, weights)
 
-    return add
+    return add_differences
 
 
-# add(sums, left, offset, right, offset) adds to int32 lanes the squares, or the magnitudes, of the
-# differences between 32 unsigned bytes of two arrays.
-add_byte_squares, add_byte_distances = _byte_gap_adder(squared=True), _byte_gap_adder(squared=False)
+# Both are called as ``sums = add(sums, left, left_offset, right, right_offset)``.
+add_byte_squares = _byte_difference_adder(squared=True)
+add_byte_distances = _byte_difference_adder(squared=False)

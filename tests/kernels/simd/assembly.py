@@ -1,4 +1,7 @@
-"""Print the assembly of each target's own instructions, whether or not it can run here."""
+"""A script that prints, as JSON, the assembly of each instruction set's three steps.
+
+It only compiles, so it also covers the targets that cannot run on this machine.
+"""
 
 import json
 from types import SimpleNamespace
@@ -9,10 +12,11 @@ from numba import types
 from numba.core.registry import cpu_target
 
 from skprox._kernels.simd import isa
-from skprox._kernels.simd.lanes import Emitter
-from skprox._kernels.simd.products import Product
+from skprox._kernels.simd.emitter import Emitter
+from skprox._kernels.simd.products import QUERIES_AT_ONCE, Product
 
-X86, ARM = "x86_64-unknown-linux-gnu", "aarch64-unknown-linux-gnu"
+X86 = "x86_64-unknown-linux-gnu"
+ARM = "aarch64-unknown-linux-gnu"
 TARGETS = {
     "vnni": (X86, "+avx,+avx2,+avx512f,+avx512bw,+avx512vnni"),
     "avx2": (X86, "+avx,+avx2"),
@@ -23,26 +27,36 @@ TARGETS = {
 
 
 def product_module(instructions, of_bytes):
-    """``multiply(tiles, height, count, queries, n_queries, out)``; out is (tiles, 4, 16)."""
-    module, size, words = ir.Module(), ir.IntType(64), isa.I32.as_pointer()
-    signature = ir.FunctionType(ir.VoidType(), [words, size, size, words, size, words])
-    function = ir.Function(module, signature, "multiply")
-    tiles, height, count, queries, n_queries, out = function.args
+    """An LLVM module that holds only the tile product, on plain pointers.
+
+    Its function is ``multiply(tiles, rows_per_tile, n_tiles, queries, n_queries, out)``, where
+    ``out`` has the shape (tiles, 4, 16).
+    """
+    intp = ir.IntType(64)
+    pointer = isa.I32.as_pointer()
+    signature = ir.FunctionType(ir.VoidType(), [pointer, intp, intp, pointer, intp, pointer])
+    function = ir.Function(ir.Module(), signature, "multiply")
+    tiles, rows_per_tile, n_tiles, queries, n_queries, out = function.args
     builder = ir.IRBuilder(function.append_basic_block())
-    emit = Emitter(cpu_target.target_context, builder, types.none())
+    emit = Emitter(cpu_target.target_context, builder, types.none(), arguments=())
 
-    def deliver(query, column, sums):
-        place = builder.add(builder.mul(column, size(4)), size(query))
-        builder.store(sums, emit.lanes_at(SimpleNamespace(data=out), place), align=4)
+    # Stand-ins for Numba's arrays, with the attributes that ``Product`` reads.
+    shape = builder.insert_value(ir.ArrayType(intp, 3)(None), rows_per_tile, 1)
+    tiles = SimpleNamespace(data=tiles, shape=shape)
+    queries = SimpleNamespace(data=queries)
+    out = SimpleNamespace(data=out)
 
-    shape = builder.insert_value(ir.ArrayType(size, 3)(None), height, 1)
-    factors = SimpleNamespace(data=tiles, shape=shape), SimpleNamespace(data=queries)
+    def store(query, tile, products):
+        place = builder.add(builder.mul(tile, intp(QUERIES_AT_ONCE)), intp(query))
+        emit.store_vector(out, place, products)
+
     with mock.patch.object(isa, "chosen", return_value=instructions):
-        Product(emit, of_bytes, *factors, deliver).run(size(0), count, n_queries)
+        Product(emit, tiles, queries, store, of_bytes=of_bytes).run(intp(0), n_tiles, n_queries)
     return finished(builder)
 
 
 def compress_module(instructions):
+    """An LLVM module that holds only the compress-store, as ``keep(words, mask, address)``."""
     signature = ir.FunctionType(ir.VoidType(), [isa.WORDS, ir.IntType(64), isa.I32.as_pointer()])
     function = ir.Function(ir.Module(), signature, "keep")
     builder = ir.IRBuilder(function.append_basic_block())
@@ -51,6 +65,7 @@ def compress_module(instructions):
 
 
 def finished(builder):
+    """End the builder's function, and return its module, parsed and verified."""
     builder.ret_void()
     module = binding.parse_assembly(str(builder.module))
     module.verify()
@@ -68,8 +83,11 @@ def main():
             continue
         machine = target.create_target_machine(features=features)
         instructions = isa.best_for(triple, features)
-        products = [product_module(instructions, of_bytes) for of_bytes in (True, False)]
-        report[name] = list(map(machine.emit_assembly, [*products, compress_module(instructions)]))
+        report[name] = {
+            "bytes": machine.emit_assembly(product_module(instructions, of_bytes=True)),
+            "shorts": machine.emit_assembly(product_module(instructions, of_bytes=False)),
+            "compress": machine.emit_assembly(compress_module(instructions)),
+        }
     print(json.dumps(report))
 
 

@@ -1,4 +1,8 @@
-"""Print digests of the answers on the target CPU. The first run saves its model for the rest."""
+"""A script that prints, as JSON, digests of the answers on the CPU that Numba is set to target.
+
+Its argument is the path of a model, which the first run saves and later runs load. The report has
+the answers of that model under "saved", and those of one fitted in this process under "own".
+"""
 
 import hashlib
 import json
@@ -12,10 +16,11 @@ import numpy as np
 from skprox import SlackProjectionNeighbors
 from skprox._kernels.simd import isa, products
 from tests.saved.write import FOLDER
-from tests.saved.write import answers as said_by
+from tests.saved.write import answers as answers_of_saved_model
 
 
-def answers(model, queries):
+def answer_digests(model, queries):
+    """A digest of the model's answers for each kind of search."""
     distances, ids = model.kneighbors(queries)
     ball_distances, ball_ids = model.radius_neighbors(queries, distances[:, -1])
     results = {
@@ -33,19 +38,23 @@ def answers(model, queries):
 def main(saved):
     rng = np.random.default_rng(0)
     rows = (rng.normal(size=(4200, 75)) * 0.96 ** np.arange(75)).astype(np.float32)
-    rows[::97, 3] *= 1000
-    rows, queries = rows[:4000], rows[4000:]
+    rows[::97, 3] *= 1000  # outliers, whose codes have one large byte
+    rows, queries = np.split(rows, [4000])
     report = {"agrees": products.agrees_with_numpy()}
     model = SlackProjectionNeighbors(10, algorithm="index", random_state=0).fit(rows)
     if not saved.exists():
         saved.write_bytes(pickle.dumps(model))
-    report["own"] = answers(model, queries)
-    report["saved"] = answers(pickle.loads(saved.read_bytes()), queries)
-    # Lines have a scan of their own, and sparse rows store chosen lanes in theirs.
+    report["own"] = answer_digests(model, queries)
+    report["saved"] = answer_digests(pickle.loads(saved.read_bytes()), queries)
+    # These two reach SIMD code that dense points do not: the scans of lines and of postings.
     for name in "lines", "tables":
-        said = said_by(joblib.load(FOLDER / "v1" / f"{name}.joblib", mmap_mode="r"), name)
-        report["own"][name] = report["saved"][name] = joblib.hash(said)
-    print(json.dumps(report | {"chosen": isa.chosen().name, "recall": model.score(queries)}))
+        loaded = joblib.load(FOLDER / "v1" / f"{name}.joblib", mmap_mode="r")
+        digest = joblib.hash(answers_of_saved_model(loaded, name))
+        report["own"][name] = digest
+        report["saved"][name] = digest
+    report["chosen"] = isa.chosen().name
+    report["recall"] = model.score(queries)
+    print(json.dumps(report))
 
 
 if __name__ == "__main__":

@@ -12,7 +12,10 @@ PACKAGE = Path(skprox.__file__).parent
 
 
 def run(*arguments, package=PACKAGE, **variables):
-    """Run Python on this copy of the package, and return what it printed as JSON."""
+    """Run Python with these arguments on a copy of the package, and parse its output as JSON.
+
+    ``variables`` are set in its environment. It inherits none of Numba's settings.
+    """
     environment = {name: value for name, value in os.environ.items() if "NUMBA_" not in name}
     environment |= {name: str(value) for name, value in variables.items()}
     done = subprocess.run(

@@ -12,13 +12,15 @@ pytestmark = pytest.mark.skipif(not numba.config.BOUNDSCHECK, reason="needs NUMB
 
 @kernel
 def touch(array, element, loaded, partly_loaded, stored):
+    """Access the array in four ways, each at its own offset."""
     store(array, stored, load(array, loaded))
     return array[element] + total(load_some(array, partly_loaded, 3))
 
 
 @pytest.mark.parametrize("position", range(4))
 def test_one_element_too_far_raises(position):
-    array, last_places = np.ones(40, np.float32)[:20], [19, 4, 17, 4]
+    array = np.ones(40, np.float32)[:20]  # a view, so that a missed check harms no other memory
+    last_places = [19, 4, 17, 4]  # from which 1, 16, 3 and 16 elements still fit
     assert touch(array, *last_places) == 4
     last_places[position] += 1
     with pytest.raises(IndexError):

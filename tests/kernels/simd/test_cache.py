@@ -33,6 +33,7 @@ print(json.dumps([small(40), "loaded" if small.stats.cache_hits else "compiled"]
 
 @pytest.fixture
 def kernels(tmp_path):
+    """A copy of ``_kernels`` in which ``small`` imports ``helper``, and that ``constants``."""
     folder = tmp_path / "skprox" / "_kernels"
     shutil.copytree(PACKAGE / "_kernels", folder, ignore=shutil.ignore_patterns("__pycache__"))
     (folder.parent / "__init__.py").touch()
@@ -43,6 +44,7 @@ def kernels(tmp_path):
 
 
 def call(kernels, **variables):
+    """Call ``small(40)`` in a new process. Returns its result, and "loaded" or "compiled"."""
     return run("-B", "-c", SCRIPT, package=kernels.parent, **variables)
 
 
@@ -97,7 +99,8 @@ MODULES = {
 )
 def test_an_edit_recompiles_only_what_it_touches(edited, recompiled):
     before = sources.snapshot(MODULES["isa"])
-    after = before | {MODULES[edited]: before[MODULES[edited]]._replace(text="")}
+    edited_source = before[MODULES[edited]]._replace(text="")
+    after = before | {MODULES[edited]: edited_source}
     assert recompiled == {
         name
         for name, module in MODULES.items()

@@ -11,7 +11,8 @@ from tests.kernels.simd.assembly import ARM, X86
 from tests.kernels.simd.processes import run
 
 HERE = Path(__file__).parent
-CPUS = {  # the richest first
+# For each set, a CPU name and features that make Numba choose it. The fastest set is first.
+CPUS = {
     "avx512vnni": ("cascadelake", "+avx,+avx2,+avx512f,+avx512bw,+avx512vnni"),
     "avx2": ("x86-64", "+avx,+avx2"),
     "neon": ("generic", "+neon,+dotprod"),
@@ -20,13 +21,20 @@ CPUS = {  # the richest first
 
 
 def runs_here(name):
+    """Whether this machine has all the features of an instruction set."""
+    _, features = CPUS[name]
+    needed = set(features.split(",")) - {""}
     present = set(binding.get_host_cpu_features().flatten().split(","))
-    return set(filter(None, CPUS[name][1].split(","))) <= present
+    return needed <= present
 
 
 @pytest.fixture(scope="module")
 def reports(tmp_path_factory):
-    """The richest CPU fills a cache and saves a model. Poorer ones then inherit both."""
+    """What ``on_target.py`` prints for each set that runs here.
+
+    The fastest set goes first, fills a cache and saves a model. The others then find both: they
+    must load the model, and must not load the machine code.
+    """
     folder = tmp_path_factory.mktemp("targets")
 
     def report(name):
@@ -34,11 +42,11 @@ def reports(tmp_path_factory):
         settings = {"NUMBA_CPU_NAME": cpu, "NUMBA_CPU_FEATURES": features}
         return run(HERE / "on_target.py", folder / "model", NUMBA_CACHE_DIR=folder, **settings)
 
-    richest, *poorer = filter(runs_here, CPUS)
-    first = {richest: report(richest)}
+    fastest, *slower = filter(runs_here, CPUS)
+    first = {fastest: report(fastest)}
     assert list(folder.rglob("*.kernel"))
     with ThreadPoolExecutor() as pool:
-        return first | dict(zip(poorer, pool.map(report, poorer), strict=True))
+        return first | dict(zip(slower, pool.map(report, slower), strict=True))
 
 
 @pytest.mark.integration
@@ -54,17 +62,18 @@ def test_set_is_chosen_and_correct(reports, name):
 @pytest.mark.integration
 @pytest.mark.parametrize("model", ["saved", "own"])
 def test_all_sets_give_the_same_bits(reports, model):
-    richest, *poorer = reports
-    if not poorer:
+    fastest, *slower = reports
+    if not slower:
         pytest.skip("this CPU runs one set only")
-    assert reports[richest]["own"]["rough"] != reports[richest]["own"]["exact"]
+    assert reports[fastest]["own"]["rough"] != reports[fastest]["own"]["exact"]
     for name in reports:
-        assert reports[name][model] == reports[richest]["own"], name
+        assert reports[name][model] == reports[fastest]["own"], name
 
 
 @pytest.fixture(scope="module")
 def assembly():
-    return run(HERE / "assembly.py")  # apart, since LLVM aborts on what it cannot compile
+    """Assembly by target and step, from a process that LLVM is free to abort."""
+    return run(HERE / "assembly.py")
 
 
 @pytest.mark.integration
@@ -81,8 +90,8 @@ def assembly():
 def test_products_compile_to_vector_instructions(assembly, target, for_bytes, for_shorts):
     if target not in assembly:
         pytest.skip(f"LLVM was built without {target}")
-    assert for_bytes in assembly[target][0]
-    assert for_shorts in assembly[target][1]
+    assert for_bytes in assembly[target]["bytes"]
+    assert for_shorts in assembly[target]["shorts"]
 
 
 @pytest.mark.integration
@@ -90,7 +99,7 @@ def test_products_compile_to_vector_instructions(assembly, target, for_bytes, fo
 def test_chosen_lanes_are_stored_without_a_loop(assembly, target, instruction):
     if target not in assembly:
         pytest.skip(f"LLVM was built without {target}")
-    assert instruction in assembly[target][2]
+    assert instruction in assembly[target]["compress"]
 
 
 @pytest.mark.parametrize(
@@ -117,14 +126,19 @@ def test_choice_needs_every_feature(triple, features, expected):
         ("neoverse-n1", "+neon,-dotprod", "generic"),
     ],
 )
-def test_linux_on_arm_lists_no_dot_products(monkeypatch, cpu, features, expected):
+def test_dot_products_are_inferred_from_the_cpu_name_on_arm_linux(
+    monkeypatch, cpu, features, expected
+):
     codegen = type(isa.cpu_target.target_context.codegen())
     monkeypatch.setattr(codegen, "magic_tuple", lambda self: (ARM, cpu, features))
     assert isa.best_for(*isa._target.__wrapped__()).name == expected
 
 
 def test_wrong_kernel_warns_and_falls_back(monkeypatch):
-    wrong = isa.GENERIC._replace(name="wrong", bytes=lambda builder, total, *factors: total)
+    def add_nothing(builder, sums, query, points):
+        return sums
+
+    wrong = isa.GENERIC._replace(name="wrong", bytes=add_nothing)
     monkeypatch.setattr(isa, "VNNI", wrong)
     monkeypatch.setattr(isa, "distrusted", set())
     monkeypatch.setattr(isa, "_target", lambda: (X86, ""))
