@@ -1,28 +1,45 @@
-"""The vertex of a vector, and the vertices nearest to it."""
+"""The coarse quantizer of a hypercube: a vector's bits, and the vertices nearest to them.
+
+Hashing maps each row to a vertex of a Hamming cube, and a query probes vertices in the order of
+their Hamming distance from its own (Avarikioti, "Geometric Proximity Problems in High Dimensions",
+2017, chapter 2). Enumerating the vertices around a query would take time exponential in that
+distance, and most would be empty. So we compare the query with every occupied vertex instead, which
+costs the same for any number of bits.
+
+Layout
+------
+A vertex is a uint64 with one bit for each hash function. The occupied vertices of all cubes share
+one array, and a vertex's position there is the id of its inverted list::
+
+                starts[0]        starts[1]        starts[2]
+                v                v                v
+    vertices    |     cube 0     |     cube 1     |
+    distances   |  one byte for each vertex       | 16 bytes of padding |
+
+Overflow
+--------
+A Hamming distance is at most 64, so it fits in int8, and the padding is above any of them.
+"""
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ..._kernels.simd.isa import LANES
 from ..._kernels.simd.jit import kernel
-from ..._kernels.simd.lanes import (
-    below,
-    count_bits,
-    load,
-    lowest_bit,
-    splat,
-    store,
-    total,
-)
+from ..._kernels.simd.lanes import below, count_bits, load, lowest_bit, splat, store, total
 
-_FAR = 127  # beyond any number of bits
+_MAX_DISTANCE = 64  # the bits of a vertex
+_PADDING = 127
 
 
 @kernel
 def inner_products(
     points: NDArray[np.float32], axes: NDArray[np.float32], out: NDArray[np.float32]
 ) -> None:
-    """``points @ axes.T``, with the same rounding in any batch."""
+    """Set ``out`` to ``points @ axes.T``, for a width that is a multiple of 16.
+
+    Unlike BLAS, this rounds alike in any batch, so a point always gets the same bits.
+    """
     width = points.shape[1]
     for point in range(len(points)):
         for axis in range(len(axes)):
@@ -36,31 +53,39 @@ def inner_products(
 def nearest_vertices(
     vertices: NDArray[np.uint64],
     starts: NDArray[np.int64],
-    own: NDArray[np.uint64],
-    gaps: NDArray[np.int8],
+    query_vertices: NDArray[np.uint64],
+    distances: NDArray[np.int8],
     out: NDArray[np.int32],
 ) -> None:
-    """List vertices from near to far in Hamming distance, as many as ``out`` is wide.
+    """Fill each query's row of ``out`` with the positions of its nearest vertices, in all cubes.
 
-    Cube ``t`` has the vertices from ``starts[t]`` on, and query ``q`` lies on its vertex
-    ``own[q, t]``. Only occupied vertices are looked at, so any number of bits costs the same.
-    ``gaps`` is scratch for all vertices and 16 more.
+    They are ordered by Hamming distance, and then by position. ``query_vertices[q, c]`` is the
+    vertex of query ``q`` in cube ``c``. ``distances`` is scratch space for all vertices and 16
+    more. ``out`` must not have more columns than there are vertices.
     """
-    n_vertices, wanted = len(vertices), out.shape[1]
-    store(gaps, n_vertices, splat(np.int8(_FAR)))
-    for query in range(len(own)):
-        for cube in range(own.shape[1]):
-            some, vertex = vertices[starts[cube] : starts[cube + 1]], own[query, cube]
-            their_gaps = gaps[starts[cube] : starts[cube + 1]]
-            for at in range(len(some)):
-                their_gaps[at] = count_bits(some[at] ^ vertex)
-        count = 0
-        for gap in range(65):
-            for at in range(0, n_vertices, LANES):
-                bits = below(load(gaps, at), gap + 1)
-                bits = bits & ~below(load(gaps, at), gap) if bits else 0
-                while bits and count < wanted:
-                    out[query, count] = at + lowest_bit(bits)
-                    bits, count = bits & (bits - 1), count + 1
-            if count == wanted:
+    n_vertices = len(vertices)
+    n_wanted = out.shape[1]
+    store(distances, n_vertices, splat(np.int8(_PADDING)))
+    for query in range(len(query_vertices)):
+        for cube in range(query_vertices.shape[1]):
+            start = starts[cube]
+            stop = starts[cube + 1]
+            cube_vertices = vertices[start:stop]
+            cube_distances = distances[start:stop]
+            query_vertex = query_vertices[query, cube]
+            for i in range(len(cube_vertices)):
+                cube_distances[i] = count_bits(cube_vertices[i] ^ query_vertex)
+
+        # In place of a sort, one SIMD pass for each distance, until enough vertices are found.
+        n_found = 0
+        for distance in range(_MAX_DISTANCE + 1):
+            for first in range(0, n_vertices, LANES):
+                some_distances = load(distances, first)
+                within = below(some_distances, distance + 1)
+                matches = within & ~below(some_distances, distance) if within else 0
+                while matches and n_found < n_wanted:
+                    out[query, n_found] = first + lowest_bit(matches)
+                    n_found += 1
+                    matches &= matches - 1
+            if n_found == n_wanted:
                 break

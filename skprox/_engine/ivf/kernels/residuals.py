@@ -1,4 +1,22 @@
-"""Steps of k-means and of choosing a point's second cell."""
+"""Squared norms of residuals, for k-means and for choosing spilled assignments.
+
+A query tends to miss a point's list when it lies in the direction of the point's residual. A second
+list helps most if the residual there points another way. So, as in SOAR, a candidate list with
+residual ``r``, for a point whose first list leaves the residual ``r0``, has the loss::
+
+    |r|^2 + overlap_weight * (r . r0)^2 / |r0|^2
+
+With a weight of zero that is the squared distance to the centroid.
+
+Layout
+------
+Points and centroids are float32 rows, whose width is a multiple of 16.
+
+Overflow
+--------
+The projection clips coordinates so that squared norms fit in float32. The square of ``r . r0``
+might not, so the division comes before the second factor.
+"""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,30 +29,36 @@ from ...._kernels.simd.lanes import load, splat, total
 @kernel
 def squared_gaps(
     points: NDArray[np.float32],
-    centres: NDArray[np.float32],
-    cells: NDArray[np.int32],
+    centroids: NDArray[np.float32],
+    list_ids: NDArray[np.int32],
     overlap_weight: np.float32,
     out: NDArray[np.float32],
 ) -> None:
-    """Set ``out[i, j]`` to the squared distance from point ``i`` to centre ``cells[i, j]``.
+    """Set ``out[i, j]`` to the loss of assigning point ``i`` to list ``list_ids[i, j]``.
 
-    To it is added ``overlap_weight`` times the square of its part along the gap to the point's
-    first centre. A negative cell gives infinity, and must not come first.
+    The loss is the squared norm of the residual, plus ``overlap_weight`` times the square of its
+    component along the residual in list ``list_ids[i, 0]``. A negative list id gives infinity, and
+    must not be in column 0.
     """
     width = points.shape[1]
     for point in range(len(points)):
-        home, home_square = cells[point, 0] * width, np.float32(0)
-        for rank in range(cells.shape[1]):
-            other, squares = max(cells[point, rank], 0) * width, splat(np.float32(0))
-            overlaps = squares
+        first_centroid_start = list_ids[point, 0] * width
+        first_square = np.float32(0)
+        for rank in range(list_ids.shape[1]):
+            list_id = list_ids[point, rank]
+            centroid_start = max(list_id, 0) * width
+            squares = splat(np.float32(0))
+            overlaps = splat(np.float32(0))
             for column in range(0, width, LANES):
                 values = load(points, point * width + column)
-                gaps = values - load(centres, other + column)
-                squares += gaps * gaps
-                overlaps += gaps * (values - load(centres, home + column))
-            square, overlap = total(squares), total(overlaps)
-            home_square = home_square if rank else square
-            along = overlap / home_square * overlap if home_square else np.float32(0)
-            out[point, rank] = (
-                square + overlap_weight * along if cells[point, rank] >= 0 else np.inf
-            )
+                residual = values - load(centroids, centroid_start + column)
+                squares += residual * residual
+                first_residual = values - load(centroids, first_centroid_start + column)
+                overlaps += residual * first_residual
+            square = total(squares)
+            overlap = total(overlaps)
+            if rank == 0:
+                first_square = square
+            parallel_square = overlap / first_square * overlap if first_square else np.float32(0)
+            loss = square + overlap_weight * parallel_square
+            out[point, rank] = loss if list_id >= 0 else np.inf
