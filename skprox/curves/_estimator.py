@@ -1,10 +1,11 @@
-"""The estimator."""
+"""``CurveNeighbors``: its parameters, the forms of its input, and its choice of a backend."""
 
 import math
 import warnings
 from typing import Any, ClassVar
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import sparse
 from sklearn.utils import Tags, check_array
 from sklearn.utils.validation import validate_data
@@ -33,15 +34,17 @@ from ._paper.grid import CurveGrid
 from ._scan import CurveScan
 from ._space import CurveSpace
 
-_MIN_PRUNED_CURVES = 128  # under "auto"; also the fewest that can calibrate
+_MIN_CURVES_TO_PRUNE = 128  # with fewer, "auto" computes every distance
+_MIN_CURVES_TO_CALIBRATE = 128  # with fewer, even "index" stays exact
+_FLOAT_DTYPES = [np.float64, np.float32]  # any other is converted to the first
 
 
 class CurveNeighbors(UpdatableNeighbors):
-    """The nearest time series or trajectories, under warping.
+    """The nearest time series or trajectories, by dynamic time warping (DTW) or Fréchet distance.
 
-    A *traversal* walks along two curves from their first vertices to their last, and at each step
-    advances on either or both. The distance is the least, over all traversals, of a norm of the
-    Euclidean gaps between the matched vertices.
+    A *warping path* walks along two curves from their first vertices to their last, and at each
+    step advances on either or both. The distance is the least, over all such paths, of a norm of
+    the Euclidean distances between the matched vertices.
 
     Wherever a method takes ``X``, it is an array of shape ``(n, length)`` or ``(n, length, dim)``,
     or a list of curves of shape ``(length,)`` or ``(length, dim)``. NaN may pad a curve's end.
@@ -56,16 +59,18 @@ class CurveNeighbors(UpdatableNeighbors):
         The share of the true nearest curves to find. A model fitted at 1.0 is exact, whatever
         recall is asked of it later.
     metric : {"dtw", "frechet"}, default="dtw"
-        Dynamic time warping takes the ``p``-norm of the gaps, and discrete Fréchet distance the
-        largest gap.
+        DTW takes the ``p``-norm of the distances between matched vertices, and discrete Fréchet
+        distance the largest of them.
     p : float >= 1, default=2
-        For ``"dtw"``. 2 gives the value of tslearn and dtaidistance, and 1 the sum of the gaps.
+        For ``"dtw"``. 2 gives the value of tslearn and dtaidistance, and 1 the plain sum.
     window : int, default=None
-        How far the places of matched vertices may differ, beyond the difference in length.
-        This is dtaidistance's ``window`` less one. None sets no limit.
+        The radius of the Sakoe-Chiba band: how far the positions of matched vertices may differ,
+        beyond the difference in length. This is dtaidistance's ``window`` less one. None sets no
+        limit. A narrow band makes search much faster.
     algorithm : {"auto", "index", "brute", "grid"}, default="auto"
-        ``"index"`` rules curves out by lower bounds and, below full recall, takes candidates from
-        a point index. ``"brute"`` computes every distance. ``"auto"`` takes the quicker.
+        ``"index"`` rules curves out by lower bounds, such as LB_Keogh, and by early abandoning.
+        Below full recall, it takes candidates from an IVF index of the curves' distances to some
+        pivots. ``"brute"`` computes every distance. ``"auto"`` takes the quicker.
         ``"grid"`` is the table of [1]_, for Fréchet distance and queries of a few vertices (see
         :doc:`/papers`). It is exact.
     eps : float, default=0.5
@@ -205,20 +210,22 @@ class CurveNeighbors(UpdatableNeighbors):
             return self
         self._check_parameters()
         workers = self._workers()
-        self._update(self._model.with_rows(self._check_queries(X, workers), workers), workers)
+        added = self._check_queries(X, workers)
+        self._update(self._model.with_rows(added, workers), workers)
         return self
 
     def _checked_space(self, X: Any) -> CurveSpace:
-        """The curves of a new fit, under their metric."""
+        """Validate the parameters and the input of a new fit, and return the space to search."""
         self._check_parameters()
         curves = self._check_curves(X, reset=True)
         dim = curves.shape[1]
-        if hint := transposing_hint(curves.longest, dim):
+        hint = transposing_hint(curves.longest, dim)
+        if hint:
             warnings.warn(
                 f"X is read as curves of length {curves.longest} or less, whose vertices have "
                 f"{dim} coordinates.{hint}",
                 UserWarning,
-                stacklevel=4,
+                stacklevel=4,  # past this method, ``fit`` and its decorator
             )
         power = math.inf if self.metric == "frechet" else float(self.p)
         window = None if self.window is None else int(self.window)
@@ -226,9 +233,11 @@ class CurveNeighbors(UpdatableNeighbors):
         return CurveSpace.of(curves, metric, compiled=True)
 
     def _check_curves(self, X: Any, reset: bool) -> Curves:
+        """Read ``X`` in any of the accepted forms. ``reset`` forgets an earlier fit's columns."""
         if sparse.issparse(X):
             raise SparseRowsError("CurveNeighbors takes no sparse rows. Pass X.toarray().")
         if reset:
+            # Only a 2-D table sets these again.
             for name in "n_features_in_", "feature_names_in_":
                 self.__dict__.pop(name, None)
         if isinstance(X, Curves):  # those of another shard
@@ -239,43 +248,53 @@ class CurveNeighbors(UpdatableNeighbors):
         columns = vector_columns(X)
         if columns is not None:
             return from_columns(columns)
-        options = {"dtype": [np.float64, np.float32], "ensure_all_finite": False}
+        return from_padded(self._check_array(X, reset))
+
+    def _check_array(self, X: Any, reset: bool) -> NDArray[Any]:
+        """An array or a data frame of numbers, as an array of shape ``(n, length, dim)``.
+
+        A 2-D table holds one time series per row. As in scikit-learn, its width and column names
+        are recorded if ``reset`` is set, and else compared with the recorded ones.
+        """
         if is_sparse_frame(X):
             validate_data(self, X, reset=reset, skip_check_array=True)
-            array = check_array(from_sparse_frame(X, keeps_sparse=False), **options)
-        elif (array := np.asarray(X)).ndim == 3:
-            return from_padded(array)
+            dense = from_sparse_frame(X, keeps_sparse=False)
+            table = check_array(dense, dtype=_FLOAT_DTYPES, ensure_all_finite=False)
         else:
-            array = validate_data(self, X, reset=reset, **options)
-        if may_have_rounded(X, array):
+            array = np.asarray(X)
+            if array.ndim == 3:
+                return array
+            table = validate_data(
+                self, X, reset=reset, dtype=_FLOAT_DTYPES, ensure_all_finite=False
+            )
+        if may_have_rounded(X, table):
             require_exact_integers(X, "X")
-        return from_padded(array[:, :, None])
+        return table[:, :, None]
 
     def _check_queries(self, X: Any, workers: Workers) -> Curves:
-        curves, dim = self._check_curves(X, reset=False), self._model.space.rows.shape[1]
-        if curves.shape[1] != dim:
+        """Read queries or added curves, whose vertices must have the fitted dimension."""
+        curves = self._check_curves(X, reset=False)
+        dim = curves.shape[1]
+        fitted_dim = self._model.space.rows.shape[1]
+        if dim != fitted_dim:
             raise ValueError(
-                f"Curve 0 has vertices of dimension {curves.shape[1]}, but the fitted curves of "
-                f"dimension {dim}. Pass an array of shape (n, length, {dim}), or a list of curves "
-                f"of shape (length, {dim}).{transposing_hint(curves.longest, curves.shape[1])}"
+                f"Curve 0 has vertices of dimension {dim}, but the fitted curves of dimension "
+                f"{fitted_dim}. Pass an array of shape (n, length, {fitted_dim}), or a list of "
+                f"curves of shape (length, {fitted_dim}).{transposing_hint(curves.longest, dim)}"
             )
         return curves
 
     def _build(
         self, space: Any, rng: np.random.Generator, workers: Workers
     ) -> tuple[Space, Backend]:
+        """The unchanged space, and the backend that ``algorithm`` and ``recall`` ask for."""
         if self.algorithm == "grid":
-            if space.metric.params["p"] != math.inf:
-                raise ValueError(
-                    "algorithm='grid' serves Fréchet distance only. Pass metric='frechet', or use "
-                    "algorithm='auto'."
-                )
-            length = self.max_query_length and int(self.max_query_length)
-            return space, CurveGrid.build(space, float(self.eps), self.radius, length, rng, workers)
+            return space, self._build_grid(space, rng, workers)
         is_auto = self.algorithm == "auto"
-        if self.algorithm == "brute" or (is_auto and len(space) < _MIN_PRUNED_CURVES):
+        if self.algorithm == "brute" or (is_auto and len(space) < _MIN_CURVES_TO_PRUNE):
             return space, CurveScan()
-        if self.recall == 1 or len(space) < (MIN_INDEXED_ROWS if is_auto else _MIN_PRUNED_CURVES):
+        min_indexed = MIN_INDEXED_ROWS if is_auto else _MIN_CURVES_TO_CALIBRATE
+        if self.recall == 1 or len(space) < min_indexed:
             return space, CurveScan.pruning(space)
         with serial_blas:
             index = CurveBackend.build(space, rng, workers)
@@ -283,11 +302,23 @@ class CurveNeighbors(UpdatableNeighbors):
             return space, index.exact
         return space, index
 
+    def _build_grid(self, space: CurveSpace, rng: np.random.Generator, workers: Workers) -> Backend:
+        """The backend of ``algorithm="grid"``. Raises unless the metric is Fréchet distance."""
+        if space.warping.power != math.inf:
+            raise ValueError(
+                "algorithm='grid' serves Fréchet distance only. Pass metric='frechet', or use "
+                "algorithm='auto'."
+            )
+        query_length = None if self.max_query_length is None else int(self.max_query_length)
+        return CurveGrid.build(space, float(self.eps), self.radius, query_length, rng, workers)
+
     def _describe(self, model: Model) -> None:
-        grid = model.backend
-        self.max_query_length_ = grid.query_length if isinstance(grid, CurveGrid) else None
+        """Set the fitted attribute that only this estimator has."""
+        backend = model.backend
+        self.max_query_length_ = backend.query_length if isinstance(backend, CurveGrid) else None
 
     def _fits_space(self, space: Space) -> bool:
+        """Whether a loaded space is of the kind that this estimator searches."""
         return isinstance(space, CurveSpace)
 
     def __sklearn_tags__(self) -> Tags:

@@ -1,4 +1,4 @@
-"""Exact search among curves, with or without lower bounds."""
+"""The backend for exact search among curves, with or without lower bounds."""
 
 from typing import Any
 
@@ -7,139 +7,108 @@ from numpy.typing import NDArray
 
 from .._engine.core.backend import Backend, Request
 from .._engine.core.results import Neighbors, PairBudget, Pairs
-from .._engine.runtime.memory import round_up
-from .._engine.runtime.threads import Workers, chunks
-from .._engine.storage.records import Record, SavedAs
-from .._kernels.simd.isa import LANES
-from ._candidates import Visits, among_all
+from .._engine.runtime.threads import Workers
+from .._engine.storage.records import SavedAs
+from ._candidates import CandidateSearch, among_all
 from ._curves import Curves
-from ._kernels.envelopes import Summaries
 from ._small import small_distances
 from ._space import CurveSpace
+from ._summaries import CurveSummaries
 
-_VERTICES_PER_STRETCH, _MAX_STRETCHES = 8, 16
-_SURVIVING_SHARE = 0.1  # of the curves, past the coarse bounds; a guess for costs
+# The cost model, in the units of ``costs``.
+_COARSE_BOUND_COST = 5  # per curve
+_SURVIVING_SHARE = 0.1  # of the curves, past the coarse bounds; a guess
+_UNPRUNED_COST_FACTOR = 2  # a distance in full, against one that bounds may cut short
 
-
-class CurveSummaries(Record):
-    """See ``_kernels.envelopes.Summaries``."""
-
-    points: NDArray[np.float64]
-    lengths: NDArray[np.int64]
-    ids: NDArray[np.int32]
-
-    saved_as = SavedAs("curve_summaries", points="points", lengths="lengths", ids="ids")
-
-    @classmethod
-    def of(cls, curves: Curves, n_stretches: int, first_id: int = 0) -> "CurveSummaries":
-        count, dim = curves.shape
-        order = np.argsort(curves.lengths, kind="stable")
-        order = np.pad(order, (0, round_up(count, LANES) - count), mode="edge").reshape(-1, LANES)
-        points = np.empty((len(order), n_stretches + 4, dim, LANES))
-        for part in chunks(len(order), len(order) * 2**20 // curves.vertices.size):
-            some = _summarised(curves[order[part].ravel()], n_stretches)
-            points[part] = np.moveaxis(some.reshape(-1, LANES, n_stretches + 4, dim), 1, 3)
-        ids = np.where(np.arange(order.size) < count, order.ravel() + first_id, -1)
-        return cls(points, curves.lengths[order[:, [0, -1]]], ids.astype(np.int32))
-
-    @property
-    def arrays(self) -> Summaries:
-        return Summaries(self.points, self.lengths, self.ids)
-
-    def extended(self, curves: Curves, first: int) -> "CurveSummaries":
-        """A last tile that is not full is made anew, if it holds the latest curves."""
-        latest = np.sort(self.ids[-LANES:][self.ids[-LANES:] >= 0])
-        is_redone = len(latest) < LANES and latest[0] == first - len(latest)
-        first, n_kept = first - is_redone * len(latest), len(self.points) - is_redone
-        new: Any = self.of(curves[first:], self.points.shape[1] - 4, first).arrays
-        kept: Any = self.points[:n_kept], self.lengths[:n_kept], self.ids[: n_kept * LANES]
-        return CurveSummaries(*map(np.concatenate, zip(kept, new, strict=True)))
-
-    def check_against(self, curves: Curves) -> None:
-        self.expect("points", np.float64, None, None, curves.shape[1], LANES)
-        self.expect("lengths", np.int64, len(self.points), 2)
-        self.expect("ids", np.int32, LANES * len(self.points))
-        shortest, longest = self.lengths.T
-        self.require(
-            self.points.shape[1] >= 4
-            and np.all((shortest >= 1) & (shortest <= longest) & (longest <= curves.longest))
-            and np.count_nonzero(self.ids >= 0) == len(curves) > self.ids.max(initial=0),
-            "they are not those of the fitted curves",
-        )
-
-
-def _summarised(curves: Curves, n_stretches: int) -> NDArray[np.float64]:
-    lengths, vertices, starts = curves.lengths[:, None], curves.vertices, curves.starts
-    edges = 1 + np.maximum(lengths - 2, 0) * np.arange(n_stretches + 1) // n_stretches
-    corners = [extreme.reduceat(vertices, starts[:-1]) for extreme in (np.minimum, np.maximum)]
-    rest = np.stack([vertices[starts[1:] - 1], *corners], axis=1)
-    means = curves.means(np.minimum(edges, lengths - 1))
-    return np.hstack([vertices[starts[:-1], None], means, rest])
+# Limits on a block of queries, which is one thread's task and one call of the kernel.
+_MAX_BLOCK_COST = 1e8  # about 0.1 s, so that threads share the work evenly
+_MAX_BLOCK_PAIRS = 2**21  # a radius search takes memory for every pair
+_MAX_BLOCK_QUERIES = 256
 
 
 class CurveScan(Backend):
-    summaries: CurveSummaries | None = None  # None computes every distance in full
+    """Exact search that considers every curve.
+
+    With summaries, a cascade of lower bounds spares it most distances. Without, it is brute force.
+    """
+
+    summaries: CurveSummaries | None = None
 
     saved_as = SavedAs("curve_scan", summaries="summaries")
 
     @classmethod
     def pruning(cls, space: CurveSpace) -> "CurveScan":
-        length = len(space.curves.vertices) // len(space)
-        n_stretches = min(length // _VERTICES_PER_STRETCH, _MAX_STRETCHES)
-        return cls(CurveSummaries.of(space.curves, max(n_stretches, 1)))
+        """A scan that prunes by lower bounds."""
+        return cls(CurveSummaries.of(space.curves))
 
     @property
     def algorithm(self) -> str:  # type: ignore[override]
         return "brute" if self.summaries is None else "index"
 
     def nearest(self, space: Any, queries: Curves, k: int, request: Request) -> Neighbors:
-        if (pairs := self._small(space, queries, request)) is not None:
+        pairs = self._pairs_in_numpy(space, queries, request)
+        if pairs is not None:
             return pairs.nearest(len(queries), k)
         result = Neighbors.empty(len(queries), k)
 
-        def search(part: slice) -> None:
-            result.put(part, self._visits(space, queries[part], request).nearest(k))
+        def search_block(block: slice) -> None:
+            result.put(block, self._search(space, queries[block], request).nearest(k))
 
-        request.workers.map(search, self._parts(space, queries, request.workers), "exact search")
+        blocks = self._query_blocks(space, queries, request.workers)
+        request.workers.map(search_block, blocks, "exact search")
         return result
 
     def within(self, space: Any, queries: Curves, radii: NDArray[Any], request: Request) -> Pairs:
-        if (pairs := self._small(space, queries, request)) is not None:
+        pairs = self._pairs_in_numpy(space, queries, request)
+        if pairs is not None:
             return pairs.within(radii)
-        budget, parts = PairBudget(), self._parts(space, queries, request.workers)
+        budget = PairBudget()
 
-        def search(part: slice) -> Pairs:
-            found = self._visits(space, queries[part], request).within(radii[part])
-            return budget.collect([found]).owned_by(part)
+        def search_block(block: slice) -> Pairs:
+            found = self._search(space, queries[block], request).within(radii[block])
+            return budget.collect([found]).owned_by(block)
 
-        return Pairs.join(request.workers.map(search, parts, "exact search"))
+        blocks = self._query_blocks(space, queries, request.workers)
+        return Pairs.join(request.workers.map(search_block, blocks, "exact search"))
 
-    def _small(self, space: CurveSpace, queries: Curves, request: Request) -> Pairs | None:
-        """All allowed pairs, if they are few and the index is not asked for."""
-        if not len(queries) or (self.summaries is not None and not request.may_leave_index):
+    def _pairs_in_numpy(self, space: CurveSpace, queries: Curves, request: Request) -> Pairs | None:
+        """Every query with every allowed curve, or None if the search is to use the kernel.
+
+        Measuring a few pairs in NumPy is quicker than compiling the kernel.
+        """
+        must_use_bounds = self.summaries is not None and not request.may_leave_index
+        if must_use_bounds or not len(queries):
             return None
-        if (table := small_distances(space.curves, queries, space.warping)) is None:
+        distances = small_distances(space.curves, queries, space.warping)
+        if distances is None:
             return None
-        (owners, ids), allowed = np.indices(table.shape).reshape(2, -1), request.allowed(space)
-        pairs = Pairs(owners, ids, table.ravel())
+        owners, ids = np.indices(distances.shape).reshape(2, -1)
+        pairs = Pairs(owners, ids, distances.ravel())
+        allowed = request.allowed(space)
         return pairs if allowed is None else pairs.take(allowed[ids])
 
-    def _visits(self, space: CurveSpace, queries: Curves, request: Request) -> Visits:
+    def _search(self, space: CurveSpace, queries: Curves, request: Request) -> CandidateSearch:
+        """The kernel's search for these queries among all allowed curves."""
         summaries = None if self.summaries is None else self.summaries.arrays
         return among_all(space.curves, space.warping, queries, summaries, request.allowed(space))
 
-    def _parts(self, space: CurveSpace, queries: Curves, workers: Workers) -> list[slice]:
-        """Short enough to share among threads, and for a radius query's pairs to fit."""
-        largest = min(int(1e8 / self.cost(space, len(space))), 2**21 // len(space), 256)
+    def _query_blocks(self, space: CurveSpace, queries: Curves, workers: Workers) -> list[slice]:
+        """Blocks short enough to share among threads, and for a radius search's pairs to fit."""
+        most_by_cost = int(_MAX_BLOCK_COST / self.cost(space, len(space)))
+        most_by_memory = _MAX_BLOCK_PAIRS // len(space)
+        largest = min(most_by_cost, most_by_memory, _MAX_BLOCK_QUERIES)
         return workers.split(len(queries), max(largest, 1), smallest=1)
 
     def cost(self, space: Any, n_allowed: int) -> float:
         if self.summaries is None:
-            return 2 * n_allowed * space.rerank_cost
-        return 5 * len(space) + _SURVIVING_SHARE * n_allowed * space.rerank_cost
+            return _UNPRUNED_COST_FACTOR * n_allowed * space.rerank_cost
+        n_surviving = _SURVIVING_SHARE * n_allowed
+        return _COARSE_BOUND_COST * len(space) + n_surviving * space.rerank_cost
 
     def extended(self, space: Any, first: int, workers: Workers) -> "CurveScan":
-        return CurveScan(self.summaries and self.summaries.extended(space.curves, first))
+        if self.summaries is None:
+            return CurveScan()
+        return CurveScan(self.summaries.extended(space.curves, first))
 
     def check_against(self, space: Any) -> None:
         self.require(isinstance(space, CurveSpace), "the rows are no curves")

@@ -15,7 +15,8 @@ from tests import naive
 from tests.curves.cases import walks
 from tests.helpers import assert_identical, normal
 
-CURVES = walks(20, (2, 9))
+LONGEST = 9
+CURVES = walks(20, (2, LONGEST))
 
 
 @pytest.mark.parametrize("algorithm", ["auto", "index"])
@@ -24,28 +25,36 @@ def test_check_estimator(algorithm):
 
 
 def test_all_forms_of_input_agree():
-    padded = np.stack([np.r_[c, np.full((9 - len(c), 1), np.nan)] for c in CURVES])
-    flat, expected = [c.ravel() for c in CURVES], CurveNeighbors().fit(CURVES).kneighbors(CURVES)
+    expected = CurveNeighbors().fit(CURVES).kneighbors(CURVES)
+    padded = np.full((len(CURVES), LONGEST, 1), np.nan)
+    for row, curve in zip(padded, CURVES, strict=True):
+        row[: len(curve)] = curve
     table = padded[..., 0]
+    flat = [curve.ravel() for curve in CURVES]
     for X in padded, list(padded), table, pd.DataFrame(table), flat, pd.Series(flat):
         assert_identical(CurveNeighbors().fit(X).kneighbors(X), expected)
 
 
 def test_only_a_table_fixes_the_width():
     model = CurveNeighbors().fit(normal(9, 6))
+    narrower = normal(2, 4)
     with pytest.raises(ValueError, match="4 features"):
-        model.kneighbors(normal(2, 4))
-    assert_identical(
-        model.kneighbors(list(normal(2, 4))), model.kneighbors(normal(2, 4)[..., None])
-    )
-    assert not hasattr(model.fit(CURVES), "n_features_in_")
-    assert model.kneighbors(normal(2, 4))[1].shape == (2, 5)
+        model.kneighbors(narrower)
+    assert_identical(model.kneighbors(list(narrower)), model.kneighbors(narrower[..., None]))
+
+    model.fit(CURVES)
+    assert not hasattr(model, "n_features_in_")
+    assert model.kneighbors(narrower)[1].shape == (2, 5)
 
 
-def test_the_classic_classifier():
-    y, D = np.arange(20) % 7, naive.curve_distances(CURVES, CURVES)
+def test_a_pipeline_gives_the_nearest_neighbour_dtw_classifier():
+    y = np.arange(20) % 7
+    D = naive.curve_distances(CURVES, CURVES)
+    # Each half is labelled by its nearest curves in the other.
+    nearest_in_second_half = 10 + D[:10, 10:].argmin(axis=1)
+    nearest_in_first_half = D[10:, :10].argmin(axis=1)
+    expected = y[np.r_[nearest_in_second_half, nearest_in_first_half]]
     pipeline = make_pipeline(CurveNeighbors(1), KNeighborsClassifier(1, metric="precomputed"))
-    expected = np.r_[y[10:][D[:10, 10:].argmin(1)], y[D[10:, :10].argmin(1)]]
     assert_array_equal(cross_val_predict(pipeline, CURVES, y, cv=KFold(2)), expected)
 
 
@@ -78,7 +87,9 @@ def test_queries_must_have_the_fitted_dimension():
         CurveNeighbors().fit(CURVES).kneighbors(np.zeros((1, 4, 2)))
 
 
-@pytest.mark.parametrize("params", [{"window": -1}, {"window": 0.1}, {"p": 0.5}, {"metric": "l2"}])
-def test_bad_parameters(params):
-    with pytest.raises(ValueError, match=next(iter(params))):
-        CurveNeighbors(**params).fit(CURVES)
+@pytest.mark.parametrize(
+    ("name", "value"), [("window", -1), ("window", 0.1), ("p", 0.5), ("metric", "l2")]
+)
+def test_a_bad_parameter_is_named(name, value):
+    with pytest.raises(ValueError, match=name):
+        CurveNeighbors(**{name: value}).fit(CURVES)

@@ -1,7 +1,27 @@
-"""Warping distances from one query to 16 curves at once, one per lane, in float64.
+"""DTW and discrete Fréchet distance from one query to 16 curves at once, one per SIMD lane.
 
-A *total* is the sum of the matched gaps to the power ``p``, or for Fréchet distance their largest
-square. The table is filled one column, that is one vertex of the curves, at a time.
+Idea
+    The *cost matrix* has a row ``i`` for each of the query's ``n`` vertices and a column ``j`` for
+    each of the curve's ``m``. A cell's cost is the Euclidean distance of its two vertices, to the
+    power ``p``. Its *total* is that cost plus the least total above, left or diagonally before it.
+    For Fréchet distance, costs are squared distances, and a maximum replaces the sum. The distance
+    is the root of the last total. Only cells within the Sakoe-Chiba band are filled.
+
+    Each cell waits for its neighbours, so the lanes hold different curves and not different cells.
+    A batch is abandoned early once every lane is sure to exceed the search's limit.
+
+Memory layout
+    Curves are stored end to end. A batch is transposed to ``(m, dim, 16)`` in float64, so that one
+    load gets the same coordinate of all its curves. Only one column of totals is kept.
+
+Overflow
+    A power can leave the range of float64 although the distance does not. A result is trusted if
+    its total lies between 1e-280 and 1e280 and its distance between 1e-130 and 1e130. Any other is
+    computed again without SIMD, in a way that works at every scale.
+
+Source
+    The recurrence is the standard one, and Psarros (2019, section 1.2.2) defines the distance for
+    any ``p``. The batching is our own.
 """
 
 import math
@@ -25,80 +45,131 @@ from ..._kernels.simd.lanes import (
     store,
 )
 
-# Within these, neither a square nor a total has overflowed or lost anything that matters.
-LEAST_DISTANCE, LEAST_TOTAL = 1e-130, 1e-280
-MARGIN = 1 + 1e-9  # for the rounding in a bound
+# Within these ranges, neither a square nor a total has overflowed or lost digits that matter.
+MIN_SAFE_DISTANCE = 1e-130
+MAX_SAFE_DISTANCE = 1 / MIN_SAFE_DISTANCE
+_MIN_SAFE_TOTAL = 1e-280
+_MAX_SAFE_TOTAL = 1 / _MIN_SAFE_TOTAL
+
+# Limits are widened by this factor, so that rounding in a lower bound never prunes a true answer.
+ROUNDING_MARGIN = 1 + 1e-9
+
+# The test for early abandoning takes a pass over the column, so it runs on every fourth only.
+_COLUMNS_PER_ABANDON_TEST = 4
+_BEYOND_ANY_LENGTH = 2**62
+
+# The first axis of an envelope.
+LOWER = 0
+UPPER = 1
 
 
-class CurveTable(NamedTuple):
-    vertices: NDArray[Any]  # (all vertices, dim)
+class CurveArrays(NamedTuple):
+    """Curves end to end: curve ``i`` is ``vertices[starts[i] : starts[i + 1]]``."""
+
+    vertices: NDArray[Any]  # (all vertices, dim); float32 or float64, but queries are float64
     starts: NDArray[np.int64]  # (curves + 1,)
 
 
 class Warping(NamedTuple):
-    power: float  # inf for Fréchet distance
-    window: int  # beyond any length for none
+    """The parameters of the distance."""
+
+    power: float  # the ``p`` of DTW, or inf for Fréchet distance
+    window: int  # the radius of the Sakoe-Chiba band; beyond any length if there is none
 
 
 class Batch(NamedTuple):
-    """Up to 16 curves, and room to work. ``m`` and ``n`` are the longest curve and query."""
+    """Up to 16 curves to warp, their distances, and scratch memory.
 
-    ids: NDArray[np.int64]  # (16,)
+    In the shapes, ``m`` is the length of the longest curve and ``n`` that of the longest query.
+    """
+
+    ids: NDArray[np.int64]  # (16,): the input
+    distances: NDArray[np.float64]  # (16,): the output
     lengths: NDArray[np.int64]  # (16,)
-    distances: NDArray[np.float64]  # (16,)
     vertices: NDArray[np.float64]  # (m, dim, 16)
-    column: NDArray[np.float64]  # (n + 1, 16): totals, after one that stands for row -1
-    barriers: NDArray[np.float64]  # (n + m, 16): by diagonal, inf outside a lane's window
-    remaining: NDArray[np.float64]  # (m, 16): what the later columns add at least
+    column: NDArray[np.float64]  # (n + 1, 16): the total of row ``i`` is at ``i + 1``
+    band_penalties: NDArray[np.float64]  # (n + m, 16): by diagonal, inf outside a lane's band
+    remaining_bounds: NDArray[np.float64]  # (m, 16): the least that all later columns add
     stop: NDArray[np.bool_]  # (1,): once another thread sets it, all results are void
 
 
 @inline
 def band(window: int, n: int, m: int) -> tuple[int, int]:
-    """How far ``j - i`` may lie below and above 0."""
-    return window + max(n - m, 0), window + max(m - n, 0)
+    """The Sakoe-Chiba band ``-under <= j - i <= over``, as ``(under, over)``.
+
+    It is widened by the difference in length, so that it always holds the last cell.
+    """
+    under = window + max(n - m, 0)
+    over = window + max(m - n, 0)
+    return under, over
 
 
 @inline
-def _cost(squares: Lanes, power: float) -> Lanes:
+def _cell_costs(squares: Lanes, power: float) -> Lanes:
+    """The costs of cells whose vertices have these squared distances."""
     if power == 2 or power == np.inf:
         return squares
-    gaps = root(squares)
-    return gaps if power == 1 else gaps * raised(gaps, power - 1)
+    distances = root(squares)
+    if power == 1:
+        return distances
+    return distances * raised(distances, power - 1)
 
 
 @inline
-def _as_distance(total: float, power: float) -> float:
+def _distance_of_total(total: float, power: float) -> float:
+    """The distance between two curves, given the total of their last cell."""
     if power == 2 or power == np.inf:
         return math.sqrt(total)
-    return total if power == 1 else total ** (1 / power)
+    if power == 1:
+        return total
+    return total ** (1 / power)
 
 
 @inline
-def _at_any_scale(
+def _distance_at_any_scale(
     query: NDArray[np.float64], curve: NDArray[Any], warping: Warping, batch: Batch
 ) -> float:
-    """One distance, slowly: first the Fréchet distance, and then the sum in units of that."""
-    (n, dim), m, unit = query.shape, len(curve), 1.0
+    """The distance to one curve, computed slowly but without overflow or underflow.
+
+    A first pass finds the Fréchet distance, which takes no powers. For DTW, a second sums powers in
+    units of that, so the last total lies between 1 and the length of a warping path. Both passes
+    overwrite lane 0 of ``batch.column``.
+    """
+    n, dim = query.shape
+    m = len(curve)
     under, over = band(warping.window, n, m)
     column = batch.column
-    for is_sum in range(1 + (warping.power < np.inf)):
+    n_passes = 2 if warping.power < np.inf else 1
+    distance = 1.0
+    for pass_number in range(n_passes):
+        is_dtw_pass = pass_number == 1
         for i in range(n + 1):
             column[i, 0] = np.inf if i else 0.0
         for j in range(m):
             if is_raised(batch.stop):
                 return np.inf
-            diagonal, up, column[0, 0] = column[max(j - over, 0), 0], np.inf, np.inf
-            for i in range(max(j - over, 0), min(j + under + 1, n)):
-                gap, best = 0.0, min(diagonal, up, column[i + 1, 0])
+            first_row = max(j - over, 0)
+            diagonal = column[first_row, 0]
+            above = np.inf
+            column[0, 0] = np.inf
+            for i in range(first_row, min(j + under + 1, n)):
+                left = column[i + 1, 0]
+                best = min(diagonal, above, left)
+                vertex_distance = 0.0
                 for axis in range(dim):
-                    gap = math.hypot(gap, query[i, axis] - curve[j, axis])
-                up = best + (gap / unit) ** warping.power if is_sum else max(best, gap)
-                diagonal, column[i + 1, 0] = column[i + 1, 0], up
-        unit *= column[n, 0] ** (1 / warping.power) if is_sum else column[n, 0]
-        if not 0 < unit < np.inf:
+                    vertex_distance = math.hypot(vertex_distance, query[i, axis] - curve[j, axis])
+                if is_dtw_pass:
+                    total = best + (vertex_distance / distance) ** warping.power
+                else:
+                    total = max(best, vertex_distance)
+                column[i + 1, 0] = total
+                diagonal = left
+                above = total
+        last_total = column[n, 0]
+        distance *= last_total ** (1 / warping.power) if is_dtw_pass else last_total
+        if not 0 < distance < np.inf:
             break
-    return unit
+    return distance
 
 
 @inline
@@ -109,110 +180,164 @@ def _fill_column(
     rows: tuple[int, int],
     dim: int,
     power: float,
-    has_barriers: bool | np.bool_,
+    bands_differ: bool | np.bool_,
 ) -> None:
-    column, first_axis = batch.column, load(batch.vertices, j * dim * LANES)
-    diagonal, up = load(column, rows[0] * LANES), splat(np.inf)
-    store(column, 0, up)
-    for i in range(np.uint64(rows[0]), np.uint64(rows[1])):
+    """Advance ``batch.column`` from column ``j - 1`` to column ``j``, in all lanes.
+
+    ``rows`` is the start and the stop of the widest band. If the lanes' bands differ, penalties
+    keep each within its own.
+    """
+    first_row, stop_row = rows
+    column = batch.column
+    first_coordinates = load(batch.vertices, j * dim * LANES)
+    diagonal = load(column, first_row * LANES)
+    above = splat(np.inf)
+    store(column, 0, above)  # only the first column may start a warping path
+    # An unsigned index spares Numba's test for a negative one.
+    for i in range(np.uint64(first_row), np.uint64(stop_row)):
         row = index(i)
-        gaps = first_axis - query[i, 0]
-        squares = gaps * gaps
+        differences = first_coordinates - query[i, 0]
+        squares = differences * differences
         for axis in range(1, dim):
-            gaps = load(batch.vertices, (j * dim + axis) * LANES) - query[i, axis]
-            squares += gaps * gaps
-        costs, left = _cost(squares, power), load(column, (row + 1) * LANES)
-        if has_barriers:
-            costs += load(batch.barriers, (j - row + len(query)) * LANES)
-        best = minimum(minimum(diagonal, left), up)
-        diagonal, up = left, maximum(best, costs) if power == np.inf else best + costs
-        store(column, (row + 1) * LANES, up)
+            differences = load(batch.vertices, (j * dim + axis) * LANES) - query[i, axis]
+            squares += differences * differences
+        costs = _cell_costs(squares, power)
+        left = load(column, (row + 1) * LANES)
+        if bands_differ:
+            costs += load(batch.band_penalties, (j - row + len(query)) * LANES)
+        best = minimum(minimum(diagonal, left), above)
+        totals = maximum(best, costs) if power == np.inf else best + costs
+        store(column, (row + 1) * LANES, totals)
+        diagonal = left
+        above = totals
 
 
 @inline
-def _gather(curves: CurveTable, batch: Batch, count: int) -> tuple[int, int]:
-    """Lay the curves out lane by lane. Returns the least and the greatest length."""
-    shortest, longest, dim = 2**62, 0, curves.vertices.shape[1]
+def _transpose_into_lanes(curves: CurveArrays, batch: Batch, count: int) -> tuple[int, int]:
+    """Copy the first ``count`` curves of ``batch.ids`` into the batch, one per lane.
+
+    Returns the least and the greatest of their lengths.
+    """
+    dim = curves.vertices.shape[1]
+    shortest = _BEYOND_ANY_LENGTH
+    longest = 0
     for lane in range(count):
-        start, stop = curves.starts[batch.ids[lane]], curves.starts[batch.ids[lane] + 1]
-        curve, batch.lengths[lane] = curves.vertices[start:stop], stop - start
-        shortest, longest = min(shortest, stop - start), max(longest, stop - start)
+        start = curves.starts[batch.ids[lane]]
+        stop = curves.starts[batch.ids[lane] + 1]
+        curve = curves.vertices[start:stop]
+        length = stop - start
+        batch.lengths[lane] = length
+        shortest = min(shortest, length)
+        longest = max(longest, length)
         for axis in range(np.uint64(dim)):
-            for j in range(np.uint64(stop - start)):
+            for j in range(np.uint64(length)):
                 batch.vertices[j, axis, np.uint64(lane)] = curve[j, axis]
     return shortest, longest
 
 
 @inline
-def _sum_remaining(batch: Batch, m: int, envelope: NDArray[np.float64], power: float) -> None:
-    dim, sums = batch.vertices.shape[1], splat(0.0)
+def _fill_remaining_bounds(
+    batch: Batch, m: int, envelope: NDArray[np.float64], power: float
+) -> None:
+    """For each column, store the LB_Keogh total of the columns after it.
+
+    All curves of the batch must have the length ``m``, for which ``envelope`` was made.
+    """
+    dim = batch.vertices.shape[1]
+    remaining = splat(0.0)
     for j in range(m - 1, -1, -1):
-        store(batch.remaining, j * LANES, sums)
+        store(batch.remaining_bounds, j * LANES, remaining)
         squares = splat(0.0)
         for at in range(j * dim, (j + 1) * dim):
             values = load(batch.vertices, at * LANES)
-            gaps = values - minimum(maximum(values, envelope[0, at]), envelope[1, at])
-            squares += gaps * gaps
-        sums += _cost(squares, power)
+            clipped = minimum(maximum(values, envelope[LOWER, at]), envelope[UPPER, at])
+            excess = values - clipped
+            squares += excess * excess
+        remaining += _cell_costs(squares, power)
 
 
 @inline
-def warp(
+def warp_batch(
     query: NDArray[np.float64],
-    curves: CurveTable,
+    curves: CurveArrays,
     warping: Warping,
     batch: Batch,
     count: int,
     limit: float,
     envelope: NDArray[np.float64],
 ) -> None:
-    """Fill the batch's distances. One that exceeds ``limit`` may come out as inf.
+    """Fill ``batch.distances`` for the first ``count`` curves of ``batch.ids``.
 
-    Unless the limit is inf, ``envelope`` is that of ``envelopes.spread`` for one of these curves.
+    A distance that exceeds ``limit`` may come out as inf. Unless the limit is inf, ``envelope``
+    must be the query's full envelope for the length of one of these curves.
     """
-    (n, dim), (power, window) = query.shape, warping
-    shortest, longest = _gather(curves, batch, count)
-    under, over = band(window, n, shortest)[0], band(window, n, longest)[1]
-    has_barriers = shortest < longest and window < max(n, longest)
-    for lane in range(count if has_barriers else 0):
-        own_under, own_over = band(window, n, batch.lengths[lane])
-        for shift in range(-min(under, n), min(over + 1, longest)):
-            batch.barriers[shift + n, lane] = 0.0 if -own_under <= shift <= own_over else np.inf
-    ceiling = (max(limit, LEAST_DISTANCE) * MARGIN) ** (2.0 if power == np.inf else power)
-    ceiling = max(ceiling, LEAST_TOTAL) if limit < 1 / LEAST_DISTANCE else np.inf
-    if looks_ahead := shortest == longest and power < np.inf and ceiling < np.inf:
-        _sum_remaining(batch, longest, envelope, power)
+    n, dim = query.shape
+    power, window = warping
+    shortest, longest = _transpose_into_lanes(curves, batch, count)
+
+    # Columns are filled across the union of the lanes' bands, which depend on their lengths.
+    under, _ = band(window, n, shortest)
+    _, over = band(window, n, longest)
+    bands_differ = shortest < longest and window < max(n, longest)
+    if bands_differ:
+        for lane in range(count):
+            own_under, own_over = band(window, n, batch.lengths[lane])
+            for shift in range(-min(under, n), min(over + 1, longest)):
+                is_in_band = -own_under <= shift <= own_over
+                batch.band_penalties[shift + n, lane] = 0.0 if is_in_band else np.inf
+
+    # Early abandoning compares totals, so the limit is raised to the same power.
+    exponent = 2.0 if power == np.inf else power
+    total_limit = (max(limit, MIN_SAFE_DISTANCE) * ROUNDING_MARGIN) ** exponent
+    total_limit = max(total_limit, _MIN_SAFE_TOTAL) if limit < MAX_SAFE_DISTANCE else np.inf
+    may_abandon = total_limit < np.inf
+    has_remaining_bounds = shortest == longest and power < np.inf and may_abandon
+    if has_remaining_bounds:
+        _fill_remaining_bounds(batch, longest, envelope, power)
+
+    # Fill the cost matrices. Until the end, ``batch.distances`` holds totals.
     for i in range(n + 1):
         store(batch.column, i * LANES, splat(np.inf if i else 0.0))
     store(batch.distances, 0, splat(np.inf))
-    running, finished = (1 << count) - 1, 0
+    running_lanes = (1 << count) - 1  # one bit each
+    finished_lanes = 0
     for j in range(longest):
         if is_raised(batch.stop):
             return
-        rows = max(j - over, 0), min(j + under + 1, n)
-        if dim == 1 and power == 2 and not has_barriers:  # constants free the loop of branches
+        first_row = max(j - over, 0)
+        stop_row = min(j + under + 1, n)
+        rows = first_row, stop_row
+        if dim == 1 and power == 2 and not bands_differ:
+            # For plain DTW of time series, constants free the inner loop of its branches.
             _fill_column(query, batch, j, rows, index(1), 2.0, np.bool_(False))
         else:
-            _fill_column(query, batch, j, rows, dim, power, has_barriers)
-        for lane in range(count if j + 1 >= shortest else 0):
-            if batch.lengths[lane] == j + 1:
-                batch.distances[lane], finished = batch.column[n, lane], finished | 1 << lane
-        if j & 3 == 3 and ceiling < np.inf:
-            least = splat(np.inf)
-            for i in range(rows[0], rows[1]):
-                least = minimum(least, load(batch.column, (i + 1) * LANES))
-            least = least + load(batch.remaining, j * LANES) if looks_ahead else least
-            running &= below(least, ceiling) & ~finished
-            if not running:
+            _fill_column(query, batch, j, rows, dim, power, bands_differ)
+        if j + 1 >= shortest:
+            for lane in range(count):
+                if batch.lengths[lane] == j + 1:
+                    batch.distances[lane] = batch.column[n, lane]
+                    finished_lanes |= 1 << lane
+        if may_abandon and (j + 1) % _COLUMNS_PER_ABANDON_TEST == 0:
+            # Every warping path crosses this column, and totals only grow along it.
+            bounds = splat(np.inf)
+            for i in range(first_row, stop_row):
+                bounds = minimum(bounds, load(batch.column, (i + 1) * LANES))
+            if has_remaining_bounds:
+                bounds = bounds + load(batch.remaining_bounds, j * LANES)
+            running_lanes &= below(bounds, total_limit) & ~finished_lanes
+            if not running_lanes:
                 break
+
+    # Turn totals into distances.
     for lane in range(count):
-        total, name = batch.distances[lane], batch.ids[lane]
-        distance = _as_distance(total, power)
-        if total > ceiling:
+        total = batch.distances[lane]
+        distance = _distance_of_total(total, power)
+        is_total_safe = _MIN_SAFE_TOTAL < total < _MAX_SAFE_TOTAL
+        is_distance_safe = MIN_SAFE_DISTANCE < distance < MAX_SAFE_DISTANCE
+        if total > total_limit:
             distance = np.inf
-        elif not (
-            LEAST_TOTAL < total < 1 / LEAST_TOTAL and LEAST_DISTANCE < distance < 1 / LEAST_DISTANCE
-        ):
-            curve = curves.vertices[curves.starts[name] : curves.starts[name + 1]]
-            distance = _at_any_scale(query, curve, warping, batch)
+        elif not (is_total_safe and is_distance_safe):
+            curve_id = batch.ids[lane]
+            curve = curves.vertices[curves.starts[curve_id] : curves.starts[curve_id + 1]]
+            distance = _distance_at_any_scale(query, curve, warping, batch)
         batch.distances[lane] = distance
