@@ -1,4 +1,13 @@
-"""Mapping rows to a few coordinates, in a way that lengthens no distance."""
+"""Projecting rows to a few coordinates, in a way that lengthens no distance.
+
+A row is first centred and scaled by a ``Frame``, and then multiplied by orthonormal axes: principal
+ones (PCA) or random ones. The distance between two projected vectors is therefore a lower bound on
+that between their rows, in the frame's units and up to ``Projection.rounding_error``. A row's
+*discarded squared norm* is the part of its squared norm that lies outside the axes.
+
+The axes are found here, with BLAS. They are applied in 16-bit integers by ``_kernels.projection``,
+so that a row's projected vector is the same in any batch.
+"""
 
 import functools
 import math
@@ -23,87 +32,177 @@ from ..storage.rows import DenseRows, Rows, take
 from .embedding import Embedding
 
 MAX_COMPONENTS = 4096
+
+# Fitting a frame.
+_N_ROWS_FOR_MEDIAN = 64  # the median is only a first guess at the origin
+_OUTLIER_FACTOR = 4  # a row that lies so many times further out than is typical is an outlier
+_MIN_SCALE = 1e-300  # with the next, keeps a scale and its inverse finite
+_MAX_SCALE = 1e300
+_MAX_COORDINATE = 1e12  # as in the kernel: clipping lengthens no distance, and squares fit float32
+
+# Finding principal axes.
 _WIDEST_COVARIANCE = 1280  # beyond it, subspace iteration beats a full eigendecomposition
+_N_SUBSPACE_ITERATIONS = 2
+_MAX_BLOCK_ROWS = 2048  # a block of the sample is one thread's task
+_MAX_BLOCK_VALUES = 2**22
+
+# Rounding to 16 bits.
+_SHRINK_MARGIN = 1 - 2e-5  # shrink a little more than needed, as the next rounding errs anew
+_ROUNDING_STEPS = 0.51  # the error of a rounded coordinate: half a step, and a margin
+_FLOAT32_ERROR = 1e-6  # relative; no number of passes removes it
+
+# A chunk of rows to project is one thread's task, and may be copied.
+_MAX_CHUNK_VALUES = 2**20
+_MAX_CHUNK_ROWS = 4096
+_MIN_CHUNK_ROWS = 256
 
 
 class Frame(Record):
-    """A shift and a scale that bring typical rows to about unit length."""
+    """A shift and a scale that bring typical rows to about unit length around zero.
+
+    A row becomes ``(row - origin) * unit``, after it is normalised if the metric is angular. This
+    lets float32 hold data of any offset and scale.
+    """
 
     metric: Metric
     origin: NDArray[np.float64]
-    unit: float
+    unit: float  # the length, in the frame, of one unit of the data
 
     saved_as = SavedAs("frame", metric="metric", origin="origin", unit="unit")
 
     @classmethod
     def around(cls, sample: NDArray[Any], metric: Metric) -> "Frame":
-        """Medians and a trimmed mean, so that outliers move neither."""
+        """Fit a frame to a sample of rows, in a way that outliers do not sway.
+
+        The scale is the median of the rows' largest deviations from a coordinate-wise median. The
+        origin is the mean of the rows that are no outliers by that scale.
+        """
         rows = unit_vectors(sample, metric) if metric.is_angular else sample.astype(np.float64)
-        middle = np.sort(rows[:: len(rows) // 64 + 1], axis=0)
-        origin = middle[len(middle) // 2]
+        stride = len(rows) // _N_ROWS_FOR_MEDIAN + 1
+        ordered = np.sort(rows[::stride], axis=0)
+        median = ordered[len(ordered) // 2]
         with np.errstate(over="ignore"):
-            peaks = np.minimum(np.abs(rows - origin).max(axis=1), 1e300)
-        scale = max(float(np.median(peaks[peaks > 0])), 1e-300) if peaks.any() else 1.0
-        frame = cls(metric, origin, 1 / scale / math.sqrt(rows.shape[1]))
-        typical = frame.apply(sample)[peaks <= 4 * scale]
-        return frame.replace(origin=origin + typical.mean(axis=0, dtype=np.float64) / frame.unit)
+            deviations = np.minimum(np.abs(rows - median).max(axis=1), _MAX_SCALE)
+        scale = 1.0
+        if deviations.any():
+            scale = max(float(np.median(deviations[deviations > 0])), _MIN_SCALE)
+        unit = 1 / scale / math.sqrt(rows.shape[1])
+
+        # The mean is taken within a first frame, where its sum cannot overflow.
+        around_median = cls(metric, median, unit)
+        inliers = around_median.apply(sample)[deviations <= _OUTLIER_FACTOR * scale]
+        mean = median + inliers.mean(axis=0, dtype=np.float64) / unit
+        return cls(metric, mean, unit)
 
     def apply(self, rows: NDArray[Any]) -> NDArray[np.float32]:
+        """The rows in this frame, in float32."""
         return self.precisely(rows).astype(np.float32)
 
     def precisely(self, rows: NDArray[Any]) -> NDArray[np.float64]:
-        rows = unit_vectors(rows, self.metric) if self.metric.is_angular else rows
+        """The rows in this frame, in float64. Coordinates beyond 1e12 are clipped."""
+        if self.metric.is_angular:
+            rows = unit_vectors(rows, self.metric)
         with np.errstate(over="ignore"):
-            gaps = rows - self.origin
-            gaps *= self.unit
-        return np.clip(gaps, -1e12, 1e12, out=gaps)
+            framed = rows - self.origin
+            framed *= self.unit
+        return np.clip(framed, -_MAX_COORDINATE, _MAX_COORDINATE, out=framed)
 
 
-def finite_discarded(tails: NDArray[np.float32]) -> NDArray[np.float32]:
-    """Dropped squared lengths, with zero for the rows that have no angle."""
-    return np.nan_to_num(tails, posinf=0)
+def finite_discarded(discarded: NDArray[np.float32]) -> NDArray[np.float32]:
+    """Discarded squared norms, with zero in place of the inf that marks a row with no angle."""
+    return np.nan_to_num(discarded, posinf=0)
 
 
 def random_axes(width: int, count: int, rng: np.random.Generator) -> NDArray[np.float64]:
-    """Orthonormal columns that span a uniformly random subspace."""
-    return linalg.qr(rng.standard_normal((width, count)), mode="economic", check_finite=False)[0]
+    """``count`` orthonormal columns of ``width`` entries that span a uniformly random subspace."""
+    return _orthonormalised(rng.standard_normal((width, count)))
 
 
 def principal_axes(
     frame: Frame, sample: NDArray[Any], count: int, rng: np.random.Generator, workers: Workers
 ) -> NDArray[np.float64]:
-    """Orthonormal columns along which the sample varies most, the widest first."""
-    width, parts = sample.shape[1], chunks(len(sample), min(2048, 2**22 // sample.shape[1]))
+    """The ``count`` orthonormal columns along which the sample varies most, the widest first.
 
-    def trimmed(part: slice) -> NDArray[np.float32]:
+    For wide rows they are approximate, and drawn with ``rng``.
+    """
+    width = sample.shape[1]
+
+    def framed_block(part: slice) -> NDArray[np.float32]:
+        """Rows in the frame, with outliers shortened so that they claim no axis."""
         rows = frame.apply(sample[part])
-        return rows / np.maximum(np.sqrt(squared_lengths(rows)) / 4, 1)[:, None]
+        norms = np.sqrt(squared_lengths(rows))
+        return rows / np.maximum(norms / _OUTLIER_FACTOR, 1)[:, None]
 
-    blocks = workers.map(trimmed, parts)
-    if width <= _WIDEST_COVARIANCE:
-        covariance = sum(workers.map(lambda rows: rows.T @ rows, blocks))
-        return _eigenvectors(covariance)[:, :count]
+    rows_per_block = min(_MAX_BLOCK_ROWS, _MAX_BLOCK_VALUES // width)
+    blocks = workers.map(framed_block, chunks(len(sample), rows_per_block))
+    if width > _WIDEST_COVARIANCE:
+        return _axes_by_subspace_iteration(blocks, count, rng, workers)
+    covariance = sum(workers.map(lambda rows: rows.T @ rows, blocks))
+    return _eigenvectors(covariance)[:, :count]
+
+
+def _axes_by_subspace_iteration(
+    blocks: list[NDArray[np.float32]], count: int, rng: np.random.Generator, workers: Workers
+) -> NDArray[np.float64]:
+    """Approximate principal axes of these blocks of rows, without forming their covariance.
+
+    Multiplying random axes by the covariance turns them towards the leading subspace. A small
+    eigendecomposition then orders the directions within it.
+    """
+    width = blocks[0].shape[1]
     axes = rng.standard_normal((width, count), np.float32)
-    for _ in range(2):
-        spread = sum(workers.map(functools.partial(_spread, axes), blocks))
-        axes = linalg.qr(spread, mode="economic", check_finite=False)[0]
-    images = np.vstack(workers.map(lambda rows: rows @ axes, blocks))
-    return axes @ _eigenvectors(images.T @ images)
+    for _ in range(_N_SUBSPACE_ITERATIONS):
+        by_block = workers.map(functools.partial(_times_covariance, axes), blocks)
+        axes = _orthonormalised(sum(by_block))
+    projected = np.vstack(workers.map(lambda rows: rows @ axes, blocks))
+    return axes @ _eigenvectors(projected.T @ projected)
 
 
-def _spread(axes: NDArray[np.float32], rows: NDArray[np.float32]) -> NDArray[np.float32]:
+def _times_covariance(axes: NDArray[np.float32], rows: NDArray[np.float32]) -> NDArray[np.float32]:
     return rows.T @ (rows @ axes)
 
 
+def _orthonormalised(columns: Any) -> NDArray[Any]:
+    """Orthonormal columns with the same span and dtype."""
+    basis, _ = linalg.qr(columns, mode="economic", check_finite=False)
+    return basis
+
+
 def _eigenvectors(covariance: Any) -> NDArray[np.float64]:
-    return np.linalg.eigh(covariance.astype(np.float64))[1][:, ::-1]
+    """The eigenvectors of a symmetric matrix, as columns, from the largest eigenvalue down."""
+    _, ascending = np.linalg.eigh(covariance.astype(np.float64))
+    return ascending[:, ::-1]
+
+
+def _rounded_to_shorts(axes: NDArray[np.float64]) -> NDArray[np.int16]:
+    """Columns as rows of int16, scaled by about ``SHORT_LENGTH`` and padded to whole SIMD vectors.
+
+    Rounding could make the map lengthen some vector, and so break its lower bound. The scale is
+    lowered until the spectral norm shows that it does not.
+    """
+    n_columns, n_axes = axes.shape
+    shorts = np.zeros((n_axes, round_up(n_columns, LANES)), np.int16)
+    scale = float(SHORT_LENGTH)
+    while True:
+        shorts[:, :n_columns] = np.rint(axes.T * scale)
+        gram = shorts.astype(np.float64) @ shorts.T.astype(np.float64)
+        stretch = math.sqrt(np.linalg.eigvalsh(gram)[-1]) / SHORT_LENGTH
+        if stretch <= 1:
+            return shorts
+        scale *= _SHRINK_MARGIN / stretch
 
 
 class Projection(Record):
+    """The fitted map from rows to projected vectors: an embedding if any, a frame, and axes.
+
+    The kernel rounds each row to 16 bits. In one *pass* it projects that; a second pass projects
+    what was rounded away, which doubles the work and gives the precision of float32.
+    """
+
     frame: Frame
-    axes: NDArray[np.int32]  # tiles of shorts
-    n_components: int  # before padding to whole lanes
-    n_passes: int = 2  # that approximate queries need; see ``_kernels.projection``
+    axes: NDArray[np.int32]  # in the tiles of ``products.as_tiles``, two int16 to an entry
+    n_components: int  # before padding to whole SIMD vectors
+    n_passes: int = 2  # that approximate queries need
     embedding: Embedding | None = None  # comes first, for rows that are not Euclidean vectors
 
     saved_as = SavedAs(
@@ -119,89 +218,115 @@ class Projection(Record):
     def onto(
         cls, frame: Frame, axes: NDArray[np.float64], rng: np.random.Generator
     ) -> "Projection":
-        """Rotates the axes at random, so that all coordinates use the range of a byte alike."""
+        """The projection on the span of these orthonormal columns.
+
+        They are rotated at random, which changes no distance. It spreads the variance over all
+        coordinates, padding included, so that scalar quantization uses the range of a byte in each.
+        """
         products.self_test()
-        width, count = axes.shape
-        rotated = axes @ random_axes(round_up(count, LANES), count, rng).T
-        shorts = np.zeros((rotated.shape[1], round_up(width, LANES)), np.int16)
-        scale, stretch = float(SHORT_LENGTH), np.inf
-        while stretch > 1:  # rounding must not make the map lengthen anything
-            shorts[:, :width] = np.rint(rotated.T * scale)
-            gram = shorts.astype(np.float64) @ shorts.T.astype(np.float64)
-            stretch = math.sqrt(np.linalg.eigvalsh(gram)[-1]) / SHORT_LENGTH
-            scale *= (1 - 2e-5) / stretch
-        return cls(frame, aligned(products.as_tiles(shorts)), count)
+        n_components = axes.shape[1]
+        rotation = random_axes(round_up(n_components, LANES), n_components, rng)
+        shorts = _rounded_to_shorts(axes @ rotation.T)
+        return cls(frame, aligned(products.as_tiles(shorts)), n_components)
 
     @property
     def width(self) -> int:
-        """Coordinates of an image."""
+        """The coordinates of a projected vector: ``n_components``, padded to whole SIMD vectors."""
         return len(self.axes) * LANES
 
     @functools.cached_property
-    def _origin(self) -> NDArray[np.float64]:
+    def _padded_origin(self) -> NDArray[np.float64]:
+        """The frame's origin as the kernel reads it: aligned, and in whole SIMD vectors."""
         products.self_test()  # a loaded model first needs kernels here
-        return frozen(aligned(np.pad(self.frame.origin, (0, -len(self.frame.origin) % LANES))))
+        n_missing = -len(self.frame.origin) % LANES
+        return frozen(aligned(np.pad(self.frame.origin, (0, n_missing))))
 
     def rounding_error(self, n_passes: int) -> float:
-        """How far an image may be off, as a share of its row's distance from the origin."""
-        return (0.51 * math.sqrt(len(self._origin)) / SHORT_LENGTH) ** n_passes + 1e-6
+        """How far a projected vector may be off, as a share of its row's norm in the frame."""
+        per_pass = _ROUNDING_STEPS * math.sqrt(len(self._padded_origin)) / SHORT_LENGTH
+        return per_pass**n_passes + _FLOAT32_ERROR
 
-    def lengths(self, images: Projected, radii: NDArray[np.float64]) -> NDArray[np.float64]:
-        """How far from each image, made in two passes, those of all rows within its radius lie."""
-        from_origin = np.sqrt(squared_lengths(images.vectors) + images.discarded.astype(np.float64))
+    def lengths(self, queries: Projected, radii: NDArray[np.float64]) -> NDArray[np.float64]:
+        """Turn each query's radius under the metric into a radius among projected vectors.
+
+        Every row within the first is projected to within the second, rounding included, provided
+        that rows and queries were projected in two passes.
+        """
+        norms = np.sqrt(squared_lengths(queries.vectors) + queries.discarded.astype(np.float64))
         with np.errstate(over="ignore"):
-            lengths = self.frame.metric.as_length(radii) * self.frame.unit
-            return lengths + self.rounding_error(n_passes=2) * (2 * from_origin + lengths)
+            framed_radii = self.frame.metric.as_length(radii) * self.frame.unit
+            # Both vectors err, and the row lies at most a radius further out than the query.
+            both_norms = 2 * norms + framed_radii
+            return framed_radii + self.rounding_error(n_passes=2) * both_norms
 
-    def kernel_arguments(self, n_passes: int) -> tuple[int, Any, float, Any, int, Scratch]:
-        """What the kernel takes between its rows and its output, for the calling thread."""
-        metric, scratch = (
-            KERNEL_METRICS[self.frame.metric.name],
-            _scratch(len(self._origin), self.width),
-        )
-        return metric, self._origin, self.frame.unit, self.axes, n_passes, scratch
+    def kernel_arguments(
+        self, n_passes: int
+    ) -> tuple[int, NDArray[np.float64], float, NDArray[np.int32], int, Scratch]:
+        """The arguments of the kernel ``project`` that stand between its rows and its output.
+
+        The scratch memory among them belongs to the calling thread.
+        """
+        metric = KERNEL_METRICS[self.frame.metric.name]
+        scratch = _scratch(len(self._padded_origin), self.width)
+        return metric, self._padded_origin, self.frame.unit, self.axes, n_passes, scratch
 
     def empty_output(self, count: int) -> Projected:
-        points = aligned_empty((count, self.width), np.float32)
-        return Projected(points, np.empty(count, np.float32), np.empty(count, np.uint32))
+        """Uninitialised arrays to project ``count`` rows into."""
+        vectors = aligned_empty((count, self.width), np.float32)
+        discarded = np.empty(count, np.float32)
+        fingerprints = np.empty(count, np.uint32)
+        return Projected(vectors, discarded, fingerprints)
 
     def __call__(self, rows: Rows, n_passes: int = 2, out: Projected | None = None) -> Projected:
-        rows = self.embedding(rows) if self.embedding else rows
-        images = out or self.empty_output(len(rows))
-        projection.project(as_floats(rows), *self.kernel_arguments(n_passes), images)
-        return images
+        """Project the rows on the calling thread, into ``out`` if that is given."""
+        if self.embedding is not None:
+            rows = self.embedding(rows)
+        if out is None:
+            out = self.empty_output(len(rows))
+        projection.project(as_floats(rows), *self.kernel_arguments(n_passes), out)
+        return out
 
     def in_chunks(self, rows: Rows, ids: NDArray[np.int64], workers: Workers) -> Projected:
-        """The images of many rows."""
-        images = self.empty_output(len(ids))
+        """Project ``rows[ids]`` in two passes, on all threads, gathering a chunk at a time."""
+        projected = self.empty_output(len(ids))
 
         def project(part: slice) -> None:
-            self(take(rows, ids[part]), out=images.part(part))
+            self(take(rows, ids[part]), out=projected.part(part))
 
         workers.map(project, self.row_chunks(len(ids), workers))
-        return images
+        return projected
 
     def row_chunks(self, n_rows: int, workers: Workers) -> list[slice]:
-        return workers.split(n_rows, min(2**20 // len(self.frame.origin), 4096), smallest=256)
+        """Split rows to be projected into chunks that keep all threads busy in little memory."""
+        largest = min(_MAX_CHUNK_VALUES // len(self.frame.origin), _MAX_CHUNK_ROWS)
+        return workers.split(n_rows, largest, smallest=_MIN_CHUNK_ROWS)
 
     def check_against(self, space: Space) -> None:
-        width = self.embedding.width(space.rows.shape[1]) if self.embedding else space.rows.shape[1]
-        is_dense = isinstance(space.rows, DenseRows) or self.embedding is not None
-        self.require(is_dense and len(self.frame.origin) == width, "the rows are of another kind")
+        """Raise unless the space's rows, once embedded, are dense and as wide as the frame."""
+        n_columns = space.rows.shape[1]
+        is_dense = isinstance(space.rows, DenseRows)
+        if self.embedding is not None:
+            n_columns = self.embedding.width(n_columns)
+            is_dense = True
+        self.require(
+            is_dense and len(self.frame.origin) == n_columns, "the rows are of another kind"
+        )
 
     def check(self) -> None:
         self.frame.expect("origin", np.float64, None)
-        self.expect("axes", np.int32, None, round_up(len(self.frame.origin), LANES) // 2, LANES)
+        n_column_pairs = round_up(len(self.frame.origin), LANES) // 2
+        self.expect("axes", np.int32, None, n_column_pairs, LANES)
         self.require(self.width > 0 and self.n_passes in (1, 2), "the settings are impossible")
 
 
 @per_thread
 def _scratch(n_columns: int, width: int) -> Scratch:
+    """The kernel's working memory, for padded rows of ``n_columns`` and vectors of ``width``."""
     return Scratch(
-        aligned_zeros((1, n_columns), np.float64),
-        aligned_zeros((QUERIES_AT_ONCE, n_columns), np.float32),
-        aligned_zeros((QUERIES_AT_ONCE, n_columns), np.int16),
-        aligned_zeros((QUERIES_AT_ONCE, width), np.int32),
-        np.zeros(QUERIES_AT_ONCE, np.float32),
-        np.zeros(QUERIES_AT_ONCE, np.float32),
+        row=aligned_zeros((1, n_columns), np.float64),
+        centred=aligned_zeros((QUERIES_AT_ONCE, n_columns), np.float32),
+        shorts=aligned_zeros((QUERIES_AT_ONCE, n_columns), np.int16),
+        products=aligned_zeros((QUERIES_AT_ONCE, width), np.int32),
+        squares=np.zeros(QUERIES_AT_ONCE, np.float32),
+        steps=np.zeros(QUERIES_AT_ONCE, np.float32),
     )
