@@ -1,6 +1,6 @@
-"""The estimator."""
+"""``LineNeighbors``: it checks lines and queries, and chooses the backend that searches them."""
 
-from typing import Any, ClassVar
+from typing import Any, ClassVar, cast
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -21,10 +21,10 @@ from .._engine.runtime.threads import Workers, chunks
 from .._engine.storage.rows import Rows, take
 from ._brute import LineBrute
 from ._ivf import LineBackend
-from ._kernels.lines import MAX_TREE_WIDTH
+from ._kernels.tree_walk import MAX_TREE_WIDTH
 from ._paper.two_phase_building import TwoPhaseBuilder
-from ._space import EXTENTS, LineSpace
-from ._tree import LineTree, is_hopeless
+from ._space import EXTENTS, VALUES_AT_ONCE, LineSpace
+from ._tree import LineTree, tree_is_hopeless
 
 
 class LineNeighbors(UpdatableNeighbors):
@@ -36,18 +36,19 @@ class LineNeighbors(UpdatableNeighbors):
     Parameters
     ----------
     n_neighbors : int, default=5
-        Lines per query, unless a call says otherwise.
+        The number of lines to find for each query, unless a call says otherwise.
     radius : float, default=1.0
-        The radius, unless a call says otherwise.
+        The distance within which :meth:`radius_neighbors` finds lines, unless a call gives another.
     recall : float in (0, 1], default=0.95
         The share of the true nearest lines to find, for queries that come near the lines. For other
         queries see :meth:`calibrate`. 1.0 is exact, and so is any search in up to four dimensions.
     extent : {"line", "ray", "segment"}, default="line"
         Whether ``t`` is any number, at least 0, or from 0 to 1.
     algorithm : {"auto", "index", "brute", "two_phase"}, default="auto"
-        ``"index"`` is a tree in up to four dimensions, and cells of byte codes beyond. ``"brute"``
-        scans all lines exactly. ``"auto"`` takes the quicker. ``"two_phase"`` is the structure of
-        [1]_, for whole lines: slower and far larger, but with a guarantee (see :doc:`/papers`).
+        ``"index"`` is a k-d tree in up to four dimensions, and an inverted-file (IVF) index of byte
+        codes beyond. ``"brute"`` scans all lines exactly. ``"auto"`` takes the quicker.
+        ``"two_phase"`` is the structure of [1]_, for whole lines: slower and far larger, but with a
+        guarantee (see :doc:`/papers`).
     eps : float, default=0.5
         With ``"two_phase"``, the first line is within ``1 + eps`` of the nearest. It takes the
         place of any ``recall`` below 1.0.
@@ -150,7 +151,8 @@ class LineNeighbors(UpdatableNeighbors):
         """
         self._check_parameters()
         workers = self._workers()
-        self._fit(self._check_lines(X, directions, workers, reset=True), workers)
+        lines = self._check_lines(X, directions, workers, reset=True)
+        self._fit(lines, workers)
         return self
 
     @updates
@@ -167,7 +169,7 @@ class LineNeighbors(UpdatableNeighbors):
         y : None
             Ignored.
         directions : array-like of shape (n_new, n_features), default=None
-            As for :meth:`fit`.
+            Of any length. A zero direction makes a point, and None makes all new rows points.
 
         Returns
         -------
@@ -215,27 +217,28 @@ class LineNeighbors(UpdatableNeighbors):
         array([[4., 0.],
                [0., 0.]])
         """
-        model: Any = self._fitted_model()
-        queries, ids = self._check_queries(X, self._workers()), np.asarray(ids)
-        flat, sizes = ids.ravel(), np.full(len(queries), ids.size // len(queries))
-        if is_ragged := ids.dtype == object and ids.ndim == 1 and ids.size and np.ndim(ids[0]):
-            flat, sizes = np.concatenate(list(ids)), np.array([len(row) for row in ids])
-        is_integer = flat.dtype.kind in "iu" or not flat.size
-        if ids.ndim not in (1, 2) or len(ids) != len(queries) or not is_integer:
-            raise ValueError(
-                f"ids must hold an integer, or a row of them, for each of the {len(queries)} "
-                f"queries. Got dtype {flat.dtype} and shape {ids.shape}."
-            )
-        places, width = model.positions_of(flat.astype(np.int64)), queries.shape[1]
-        require_memory(8 * len(places) * width, f"{len(places):,} points", "Use smaller batches.")
-        owners, points = np.arange(len(queries)).repeat(sizes), np.empty((len(places), width))
-        for part in chunks(len(places), 2**16 // width):
-            points[part] = model.space.closest(places[part], take(queries, owners[part]))
-        if is_ragged:
-            return as_ragged(points, np.r_[0, np.cumsum(sizes)])
+        model = self._fitted_model()
+        space = cast(LineSpace, model.space)
+        queries = self._check_queries(X, self._workers())
+        ids = np.asarray(ids)
+        flat_ids, counts = _flatten_ids(ids, len(queries))
+        positions = model.positions_of(flat_ids)
+
+        n_points = len(positions)
+        width = queries.shape[1]
+        n_bytes = n_points * width * np.dtype(np.float64).itemsize
+        require_memory(n_bytes, f"{n_points:,} points", "Use smaller batches.")
+        owners = np.arange(len(queries)).repeat(counts)
+        points = np.empty((n_points, width))
+        for part in chunks(n_points, VALUES_AT_ONCE // width):
+            points[part] = space.closest(positions[part], take(queries, owners[part]))
+
+        if _is_ragged(ids):
+            return as_ragged(points, np.r_[0, np.cumsum(counts)])
         return points.reshape(*ids.shape, width)
 
     def _check_points(self, X: Any, workers: Workers, reset: bool) -> Rows:
+        """Anchors or queries as a dense table of floats. ``reset`` records their columns."""
         if sparse.issparse(X):
             raise SparseRowsError("LineNeighbors takes no sparse rows. Pass X.toarray().")
         return _as_floats(check_rows(self, X, workers, reset=reset, takes_sparse=False))
@@ -244,50 +247,63 @@ class LineNeighbors(UpdatableNeighbors):
         return self._check_points(X, workers, reset=False)
 
     def _check_lines(self, X: Any, directions: Any, workers: Workers, reset: bool) -> LineSpace:
+        """The space of the lines that the user gave. Valid tables of floats are not copied."""
         anchors = self._check_points(X, workers, reset)
-        steps = Space.of(_check_directions(directions, anchors, workers), EUCLIDEAN)
-        return LineSpace.of(anchors, EUCLIDEAN, directions=steps, extent=self.extent)
+        direction_space = Space.of(_check_directions(directions, anchors, workers), EUCLIDEAN)
+        return LineSpace.of(anchors, EUCLIDEAN, directions=direction_space, extent=self.extent)
 
     def _build(
         self, space: Any, rng: np.random.Generator, workers: Workers
     ) -> tuple[Space, Backend]:
+        """The backend that ``algorithm`` asks for, and the space in the form that it searches."""
         if self.algorithm == "two_phase":
-            if space.extent != "line":
-                raise ValueError(
-                    f"algorithm='two_phase' serves whole lines only. Got extent={space.extent!r}. "
-                    "Use extent='line', or algorithm='auto'."
-                )
-            return space, TwoPhaseBuilder(space, float(self.eps), rng).structure(workers)
-        is_auto, exact = self.algorithm == "auto", (space.uncompiled(), LineBrute())
+            return space, self._build_two_phase(space, rng, workers)
+        is_auto = self.algorithm == "auto"
         if self.algorithm == "brute" or (is_auto and not is_worth_indexing(space)):
-            return exact
+            return space.uncompiled(), LineBrute()
+
         space = space.replace(compiled=True)
         if space.row_size <= MAX_TREE_WIDTH:
-            if is_auto and is_hopeless(space):
+            if is_auto and tree_is_hopeless(space):
                 return space, LineBrute()
             return space, LineTree.of(space)
+
         with serial_blas:
             index = LineBackend.build(space, rng, workers)
         if is_auto and not index.beats_scan(space, self._typical_k(space), self._request_among()):
-            return exact
+            return space.uncompiled(), LineBrute()
         return space, index
+
+    def _build_two_phase(
+        self, space: LineSpace, rng: np.random.Generator, workers: Workers
+    ) -> Backend:
+        """The paper's structure, which is defined for whole lines only."""
+        if space.extent != "line":
+            raise ValueError(
+                f"algorithm='two_phase' serves whole lines only. Got extent={space.extent!r}. "
+                "Use extent='line', or algorithm='auto'."
+            )
+        return TwoPhaseBuilder(space, float(self.eps), rng).structure(workers)
 
     def _fits_space(self, space: Space) -> bool:
         return isinstance(space, LineSpace) and super()._fits_space(space)
 
 
 def _as_floats(rows: NDArray[Any]) -> NDArray[Any]:
-    return rows if rows.dtype.kind == "f" else rows.astype(np.float32)  # which holds any byte
+    """Checked rows as floats. Any others are booleans or bytes, which float32 holds exactly."""
+    return rows if rows.dtype.kind == "f" else rows.astype(np.float32)
 
 
 def _check_directions(directions: Any, anchors: NDArray[Any], workers: Workers) -> NDArray[Any]:
+    """Directions as a dense table of finite floats in the shape of the anchors; zeros for None."""
     if directions is None:
         return np.zeros(anchors.shape, anchors.dtype)
     if sparse.issparse(directions):
         raise SparseRowsError("LineNeighbors takes no sparse directions. Pass them as an array.")
     directions = as_table(directions, "directions")
+    shape: tuple[int, ...] | str
     try:
-        shape: Any = np.shape(directions)
+        shape = np.shape(directions)
     except ValueError:
         shape = "ragged rows"
     if shape != anchors.shape:
@@ -296,3 +312,25 @@ def _check_directions(directions: Any, anchors: NDArray[Any], workers: Workers) 
         )
     rows = check_rows(None, directions, workers, reset=True, takes_sparse=False, name="directions")
     return _as_floats(rows)
+
+
+def _is_ragged(ids: NDArray[Any]) -> bool:
+    """Whether this is an array of arrays, as ``radius_neighbors`` gives."""
+    return ids.dtype == object and ids.ndim == 1 and ids.size > 0 and np.ndim(ids[0]) > 0
+
+
+def _flatten_ids(ids: NDArray[Any], n_queries: int) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
+    """Check the ids given to ``closest_points``. Returns them flat, and each query's count."""
+    if _is_ragged(ids):
+        flat_ids = np.concatenate(list(ids))
+        counts = np.array([len(row) for row in ids])
+    else:
+        flat_ids = ids.ravel()
+        counts = np.full(n_queries, ids.size // n_queries)
+    are_integers = flat_ids.dtype.kind in "iu" or not flat_ids.size
+    if ids.ndim not in (1, 2) or len(ids) != n_queries or not are_integers:
+        raise ValueError(
+            f"ids must hold an integer, or a row of them, for each of the {n_queries} "
+            f"queries. Got dtype {flat_ids.dtype} and shape {ids.shape}."
+        )
+    return flat_ids.astype(np.int64), counts

@@ -1,8 +1,14 @@
-"""Where on the lines queries are likely to come. Such points draw the cells, and calibrate them.
+"""Sample points on lines, which stand in for queries when an index is trained and calibrated.
 
-Lines do not say, so there are three guesses, and recall must hold for each: at the anchors, between
-anchor and ``anchor + direction``, and where lines pass the centre of them all. The last also stands
-in for an anchor or a direction that leads far out.
+Lines do not say where along them queries will come. So there are three kinds of guess, and recall
+must hold for each:
+
+* ``ANCHOR``: at the anchor;
+* ``SPAN``: anywhere between the anchor and ``anchor + direction``;
+* ``MIDDLE``: near where the line passes the centre of all lines.
+
+The anchor and the length of the direction may be arbitrary, except for a segment. So a point of the
+first two kinds that lies far out along a line or ray is replaced by one of the third.
 """
 
 import numpy as np
@@ -12,21 +18,35 @@ from .._engine.lsh.families import scrambled
 from .._engine.metrics.metric import EUCLIDEAN
 from ._space import LineSpace
 
-ANCHOR, SPAN, MIDDLE = KINDS = range(3)
+KINDS = range(3)
+ANCHOR, SPAN, MIDDLE = KINDS
+
 _FAR_OUT = 2.0  # along a line, in typical distances of the lines from their centre
+_N_HASH_VALUES = 2.0**64
 
 
 def sample_points(space: LineSpace, ids: NDArray[np.int64]) -> NDArray[np.floating]:
-    """A point on each line. Its kind is the id modulo 3, so that it depends on nothing else."""
-    kinds, draws = ids[:, None] % len(KINDS), scrambled(ids[:, None].astype(np.uint64)) / 2.0**64
-    few = slice(None, None, len(space) // 64 + 1)
-    radius = np.median(EUCLIDEAN.measure(space.closest(few, space.centre), space.centre))
-    feet, units, lows, highs = space.anchored_near(ids, space.centre)
+    """One point on each of these lines, in the dtype of the anchors.
+
+    A point's kind is its id modulo 3, and its random position comes from a hash of the id. So a
+    line gets the same point whichever others are asked for.
+    """
+    kinds = ids[:, None] % len(KINDS)
+    uniform = scrambled(ids[:, None].astype(np.uint64)) / _N_HASH_VALUES
+    typical_distance = space.typical_distance
+    lines = space.anchored_near(ids, space.centre)
+
     with np.errstate(over="ignore", invalid="ignore"):
-        middles = feet + units * np.clip((draws - 0.5) * radius, lows[:, None], highs[:, None])
-        given = space.rows[ids] + space.directions.rows[ids] * draws * (kinds == SPAN)
-        is_far = (space.extent != "segment") & ~(
-            EUCLIDEAN.measure(given, feet) <= _FAR_OUT * radius
-        )
-        points = np.where((kinds == MIDDLE) | is_far[:, None], middles, given)
+        t = np.clip((uniform - 0.5) * typical_distance, lines.lows[:, None], lines.highs[:, None])
+        near_centre = lines.points + lines.units * t
+
+        leaves_anchor = kinds == SPAN
+        near_anchor = space.rows[ids] + space.directions.rows[ids] * uniform * leaves_anchor
+
+        takes_middle = kinds == MIDDLE
+        if space.extent != "segment":
+            # A distance that has overflowed to NaN is not close either.
+            is_close = EUCLIDEAN.measure(near_anchor, lines.points) <= _FAR_OUT * typical_distance
+            takes_middle |= ~is_close[:, None]
+        points = np.where(takes_middle, near_centre, near_anchor)
         return np.nan_to_num(points.astype(space.rows.dtype))

@@ -14,7 +14,8 @@ from skprox import LineNeighbors
 from tests import naive
 from tests.helpers import assert_identical, assert_same_neighbors, normal
 
-X, DIRECTIONS = normal(60, 3), normal(60, 3, 1)
+X = normal(60, 3)
+DIRECTIONS = normal(60, 3, seed=1)
 
 
 def test_check_estimator():
@@ -29,11 +30,17 @@ def test_without_directions_lines_are_points():
 
 @pytest.mark.parametrize("name", ["lineneighbors__directions", "directions"])
 def test_directions_pass_through_cross_validation(name):
-    y, D = np.arange(60) % 7, naive.line_distances(X, X, DIRECTIONS)
+    y = np.arange(60) % 7
     pipeline = make_pipeline(LineNeighbors(1), KNeighborsClassifier(1, metric="precomputed"))
     with config_context(enable_metadata_routing=name == "directions"):
         predicted = cross_val_predict(pipeline, X, y, cv=KFold(2), params={name: DIRECTIONS})
-    assert_allclose(predicted, np.r_[y[30:][D[:30, 30:].argmin(1)], y[D[30:, :30].argmin(1)]])
+
+    # Each half of the anchors gets the label of its nearest line in the other half.
+    D = naive.line_distances(X, X, DIRECTIONS)
+    first = slice(None, 30)
+    second = slice(30, None)
+    assert_allclose(predicted[first], y[second][D[first, second].argmin(axis=1)])
+    assert_allclose(predicted[second], y[first][D[second, first].argmin(axis=1)])
 
 
 @pytest.mark.parametrize("method", ["fit", "partial_fit"])
@@ -61,8 +68,9 @@ def test_bad_directions_leave_the_model_intact(method, directions, message):
     [([0], "each of the 2"), ([0.5, 1], "float64"), ([0, 60], "unknown"), ([-1, 3], r"\[-1, 3\]")],
 )
 def test_closest_points_refuses_bad_ids(ids, message):
+    model = LineNeighbors().fit(X).remove([3])
     with pytest.raises(ValueError, match=message):
-        LineNeighbors().fit(X).remove([3]).closest_points(X[:2], ids)
+        model.closest_points(X[:2], ids)
 
 
 @pytest.mark.parametrize("field", ["directions", "nodes", "members"])
@@ -71,6 +79,7 @@ def test_a_damaged_model_is_refused(field):
     if field == "directions":
         state["_model"]["space"]["directions"]["rows"] = DIRECTIONS[:5]
     else:
-        state["_model"]["searcher"][field] = state["_model"]["searcher"][field][1:]
+        saved_tree = state["_model"]["searcher"]
+        saved_tree[field] = saved_tree[field][1:]
     with pytest.raises(ValueError, match="damaged"):
         LineNeighbors().__setstate__(state)
