@@ -1,7 +1,18 @@
-"""Farthest-first picks among each query's candidates.
+"""Farthest-first picks among each query's candidates, for dense rows in the Euclidean family.
 
-Candidates are read from memory once, and compared as 16-bit codes. Only where those cannot tell
-which is farthest are true distances measured, so the picks are those of exact arithmetic.
+**Idea.** The first pick is the candidate nearest to the query. Each later one is the candidate with
+the largest *separation*, which is its distance to the nearest pick so far. Candidates are read from
+memory once, and compared as the 16-bit codes of ``codes.py``. Only where those cannot tell which is
+farthest are true distances measured, so the picks are the same as with true distances throughout.
+
+**Layout.** A candidate is named by its *place* in its query's list. ``Scratch`` holds one entry for
+each place, and is used for one list after another.
+
+**Overflow.** A product of codes fits in int32, as ``codes.py`` shows. Squared distances between
+codes are put together from those in int64.
+
+**Source.** The greedy rule is Gonzalez's ("Clustering to minimize the maximum intercluster
+distance"), as Mahabadi (2013, chapter 2) uses it for diverse neighbours. The codes are our own.
 """
 
 import math
@@ -10,138 +21,84 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._kernels.distances import CORRELATION, COSINE, SQEUCLIDEAN, fetch, line_product, measure
-from ..._kernels.projection import SHORT_LENGTH
-from ..._kernels.simd.isa import LANES
+from ..._kernels.distances import measure
 from ..._kernels.simd.jit import index, inline, kernel
-from ..._kernels.simd.lanes import (
-    ROUNDER,
-    add_short_products,
-    bit_patterns,
-    convert,
-    load,
-    load_some,
-    prefetch,
-    splat,
-    store,
-    total,
-)
+from .codes import BEYOND_ANY_SQUARE, code_product, code_scale, encode
 
-_ROWS_AHEAD = 3
+# Rounding to integers changes the distance between two codes by at most sqrt(width), and so the
+# difference of two distances by twice that. The rest is a margin for the float32 arithmetic.
+_MARGIN_PER_ROOT_WIDTH = 2.1
+_MARGIN_CONSTANT = 1
+
+_PICKED = -1  # as a coded separation: less than any other, so the candidate is not picked again
+_MAX_BISECTIONS = 60  # more halvings than a float64 has bits of precision
 
 
-class Lists(NamedTuple):
-    """List ``i`` runs from ``bounds[i]`` to ``bounds[i + 1]``."""
+class CandidateLists(NamedTuple):
+    """Lists of rows, end to end. List ``i`` runs from ``bounds[i]`` to ``bounds[i + 1]``."""
 
     bounds: NDArray[np.int64]
     ids: NDArray[np.int32]
-    distances: NDArray[np.float64]  # from one point per list
+    distances: NDArray[np.float64]  # from the list's query
 
 
 class Balls(NamedTuple):
-    """Of each query: its ``size`` nearest rows but its own, as far as its radius reaches."""
+    """Each query's ball: its ``size`` nearest rows but its own, as far as its radius reaches."""
 
     queries: NDArray[Any]
     radii: NDArray[np.float64]
-    own: NDArray[np.int64]  # or -1
+    own: NDArray[np.int64]  # the id of each query's own row, or -1
     size: int
 
 
 class Scratch(NamedTuple):
-    """A ``_view`` is read-only, of the same memory."""
+    """Working memory for picking up to ``k`` rows from one list.
 
-    codes: NDArray[np.int16]  # (longest list, width padded to 32), zeros
-    squares: NDArray[np.int64]  # (longest list,): of the codes
-    coded_gaps: NDArray[np.int64]  # squared, to the nearest pick; -1 for a pick
-    true_gaps: NDArray[np.float64]  # to the nearest of the first ``n_measured`` picks
+    A ``_view`` is a read-only view of the field before it. ``measure`` is compiled for read-only
+    owners and ids, and writable ones would have it compiled once more.
+    """
+
+    # One entry for each place in the longest list.
+    codes: NDArray[np.int16]  # zeros at first, as the padding is never written
+    code_squares: NDArray[np.int64]  # the squared length of each code
+    coded_separations: NDArray[np.int64]  # squared; or ``_PICKED``
+    true_separations: NDArray[np.float64]  # from the first ``n_measured`` picks only
     n_measured: NDArray[np.int64]
-    owners: NDArray[np.int64]  # as long as a list, and as k
+    # The owners for ``measure``: as many as the longest list has places, and at least ``k``.
+    owners: NDArray[np.int64]
     owners_view: NDArray[np.int64]
-    picked: NDArray[np.int32]  # (k,)
-    picked_view: NDArray[np.int32]
-    fresh: NDArray[np.float64]  # (k,)
-    places: NDArray[np.int64]  # (k,): of the picks in their list
+    # One entry for each pick.
+    picked_ids: NDArray[np.int32]
+    picked_ids_view: NDArray[np.int32]
+    picked_places: NDArray[np.int64]
+    measured: NDArray[np.float64]  # from one candidate to the picks that are new to it
 
 
 @inline
-def _fetch_unit(
-    rows: NDArray[Any], row: int, metric: int, work: NDArray[np.float64], line: int
-) -> float:
-    """Fetch a row, and return the factor that gives it unit length, or 0."""
-    fetch(rows, row, metric, work, line)
-    square = line_product(work, line, line, rows.shape[1])
-    return 1 / math.sqrt(square) if square else 0.0
+def _update_coded_separations(scratch: Scratch, size: int, pick: int) -> tuple[int, int, int]:
+    """Lower the coded separations of the first ``size`` places, now that ``pick`` is picked.
+
+    Returns the place with the largest separation, that separation, and the second largest.
+    """
+    separations = scratch.coded_separations
+    squares = scratch.code_squares
+    best = -1
+    largest = -1
+    runner_up = -1
+    for place in range(size):
+        to_pick = squares[place] + squares[pick] - 2 * code_product(scratch.codes, place, pick)
+        separation = min(separations[place], to_pick)
+        separations[place] = separation
+        runner_up = max(runner_up, min(separation, largest))
+        best = place if separation > largest else best
+        largest = max(largest, separation)
+    return best, largest, runner_up
 
 
 @inline
-def _encode(
-    rows: NDArray[Any],
-    ids: NDArray[np.int32],
-    first: int,
-    metric: int,
-    scale: float,
-    work: NDArray[np.float64],
-    codes: NDArray[np.int16],
-) -> bool:
-    """Code rows relative to row ``first``, and tell whether the codes stand for them."""
-    width, is_angular = rows.shape[1], metric in (COSINE, CORRELATION)
-    fits_single = rows.itemsize <= 4 and 1e-30 < scale < 1e30
-    origin_factor = _fetch_unit(rows, first, metric, work, index(0))
-    for at in range(len(ids)):
-        row, ahead = index(ids[at]), ids[min(at + _ROWS_AHEAD, len(ids) - 1)] * width
-        factor = _fetch_unit(rows, row, metric, work, index(1)) if is_angular else 1.0
-        if not factor:  # a row with no angle is at distance 1 from all
-            return False
-        for column in range(0, width, LANES):
-            prefetch(rows, ahead + column)
-            at_row, count = row * width + column, width - column
-            if is_angular:
-                wide = load(work, work.shape[1] + column) * factor
-                gaps = convert((wide - load(work, column) * origin_factor) * scale, np.float32)
-            elif fits_single:
-                origin = convert(load_some(rows, first * width + column, count), np.float32)
-                gaps = (convert(load_some(rows, at_row, count), np.float32) - origin) * scale
-            else:
-                wide = convert(load_some(rows, at_row, count), np.float64)
-                gaps = convert((wide - load(work, column)) * scale, np.float32)
-            rounded = bit_patterns(gaps + ROUNDER)
-            store(codes, at * codes.shape[1] + column, convert(rounded, np.int16))
-    return scale > 0
-
-
-@inline
-def _product(codes: NDArray[np.int16], left: int, right: int) -> int:
-    width, sums = codes.shape[1], splat(np.int32(0))
-    for at in range(0, width, 2 * LANES):
-        sums = add_short_products(sums, codes, left * width + at, codes, right * width + at)
-    return index(total(sums))
-
-
-@inline
-def _approach(scratch: Scratch, size: int, pick: int) -> tuple[int, int, int]:
-    """Lower the coded gaps by a new pick. Returns the place of the widest, it, and the next."""
-    gaps, squares, best, widest, second = scratch.coded_gaps, scratch.squares, -1, -1, -1
-    gaps[pick] = -1
-    for at in range(size):
-        gap = min(gaps[at], squares[at] + squares[pick] - 2 * _product(scratch.codes, at, pick))
-        gaps[at], second = gap, max(second, min(gap, widest))
-        best, widest = at if gap > widest else best, max(widest, gap)
-    return best, widest, second
-
-
-@inline
-def _scale(metric: int, radius: float) -> float:
-    """The factor that leaves no two rows of a ball further apart than ``SHORT_LENGTH``, or 0."""
-    if metric in (COSINE, CORRELATION):
-        radius = math.sqrt(2 * radius + 1e-14)  # ``1 - cos`` is only that precise
-    elif metric == SQEUCLIDEAN:
-        radius = math.sqrt(radius)
-    return SHORT_LENGTH / 2 / radius if radius > 1e-136 else 0.0  # less has lost its precision
-
-
-@inline
-def _precedes(value: float, name: int, other_value: float, other_name: int) -> bool:
-    return value < other_value or (value == other_value and name < other_name)
+def _precedes(value: float, row: int, other_value: float, other_row: int) -> bool:
+    """Whether a row comes before another, in order of value and then of id."""
+    return value < other_value or (value == other_value and row < other_row)
 
 
 @inline
@@ -151,88 +108,124 @@ def _pick(
     distances: NDArray[np.float64],
     rows: NDArray[Any],
     work: NDArray[np.float64],
-    octets: NDArray[np.uint8],
+    byte_work: NDArray[np.uint8],
     scratch: Scratch,
 ) -> int:
-    """Fill ``scratch.places``, the nearest row first, until only twins of the picks are left.
+    """Pick farthest-first from one list of rows, given their distances from its query.
 
-    Returns the number of picks. Ties go to the lowest id.
+    Fills ``scratch.picked_places`` and returns the number of picks. That is less than ``k`` if only
+    duplicates of the picks are left. Ties go to the lowest id.
     """
-    size, best, radius = len(ids), 0, 0.0
-    for at in range(size):
-        best = at if _precedes(distances[at], ids[at], distances[best], ids[best]) else best
-        radius = max(radius, distances[at])
-    scratch.places[0] = best
+    size = len(ids)
+    k = len(scratch.picked_places)
+
+    # The first pick is the row nearest to the query.
+    best = 0
+    radius = 0.0
+    for place in range(size):
+        is_nearer = _precedes(distances[place], ids[place], distances[best], ids[best])
+        best = place if is_nearer else best
+        radius = max(radius, distances[place])
+    scratch.picked_places[0] = best
     if size < 2:
         return size
-    doubt = 2.1 * math.sqrt(rows.shape[1]) + 1  # twice what rounding can add to a coded length
-    scale = _scale(metric, radius)
-    is_coded = _encode(rows, ids, index(ids[best]), metric, scale, work, scratch.codes)
-    for at in range(size):
-        scratch.squares[at] = _product(scratch.codes, at, at)
-        scratch.coded_gaps[at] = 16 * SHORT_LENGTH**2
-        scratch.true_gaps[at], scratch.n_measured[at] = np.inf, 0
-    for rank in range(1, len(scratch.places)):
-        scratch.picked[rank - 1], scratch.coded_gaps[best], floor = ids[best], -1, 0.0
+
+    margin = _MARGIN_PER_ROOT_WIDTH * math.sqrt(rows.shape[1]) + _MARGIN_CONSTANT
+    scale = code_scale(metric, radius)
+    is_coded = encode(rows, ids, index(ids[best]), metric, scale, work, scratch.codes)
+    for place in range(size):
+        scratch.code_squares[place] = code_product(scratch.codes, place, place)
+        scratch.coded_separations[place] = BEYOND_ANY_SQUARE
+        scratch.true_separations[place] = np.inf
+        scratch.n_measured[place] = 0
+
+    for rank in range(1, k):
+        scratch.picked_ids[rank - 1] = ids[best]
+        scratch.coded_separations[best] = _PICKED
+
+        # A candidate whose coded separation is below the threshold cannot be the farthest.
+        threshold = 0.0
         if is_coded:
-            best, widest, second = _approach(scratch, size, best)
-            floor = max(math.sqrt(max(widest, 0)) - doubt, 0.0) ** 2
-            if floor > max(second, 0):
-                scratch.places[rank] = best
+            best, largest, runner_up = _update_coded_separations(scratch, size, best)
+            threshold = max(math.sqrt(max(largest, 0)) - margin, 0.0) ** 2
+            if threshold > max(runner_up, 0):
+                scratch.picked_places[rank] = best
                 continue
-        best, farthest = 0, 0.0
-        for at in range(size):
-            if scratch.coded_gaps[at] < floor:
+
+        # The codes leave a doubt, so true distances decide among the candidates that remain.
+        best = 0
+        farthest = 0.0
+        for place in range(size):
+            if scratch.coded_separations[place] < threshold:
                 continue
-            unmeasured = scratch.picked_view[scratch.n_measured[at] : rank]
-            for i in range(len(unmeasured)):
-                scratch.owners[i] = ids[at]
-            owners, fresh, gap = scratch.owners_view, scratch.fresh, scratch.true_gaps[at]
-            measure(rows, rows, metric, owners, unmeasured, work, octets, fresh)
-            for i in range(len(unmeasured)):
-                gap = min(gap, fresh[i])
-            scratch.true_gaps[at], scratch.n_measured[at] = gap, rank
-            if _precedes(-gap, ids[at], -farthest, ids[best]):
-                best, farthest = at, gap
+            new_picks = scratch.picked_ids_view[scratch.n_measured[place] : rank]
+            for i in range(len(new_picks)):
+                scratch.owners[i] = ids[place]
+            measured = scratch.measured
+            measure(rows, rows, metric, scratch.owners_view, new_picks, work, byte_work, measured)
+            separation = scratch.true_separations[place]
+            for i in range(len(new_picks)):
+                separation = min(separation, measured[i])
+            scratch.true_separations[place] = separation
+            scratch.n_measured[place] = rank
+            if _precedes(-separation, ids[place], -farthest, ids[best]):
+                best = place
+                farthest = separation
         if not farthest:
             return rank
-        scratch.places[rank] = best
-    return len(scratch.places)
+        scratch.picked_places[rank] = best
+    return k
 
 
 @kernel
 def pick_farthest(
     metric: int,
-    lists: Lists,
+    lists: CandidateLists,
     rows: NDArray[Any],
     work: NDArray[np.float64],
-    octets: NDArray[np.uint8],
+    byte_work: NDArray[np.uint8],
     scratch: Scratch,
     picks: NDArray[np.int64],
 ) -> None:
-    """Begin each row of ``picks`` with the places in ``lists.ids`` of its list's picks."""
+    """Pick farthest-first from each list, and write the picks' places in ``lists.ids``.
+
+    Those of list ``i`` begin row ``i`` of ``picks``, and the rest of that row is left as it is.
+    ``work`` and ``byte_work`` are the scratch arrays that ``measure`` needs for these rows.
+    """
     for owner in range(len(picks)):
-        start, stop = lists.bounds[owner], lists.bounds[owner + 1]
-        ids, distances = lists.ids[start:stop], lists.distances[start:stop]
-        for rank in range(_pick(metric, ids, distances, rows, work, octets, scratch)):
-            picks[owner, rank] = start + scratch.places[rank]
+        start = lists.bounds[owner]
+        stop = lists.bounds[owner + 1]
+        ids = lists.ids[start:stop]
+        distances = lists.distances[start:stop]
+        n_picks = _pick(metric, ids, distances, rows, work, byte_work, scratch)
+        for rank in range(n_picks):
+            picks[owner, rank] = start + scratch.picked_places[rank]
 
 
 @inline
-def _cut(distances: NDArray[np.float64], size: int) -> float:
-    """A distance that exactly ``size`` of these do not exceed, or -1 if there is none."""
-    low, high = np.inf, 0.0
+def _cutoff(distances: NDArray[np.float64], size: int) -> float:
+    """A distance that exactly ``size`` of these do not exceed, found by bisection.
+
+    Returns -1 if it finds none, as when too few distances are finite or two tie at the cutoff.
+    """
+    low = np.inf
+    high = 0.0
     for distance in distances:
-        low, high = min(low, distance), max(high, distance if distance < np.inf else 0.0)
-    cut = high
-    for _ in range(60):
+        low = min(low, distance)
+        high = max(high, distance if distance < np.inf else 0.0)
+    cutoff = high
+    for _ in range(_MAX_BISECTIONS):
         count = 0
-        for at in range(len(distances)):
-            count += distances[at] <= cut
+        for place in range(len(distances)):
+            is_within = distances[place] <= cutoff
+            count += is_within
         if count == size:
-            return cut
-        low, high = (cut, high) if count < size else (low, cut)
-        cut = low + (high - low) / 2
+            return cutoff
+        if count < size:
+            low = cutoff
+        else:
+            high = cutoff
+        cutoff = low + (high - low) / 2
     return -1.0
 
 
@@ -244,28 +237,46 @@ def pick_among_nearest(
     candidates: NDArray[np.int32],
     rows: NDArray[Any],
     work: NDArray[np.float64],
-    octets: NDArray[np.uint8],
+    byte_work: NDArray[np.uint8],
     scratch: Scratch,
-    ball: tuple[NDArray[np.int32], NDArray[np.float64]],
-    result: tuple[NDArray[np.float64], NDArray[np.int64]],
+    ball_ids: NDArray[np.int32],
+    ball_distances: NDArray[np.float64],
+    result_distances: NDArray[np.float64],
+    result_ids: NDArray[np.int64],
 ) -> None:
-    """Measure each owner's candidates, and pick from its ball while the rows are in the cache.
+    """Measure each query's candidates, and pick from its ball while the rows are in the cache.
 
-    An owner's row of the result is left as it is where the candidates are too few, or where they
-    tie at the edge of the ball. ``ball`` is scratch, as long as a row of candidates.
+    Row ``i`` of ``candidates`` belongs to the query ``owners[i]``, whose picks begin row
+    ``owners[i]`` of the results. That row is left as it is if the candidates are too few, or if
+    they tie at the edge of the ball. ``ball_ids`` and ``ball_distances`` are scratch arrays, as
+    long as a row of candidates.
     """
-    ids, distances = ball
     for i in range(len(owners)):
-        owner, names, size = owners[i], candidates[i], 0
-        for at in range(len(names)):
-            scratch.owners[at] = owner
-        measure(rows, balls.queries, metric, scratch.owners_view, names, work, octets, distances)
-        for at in range(len(names)):
-            distances[at] = np.inf if names[at] == balls.own[owner] else distances[at]
-        limit = min(_cut(distances, balls.size), balls.radii[owner])
-        for at in range(len(names)):
-            ids[size], distances[size] = names[at], distances[at]
-            size += distances[at] <= limit
-        for rank in range(_pick(metric, ids[:size], distances[:size], rows, work, octets, scratch)):
-            place = scratch.places[rank]
-            result[0][owner, rank], result[1][owner, rank] = distances[place], ids[place]
+        owner = owners[i]
+        ids = candidates[i]
+        for place in range(len(ids)):
+            scratch.owners[place] = owner
+        measure(
+            rows, balls.queries, metric, scratch.owners_view, ids, work, byte_work, ball_distances
+        )
+        for place in range(len(ids)):
+            is_own_row = ids[place] == balls.own[owner]
+            ball_distances[place] = np.inf if is_own_row else ball_distances[place]
+
+        # Move the ball's rows to the front, without a branch: any other row is overwritten.
+        limit = min(_cutoff(ball_distances, balls.size), balls.radii[owner])
+        size = 0
+        for place in range(len(ids)):
+            distance = ball_distances[place]
+            ball_ids[size] = ids[place]
+            ball_distances[size] = distance
+            is_in_ball = distance <= limit
+            size += is_in_ball
+
+        n_picks = _pick(
+            metric, ball_ids[:size], ball_distances[:size], rows, work, byte_work, scratch
+        )
+        for rank in range(n_picks):
+            place = scratch.picked_places[rank]
+            result_distances[owner, rank] = ball_distances[place]
+            result_ids[owner, rank] = ball_ids[place]
