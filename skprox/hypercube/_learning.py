@@ -1,4 +1,12 @@
-"""Learning the axes of a cube."""
+"""Learning the hyperplanes of hypercubes from the data, by iterative quantisation (ITQ).
+
+A point's bit tells on which side of a hyperplane it lies. Neighbours share their bits most often if
+few points lie near any hyperplane. ITQ (Gong and Lazebnik, 2011) seeks such hyperplanes by turns:
+it fixes the axes and reads the bits, and then fixes the bits and solves for the orthonormal axes
+that fit them best.
+"""
+
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -6,8 +14,16 @@ from numpy.typing import NDArray
 from .._engine.metrics.metric import squared_lengths
 from ._cubes import Axes
 
-_SAMPLE_SIZE, _N_ROUNDS = 12_000, 25
-_DEFLATION = 0.5
+_N_ROUNDS = 25  # of ITQ, for each cube
+_DEFLATION = 0.5  # the share of the points' components along a cube's axes that the next one loses
+
+# Sample sizes, in points. They cap the cost of learning, however many rows there are.
+_AXES_SAMPLE = 12_000
+_THRESHOLD_SAMPLE = 4000  # for the medians that the hyperplanes pass through
+_CENTRE_SAMPLE = 1000  # for the rough centre from which outliers are told
+
+_OUTLIER_LENGTH = 2  # in median lengths; a longer point is shortened to this
+_SMALLEST_LENGTH = 1e-30  # keeps the divisor above zero when most points are equal
 
 
 def learn_axes(
@@ -16,24 +32,45 @@ def learn_axes(
     n_cubes: int,
     rng: np.random.Generator,
 ) -> Axes:
-    """Orthogonal hyperplanes that halve the points, and pass as far from them as they can.
+    """For each cube, ``n_bits`` hyperplanes that halve the points and pass far from them.
 
-    This is iterative quantisation (Gong and Lazebnik, 2011): fix the bits and solve for the
-    axes, then fix the axes and read the bits. A later cube sees less of what earlier ones used,
-    so that a neighbour missed in one is likely to be met in another.
+    ``points`` are projected vectors in random order, of which only the first are read. A later cube
+    sees less of the directions that earlier ones used, so that a neighbour missed in one cube is
+    likely to be found in another.
     """
-    sample = points[:_SAMPLE_SIZE]
-    centred = sample - np.median(sample[:1000], axis=0)
-    lengths = np.sqrt(squared_lengths(centred))
-    centred /= np.maximum(lengths, max(2 * float(np.median(lengths)), 1e-30))[:, None]  # outliers
-    centred -= centred.mean(axis=0)
+    sample = points[:_AXES_SAMPLE]
+    centred = _centred_without_outliers(sample)
+    random_starts = rng.standard_normal((n_cubes, points.shape[1], n_bits), np.float32)
 
-    found = []
-    for axes in rng.standard_normal((n_cubes, points.shape[1], n_bits), np.float32):
-        for _ in range(_N_ROUNDS):
-            left, _, right = np.linalg.svd(centred.T @ np.sign(centred @ axes), full_matrices=False)
-            axes = left @ right
-        found.append(axes.T)
-        centred -= _DEFLATION * (centred @ axes) @ axes.T
-    normals = np.vstack(found)
-    return Axes(normals, np.median(sample[:4000] @ normals.T, axis=0), n_cubes)
+    normals_by_cube = []
+    for start in random_starts:
+        axes = _iterative_quantisation(centred, start)
+        normals_by_cube.append(axes.T)
+        components = centred @ axes
+        centred -= (_DEFLATION * components) @ axes.T
+
+    normals = np.vstack(normals_by_cube)
+    thresholds = np.median(sample[:_THRESHOLD_SAMPLE] @ normals.T, axis=0)
+    return Axes(normals, thresholds, n_cubes)
+
+
+def _centred_without_outliers(points: NDArray[np.float32]) -> NDArray[np.float32]:
+    """A scaled copy with mean zero, whose outliers are pulled in so that they decide no axis."""
+    centred: NDArray[Any] = points - np.median(points[:_CENTRE_SAMPLE], axis=0)
+    lengths = np.sqrt(squared_lengths(centred))
+    longest_kept = max(_OUTLIER_LENGTH * float(np.median(lengths)), _SMALLEST_LENGTH)
+    centred /= np.maximum(lengths, longest_kept)[:, None]
+    centred -= centred.mean(axis=0)
+    return centred
+
+
+def _iterative_quantisation(
+    centred: NDArray[np.float32], axes: NDArray[np.float32]
+) -> NDArray[np.float32]:
+    """Improve axes, the columns of a ``(width, n_bits)`` table, for points of mean zero."""
+    for _ in range(_N_ROUNDS):
+        signs = np.sign(centred @ axes)
+        # The orthogonal Procrustes problem: the axes whose components agree best with the signs.
+        left, _, right = np.linalg.svd(centred.T @ signs, full_matrices=False)
+        axes = left @ right
+    return axes

@@ -1,7 +1,14 @@
-"""Cells by k-means, built with the scan that later searches them.
+"""Training the coarse quantizer by k-means, with the same scan that later searches it.
 
-Clustering goes top down, first into groups and then within each, which is quick and sees fine
-structure however far apart the groups lie. A few rounds over all centres then mend the seams.
+Clustering goes top down: first into about ``sqrt(n_lists)`` *groups*, and then within each group.
+That is quick, and it sees fine structure however far apart the groups lie. A few rounds over all
+centroids then mend the borders between groups.
+
+The groups serve queries too. A *flat* quantizer scans all centroids. A *two-level* one scans the
+groups first, and then only the centroids of the nearest groups.
+
+Points must come in random order: the first ones serve as seeds and samples, and the last ones as
+validation queries. Nothing here draws a random number.
 """
 
 import math
@@ -16,119 +23,213 @@ from ..runtime.threads import SERIAL, Workers
 from .lists import InvertedLists
 from .quantizer import CentroidQuantizer, one_cell, squared_gaps
 
-# Ranking a cell by its centre alone favours wide cells, whose centres are near everything.
+# Clustering.
+_GROUPS_PER_ROOT = 0.8  # times the square root of the number of lists
+_POINTS_PER_GROUP = 256  # in the sample that the groups are trained on
+_N_GROUP_ROUNDS = 5  # of Lloyd's algorithm, to find the groups
+_N_INNER_ROUNDS = 3  # within each group
+_N_JOINT_ROUNDS = 3  # over all centroids
+_LARGEST_CHUNK = 4096  # points that a thread assigns in one task
+_SMALLEST_CHUNK = 1024  # points; fewer are not shared out
+
+# Ranking a list by its centroid alone favours wide lists, whose centroids are near everything. So
+# this share of a list's mean squared residual counts against it.
 _SPREAD_PENALTY = 0.35
-_TRIAL_PROBES = 16
 
-
-def cell_means(values: NDArray[Any], labels: NDArray[Any], n_cells: int) -> NDArray[Any]:
-    """The mean of each cell's values, or zero."""
-    weights = (1 / np.bincount(labels, minlength=n_cells)[labels]).astype(values.dtype)
-    steps = np.arange(len(labels) + 1, dtype=labels.dtype)
-    return sparse.csc_array((weights, labels, steps), (n_cells, len(labels))) @ values
-
-
-def _labels(
-    router: CentroidQuantizer, points: NDArray[np.float32], workers: Workers
-) -> NDArray[np.int32]:
-    parts = workers.split(len(points), 4096, smallest=1024)
-    return np.concatenate(workers.map(lambda p: router(points[p], 1, penalised=False)[:, 0], parts))
-
-
-def _occupied(labels: NDArray[np.int32]) -> tuple[NDArray[np.int32], int]:
-    """Labels renumbered without gaps, and their count."""
-    numbers = np.cumsum(np.bincount(labels) > 0, dtype=np.int32)
-    return numbers[labels] - 1, int(numbers[-1])
-
-
-def _lloyd(
-    points: NDArray[np.float32], n_cells: int, n_rounds: int, workers: Workers
-) -> NDArray[np.float32]:
-    """Centres for points that come in random order."""
-    centres = points[:n_cells]
-    for _ in range(n_rounds):
-        centres = cell_means(
-            points, *_occupied(_labels(CentroidQuantizer(one_cell(centres)), points, workers))
-        )
-    return centres
-
-
-def _grouped(
-    centres: NDArray[np.float32], tops: NDArray[np.float32], penalties: Any
-) -> CentroidQuantizer:
-    """A router that visits all groups."""
-    everywhere = np.tile(np.arange(len(tops)), (len(centres), 1))
-    labels, n_groups = _occupied(squared_gaps(centres, tops, everywhere).argmin(axis=1))
-    origins = cell_means(centres, labels, n_groups)
-    spread = cell_means(squared_gaps(centres, origins, labels[:, None])[:, 0], labels, n_groups)
-    groups = one_cell(origins, _SPREAD_PENALTY * spread)
-    return CentroidQuantizer(
-        InvertedLists.of(centres, origins, labels, penalties), groups, float(n_groups)
-    )
-
-
-def make_router(
-    centres: NDArray[np.float32], tops: NDArray[np.float32], penalties: Any, trial: NDArray[Any]
-) -> CentroidQuantizer:
-    """The cheapest router that finds nearly the best cells for the trial points."""
-    flat = CentroidQuantizer(one_cell(centres, penalties))
-    if len(tops) == 1:
-        return flat
-    thorough, n_probes = (
-        _grouped(centres, tops, penalties),
-        min(_TRIAL_PROBES, len(centres) // 4 + 1),
-    )
-    best = thorough(trial, n_probes)
-
-    def agreement(router: CentroidQuantizer) -> float:
-        return float((router(trial, n_probes)[:, :, None] == best[:, None]).any(axis=1).mean())
-
-    n_groups, width = 2.0, centres.shape[1]
-    while True:
-        router = thorough.replace(breadth=n_groups / math.sqrt(n_probes))
-        if n_groups >= len(thorough.centres) or agreement(router) >= 0.985:
-            break
-        n_groups *= 1.3
-    n_scanned = len(tops) + len(centres) * n_groups / len(thorough.centres)
-    is_cheaper = costs.scan(n_groups + 5, n_scanned, width) < costs.scan(1, len(centres), width)
-    return router if is_cheaper or agreement(flat) < 0.9 else flat
+# Choosing between a flat and a two-level quantizer. *Agreement* is the share of the best lists that
+# a quantizer finds for the validation queries, against a two-level one that scans every group.
+_N_VALIDATION_QUERIES = 256
+_VALIDATION_PROBES = 16  # or about a quarter of the lists, if that is fewer
+_FEWEST_GROUPS_SCANNED = 2.0
+_GROUPS_GROWTH = 1.3  # from one try to the next
+_TARGET_AGREEMENT = 0.985  # a two-level quantizer scans enough groups to reach it
+_LEAST_FLAT_AGREEMENT = 0.9  # below it, the codes of a flat quantizer are too coarse to use
+_SECOND_LEVEL_COST = 5  # what having two levels is charged, in lists probed
 
 
 def partition(
     points: NDArray[np.float32], penalties: NDArray[np.float32], n_cells: int, workers: Workers
 ) -> tuple[NDArray[np.float32], CentroidQuantizer]:
-    """The centres of up to ``n_cells`` cells, and their router. Points come in random order."""
-    n_groups, trial = max(round(math.sqrt(n_cells) * 0.8), 1), points[-256:]
-    tops = _lloyd(points[: 256 * n_groups], n_groups, 5, workers)
-    labels = _labels(CentroidQuantizer(one_cell(tops)), points, workers)
+    """Cluster points into about ``n_cells`` lists. Returns the centroids and their quantizer.
 
-    def split(group: int) -> NDArray[np.float32]:
-        members = points[labels == group]
-        return _lloyd(members, math.ceil(n_cells * len(members) / len(points)), 3, SERIAL)
-
-    centres = np.vstack(workers.map(split, list(np.unique(labels)), "clustering"))
-    for _ in range(3):
-        labels, n_cells = _occupied(_labels(make_router(centres, tops, 0, trial), points, workers))
-        centres = cell_means(points, labels, n_cells)
-    return centres, make_router(
-        centres, tops, _spreads(centres, points, penalties, labels[:, None]), trial
-    )
+    ``penalties`` holds what a scan adds to each point's squared distance. Empty lists are dropped,
+    and each group's share of the lists is rounded up, so the count may differ either way.
+    """
+    queries = points[-_N_VALIDATION_QUERIES:]
+    group_centroids = _train_groups(points, n_cells, workers)
+    centroids = _cluster_each_group(points, group_centroids, n_cells, workers)
+    for _ in range(_N_JOINT_ROUNDS):
+        quantizer = _cheapest_quantizer(centroids, group_centroids, 0, queries)
+        centroids, labels = _lloyd_round(points, quantizer, workers)
+    list_penalties = _list_penalties(centroids, points, penalties, labels[:, None])
+    return centroids, _cheapest_quantizer(centroids, group_centroids, list_penalties, queries)
 
 
 def router_for(
     centres: NDArray[np.float32],
-    points: Any,
-    penalties: Any,
+    points: NDArray[np.float32],
+    penalties: NDArray[np.float32],
     cells: NDArray[np.int32],
     workers: Workers,
 ) -> CentroidQuantizer:
-    """A router to cells that were drawn in another way, given those of each sampled point."""
-    n_groups = max(round(math.sqrt(len(centres)) * 0.8), 1)
-    tops = _lloyd(points[: 256 * n_groups], n_groups, 5, workers)
-    return make_router(centres, tops, _spreads(centres, points, penalties, cells), points[-256:])
+    """A quantizer for lists that k-means did not make, such as the vertices of hypercubes.
+
+    ``centres`` are the lists' centroids. Row ``i`` of ``cells`` names the lists that hold
+    ``points[i]``, and ``penalties[i]`` is what a scan adds to that point's squared distance.
+    """
+    queries = points[-_N_VALIDATION_QUERIES:]
+    group_centroids = _train_groups(points, len(centres), workers)
+    list_penalties = _list_penalties(centres, points, penalties, cells)
+    return _cheapest_quantizer(centres, group_centroids, list_penalties, queries)
 
 
-def _spreads(centres: Any, points: Any, penalties: Any, cells: NDArray[np.int32]) -> NDArray[Any]:
-    """What counts against each cell, beside the distance to its centre."""
-    each = _SPREAD_PENALTY * squared_gaps(points, centres, cells) + penalties[:, None]
-    return cell_means(each.ravel(), cells.ravel(), len(centres))
+def cell_means(values: NDArray[Any], labels: NDArray[Any], n_cells: int) -> NDArray[Any]:
+    """For each label below ``n_cells``, the mean of the values or rows that have it, or zero."""
+    counts = np.bincount(labels, minlength=n_cells)
+    weights = (1 / counts[labels]).astype(values.dtype)
+    # Column i has a single entry, in row labels[i], so one sparse product gives all the means.
+    column_starts = np.arange(len(labels) + 1, dtype=labels.dtype)
+    averaging = sparse.csc_array((weights, labels, column_starts), (n_cells, len(labels)))
+    return averaging @ values
+
+
+# Clustering.
+
+
+def _train_groups(
+    points: NDArray[np.float32], n_lists: int, workers: Workers
+) -> NDArray[np.float32]:
+    """The centroids of the groups for so many lists, from a sample of the points."""
+    n_groups = max(round(math.sqrt(n_lists) * _GROUPS_PER_ROOT), 1)
+    sample = points[: _POINTS_PER_GROUP * n_groups]
+    return _lloyd(sample, n_groups, _N_GROUP_ROUNDS, workers)
+
+
+def _cluster_each_group(
+    points: NDArray[np.float32],
+    group_centroids: NDArray[np.float32],
+    n_lists: int,
+    workers: Workers,
+) -> NDArray[np.float32]:
+    """The centroids of all lists, of which each group gets a share in proportion to its points."""
+    groups = _assign(points, CentroidQuantizer(one_cell(group_centroids)), workers)
+
+    def cluster(group: int) -> NDArray[np.float32]:
+        members = points[groups == group]
+        n_own_lists = math.ceil(n_lists * len(members) / len(points))
+        return _lloyd(members, n_own_lists, _N_INNER_ROUNDS, SERIAL)
+
+    return np.vstack(workers.map(cluster, list(np.unique(groups)), "clustering"))
+
+
+def _lloyd(
+    points: NDArray[np.float32], n_clusters: int, n_rounds: int, workers: Workers
+) -> NDArray[np.float32]:
+    """Up to ``n_clusters`` centroids by Lloyd's algorithm, seeded with the first points."""
+    centroids = points[:n_clusters]
+    for _ in range(n_rounds):
+        centroids, _ = _lloyd_round(points, CentroidQuantizer(one_cell(centroids)), workers)
+    return centroids
+
+
+def _lloyd_round(
+    points: NDArray[np.float32], quantizer: CentroidQuantizer, workers: Workers
+) -> tuple[NDArray[np.float32], NDArray[np.int32]]:
+    """Assign the points, and return the means of the clusters that got any, and the labels."""
+    labels, n_clusters = _without_empty(_assign(points, quantizer, workers))
+    return cell_means(points, labels, n_clusters), labels
+
+
+def _assign(
+    points: NDArray[np.float32], quantizer: CentroidQuantizer, workers: Workers
+) -> NDArray[np.int32]:
+    """The nearest centroid that the quantizer finds for each point, with no penalties."""
+
+    def nearest(part: slice) -> NDArray[np.int32]:
+        return quantizer(points[part], 1, penalised=False)[:, 0]
+
+    parts = workers.split(len(points), _LARGEST_CHUNK, smallest=_SMALLEST_CHUNK)
+    return np.concatenate(workers.map(nearest, parts))
+
+
+def _without_empty(labels: NDArray[np.int32]) -> tuple[NDArray[np.int32], int]:
+    """The labels renumbered 0, 1, 2, ... so that every number is used, and how many there are."""
+    is_used = np.bincount(labels) > 0
+    n_used_so_far = np.cumsum(is_used, dtype=np.int32)
+    return n_used_so_far[labels] - 1, int(n_used_so_far[-1])
+
+
+# The quantizer.
+
+
+def _list_penalties(
+    centroids: NDArray[np.float32],
+    points: NDArray[np.float32],
+    penalties: NDArray[np.float32],
+    assignments: NDArray[np.int32],
+) -> NDArray[np.float32]:
+    """What counts against each list, beside the squared distance to its centroid.
+
+    It is the mean, over the list's points, of their own penalty and a share of their squared
+    residual. Row ``i`` of ``assignments`` names the lists that hold ``points[i]``.
+    """
+    squared_residuals = squared_gaps(points, centroids, assignments)
+    per_assignment = _SPREAD_PENALTY * squared_residuals + penalties[:, None]
+    return cell_means(per_assignment.ravel(), assignments.ravel(), len(centroids))
+
+
+def _cheapest_quantizer(
+    centroids: NDArray[np.float32],
+    group_centroids: NDArray[np.float32],
+    list_penalties: NDArray[np.float32] | float,
+    queries: NDArray[np.float32],
+) -> CentroidQuantizer:
+    """The cheapest quantizer, flat or of two levels, that finds nearly the queries' best lists."""
+    flat = CentroidQuantizer(one_cell(centroids, list_penalties))
+    if len(group_centroids) == 1:
+        return flat
+    exhaustive = _two_level_quantizer(centroids, group_centroids, list_penalties)
+    n_lists, width = centroids.shape
+    n_groups = len(exhaustive.centres)
+    n_probes = min(_VALIDATION_PROBES, n_lists // 4 + 1)
+    best_lists = exhaustive(queries, n_probes)
+
+    def agreement(quantizer: CentroidQuantizer) -> float:
+        probed = quantizer(queries, n_probes)
+        is_found = (probed[:, :, None] == best_lists[:, None]).any(axis=1)
+        return float(is_found.mean())
+
+    n_groups_scanned = _FEWEST_GROUPS_SCANNED
+    while True:
+        two_level = exhaustive.replace(breadth=n_groups_scanned / math.sqrt(n_probes))
+        if n_groups_scanned >= n_groups or agreement(two_level) >= _TARGET_AGREEMENT:
+            break
+        n_groups_scanned *= _GROUPS_GROWTH
+
+    n_centroids_scanned = len(group_centroids) + n_lists * n_groups_scanned / n_groups
+    two_level_cost = costs.scan(n_groups_scanned + _SECOND_LEVEL_COST, n_centroids_scanned, width)
+    flat_cost = costs.scan(1, n_lists, width)
+    if two_level_cost < flat_cost or agreement(flat) < _LEAST_FLAT_AGREEMENT:
+        return two_level
+    return flat
+
+
+def _two_level_quantizer(
+    centroids: NDArray[np.float32],
+    group_centroids: NDArray[np.float32],
+    list_penalties: NDArray[np.float32] | float,
+) -> CentroidQuantizer:
+    """A quantizer that keeps each centroid in its nearest group, and scans all the groups.
+
+    A group is then represented by the mean of its centroids, and penalised for their spread.
+    """
+    all_groups = np.tile(np.arange(len(group_centroids)), (len(centroids), 1))
+    nearest_group = squared_gaps(centroids, group_centroids, all_groups).argmin(axis=1)
+    labels, n_groups = _without_empty(nearest_group)
+    group_means = cell_means(centroids, labels, n_groups)
+    squared_residuals = squared_gaps(centroids, group_means, labels[:, None])[:, 0]
+    spreads = cell_means(squared_residuals, labels, n_groups)
+
+    groups = one_cell(group_means, _SPREAD_PENALTY * spreads)
+    grouped_centroids = InvertedLists.of(centroids, group_means, labels, list_penalties)
+    return CentroidQuantizer(grouped_centroids, groups, float(n_groups))
