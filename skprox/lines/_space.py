@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from .._engine.core.space import Space
 from .._engine.metrics.distances import as_floats
-from .._engine.metrics.metric import EUCLIDEAN, squared_lengths, tamed
+from .._engine.metrics.metric import EUCLIDEAN, peak, squared_lengths, tamed
 from .._engine.runtime import costs
 from .._engine.runtime.memory import aligned_zeros, frozen, per_thread, round_up
 from .._engine.runtime.threads import chunks
@@ -80,9 +80,11 @@ class LineSpace(Space):
     @functools.cached_property
     def peak(self) -> float:
         """The largest magnitude of any value. A direction's length matters only to a segment."""
+        # Not ``super().peak``: it would fill this same cache, where another thread could read it.
+        anchor_peak = max(map(peak, self.rows.segments))
         if self.extent == "segment":
-            return max(super().peak, self.directions.peak)
-        return super().peak
+            return max(anchor_peak, self.directions.peak)
+        return anchor_peak
 
     @functools.cached_property
     def reanchoring_error(self) -> float:
