@@ -1,13 +1,13 @@
-"""What the papers' own structures share: they propose rows, and a ladder of radii ranks them.
+"""The base class of the papers' own structures, which turns ball queries into k-nearest ones.
 
-A structure lists candidates for the rows within a radius. A k-nearest query climbs the ladder until
-its k-th row is no further than ``1 + eps`` times a radius that has been searched. A row that was
-not seen lies beyond that radius, so the steps of the ladder decide the cost but not the factor.
+A structure lists candidates for the rows within a radius, and the base class measures them. A
+k-nearest query searches ever larger balls, along the steps of a grid of radii, until its k-th row
+is no further than ``1 + eps`` times a radius that has been searched. A row that was not seen lies
+beyond that radius, so the steps decide the cost but not the approximation factor.
 """
 
-import math
 from collections.abc import Iterable, Iterator
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,166 +15,174 @@ from numpy.typing import NDArray
 from ..core.backend import Backend, Request
 from ..core.results import Neighbors, PairBudget, Pairs, nearest_of_batches
 from ..core.space import Space
-from ..runtime.threads import Workers, chunks
+from ..runtime.threads import Workers
 from ..storage.records import SavedAs
 from ..storage.rows import Rows, take
+from .candidates import Candidates, Lengths, every_pair, measured, renumbered
 
-Ids = NDArray[np.int64]
-Lengths = NDArray[np.float64]
-Candidates = Iterator[tuple[Ids, Ids]]  # batches of owners, ascending, and rows
+CONFIDENCE = 0.98  # the chance that a randomised structure lists a row on the very edge of a ball
 
-CONFIDENCE = 0.98  # that a randomised structure lists a row on the very edge of the ball
-PAIRS_AT_ONCE = 2**22
-_MAX_RUNGS = 12
-_N_SAMPLED = 64
+_MAX_QUERIES_PER_TASK = 512  # that one thread searches together
+_MAX_RECALL_QUERIES = 32  # fitted rows on which ``recall_`` is measured
 
 
 class NotOfferedError(ValueError, NotImplementedError):
-    """The chosen structure cannot do this."""
+    """The chosen algorithm does not offer the operation that was called."""
 
 
 def not_offered(operation: str, algorithm: str) -> NotOfferedError:
+    """The error for an update of a structure that can only be built from scratch."""
     return NotOfferedError(
         f"algorithm={algorithm!r} does not offer {operation}: it is built once, for the rows given "
         "to fit. Call fit again, or use algorithm='auto'."
     )
 
 
+class SearchState(NamedTuple):
+    """How far the k-nearest search of some queries has come."""
+
+    found: Neighbors
+    # Per query, the radius within which no row is left to find: -inf before any search, and inf
+    # once the answer is final.
+    searched_radii: Lengths
+
+
 class Construction(Backend):
-    exact: Backend  # for ``recall=1.0``
+    """A paper's structure as a backend.
+
+    A subclass gives ``ball_candidates``, and ``initial_search`` if its paper has a way to find
+    near rows without a radius. This class measures candidates, applies masks and splits the work.
+    """
+
+    exact: Backend  # answers at ``recall=1.0``
     eps: float
-    ladder: tuple[float, ...]  # ascending radii; above them comes a last rung that lists all rows
+    radius_grid: tuple[float, ...]  # ascending; after the last step, a search lists all rows
 
     can_update = False
-    misses_nothing: ClassVar[bool] = False  # if so, it answers exactly
+    # Whether the candidates are certain to include the whole ball, which makes answers exact.
+    misses_nothing: ClassVar[bool] = False
 
-    saved_as = SavedAs(exact="exact", eps="eps", ladder="ladder")
+    saved_as = SavedAs(exact="exact", eps="eps", radius_grid="ladder")
 
-    def near(self, space: Any, queries: Rows, radii: Lengths) -> Candidates:
-        """Rows that include those within each query's finite radius, at ``CONFIDENCE``."""
+    def ball_candidates(self, space: Any, queries: Rows, radii: Lengths) -> Candidates:
+        """List rows for each query, so that one within its radius is among them at ``CONFIDENCE``.
+
+        The radii are finite. ``space`` is of the class that the structure was built on.
+        """
         raise NotImplementedError
 
-    def seek(
-        self, space: Any, queries: Rows, k: int, request: Request
-    ) -> tuple[Neighbors, Lengths]:
-        """A structure's own search for near rows, and the radius that it vouches for."""
+    def initial_search(self, space: Space, queries: Rows, k: int, request: Request) -> SearchState:
+        """Find near rows before any ball is searched. By default it finds none."""
         n_queries = queries.shape[0]
-        return Pairs.join([]).nearest(n_queries, k), np.full(n_queries, -np.inf)
+        nothing = Pairs.join([]).nearest(n_queries, k)
+        return SearchState(nothing, np.full(n_queries, -np.inf))
 
     def nearest(self, space: Space, queries: Rows, k: int, request: Request) -> Neighbors:
-        if self._leaves_to_exact(request):
+        if self._defers_to_exact(request):
             return self.exact.nearest(space, queries, k, request._replace(recall=1.0))
         result = Neighbors.empty(queries.shape[0], k)
 
         def search(part: slice) -> None:
-            result.put(part, self._climb(space, queries[part], k, request))
+            result.put(part, self._search_growing_balls(space, queries[part], k, request))
 
-        request.workers.map(search, request.workers.split(queries.shape[0], 512), "search")
+        parts = request.workers.split(queries.shape[0], _MAX_QUERIES_PER_TASK)
+        request.workers.map(search, parts, "search")
         return result
 
     def within(self, space: Space, queries: Rows, radii: NDArray[Any], request: Request) -> Pairs:
-        if self._leaves_to_exact(request):
+        if self._defers_to_exact(request):
             return self.exact.within(space, queries, radii, request._replace(recall=1.0))
         budget = PairBudget()
 
         def search(part: slice) -> Pairs:
-            batches = self._balls(space, queries[part], radii[part], request)
-            return budget.collect(pairs.within(radii[part]) for pairs in batches).owned_by(part)
+            batches = self._measured_candidates(space, queries[part], radii[part], request)
+            inside = budget.collect(pairs.within(radii[part]) for pairs in batches)
+            return inside.owned_by(part)
 
-        parts = request.workers.split(queries.shape[0], 512)
+        parts = request.workers.split(queries.shape[0], _MAX_QUERIES_PER_TASK)
         return Pairs.join(request.workers.map(search, parts, "search"))
 
-    def _leaves_to_exact(self, request: Request) -> bool:
+    def _defers_to_exact(self, request: Request) -> bool:
         return request.is_exact and not self.misses_nothing
 
-    def _climb(self, space: Space, queries: Rows, k: int, request: Request) -> Neighbors:
-        found, searched = self.seek(space, queries, k, request)
-        factor, rungs = 1 if self.misses_nothing else 1 + self.eps, np.r_[self.ladder, np.inf]
-        while len(pending := np.flatnonzero(found.distances[:, -1] / factor > searched)):
-            above = rungs[np.searchsorted(rungs, searched[pending], side="right")]
-            searched[pending] = np.minimum(above, found.distances[pending, -1] / factor)
-            batches = self._balls(space, take(queries, pending), searched[pending], request)
+    def _search_growing_balls(
+        self, space: Space, queries: Rows, k: int, request: Request
+    ) -> Neighbors:
+        """Widen each query's ball, a step at a time, until its k-th row is good enough."""
+        found, searched_radii = self.initial_search(space, queries, k, request)
+        factor = 1 if self.misses_nothing else 1 + self.eps
+        steps = np.r_[self.radius_grid, np.inf]
+        while True:
+            # Only a row within this radius could beat the k-th by more than the factor.
+            needed_radii = found.distances[:, -1] / factor
+            pending = np.flatnonzero(needed_radii > searched_radii)
+            if not len(pending):
+                return found
+            next_steps = steps[np.searchsorted(steps, searched_radii[pending], side="right")]
+            radii = np.minimum(next_steps, needed_radii[pending])
+            batches = self._measured_candidates(space, take(queries, pending), radii, request)
             found.put(pending, nearest_of_batches(batches, len(pending), k, found.take(pending)))
-        return found
+            searched_radii[pending] = radii
 
-    def _balls(self, space: Space, queries: Rows, radii: Lengths, request: Request) -> Any:
-        """Batches of measured pairs."""
-        allowed, is_finite = request.allowed(space), np.isfinite(radii)
-        if len(some := np.flatnonzero(is_finite)):
-            batches = renamed(self.near(space, take(queries, some), radii[some]), some)
-            yield from measured(space, queries, batches, allowed)
-        batches = every_pair(np.flatnonzero(~is_finite), np.arange(len(space)))
-        yield from measured(space, queries, batches, allowed)
+    def _measured_candidates(
+        self, space: Space, queries: Rows, radii: Lengths, request: Request
+    ) -> Iterator[Pairs]:
+        """The allowed candidates of each ball, measured. An infinite ball lists all rows."""
+        allowed = request.allowed(space)
+        is_finite = np.isfinite(radii)
+        bounded = np.flatnonzero(is_finite)
+        if len(bounded):
+            listed = self.ball_candidates(space, take(queries, bounded), radii[bounded])
+            yield from measured(space, queries, renumbered(listed, bounded), allowed)
+        all_rows = every_pair(np.flatnonzero(~is_finite), np.arange(len(space)))
+        yield from measured(space, queries, all_rows, allowed)
 
     def expected_recall(self, space: Space, k: int, request: Request) -> float:
-        """Measured on fitted rows, each without itself."""
+        """The recall of evenly spaced fitted rows as queries, each not counting itself."""
         if request.is_exact or self.misses_nothing or k >= space.n_alive:
             return 1.0
         alive = np.arange(len(space)) if space.alive is None else np.flatnonzero(space.alive)
-        queries = space.rows[alive[:: len(alive) // 32 + 1]]
-        quiet = Workers(request.workers.n_jobs)
-        found = self.nearest(space, queries, k + 1, request._replace(workers=quiet)).distances
-        true = self.exact.nearest(space, queries, k + 1, Request(quiet)).distances
-        return float(np.mean(found[:, 1:] <= true[:, -1:]))
+        stride = len(alive) // _MAX_RECALL_QUERIES + 1
+        queries = space.rows[alive[::stride]]
+        quiet = Workers(request.workers.n_jobs)  # without a progress bar
+        found = self.nearest(space, queries, k + 1, request._replace(workers=quiet))
+        true = self.exact.nearest(space, queries, k + 1, Request(quiet))
+        is_true_neighbour = found.distances[:, 1:] <= true.distances[:, -1:]
+        return float(np.mean(is_true_neighbour))
 
     def extended(self, space: Space, first: int, workers: Workers) -> Backend:
         raise not_offered("partial_fit", self.algorithm)
 
     def without(self, space: Space) -> Backend:
+        """Removed rows stay in the structure, and are dropped from its candidates."""
         return self.replace(exact=self.exact.without(space))
 
     def check_against(self, space: Space) -> None:
         self.exact.check_against(space)
-        self.require(self.eps > 0 and np.all(np.diff(self.ladder) > 0), "the ladder is impossible")
+        self.require(self.eps > 0, "eps is not positive")
+        self.require(np.all(np.diff(self.radius_grid) > 0), "the grid of radii does not ascend")
 
 
-def radius_grid(
-    space: Space, exact: Backend, step: float, rng: np.random.Generator, through: float = 1.0
-) -> tuple[float, ...]:
-    """Radii from a short distance between neighbours to a typical one between any two rows.
+def state_after_nearest_search(
+    batches: Iterable[Pairs],
+    n_queries: int,
+    k: int,
+    eps: float,
+    allowed: NDArray[np.bool_] | None,
+) -> SearchState:
+    """Sum up the pairs that a paper's search for one approximate nearest row has measured.
 
-    They are ``through`` times powers of ``step``, or of a larger step if those would be too many.
+    Such a search ignores masks, and each query's best pair is within ``1 + eps`` of its nearest
+    row. So no row, allowed or not, is nearer than that distance over ``1 + eps``. A query without
+    any pair counts as not searched.
     """
-    own = np.sort(rng.permutation(len(space))[:_N_SAMPLED])
-    queries, owners = space.rows[own], np.arange(len(own))
-    nearest = exact.nearest(space, queries, min(2, len(space)), Request()).distances[:, -1]
-    others = space.measure(queries, owners, rng.integers(len(space), size=len(own)))
-    nearest, others = (some[(some > 1e-300) & (some < 1e300)] for some in (nearest, others))
-    if not len(others):
-        return (float(through),)
-    high = math.log(np.quantile(others, 0.75))
-    low = min(math.log(np.quantile(nearest if len(nearest) else others, 0.25)), high)
-    rise, start = max(math.log(step), (high - low) / (_MAX_RUNGS - 2), 0.05), math.log(through)
-    powers = range(math.floor((low - start) / rise), math.ceil((high - start) / rise) + 1)
-    return tuple(math.exp(start + rise * i) if i else float(through) for i in powers)
+    best_distances = np.full(n_queries, np.inf)
 
+    def allowed_batches() -> Iterator[Pairs]:
+        for pairs in batches:
+            np.minimum.at(best_distances, pairs.owners, pairs.distances)
+            yield pairs if allowed is None else pairs.take(allowed[pairs.ids])
 
-def by_grid_step(ladder: Any, radii: Lengths) -> Iterator[tuple[int, Ids]]:
-    """Each rung and the queries whose radius it is the first to hold. One lies above the ladder."""
-    return grouped(np.searchsorted(ladder, radii))
-
-
-def grouped(labels: NDArray[Any]) -> Iterator[tuple[int, Ids]]:
-    for label in np.unique(labels):
-        yield int(label), np.flatnonzero(labels == label)
-
-
-def every_pair(owners: Ids, ids: NDArray[Any]) -> Candidates:
-    for part in chunks(len(owners), PAIRS_AT_ONCE // max(len(ids), 1)):
-        yield owners[part].repeat(len(ids)), np.tile(ids.astype(np.int64), len(owners[part]))
-
-
-def renamed(batches: Iterable[tuple[Ids, Ids]], owners: Ids, ids: Any = None) -> Candidates:
-    """From positions among some queries, and some rows, to positions among all."""
-    for places, rows in batches:
-        yield owners[places], rows if ids is None else ids[rows].astype(np.int64)
-
-
-def measured(
-    space: Space, queries: Rows, batches: Iterable[tuple[Ids, Ids]], allowed: Any = None
-) -> Iterator[Pairs]:
-    for owners, ids in batches:
-        if allowed is not None:
-            owners, ids = owners[allowed[ids]], ids[allowed[ids]]
-        if len(ids):
-            yield Pairs(owners, ids, space.measure(queries, owners, ids))
+    found = nearest_of_batches(allowed_batches(), n_queries, k)
+    searched_radii = np.where(np.isfinite(best_distances), best_distances / (1 + eps), -np.inf)
+    return SearchState(found, searched_radii)

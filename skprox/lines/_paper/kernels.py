@@ -1,4 +1,17 @@
-"""Placing sample points along a line."""
+"""Spacing positions along a line, densely where two lines pass close to each other.
+
+Idea: at position ``t``, a pair of lines is ``hypot(min_separation, (t - closest) * rate)`` apart.
+Each stride is a fixed share of the least such separation, so strides shrink geometrically towards
+a near crossing and grow again after it. A stride costs one pass over the pairs.
+
+Layout: three float64 arrays with one entry per pair, and an output buffer that the caller sizes.
+
+Overflow: there is no integer arithmetic but the count, which the buffer bounds. A square that
+overflows is infinite, and so loses to any finite one.
+
+Source: Mahabadi (chapter 3) samples around each pair of lines separately. Stepping by the least
+separation from all is our own.
+"""
 
 import math
 
@@ -7,29 +20,35 @@ from numpy.typing import NDArray
 
 from ..._kernels.simd.jit import kernel
 
+_MIN_RELATIVE_STRIDE = 2.0**-48  # 16 to 32 units in the last place, so that every stride advances
+
 
 @kernel
-def march(
-    closest: NDArray[np.float64],
-    gaps: NDArray[np.float64],
-    slopes: NDArray[np.float64],
+def space_positions(
+    closest_positions: NDArray[np.float64],
+    min_separations: NDArray[np.float64],
+    rates: NDArray[np.float64],
     share: float,
-    extent: float,
+    end: float,
     out: NDArray[np.float64],
 ) -> int:
-    """Step from ``-extent`` past ``extent`` by a share of the least separation, while there's room.
+    """Write positions from ``-end`` to the first at or past ``end``, and return their number.
 
-    Pair ``i`` is ``gaps[i]`` apart at ``closest[i]``, and parts at ``slopes[i]`` from there.
+    Pair ``i`` is ``min_separations[i]`` apart at ``closest_positions[i]``, and diverges from there
+    at ``rates[i]``. Each stride is ``share`` times the least separation where it starts. The walk
+    stops early if ``out`` is full.
     """
-    count, at = 0, -extent
+    count = 0
+    position = -end
     while count < len(out):
-        out[count] = at
+        out[count] = position
         count += 1
-        if at >= extent:
+        if position >= end:
             break
-        least = np.inf
-        for pair in range(len(gaps)):
-            drift = (at - closest[pair]) * slopes[pair]
-            least = min(least, drift * drift + gaps[pair] * gaps[pair])
-        at += max(share * math.sqrt(least), abs(at) * 2.0**-48)
+        least_squared = np.inf
+        for pair in range(len(min_separations)):
+            drift = (position - closest_positions[pair]) * rates[pair]
+            squared = drift * drift + min_separations[pair] * min_separations[pair]
+            least_squared = min(least_squared, squared)
+        position += max(share * math.sqrt(least_squared), abs(position) * _MIN_RELATIVE_STRIDE)
     return count

@@ -1,99 +1,126 @@
 """A grid over a projection, for a fixed radius (Anagnostopoulos, Emiris and Psarros, section 5.1).
 
 Each row is stored in one cell, of diameter ``eps`` times the radius, so space is linear. A query
-measures the rows of the occupied cells that its ball meets.
+measures the rows of the occupied cells that its ball intersects.
 """
 
 import math
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ..._engine.core.space import Space
 from ..._engine.exact.brute import Brute
-from ..._engine.papers.construction import (
-    PAIRS_AT_ONCE,
-    Candidates,
-    Construction,
-    Lengths,
-    by_grid_step,
-    radius_grid,
-    renamed,
-)
+from ..._engine.papers.candidates import PAIRS_AT_ONCE, Candidates, Ids, Lengths, renumbered
+from ..._engine.papers.radius_grid import MAX_RADIUS_STEPS, by_radius_step, choose_radius_grid
 from ..._engine.papers.size_limit import SizeLimit
 from ..._engine.runtime.memory import frozen
 from ..._engine.runtime.threads import Workers, chunks
 from ..._engine.storage.records import Record, SavedAs
 from ..._engine.storage.rows import Rows
 from .kernels import cells_in_balls
-from .random_projection import CAUCHY_CAP, RandomProjection
+from .random_projection import (
+    CAUCHY_CAP,
+    MAX_LENGTH,
+    ProjectedConstruction,
+    RandomProjection,
+    Vectors,
+)
 
-_FURTHEST = 2**15 - 1  # in cells. Clipping moves no two points apart, so it loses none.
+# In cells, to fit an int16. Clipping moves no two points apart, so it loses none.
+_MAX_COORDINATE = 2**15 - 1
+_MIN_SIDE = 1e-100  # of a cell, so that dividing by it cannot overflow
+_ROUNDING_MARGIN = 1e-6  # in cells; it widens each ball
 
 
 class OccupiedCells(Record):
-    side: float
-    cells: NDArray[np.int16]  # of each row, in lexicographic order
-    ids: NDArray[np.int32]
+    """One grid, as the cell of each projected row, sorted so that a query can walk them."""
+
+    side: float  # of a cell, as a length in the projection's frame
+    cells: NDArray[np.int16]  # (rows, components), in lexicographic order
+    ids: NDArray[np.int32]  # the row in each of those cells
 
     saved_as = SavedAs("occupied_cells", side="side", cells="cells", ids="ids")
 
     @classmethod
     def of(
-        cls, shadow: RandomProjection, shadows: Any, ids: Any, diameter: float
+        cls, projection: RandomProjection, projected: Vectors, ids: Ids, diameter: float
     ) -> "OccupiedCells":
-        """The cells' diameter is in the units of the frame."""
-        n_components, n_columns = shadow.axes.shape
-        # Orthonormal axes shrink lengths by sqrt(components / columns). Cauchy ones keep medians.
-        side = max(diameter / math.sqrt(n_components if shadow.is_cauchy else n_columns), 1e-100)
-        cells = np.floor(_in_cells(shadows, side)).astype(np.int16)
+        """The grid of the rows ``ids``. A cell's ``diameter`` is a length before projection."""
+        n_components, n_columns = projection.axes.shape
+        # A cell's diagonal is sqrt(components) sides. Orthonormal axes shrink lengths by
+        # sqrt(components / columns), while Cauchy ones keep medians.
+        sides_per_diameter = math.sqrt(n_components if projection.is_cauchy else n_columns)
+        side = max(diameter / sides_per_diameter, _MIN_SIDE)
+        cells = np.floor(_in_cell_units(projected, side)).astype(np.int16)
         order = np.lexsort(cells.T[::-1])
         return cls(side, cells[order], ids[order].astype(np.int32))
 
-    def near(self, shadow: RandomProjection, shadows: Any, lengths: Lengths) -> Candidates:
-        centres, radii = _in_cells(shadows, self.side), np.minimum(lengths / self.side, 1e100)
-        limits, caps = radii * shadow.stretch + 1e-6, radii * CAUCHY_CAP
-        if not shadow.is_cauchy:
-            limits, caps = limits**2, np.full(len(radii), np.inf)
-        for part in chunks(len(centres), PAIRS_AT_ONCE // len(self.ids)):
-            owners, places = np.empty((2, len(centres[part]) * len(self.ids)), np.int64)
-            balls = frozen(centres[part]), frozen(caps[part]), frozen(limits[part])
-            count = cells_in_balls(self.cells, *balls, not shadow.is_cauchy, owners, places)
-            yield owners[:count] + part.start, self.ids[places[:count]].astype(np.int64)
+    def ball_candidates(
+        self, projection: RandomProjection, projected: Vectors, lengths: Lengths
+    ) -> Candidates:
+        """The rows whose cells intersect the balls around projected queries.
 
-    def check_against(self, space: Space, shadow: RandomProjection) -> None:
+        ``lengths`` are the balls' radii before projection.
+        """
+        centres = _in_cell_units(projected, self.side)
+        radii = np.minimum(lengths / self.side, MAX_LENGTH)
+        limits = radii * projection.stretch + _ROUNDING_MARGIN
+        is_squared = not projection.is_cauchy
+        if is_squared:
+            limits = limits**2
+            caps = np.full(len(radii), np.inf)
+        else:
+            caps = radii * CAUCHY_CAP
+        for part in chunks(len(centres), PAIRS_AT_ONCE // len(self.ids)):
+            max_pairs = len(centres[part]) * len(self.ids)
+            owners, positions = np.empty((2, max_pairs), np.int64)
+            count = cells_in_balls(
+                self.cells,
+                frozen(centres[part]),
+                frozen(caps[part]),
+                frozen(limits[part]),
+                is_squared,
+                owners,
+                positions,
+            )
+            yield owners[:count] + part.start, self.ids[positions[:count]].astype(np.int64)
+
+    def check_against(self, space: Space, projection: RandomProjection) -> None:
+        """Raise unless a loaded grid belongs to this space and projection."""
         self.expect("ids", np.int32, None)
         self.expect("cells", np.int16, len(self.ids), None)
-        self.require(self.ids.view(np.uint32).max() < len(space), "cells name unknown rows")
-        shadow.check_against(space, self.cells.shape[1])
+        largest_id = self.ids.view(np.uint32).max()  # a negative id shows as a huge one
+        self.require(largest_id < len(space), "cells name unknown rows")
+        projection.check_against(space, self.cells.shape[1])
 
 
-def _in_cells(shadows: NDArray[np.float64], side: float) -> NDArray[np.float64]:
-    return np.clip(shadows / side, -_FURTHEST, _FURTHEST)
+def _in_cell_units(projected: Vectors, side: float) -> Vectors:
+    return np.clip(projected / side, -_MAX_COORDINATE, _MAX_COORDINATE)
 
 
 def grid_dimension(n_rows: int) -> int:
+    """The default number of dimensions to project to: ``2 log2 n``, rounded up."""
     return math.ceil(2 * math.log2(max(n_rows, 2)))
 
 
-def require_room(name: str, space: Space, n_components: int) -> None:
-    what = f"algorithm={name!r} on {len(space):,} rows in {n_components} dimensions"
-    per_row = 8 * n_components + 12 * (2 * n_components + 8)  # its shadow, and up to 12 rungs
-    SizeLimit.of_memory(what, "Lower n_components").require(len(space) * per_row)
+def require_memory_for_grids(algorithm: str, space: Space, n_components: int) -> None:
+    """Raise if the projected rows, and a grid of them for each radius, would be too large."""
+    projected_bytes = 8 * n_components
+    grid_bytes = 2 * n_components + 8  # an int16 cell, an id, and in a net the id of a centre
+    bytes_per_row = projected_bytes + MAX_RADIUS_STEPS * grid_bytes
+    what = f"algorithm={algorithm!r} on {len(space):,} rows in {n_components} dimensions"
+    SizeLimit.of_memory(what, "Lower n_components").require(len(space) * bytes_per_row)
 
 
-class Grid(Construction):
-    shadow: RandomProjection
-    grids: tuple[OccupiedCells, ...]  # one per rung
+class Grid(ProjectedConstruction):
+    """``algorithm="grid"``: a grid of all projected rows for each step of the radius grid."""
+
+    grids: tuple[OccupiedCells, ...]
 
     algorithm = "grid"
 
-    saved_as = SavedAs("grid", shadow="shadow", grids="grids")
-
-    @property
-    def n_components(self) -> int:
-        return len(self.shadow.axes)
+    saved_as = SavedAs("grid", grids="grids")
 
     @classmethod
     def build(
@@ -104,29 +131,37 @@ class Grid(Construction):
         rng: np.random.Generator,
         workers: Workers,
     ) -> "Grid":
+        """Project the rows, by default to ``2 log2 n`` dimensions, and sort them into cells."""
         n_components = n_components or grid_dimension(len(space))
-        require_room(cls.algorithm, space, n_components)
-        shadow = RandomProjection.draw(space, n_components, rng)
-        ladder = radius_grid(space, Brute(), 1 + eps, rng)
-        shadows, ids = shadow.cast(space.rows), np.arange(len(space))
+        require_memory_for_grids(cls.algorithm, space, n_components)
+        projection = RandomProjection.draw(space, n_components, rng)
+        radius_grid = choose_radius_grid(space, Brute(), 1 + eps, rng)
+        projected = projection.project(space.rows)
+        ids = np.arange(len(space))
 
-        def grid(radius: float) -> OccupiedCells:
-            return OccupiedCells.of(shadow, shadows, ids, eps * float(shadow.lengths(radius)))
+        def grid_for(radius: float) -> OccupiedCells:
+            return OccupiedCells.of(projection, projected, ids, eps * projection.length(radius))
 
-        return cls(Brute(), eps, ladder, shadow, tuple(workers.map(grid, ladder, "grids")))
+        return cls(
+            exact=Brute(),
+            eps=eps,
+            radius_grid=radius_grid,
+            projection=projection,
+            grids=tuple(workers.map(grid_for, radius_grid, "grids")),
+        )
 
-    def near(self, space: Space, queries: Rows, radii: Lengths) -> Candidates:
-        shadows, lengths = self.shadow.cast(queries), self.shadow.lengths(radii)
-        for rung, some in by_grid_step(
-            self.ladder[:-1], radii
-        ):  # the top grid serves larger balls too
-            yield from renamed(
-                self.grids[rung].near(self.shadow, shadows[some], lengths[some]), some
-            )
+    def ball_candidates(self, space: Space, queries: Rows, radii: Lengths) -> Candidates:
+        projected = self.projection.project(queries)
+        lengths = self.projection.lengths(radii)
+        # The walk serves any radius, so the last grid takes all larger balls too.
+        for step, owners in by_radius_step(self.radius_grid[:-1], radii):
+            grid = self.grids[step]
+            listed = grid.ball_candidates(self.projection, projected[owners], lengths[owners])
+            yield from renumbered(listed, owners)
 
     def check_against(self, space: Space) -> None:
         super().check_against(space)
-        self.require(len(self.grids) == len(self.ladder), "a rung has no grid")
+        self.require(len(self.grids) == len(self.radius_grid), "a radius has no grid")
         for grid in self.grids:
-            grid.check_against(space, self.shadow)
+            grid.check_against(space, self.projection)
             grid.expect("ids", np.int32, len(space))

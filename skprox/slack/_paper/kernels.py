@@ -1,4 +1,18 @@
-"""The inner loops of the papers' own structures."""
+"""Finding the occupied cells of a grid that a ball intersects.
+
+Idea: a ball intersects exponentially many cells, but at most one per row is occupied. Sorted
+lexicographically, the occupied cells are the leaves of a trie. The walk adds up a cell's distance
+coordinate by coordinate, and once a prefix is too far, skips all cells that share it.
+
+Layout: ``cells`` is an int16 table with one sorted row per stored point, so a cell may repeat. The
+cell ``c`` spans ``c`` to ``c + 1`` on each axis, and balls are in the same units.
+
+Overflow: coordinates are only compared, or added to floats. Those of cells and centres are below
+``2**15`` in size, so a sum of squares is below ``2**32`` per column, in float64.
+
+Source: the grid is that of Anagnostopoulos, Emiris and Psarros (section 5.1), who visit all cells
+of a ball. The walk is our own.
+"""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -8,6 +22,7 @@ from ..._kernels.simd.jit import inline, kernel
 
 @inline
 def _share_prefix(cells: NDArray[np.int16], first: int, second: int, length: int) -> bool:
+    """Whether two cells agree in their first ``length`` coordinates."""
     column = 0
     while column < length and cells[first, column] == cells[second, column]:
         column += 1
@@ -16,14 +31,18 @@ def _share_prefix(cells: NDArray[np.int16], first: int, second: int, length: int
 
 @inline
 def _end_of_prefix(cells: NDArray[np.int16], at: int, length: int) -> int:
-    """The next cell that differs from this one in its first coordinates. Most are close by."""
-    step = 1
-    while at + step < len(cells) and _share_prefix(cells, at, at + step, length):
-        at, step = at + step, 2 * step
-    while step > 1:
-        step //= 2
-        if at + step < len(cells) and _share_prefix(cells, at, at + step, length):
-            at += step
+    """The position of the next cell that differs from cell ``at`` in its first coordinates.
+
+    It is usually close by, so the search gallops before it bisects.
+    """
+    stride = 1
+    while at + stride < len(cells) and _share_prefix(cells, at, at + stride, length):
+        at += stride
+        stride *= 2
+    while stride > 1:
+        stride //= 2
+        if at + stride < len(cells) and _share_prefix(cells, at, at + stride, length):
+            at += stride
     return at + 1
 
 
@@ -35,28 +54,39 @@ def cells_in_balls(
     limits: NDArray[np.float64],
     is_squared: bool,
     owners: NDArray[np.int64],
-    places: NDArray[np.int64],
+    positions: NDArray[np.int64],
 ) -> int:
-    """List the unit cells that each ball meets, and count them. There is room for all pairs.
+    """Write each pair of a ball and a cell that it intersects, and return the number of pairs.
 
-    Cells are in lexicographic order, so they form a trie, and a prefix that is already too far is
-    skipped whole. A coordinate's gap counts up to the ball's cap; the gaps, or their squares, may
-    sum to its limit.
+    The distance to a cell along one axis counts up to the ball's cap. They intersect if those
+    distances, or their squares if ``is_squared``, sum to at most the ball's limit. Balls go to
+    ``owners`` and cells to ``positions``, which must both have room for all pairs.
     """
-    count, width = 0, cells.shape[1]
+    n_columns = cells.shape[1]
+    count = 0
     for ball in range(len(centres)):
-        at, cap, limit = 0, caps[ball], limits[ball]
+        cap = caps[ball]
+        limit = limits[ball]
+        at = 0
         while at < len(cells):
-            total, column = 0.0, 0
-            while column < width:
-                gap = min(max(abs(cells[at, column] + 0.5 - centres[ball, column]) - 0.5, 0.0), cap)
-                total += gap * gap if is_squared else gap
+            total = 0.0
+            column = 0
+            while column < n_columns:
+                to_face = abs(cells[at, column] + 0.5 - centres[ball, column]) - 0.5
+                distance = min(max(to_face, 0.0), cap)
+                total += distance * distance if is_squared else distance
                 if total > limit:
                     break
                 column += 1
-            if column == width:
-                owners[count], places[count] = ball, at
-                at, count = at + 1, count + 1
-            else:  # past the centre, the later siblings are further still
-                at = _end_of_prefix(cells, at, column + (cells[at, column] < centres[ball, column]))
+            if column == n_columns:
+                owners[count] = ball
+                positions[count] = at
+                count += 1
+                at += 1
+            else:
+                # Below the centre, the next value in this column may be nearer. Above it, all later
+                # values are further still, so the whole parent in the trie is done.
+                is_below_centre = cells[at, column] < centres[ball, column]
+                prefix_length = column + 1 if is_below_centre else column
+                at = _end_of_prefix(cells, at, prefix_length)
     return count

@@ -1,13 +1,13 @@
 """The grid over a net, for doubling data (Anagnostopoulos, Emiris and Psarros, section 5.2).
 
-A ball holds few points of a net, however many rows it holds: about 2 to the doubling dimension per
+A ball holds few centres of a net, however many rows it holds: about 2 to the doubling dimension per
 halving of the spacing. So the projection need only keep that many apart, and its dimension follows
 the doubling dimension instead of ``log n``.
 """
 
 import functools
 import math
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,71 +17,118 @@ from ..._engine.core.backend import Request
 from ..._engine.core.results import runs
 from ..._engine.core.space import Space
 from ..._engine.exact.brute import Brute
-from ..._engine.papers.construction import (
-    PAIRS_AT_ONCE,
-    Candidates,
-    Construction,
-    Lengths,
-    by_grid_step,
-    radius_grid,
-)
+from ..._engine.papers.candidates import PAIRS_AT_ONCE, Candidates, Ids, Lengths, renumbered
+from ..._engine.papers.radius_grid import by_radius_step, choose_radius_grid
 from ..._engine.runtime.threads import Workers, chunks
 from ..._engine.storage.records import Record, SavedAs
 from ..._engine.storage.rows import Rows
 from ..._engine.subsets.greedy_net import GreedyNet
-from .grid import OccupiedCells, grid_dimension, require_room
-from .random_projection import RandomProjection
+from .grid import OccupiedCells, grid_dimension, require_memory_for_grids
+from .random_projection import ProjectedConstruction, RandomProjection
 
-_SPACING = 1 / 8  # of the net, in units of eps times the radius
-_CAUCHY_FACTOR = 2  # more dimensions, as each tells less
+_NET_SPACING = 1 / 8  # in units of eps times the radius
+_ROUNDING_FACTOR = 1 + 1e-9  # widens the ball in which a centre must lie
+# Working constants, as the theorem's are asymptotic: the projection has so many dimensions per
+# doubling dimension, and a few more.
+_COMPONENTS_PER_DIMENSION = 3
+_EXTRA_COMPONENTS = 2
+_CAUCHY_FACTOR = 2  # times as many Cauchy components, as each tells less
+# The sample from which the doubling dimension is estimated.
+_N_HILL_ROWS = 64
+_N_HILL_NEIGHBOURS = 20
+
+
+class _RowsByCentre(NamedTuple):
+    """The rows that the centre ``c`` covers are the ``sizes[c]`` ids from ``starts[c]`` on."""
+
+    ids: Ids
+    starts: Ids
+    sizes: Ids
 
 
 class GriddedNet(Record):
-    grid: OccupiedCells  # of the centres
-    centre_of: NDArray[np.int32]
-    cover: float  # no row is further from its centre, in the units of the frame
+    """A net of the rows for one radius, with its centres in a grid. Centres are fitted rows."""
 
-    saved_as = SavedAs("gridded_net", grid="grid", centre_of="centre_of", cover="cover")
+    grid: OccupiedCells
+    centre_of: NDArray[np.int32]  # for each row, the id of the centre that covers it
+    covering_radius: float  # no row is further from its centre, as a length in the frame
+
+    saved_as = SavedAs("gridded_net", grid="grid", centre_of="centre_of", covering_radius="cover")
 
     @functools.cached_property
-    def members(self) -> tuple[NDArray[np.int64], NDArray[np.int64], NDArray[np.int64]]:
-        """The rows by centre, and where each centre's run starts and how long it is."""
+    def _rows_by_centre(self) -> _RowsByCentre:
         sizes = np.bincount(self.centre_of, minlength=len(self.centre_of))
-        return np.argsort(self.centre_of, kind="stable"), np.cumsum(sizes) - sizes, sizes
+        ids = np.argsort(self.centre_of, kind="stable")
+        return _RowsByCentre(ids=ids, starts=np.cumsum(sizes) - sizes, sizes=sizes)
 
-    def near(
-        self, space: Space, shadow: RandomProjection, queries: Rows, radii: Lengths
+    def ball_candidates(
+        self, space: Space, projection: RandomProjection, queries: Rows, radii: Lengths
     ) -> Candidates:
-        """The rows of the centres that prove to be near."""
-        reach, (rows, starts, sizes) = shadow.lengths(radii) + self.cover, self.members
-        for owners, centres in self.grid.near(shadow, shadow.cast(queries), reach):
-            lengths = shadow.lengths(space.measure(queries, owners, centres))
-            is_near = lengths <= reach[owners] * (1 + 1e-9)
-            owners, centres = owners[is_near], centres[is_near]
-            yield owners.repeat(sizes[centres]), rows[runs(starts[centres], sizes[centres])]
+        """The rows of the centres that the grid lists and that prove near enough when measured."""
+        # A row in the ball has its centre within the covering radius of the ball.
+        widened = projection.lengths(radii) + self.covering_radius
+        covered = self._rows_by_centre
+        projected = projection.project(queries)
+        for owners, centres in self.grid.ball_candidates(projection, projected, widened):
+            lengths = projection.lengths(space.measure(queries, owners, centres))
+            is_near = lengths <= widened[owners] * _ROUNDING_FACTOR
+            near_centres = centres[is_near]
+            sizes = covered.sizes[near_centres]
+            ids = covered.ids[runs(covered.starts[near_centres], sizes)]
+            yield owners[is_near].repeat(sizes), ids
 
 
-def doubling_dimension(space: Space, rng: np.random.Generator) -> float:
-    """Estimated from the growth of small balls: the Hill estimate of Levina and Bickel."""
-    queries = space.rows[rng.permutation(len(space))[:64]]
-    found = Brute().nearest(space, queries, min(len(space), 21), Request()).distances[:, 1:]
+def _doubling_dimension(space: Space, rng: np.random.Generator) -> float:
+    """Estimate it from the growth of small balls, by the Hill estimate of Levina and Bickel."""
+    queries = space.rows[rng.permutation(len(space))[:_N_HILL_ROWS]]
+    k = min(len(space), _N_HILL_NEIGHBOURS + 1)  # the first is the row itself
+    distances = Brute().nearest(space, queries, k, Request()).distances[:, 1:]
     with np.errstate(divide="ignore", invalid="ignore"):
-        logs = np.log(found[:, -1:] / found[:, :-1]) / space.metric.degree
-    logs = logs[np.isfinite(logs)]
-    return float(1 / logs.mean()) if logs.any() else 1.0
+        log_ratios = np.log(distances[:, -1:] / distances[:, :-1]) / space.metric.degree
+    log_ratios = log_ratios[np.isfinite(log_ratios)]
+    return float(1 / log_ratios.mean()) if log_ratios.any() else 1.0
 
 
-class NetGrid(Construction):
-    shadow: RandomProjection
-    nets: tuple[GriddedNet, ...]  # one per rung
+def _build_nets(
+    space: Space,
+    projection: RandomProjection,
+    radius_grid: tuple[float, ...],
+    eps: float,
+    rng: np.random.Generator,
+    workers: Workers,
+) -> tuple[GriddedNet, ...]:
+    """One exact net per radius. Each is a net of the centres of the one before."""
+    subsets = subsets_of(space.uncompiled(), "auto", rng, workers)
+    projected = projection.project(space.rows)
+    ids = np.arange(len(space))
+    no_centres = ids[:0]
+    # Before the first net, every row is its own centre.
+    centres = ids
+    centre_of = ids
+    nets = []
+    with workers.progress(len(radius_grid), "nets", "net") as advance:
+        for radius in radius_grid:
+            spacing = radius * (eps * _NET_SPACING) ** space.metric.degree
+            net = GreedyNet(subsets, spacing, eps=0.0, recall=1.0, rng=rng)
+            centres = net.extend(no_centres, centres)
+            centre_of = net.centre_of[centre_of]
+            to_centres = space.measure(space.rows.table, ids, centre_of)[centre_of != ids]
+            covering_radius = projection.length(to_centres.max(initial=0))
+            diameter = eps * projection.length(radius)
+            grid = OccupiedCells.of(projection, projected[centres], centres, diameter)
+            nets.append(GriddedNet(grid, centre_of.astype(np.int32), covering_radius))
+            advance(1)
+    return tuple(nets)
+
+
+class NetGrid(ProjectedConstruction):
+    """``algorithm="net_grid"``: a gridded net for each step of the radius grid."""
+
+    nets: tuple[GriddedNet, ...]
 
     algorithm = "net_grid"
 
-    saved_as = SavedAs("net_grid", shadow="shadow", nets="nets")
-
-    @property
-    def n_components(self) -> int:
-        return len(self.shadow.axes)
+    saved_as = SavedAs("net_grid", nets="nets")
 
     @classmethod
     def build(
@@ -92,44 +139,41 @@ class NetGrid(Construction):
         rng: np.random.Generator,
         workers: Workers,
     ) -> "NetGrid":
-        factor = 1 if space.metric.is_euclidean else _CAUCHY_FACTOR
-        most = n_components or factor * grid_dimension(len(space))
-        require_room(cls.algorithm, space, most)
-        if n_components is None:
-            n_components = min(factor * math.ceil(3 * doubling_dimension(space, rng) + 2), most)
-        shadow = RandomProjection.draw(space, n_components, rng)
-        ladder = radius_grid(space, Brute(), 1 + eps, rng)
-        subsets = subsets_of(space.uncompiled(), "auto", rng, workers)
-        shadows = shadow.cast(space.rows)
-        rows = centres = centre_of = np.arange(len(space))
-        nets = []
-        with workers.progress(len(ladder), "nets", "net") as advance:
-            for radius in ladder:  # each net thins out the one below
-                spacing = radius * (eps * _SPACING) ** space.metric.degree
-                net = GreedyNet(subsets, spacing, 0.0, 1.0, rng)
-                centres, centre_of = net.extend(rows[:0], centres), net.centre_of[centre_of]
-                gaps: Any = space.measure(space.rows.table, rows, centre_of)[centre_of != rows]
-                cover = float(shadow.lengths(gaps.max(initial=0)))
-                diameter = eps * float(shadow.lengths(radius))
-                grid = OccupiedCells.of(shadow, shadows[centres], centres, diameter)
-                nets.append(GriddedNet(grid, centre_of.astype(np.int32), cover))
-                advance(1)
-        return cls(Brute(), eps, ladder, shadow, tuple(nets))
+        """Build the nets and their grids.
 
-    def near(self, space: Space, queries: Rows, radii: Lengths) -> Candidates:
-        for rung, some in by_grid_step(
-            self.ladder[:-1], radii
-        ):  # the top net serves larger balls too
-            for part in chunks(len(some), PAIRS_AT_ONCE // len(space)):
-                few = some[part]
-                for owners, ids in self.nets[rung].near(
-                    space, self.shadow, queries[few], radii[few]
-                ):
-                    yield few[owners], ids
+        By default the projection's dimension follows the estimated doubling dimension, up to that
+        of the plain grid.
+        """
+        factor = 1 if space.metric.is_euclidean else _CAUCHY_FACTOR
+        max_components = n_components or factor * grid_dimension(len(space))
+        require_memory_for_grids(cls.algorithm, space, max_components)
+        if n_components is None:
+            dimension = _doubling_dimension(space, rng)
+            wanted = math.ceil(_COMPONENTS_PER_DIMENSION * dimension + _EXTRA_COMPONENTS)
+            n_components = min(factor * wanted, max_components)
+        projection = RandomProjection.draw(space, n_components, rng)
+        radius_grid = choose_radius_grid(space, Brute(), 1 + eps, rng)
+        return cls(
+            exact=Brute(),
+            eps=eps,
+            radius_grid=radius_grid,
+            projection=projection,
+            nets=_build_nets(space, projection, radius_grid, eps, rng, workers),
+        )
+
+    def ball_candidates(self, space: Space, queries: Rows, radii: Lengths) -> Candidates:
+        # A net serves any radius, so the last takes all larger balls too.
+        for step, of_step in by_radius_step(self.radius_grid[:-1], radii):
+            net = self.nets[step]
+            # The grid sizes its batches by centres, but those may bring in all rows.
+            for part in chunks(len(of_step), PAIRS_AT_ONCE // len(space)):
+                owners = of_step[part]
+                listed = net.ball_candidates(space, self.projection, queries[owners], radii[owners])
+                yield from renumbered(listed, owners)
 
     def check_against(self, space: Space) -> None:
         super().check_against(space)
-        self.require(len(self.nets) == len(self.ladder), "a rung has no net")
+        self.require(len(self.nets) == len(self.radius_grid), "a radius has no net")
         for net in self.nets:
-            net.grid.check_against(space, self.shadow)
+            net.grid.check_against(space, self.projection)
             net.expect("centre_of", np.int32, len(space))

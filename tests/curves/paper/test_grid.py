@@ -10,6 +10,7 @@ from tests.helpers import normal
 
 
 def walks(count, lengths, dim, seed=0):
+    """Random walks, each of one of these lengths."""
     rng = np.random.default_rng(seed)
     return [
         3 * rng.normal(size=dim) + rng.normal(size=(rng.choice(lengths), dim)).cumsum(axis=0)
@@ -26,9 +27,11 @@ def grid(**parameters):
     [(1, 1, 0.5, None), (1, 4, 0.5, None), (1, 3, 0.2, 0), (2, 2, 0.5, None), (2, 3, 1.5, None)],
 )
 def test_answers_are_exact(dim, length, eps, window):
-    curves, queries = walks(40, range(1, 7), dim), walks(30, range(1, length + 1), dim, seed=1)
+    curves = walks(40, range(1, 7), dim)
+    queries = walks(30, range(1, length + 1), dim, seed=1)
     model = grid(eps=eps, max_query_length=length, window=window).fit(curves)
-    assert (model.algorithm_, model.max_query_length_) == ("grid", length)
+    assert model.algorithm_ == "grid"
+    assert model.max_query_length_ == length
     D = naive.curve_distances(queries, curves, np.inf, window)
     helpers.assert_same_neighbors(model.kneighbors(queries), naive.kneighbors(D, 3))
     for radius in 1.0, 2.7, 100.0:
@@ -38,11 +41,13 @@ def test_answers_are_exact(dim, length, eps, window):
 
 @pytest.mark.parametrize(("dim", "length"), [(1, 4), (2, 2)])
 def test_a_bucket_has_every_near_curve_and_no_far_one(dim, length):
-    curves, queries = walks(60, range(2, 7), dim), walks(100, [length], dim, seed=1)
+    curves = walks(60, range(2, 7), dim)
+    queries = walks(100, [length], dim, seed=1)
     model = grid(radius=2.0, max_query_length=length).fit(curves)
-    fitted, is_listed = model._model, np.zeros((100, 60), bool)
+    fitted = model._model
+    is_listed = np.zeros((len(queries), len(curves)), bool)
     checked = model._check_queries(queries, SERIAL)
-    for owners, ids in fitted.backend.near(fitted.space, checked, np.full(100, 2.0)):
+    for owners, ids in fitted.backend.ball_candidates(fitted.space, checked, np.full(100, 2.0)):
         is_listed[owners, ids] = True
     D = naive.curve_distances(queries, curves, np.inf)
     assert (D <= 2).sum() > 20
@@ -62,7 +67,8 @@ def test_long_curves_serve_short_queries():
 
 def test_short_series_need_no_length():
     X = normal(30, 3)
-    model, D = grid().fit(X), naive.curve_distances(X[..., None], X[..., None], np.inf)
+    model = grid().fit(X)
+    D = naive.curve_distances(X[..., None], X[..., None], np.inf)
     helpers.assert_same_neighbors(model.kneighbors(), naive.kneighbors_of_fitted(D, 3))
     mask = np.arange(30) % 2 > 0
     helpers.assert_same_neighbors(model.kneighbors(X, mask=mask), naive.kneighbors(D, 3, mask))

@@ -12,24 +12,29 @@ POINT_STRUCTURES = ["projected_tree", "grid", "net_grid", "ring_cover"]
 
 
 def structure(algorithm, k=1, **parameters):
+    """The seeded, unfitted estimator that offers this algorithm for points."""
     kind = HypercubeLSHNeighbors if algorithm == "ring_cover" else SlackProjectionNeighbors
     return kind(k, algorithm=algorithm, **{"random_state": 0} | parameters)
 
 
 def nested(n_samples, n_features, seed=0):
     """Clusters within clusters, each level a hundredth as wide: many rings, and a vast spread."""
-    layout, rng = np.random.default_rng(0), np.random.default_rng(seed + 1)
-    X, path = np.zeros((n_samples, n_features)), np.zeros(n_samples, int)
+    layout_rng = np.random.default_rng(0)  # the same clusters for every seed
+    rng = np.random.default_rng(seed + 1)
+    X = np.zeros((n_samples, n_features))
+    cluster = np.zeros(n_samples, int)
     for level in range(3):
-        path = 3 * path + rng.integers(3, size=n_samples)
-        X += layout.normal(size=(27, n_features))[path] * 0.01**level
+        cluster = 3 * cluster + rng.integers(3, size=n_samples)
+        X += layout_rng.normal(size=(27, n_features))[cluster] * 0.01**level
     return X + rng.normal(size=X.shape) * 0.01**3
 
 
 @functools.cache
 def rows_and_queries(name):
+    """The data set "planted", "nested", "plane" or "structured"."""
     if name == "planted":  # any other row is too far
-        return make_planted_neighbors(1500, 40, n_queries=100, eps=0.55, random_state=0)[:2]
+        X, queries, _ = make_planted_neighbors(1500, 40, n_queries=100, eps=0.55, random_state=0)
+        return X, queries
     if name == "nested":
         return nested(800, 12), nested(100, 12, seed=1)
     if name == "plane":
@@ -46,8 +51,9 @@ def share_within(model, queries, D, factor):
 
 def pairs_measured(monkeypatch, model, call):
     """How many distances to fitted items a call computes."""
-    kind, counts = type(model._model.space), []
+    kind = type(model._model.space)
     measure = kind.measure
+    counts = []
 
     def counting(space, queries, owners, ids):
         counts.append(len(ids))

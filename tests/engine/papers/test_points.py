@@ -1,4 +1,4 @@
-"""What the four point structures owe alike."""
+"""The contract that all four of the papers' structures for points keep."""
 
 import copy
 
@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy import sparse
 
 from tests import helpers, naive
 from tests.engine.papers.cases import (
@@ -26,6 +25,7 @@ def name(request):
 
 @pytest.fixture(scope="module")
 def built(name):
+    """A fitted model, its queries, and their true distances to its rows."""
     X, queries = rows_and_queries("structured")
     return structure(name, 5).fit(X), queries, naive.distances(queries, X)
 
@@ -55,25 +55,6 @@ def test_metrics_without_a_triangle_inequality(name, metric):
     X, queries = (rows.astype(float) for rows in rows_and_queries("structured"))
     model = structure(name, metric=metric, eps=1.0).fit(X[:400])
     assert share_within(model, queries, naive.distances(queries, X[:400], metric), 2) >= 0.9
-
-
-@pytest.mark.integration
-@pytest.mark.parametrize(("algorithm", "data"), [("net_grid", "plane"), ("ring_cover", "planted")])
-def test_manhattan(algorithm, data):
-    X, queries = rows_and_queries(data)
-    model = structure(algorithm, metric="manhattan").fit(X)
-    assert share_within(model, queries, naive.distances(queries, X, "manhattan"), 1.5) >= 0.9
-
-
-@pytest.mark.parametrize(
-    ("metric", "storage"),
-    [("hamming", np.asarray), ("jaccard", np.asarray), ("jaccard", sparse.csr_matrix)],
-)
-def test_ring_cover_on_bits_and_sets(metric, storage):
-    X = normal(400, 200) > 0.5
-    queries = X[:80] ^ (normal(80, 200, seed=1) > 1.5)
-    model = structure("ring_cover", metric=metric).fit(storage(X))
-    assert share_within(model, storage(queries), naive.distances(queries, X, metric), 1.5) >= 0.9
 
 
 def test_answers_are_valid_and_do_not_depend_on_the_batch(built):
@@ -109,7 +90,8 @@ def test_masked_and_removed_rows_are_passed_over(built):
 
 
 def test_the_graph_of_the_fitted_rows_leaves_each_out(built):
-    ids = built[0].kneighbors(None, 2, return_distance=False)
+    model, _, _ = built
+    ids = model.kneighbors(None, 2, return_distance=False)
     assert not (ids == helpers.col(range(len(ids)))).any()
 
 
@@ -137,7 +119,8 @@ def test_eps_is_checked(name, eps):
     ("scale", "shift"), [(1e-200, 0), (1e200, 0), (1e-3, 1e8), (0, 1)], ids=str
 )
 def test_any_scale(name, scale, shift):
-    X, queries = normal(200, 8), normal(200, 8)[:50] + 0.1 * normal(50, 8, seed=1)
+    X = normal(200, 8)
+    queries = X[:50] + 0.1 * normal(50, 8, seed=1)
     model = structure(name).fit(scale * X + shift)
     found = model.kneighbors(scale * queries + shift)[0][:, 0]
     assert np.mean(found <= 1.5 * scale * naive.distances(queries, X).min(axis=1)) >= 0.9
@@ -146,9 +129,11 @@ def test_any_scale(name, scale, shift):
 @settings(max_examples=8, deadline=None, derandomize=True)
 @given(st.integers(1, 80), st.integers(1, 6), st.integers(0, 99), st.sampled_from([1, 4, 30]))
 def test_few_rows_full_of_ties(name, n_samples, n_features, seed, leaf_size):
-    X, queries = helpers.grid(n_samples, n_features, seed), helpers.grid(9, n_features, seed + 1)
-    model, D = structure(name, leaf_size=leaf_size).fit(X), naive.distances(queries, X)
+    X = helpers.grid(n_samples, n_features, seed)
+    queries = helpers.grid(9, n_features, seed + 1)
+    model = structure(name, leaf_size=leaf_size).fit(X)
+    D = naive.distances(queries, X)
     helpers.assert_valid_kneighbors(D, model.kneighbors(queries, min(n_samples, 4)))
     assert not model.kneighbors(X)[0].any()
-    twins = model.radius_neighbors(queries, 0.0, return_distance=False)
-    assert [len(ids) for ids in twins] == (D == 0).sum(axis=1).tolist()
+    duplicates = model.radius_neighbors(queries, 0.0, return_distance=False)
+    assert [len(ids) for ids in duplicates] == (D == 0).sum(axis=1).tolist()

@@ -16,7 +16,9 @@ def fitted(anchors, directions, **parameters):
 
 
 def lines(kind, n_lines=12, width=5):
-    anchors, directions = normal(n_lines, width), normal(n_lines, width, seed=1)
+    """The anchors and directions of one kind of arrangement."""
+    anchors = normal(n_lines, width)
+    directions = normal(n_lines, width, seed=1)
     tilts = np.geomspace(1e-7, 0.1, n_lines)[:, None]
     return {
         "random": (anchors, directions),
@@ -27,15 +29,15 @@ def lines(kind, n_lines=12, width=5):
             np.r_[1 + 1e-3 * directions[:8], directions[8:]],
         ),
         "through one point": (directions, directions),
-        "twins and points": (anchors[np.arange(n_lines) % 7], directions * (tilts > 1e-5)),
+        "duplicates and points": (anchors[np.arange(n_lines) % 7], directions * (tilts > 1e-5)),
         "far anchors": (anchors + 1e6 * directions, directions),
     }[kind]
 
 
 def queries_near(anchors, directions, count=200):
-    """From very near a line to far from all."""
-    ids, units = np.arange(count) % len(anchors), directions + 0.0
-    units /= np.maximum(np.linalg.norm(units, axis=1), 1e-300)[:, None]
+    """Points from very near a line to far from all lines."""
+    ids = np.arange(count) % len(anchors)
+    units = directions / np.maximum(np.linalg.norm(directions, axis=1), 1e-300)[:, None]
     feet = anchors - np.sum(anchors * units, axis=1)[:, None] * units
     noise = np.geomspace(1e-5, 10, count)[:, None] * normal(count, anchors.shape[1], seed=3)
     return feet[ids] + 2 * normal(count, 1, seed=2) * units[ids] + noise
@@ -50,13 +52,14 @@ def queries_near(anchors, directions, count=200):
         "nearly parallel",
         "a tight bundle",
         "through one point",
-        "twins and points",
+        "duplicates and points",
         "far anchors",
     ],
 )
 def test_the_first_line_is_within_the_factor(kind, width, eps):
     anchors, directions = lines(kind, width=width)
-    model, queries = fitted(anchors, directions, eps=eps), queries_near(anchors, directions)
+    model = fitted(anchors, directions, eps=eps)
+    queries = queries_near(anchors, directions)
     assert model.algorithm_ == "two_phase"
     D = naive.line_distances(queries, anchors, directions)
     assert share_within(model, queries, D + 1e-9, 1 + eps) >= 0.99
@@ -64,18 +67,19 @@ def test_the_first_line_is_within_the_factor(kind, width, eps):
 
 def test_nearly_parallel_lines_need_the_second_phase():
     anchors, directions = lines("a tight bundle")
-    model, queries = fitted(anchors, directions), queries_near(anchors, directions)
+    model = fitted(anchors, directions)
+    queries = queries_near(anchors, directions)
     backend = model._model.backend
     one_phase = backend.replace(bundle_of=np.full_like(backend.bundle_of, NO_BUNDLE))
     model._model = model._model.replace(backend=one_phase)
-    assert (
-        share_within(model, queries, naive.line_distances(queries, anchors, directions), 1.5) < 0.9
-    )
+    D = naive.line_distances(queries, anchors, directions)
+    assert share_within(model, queries, D, 1.5) < 0.9
 
 
 def test_few_lines_are_measured(monkeypatch):
     anchors, directions = lines("random", 100)
-    model, queries = fitted(anchors, directions), queries_near(anchors, directions)
+    model = fitted(anchors, directions)
+    queries = queries_near(anchors, directions)
     assert pairs_measured(monkeypatch, model, lambda: model.kneighbors(queries)) < 5 * len(queries)
 
 
@@ -83,7 +87,8 @@ def test_the_shared_contract():
     anchors, directions = lines("random", 30)
     model = fitted(anchors, directions)
     queries = np.r_[queries_near(anchors, directions), 1e9 * normal(3, 5)]
-    D, mask = naive.line_distances(queries, anchors, directions), np.arange(30) % 3 > 0
+    D = naive.line_distances(queries, anchors, directions)
+    mask = np.arange(30) % 3 > 0
     helpers.assert_valid_kneighbors(D, model.kneighbors(queries, 30))
     helpers.assert_valid_kneighbors(
         helpers.masked(D, mask), model.kneighbors(queries, 3, mask=mask)
