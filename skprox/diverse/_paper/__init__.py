@@ -1,1 +1,1 @@
-"""The structures exactly as their paper gives them: slower than the default, with a guarantee."""
+"""The structures of the paper behind this method: slower than the default, with a guarantee."""

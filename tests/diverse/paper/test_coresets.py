@@ -25,8 +25,10 @@ def test_a_sixth_of_the_best_diversity(model, metric, radius, tmp_path):
     centres = rng.random((30, 64)) < 0.5
     # Half of each cluster copies its centre, so the nearest rows have no diversity.
     flips = rng.random((480, 64)) < 0.06 * col(np.arange(480) % 16 >= 8)
-    X, queries = np.float32(centres.repeat(16, axis=0) ^ flips), np.float32(centres)
-    D, between = naive.distances(queries, X, metric), naive.distances(X, X, metric)
+    X = np.float32(centres.repeat(16, axis=0) ^ flips)
+    queries = np.float32(centres)
+    D = naive.distances(queries, X, metric)
+    between = naive.distances(X, X, metric)
     found = model.set_params(metric=metric, radius=radius).fit(X).radius_neighbors(queries)
     reached = []
     for row, ids in zip(D, found[1], strict=True):
