@@ -1,4 +1,4 @@
-"""What the estimators that choose centres among their rows share."""
+"""The base of ``ApproxRNet`` and ``KCenter``: it keeps centres, and measures rows against them."""
 
 from typing import Any, ClassVar
 
@@ -25,18 +25,31 @@ from .._engine.storage.rows import Rows, stacked
 from .._kernels.simd.jit import CAN_COMPILE
 from ._inputs import RULES, metric_of, space_of
 
-_MIN_COMPILED_VALUES = 2**16  # in all centres
-_WORTH_CODING = 1e11  # multiplications of a scan; both ways give the same labels
+_MIN_COMPILED_VALUES = 2**16  # in all centres; for fewer, a kernel is not worth compiling
+
+# Finding the nearest centres. A scan and a quantized search give the same labels.
+_PRODUCTS_WORTH_QUANTIZING = 1e11  # multiplications; a scan that needs more is the slower way
+_QUANTIZED_VALUES_AT_ONCE = 2**26  # in a chunk of rows, which is copied and projected whole
+
+# The table of distances is filled in tiles of rows and centres.
+_VALUES_PER_BLOCK = 2**17  # in a block of centres, which should stay in the cache
+_MIN_CENTRES_PER_BLOCK = 16
+_DISTANCES_PER_TILE = 2**18
+_MIN_ROWS_PER_THREAD = 256
 
 
 class Centres(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Estimator):
-    """``_model`` is the space of the centres."""
+    """A clusterer whose centres are some of its fitted rows.
+
+    A subclass chooses them in ``fit``, passes them to ``_keep_centres`` and sets
+    ``center_indices_``. The fitted ``_model`` is the space of the centres alone, with no index.
+    """
 
     _rules: ClassVar[dict[str, Rule]] = {
         name: RULES[name]
         for name in ("eps", "metric", "p", "metric_params", "n_jobs", "random_state", "verbose")
     }
-    _way_out: ClassVar[str]  # of a table of distances that is too large
+    _way_out: ClassVar[str]  # the advice in the error for a result that is too large
     _model: Space
     metric: Any
     p: float | None
@@ -74,53 +87,62 @@ class Centres(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, E
         return self._nearest_centres(self._check_rows(X))
 
     def _fit_space(self, X: Any, workers: Workers) -> Space:
+        """Check the parameters and the rows of ``fit``, and record the rows' width and names."""
         self._check_parameters()
-        return space_of(X, metric_of(self.metric, self.p, self.metric_params), workers, self)
+        metric = metric_of(self.metric, self.p, self.metric_params)
+        return space_of(X, metric, workers, self)
 
-    def _keep(self, space: Space, centres: NDArray[np.int64]) -> None:
-        kept = Space.of(space.rows[centres], space.metric)
-        is_large = CAN_COMPILE and len(kept) * kept.row_size >= _MIN_COMPILED_VALUES
-        compiled = needs_kernel(kept) or (is_large and has_kernel(kept.metric, kept.is_sparse))
-        self._model = kept.replace(compiled=compiled)
+    def _keep_centres(self, space: Space, ids: NDArray[np.int64]) -> None:
+        """Make a copy of these rows the fitted model, and decide whether kernels measure it."""
+        centres = Space.of(space.rows[ids], space.metric)
+        is_large = len(centres) * centres.row_size >= _MIN_COMPILED_VALUES
+        can_compile = CAN_COMPILE and has_kernel(centres.metric, centres.is_sparse)
+        compiled = needs_kernel(centres) or (is_large and can_compile)
+        self._model = centres.replace(compiled=compiled)
 
     def _check_rows(self, X: Any) -> Rows:
+        """Validated rows for a fitted model, dense or sparse as its centres are."""
         centres = self._fitted_model()
         rows = check_rows(self, X, self._workers(), reset=False, metric=centres.metric)
         return in_format_of(centres.rows, rows)
 
     def _nearest_centres(self, rows: Rows) -> NDArray[np.int64]:
-        centres, workers, n_rows = self._model, self._workers(), rows.shape[0]
-        n_products = n_rows * len(centres) * centres.row_size
-        if not (centres.compiled and n_products > _WORTH_CODING):
-            backend = exhaustive_backend(centres)
-            return backend.nearest(centres, rows, 1, Request(workers)).ids[:, 0]
-        labels, members = np.empty(n_rows, np.int64), np.arange(len(centres))
-        for part in chunks(n_rows, max(2**26 // centres.row_size, len(centres))):
-            both = Space.of(stacked(centres.rows.table, rows[part]), centres.metric)
-            subsets = subsets_of(both, "index", np.random.default_rng(0), workers)
-            queries = np.arange(len(centres), len(both))
-            labels[part] = subsets.of(members, len(queries)).nearest(queries).ids[:, 0]
-        return labels
+        """The position of each row's nearest centre, exactly. Ties go to the first."""
+        centres = self._model
+        workers = self._workers()
+        n_products = rows.shape[0] * len(centres) * centres.row_size
+        if centres.compiled and n_products > _PRODUCTS_WORTH_QUANTIZING:
+            return _nearest_by_quantized_search(centres, rows, workers)
+        nearest = exhaustive_backend(centres).nearest(centres, rows, 1, Request(workers))
+        return nearest.ids[:, 0]
 
-    def _distances(self, rows: Rows) -> NDArray[np.float64]:
-        centres, workers, n_rows = self._model, self._workers(), rows.shape[0]
-        what = f"The distances from {n_rows:,} rows to {len(centres):,} centres"
-        require_memory(8 * n_rows * len(centres), what, self._way_out)
-        table, width = np.empty((n_rows, len(centres))), max(2**17 // centres.row_size, 16)
+    def _distances_to_centres(self, rows: Rows) -> NDArray[np.float64]:
+        """The table of true distances, of shape (n_rows, n_centres). Raises if it is too large."""
+        centres = self._model
+        workers = self._workers()
+        n_rows = rows.shape[0]
+        n_centres = len(centres)
+        n_bytes = n_rows * n_centres * np.dtype(np.float64).itemsize
+        what = f"The distances from {n_rows:,} rows to {n_centres:,} centres"
+        require_memory(n_bytes, what, self._way_out)
+
+        table = np.empty((n_rows, n_centres))
+        block_size = max(_VALUES_PER_BLOCK // centres.row_size, _MIN_CENTRES_PER_BLOCK)
 
         def fill(part: slice) -> None:
-            for start in range(0, len(centres), width):  # a block of centres stays in the cache
-                block = slice(start, min(start + width, len(centres)))
+            for start in range(0, n_centres, block_size):
+                block = slice(start, min(start + block_size, n_centres))
                 table[part, block] = true_distances(centres, rows[part], block)
 
-        parts = workers.split(n_rows, 2**18 // min(width, len(centres)), smallest=256)
+        rows_per_tile = _DISTANCES_PER_TILE // min(block_size, n_centres)
+        parts = workers.split(n_rows, rows_per_tile, smallest=_MIN_ROWS_PER_THREAD)
         workers.map(fill, parts, "measuring")
         return table
 
     def _check_loaded(self) -> None:
-        centres: Any = self._model
-        shape = len(self.center_indices_), self.n_features_in_
-        if not isinstance(centres, Space) or centres.rows.shape != shape:
+        centres: Any = self._model  # a damaged file may hold anything
+        expected_shape = (len(self.center_indices_), self.n_features_in_)
+        if not isinstance(centres, Space) or centres.rows.shape != expected_shape:
             raise damaged("its centres disagree with center_indices_ or n_features_in_")
 
     def __sklearn_tags__(self) -> Tags:
@@ -128,3 +150,25 @@ class Centres(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, E
         tags.input_tags.sparse = True
         tags.transformer_tags.preserves_dtype = ["float64"]
         return tags
+
+
+def _nearest_by_quantized_search(centres: Space, rows: Rows, workers: Workers) -> NDArray[np.int64]:
+    """The position of each row's nearest centre, with byte codes where the metric allows them.
+
+    A subset is searched only by rows of its own space, so each chunk of rows is stacked below the
+    centres. The search is exact, so the seed of its projection changes no label.
+    """
+    n_rows = rows.shape[0]
+    n_centres = len(centres)
+    centre_ids = np.arange(n_centres)
+    # Each chunk encodes the centres anew, so it may hold as many rows as there are centres.
+    chunk_size = max(_QUANTIZED_VALUES_AT_ONCE // centres.row_size, n_centres)
+
+    labels = np.empty(n_rows, np.int64)
+    for part in chunks(n_rows, chunk_size):
+        space = Space.of(stacked(centres.rows.table, rows[part]), centres.metric)
+        query_ids = np.arange(n_centres, len(space))
+        subsets = subsets_of(space, "index", np.random.default_rng(0), workers)
+        nearest = subsets.of(centre_ids, len(query_ids)).nearest(query_ids)
+        labels[part] = nearest.ids[:, 0]
+    return labels

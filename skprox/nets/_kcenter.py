@@ -1,4 +1,4 @@
-"""Farthest-first order as a clusterer."""
+"""``KCenter``: a clusterer whose centres are the first rows of a farthest-first order."""
 
 from collections.abc import Callable
 from typing import Any, ClassVar
@@ -120,13 +120,18 @@ class KCenter(Centres):
         """
         workers = self._workers()
         space = self._fit_space(X, workers)
-        start = check_init(self.init, len(space), self.n_clusters)
+        first_picks = check_init(self.init, len(space), self.n_clusters)
         subsets = subsets_of(space, "auto", rng_of(self.random_state), workers)
-        centres = FarthestFirst(subsets, start, self.eps).run(self.n_clusters, workers)[0]
-        distances, places = subsets.of(centres, len(space)).nearest(np.arange(len(space)))
-        self._keep(space, centres)
-        self.center_indices_, self.labels_ = centres, places[:, 0]
-        self.radius_ = float(distances.max())
+        centres, _ = FarthestFirst(subsets, first_picks, self.eps).run(self.n_clusters, workers)
+
+        # The order leaves most rows with only a bound, so the labels take a search of their own.
+        all_rows = np.arange(len(space))
+        nearest = subsets.of(centres, len(all_rows)).nearest(all_rows)
+
+        self._keep_centres(space, centres)
+        self.center_indices_ = centres
+        self.labels_ = nearest.ids[:, 0]
+        self.radius_ = float(nearest.distances.max())
         return self
 
     @reads
@@ -149,4 +154,4 @@ class KCenter(Centres):
         >>> KCenter(2).fit([[0.0], [1.0], [10.0]]).transform([[4.0]])
         array([[4., 6.]])
         """
-        return self._distances(self._check_rows(X))
+        return self._distances_to_centres(self._check_rows(X))

@@ -5,7 +5,7 @@ balls, which prune well, then settle only the rows on which the answer depends.
 """
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,60 +17,99 @@ from .._engine.runtime.threads import chunks
 from .._engine.subsets.exact import Ids
 from ._inputs import neighbors_of
 
-GUESS_RECALL = 0.9
-_ROWS_AT_ONCE = 2048
+GUESS_RECALL = 0.9  # of the first search; what it misses is corrected later, which costs only time
+_QUERIES_AT_ONCE = 2048  # of an exact radius search, whose pairs are all held in memory
+
+
+class RowPair(NamedTuple):
+    """Two rows and their true distance. Pairs compare by distance, and then by their rows."""
+
+    distance: float
+    row: int
+    other: int
 
 
 class NearestRows:
-    """For each row another one, and the true distance to it: an upper bound on the nearest."""
+    """For each row a near other row, whose distance is an upper bound on that of the nearest.
+
+    ``recall`` and ``parameters`` go to the neighbour estimator that makes the first search.
+
+    Attributes
+    ----------
+    index : estimator
+        The neighbour estimator, fitted on the rows.
+    is_exact : bool
+        Whether it searches exactly, so that all bounds are exact from the start.
+    ids, distances : ndarray of shape (n_rows,)
+        The nearest other row found so far, and the true distance to it.
+    settled_radii : ndarray of shape (n_rows,)
+        If a row's nearest neighbour lies within this radius, its bound is exact.
+    """
 
     def __init__(self, space: Space, recall: float, **parameters: Any) -> None:
-        self.space, self.model = space, neighbors_of(space, recall=recall, **parameters)
-        distances, ids = self.model.kneighbors(None, 1)
-        self.distances, self.ids = distances[:, 0], ids[:, 0]
-        self.is_exact = self.model.algorithm_ in EXACT_ALGORITHMS
-        self.settled_to = np.full(len(space), np.inf if self.is_exact else -np.inf)
+        self.space = space
+        self.index = neighbors_of(space, recall=recall, **parameters)
+        self.is_exact = self.index.algorithm_ in EXACT_ALGORITHMS
+        distances, ids = self.index.kneighbors(None, 1)
+        self.distances = distances[:, 0]
+        self.ids = ids[:, 0]
+        self.settled_radii = np.full(len(space), np.inf if self.is_exact else -np.inf)
 
     def settle(self, ids: Ids, radius: float) -> None:
-        """Make the bound of these rows exact, if their nearest lies within the radius."""
-        ids = ids[self.settled_to[ids] < np.minimum(self.distances[ids], radius)]
-        for part, pairs in self.balls(ids, np.minimum(self.distances[ids], radius)):
-            distances, nearest = pairs.take(pairs.ids != part[pairs.owners]).nearest(len(part), 1)
-            found = nearest[:, 0] >= 0
-            self.distances[part[found]], self.ids[part[found]] = (
-                distances[found, 0],
-                nearest[found, 0],
-            )
-        self.settled_to[ids] = radius
+        """Make the bound exact for each of these rows whose nearest lies within the radius."""
+        radii = np.minimum(self.distances[ids], radius)
+        is_open = self.settled_radii[ids] < radii
+        ids = ids[is_open]
+        for queries, pairs in self.pairs_within(ids, radii[is_open]):
+            is_other_row = pairs.ids != queries[pairs.owners]
+            distances, nearest = pairs.take(is_other_row).nearest(len(queries), 1)
+            is_found = nearest[:, 0] >= 0
+            self.distances[queries[is_found]] = distances[is_found, 0]
+            self.ids[queries[is_found]] = nearest[is_found, 0]
+        self.settled_radii[ids] = radius
 
-    def balls(
-        self, ids: Ids, radii: NDArray[np.float64], mask: Any = None
+    def pairs_within(
+        self, ids: Ids, radii: NDArray[np.float64], mask: NDArray[np.bool_] | None = None
     ) -> Iterator[tuple[Ids, Pairs]]:
-        """Chunks of these rows, with all rows within their radii, which may shrink meanwhile."""
-        for part in chunks(len(ids), _ROWS_AT_ONCE):
-            rows = self.space.rows[ids[part]]
-            graph = self.model.radius_neighbors_graph(
-                rows, radii[part], "distance", recall=1.0, mask=mask
+        """Search exactly around these rows, among all rows or those that the mask keeps.
+
+        Yields a chunk of ``ids`` and its pairs, whose owners are positions in that chunk. ``radii``
+        is read anew for each chunk, so the caller may lower it in place as it goes.
+        """
+        for part in chunks(len(ids), _QUERIES_AT_ONCE):
+            queries = self.space.rows[ids[part]]
+            graph = self.index.radius_neighbors_graph(
+                queries, radii[part], "distance", recall=1.0, mask=mask
             )
             owners = np.repeat(np.arange(graph.shape[0]), np.diff(graph.indptr))
             yield ids[part], Pairs(owners, graph.indices.astype(np.int64), graph.data)
 
-    def far(self, radius: float, eps: float) -> NDArray[np.bool_]:
-        """False for the rows with another within the radius, true if none is within its reach."""
-        reach = (1 + eps) * radius  # a guess within it is not settled, so it may hide a nearer row
-        self.settle(np.flatnonzero(self.distances > reach), radius)
-        return self.distances > reach
+    def is_far(self, radius: float, eps: float) -> NDArray[np.bool_]:
+        """Whether each row is far from all others.
 
-    def kth_bound(self, k: int) -> tuple[float, int, int]:
-        """The k-th smallest bound, and its two rows."""
+        It is false for a row with another within ``radius``, and true for a row with none within
+        ``(1 + eps) * radius``. Rows in between may get either answer.
+        """
+        # A bound below the outer radius is not settled, so it may hide a row within the inner one.
+        # Such a row must count as near, which is why bounds are compared with the outer radius.
+        outer_radius = (1 + eps) * radius
+        self.settle(np.flatnonzero(self.distances > outer_radius), radius)
+        return self.distances > outer_radius
+
+    def kth_bound(self, k: int) -> RowPair:
+        """The row with the k-th smallest bound as things stand, and the neighbour that gives it."""
         row = np.argsort(self.distances, kind="stable")[k - 1]
-        return float(self.distances[row]), int(row), int(self.ids[row])
+        return RowPair(float(self.distances[row]), int(row), int(self.ids[row]))
 
-    def kth(self, k: int, eps: float) -> tuple[float, int, int]:
-        """A row whose bound is the k-th smallest, and within ``1 + eps`` of the true k-th."""
+    def kth_distance(self, k: int, eps: float) -> RowPair:
+        """Settle rows until the k-th smallest bound is within ``1 + eps`` of the true k-th value.
+
+        Returns the row with that bound, and the neighbour that gives it.
+        """
         while True:
-            floor = self.kth_bound(k)[0] / (1 + eps)
+            floor = self.kth_bound(k).distance / (1 + eps)
             if floor > 0:
                 self.settle(np.flatnonzero(self.distances >= floor), floor)
-            if np.count_nonzero(self.distances < floor) < k:  # so the true k-th is no lower
+            n_below_floor = np.count_nonzero(self.distances < floor)
+            if n_below_floor < k:  # so the true k-th value is at least the floor
                 return self.kth_bound(k)

@@ -1,4 +1,7 @@
-"""Questions about each row's nearest neighbour."""
+"""Questions about each row's nearest neighbour: far points, the k-th distance, the closest pair.
+
+These functions check their arguments and choose a method. ``NearestRows`` does the searching.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -7,9 +10,8 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from .._base.parameters import FACTOR, integer
-from .._engine.core.duplicates import first_copies, is_crowded
 from .._engine.core.space import Space
-from .._engine.subsets.exact import Ids
+from ._across_classes import closest_across_classes
 from ._inputs import checked_space, class_numbers, rng_of
 from ._nearest_rows import GUESS_RECALL, NearestRows
 from ._paper.net_prune import net_and_prune
@@ -68,7 +70,7 @@ def far_points(
     if len(space) == 1:
         return np.ones(1, bool)
     nearest = NearestRows(space, GUESS_RECALL, n_jobs=n_jobs, random_state=random_state)
-    return nearest.far(radius, eps)
+    return nearest.is_far(radius, eps)
 
 
 def kth_neighbor_distance(
@@ -110,7 +112,7 @@ def kth_neighbor_distance(
     Returns
     -------
     distance : float
-        The value.
+        The k-th smallest nearest-neighbour distance, within the factor ``1 + eps``.
     i, j : int
         Two rows that lie so far apart.
 
@@ -125,9 +127,13 @@ def kth_neighbor_distance(
     integer(1, len(space)).check(k, "k", "kth_neighbor_distance")
     if algorithm == "net_prune":
         FACTOR.check(eps, "eps", "kth_neighbor_distance with algorithm='net_prune'")
-        return net_and_prune(space, k, eps, rng_of(random_state), workers)
-    options = {"algorithm": algorithm, "n_jobs": n_jobs, "random_state": random_state}
-    return NearestRows(space, GUESS_RECALL, **options).kth(k, eps)
+        pair = net_and_prune(space, k, eps, rng_of(random_state), workers)
+    else:
+        nearest = NearestRows(
+            space, GUESS_RECALL, algorithm=algorithm, n_jobs=n_jobs, random_state=random_state
+        )
+        pair = nearest.kth_distance(k, eps)
+    return pair.distance, pair.row, pair.other
 
 
 def closest_pair(
@@ -180,57 +186,17 @@ def closest_pair(
     """
     space, _ = checked_space("closest_pair", X, locals())
     _require_two_rows(space, "closest_pair")
-    classes = None if y is None else class_numbers(y, len(space), "closest_pair")
-    if classes is not None and not classes.any():
-        raise ValueError("y holds one class only, so no two rows differ in class.")
-    target = recall if recall < 1 else GUESS_RECALL
-    options = {"n_jobs": n_jobs, "random_state": random_state}
-    if classes is not None:
-        kept = _without_copies(space, classes)
-        distinct = space if len(kept) == len(space) else space.subset(kept)
-        distance, i, j = _closest_across(NearestRows(distinct, target, **options), classes[kept])
-        return distance, int(kept[i]), int(kept[j])
-    nearest = NearestRows(space, target, **options)
-    if recall < 1:
-        nearest.settled_to[:] = np.inf
-    distance, *rows = nearest.kth(1, eps=0.0)
-    return distance, min(rows), max(rows)
+    first_recall = recall if recall < 1 else GUESS_RECALL  # at 1, exact searches follow the first
 
-
-def _without_copies(space: Space, classes: NDArray[np.int64]) -> Ids:
-    """All rows, or if there are crowds, the first copy in each class: two crowds are one pair."""
-    if not is_crowded(space.rows):
-        return np.arange(len(space))
-    return np.sort(np.unique(first_copies(space.rows.table) << 32 | classes, return_index=True)[1])
-
-
-def _closest_across(nearest: NearestRows, classes: NDArray[np.int64]) -> tuple[float, int, int]:
-    """Two classes differ in some bit of their numbers, so a search per bit meets every pair."""
-    rows = np.flatnonzero(classes != classes[nearest.ids])
-    best = _least(nearest.distances[rows], rows, nearest.ids[rows])
-    for bit in range(int(classes.max()).bit_length()):
-        mask = (classes >> bit) % 2 == 1
-        mask = mask if 2 * mask.sum() > len(mask) else ~mask
-        queries = np.flatnonzero(
-            ~mask & (nearest.distances <= best[0] if nearest.is_exact else True)
+    if y is not None:
+        classes = class_numbers(y, len(space), "closest_pair")
+        if not classes.any():
+            raise ValueError("y holds one class only, so no two rows differ in class.")
+        pair = closest_across_classes(
+            space, classes, first_recall, n_jobs=n_jobs, random_state=random_state
         )
-        if not len(queries):
-            continue
-        few = queries if nearest.is_exact else queries[:: len(queries) // 256 + 1]
-        distances, ids = nearest.model.kneighbors(nearest.space.rows[few], 1, mask=mask)
-        best = min(best, _least(distances[:, 0], few, ids[:, 0]))
-        if not nearest.is_exact and best[0] > 0:
-            radii = np.full(len(queries), best[0])
-            for part, pairs in nearest.balls(queries, radii, mask):
-                best = min(best, _least(pairs.distances, part[pairs.owners], pairs.ids))
-                radii[:] = best[0]
-    return best
-
-
-def _least(distances: NDArray[np.float64], left: Ids, right: Ids) -> tuple[float, int, int]:
-    """The closest of these pairs, and among equals the one with the lowest rows."""
-    if not len(distances):
-        return np.inf, np.iinfo(np.int64).max, 0
-    low, high = np.minimum(left, right), np.maximum(left, right)
-    first = np.lexsort((high, low, distances))[0]
-    return float(distances[first]), int(low[first]), int(high[first])
+    else:
+        nearest = NearestRows(space, first_recall, n_jobs=n_jobs, random_state=random_state)
+        pair = nearest.kth_bound(1) if recall < 1 else nearest.kth_distance(1, eps=0.0)
+    i, j = sorted([pair.row, pair.other])
+    return pair.distance, i, j

@@ -1,10 +1,10 @@
-"""The net as an estimator."""
+"""``ApproxRNet``: a net of the rows, as a clusterer and a transformer that can grow in batches."""
 
 from collections.abc import Callable
 from typing import Any, ClassVar
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 from sklearn.base import OneToOneFeatureMixin
 
 from .._base.atomic import reads, updates
@@ -15,7 +15,7 @@ from .._engine.core.space import Space
 from .._engine.papers.construction import not_offered
 from .._engine.runtime.memory import require_memory
 from .._engine.runtime.threads import Workers
-from .._engine.storage.rows import stacked
+from .._engine.storage.rows import Rows, stacked
 from .._engine.subsets.greedy_net import GreedyNet
 from ._centres import Centres
 from ._inputs import RULES, rng_of
@@ -98,7 +98,8 @@ class ApproxRNet(Centres):
     _rules: ClassVar[dict[str, Rule]] = Centres._rules | {
         "encode": options(["distance", "onehot", "center"]),
         "algorithm": options(["auto", "index", "brute", "aggregation"]),
-        **{name: RULES[name] for name in ("radius", "recall")},
+        "radius": RULES["radius"],
+        "recall": RULES["recall"],
     }
     _way_out = "Use encode='onehot', which is sparse, or transform smaller batches."
 
@@ -153,7 +154,8 @@ class ApproxRNet(Centres):
         """
         workers = self._workers()
         space = self._fit_space(X, workers)
-        self.center_indices_, self.labels_ = np.empty((2, 0), np.int64)
+        self.center_indices_ = np.empty(0, np.int64)
+        self.labels_ = np.empty(0, np.int64)
         self._extend(space, workers)
         return self
 
@@ -184,7 +186,9 @@ class ApproxRNet(Centres):
         self._check_parameters()
         if self.algorithm == "aggregation":
             raise not_offered("partial_fit", self.algorithm)
-        space = Space.of(stacked(self._model.rows.table, self._check_rows(X)), self._model.metric)
+        centres = self._model
+        new_rows = self._check_rows(X)
+        space = Space.of(stacked(centres.rows.table, new_rows), centres.metric)
         self._extend(space, self._workers())
         return self
 
@@ -208,18 +212,13 @@ class ApproxRNet(Centres):
         >>> ApproxRNet(1.0).fit([[0.0], [4.0]]).transform([[1.0]])
         array([[1., 3.]])
         """
-        rows, encode = self._check_rows(X), self._parameter("encode")
+        rows = self._check_rows(X)
+        encode = self._parameter("encode")
         if encode == "distance":
-            return self._distances(rows)
+            return self._distances_to_centres(rows)
         if encode == "center":
-            centres = self._model
-            n_bytes = rows.shape[0] * centres.row_size * centres.rows.dtype.itemsize
-            require_memory(n_bytes, f"The centres of {rows.shape[0]:,} rows", self._way_out)
-            return centres.rows[self._nearest_centres(rows)]
-        labels = self._nearest_centres(rows)
-        return as_graph(
-            labels, labels, np.arange(len(labels) + 1), len(self._model), "connectivity"
-        )
+            return self._replaced_by_centres(rows)
+        return self._one_hot(rows)
 
     def get_feature_names_out(self, input_features: ArrayLike | None = None) -> Any:
         """Name the columns that :meth:`transform` gives.
@@ -244,22 +243,53 @@ class ApproxRNet(Centres):
             return OneToOneFeatureMixin.get_feature_names_out(self, input_features)
         return super().get_feature_names_out(input_features)
 
+    def _replaced_by_centres(self, rows: Rows) -> Rows:
+        """A copy of each row's nearest centre. Raises if the copies are too large."""
+        centres = self._model
+        n_rows = rows.shape[0]
+        n_bytes = n_rows * centres.row_size * centres.rows.dtype.itemsize
+        require_memory(n_bytes, f"The centres of {n_rows:,} rows", self._way_out)
+        return centres.rows[self._nearest_centres(rows)]
+
+    def _one_hot(self, rows: Rows) -> Any:
+        """A CSR table with a single 1 for each row, in the column of its nearest centre."""
+        labels = self._nearest_centres(rows)
+        ones = np.ones(len(labels))
+        row_starts = np.arange(len(labels) + 1)
+        return as_graph(ones, labels, row_starts, len(self._model), "connectivity")
+
     def _extend(self, space: Space, workers: Workers) -> None:
-        """Cover the new rows of a space that starts with the centres so far."""
-        n_old, rng = len(self.center_indices_), rng_of(self.random_state)
-        radius, rows = float(self.radius), np.arange(len(space))
-        if self.algorithm == "aggregation":
-            centre_of = aggregation_net(space, radius, self.eps, rng, workers)
-            centres, self.algorithm_ = np.unique(centre_of), self.algorithm
-        else:
-            subsets = subsets_of(space, self.algorithm, rng, workers)
-            with workers.progress(len(space) - n_old, "covering", "row") as advance:
-                net = GreedyNet(subsets, radius, self.eps, self.recall, rng, advance)
-                centres = net.extend(rows[:n_old], rows[n_old:])
-            centre_of, self.algorithm_ = net.centre_of, subsets.algorithm
-        self._keep(space, centres)
-        self.center_indices_ = np.r_[
-            self.center_indices_, centres[n_old:] - n_old + len(self.labels_)
-        ]
-        self.labels_ = np.r_[self.labels_, np.searchsorted(centres, centre_of[n_old:])]
+        """Cover the new rows of a space that starts with the centres so far, and keep the net."""
+        n_old_centres = len(self.center_indices_)
+        n_rows_seen = len(self.labels_)
+        centres, centre_of, self.algorithm_ = self._cover(space, n_old_centres, workers)
+
+        # Both arrays hold positions in the space, but ``center_indices_`` counts all rows seen.
+        new_indices = centres[n_old_centres:] - n_old_centres + n_rows_seen
+        new_labels = np.searchsorted(centres, centre_of[n_old_centres:])
+        self._keep_centres(space, centres)
+        self.center_indices_ = np.r_[self.center_indices_, new_indices]
+        self.labels_ = np.r_[self.labels_, new_labels]
         self.weights_ = np.bincount(self.labels_)
+
+    def _cover(
+        self, space: Space, n_old_centres: int, workers: Workers
+    ) -> tuple[NDArray[np.int64], NDArray[np.int64], str]:
+        """Build a net of a space, whose first ``n_old_centres`` rows are centres already.
+
+        Returns all centres in ascending order, each new row's centre at that row's position, and
+        the name of the algorithm that was used.
+        """
+        rng = rng_of(self.random_state)
+        radius = float(self.radius)
+        if self.algorithm == "aggregation":  # has no old centres, as it offers no ``partial_fit``
+            centre_of = aggregation_net(space, radius, self.eps, rng, workers)
+            return np.unique(centre_of), centre_of, self.algorithm
+
+        old_centres = np.arange(n_old_centres)
+        new_rows = np.arange(n_old_centres, len(space))
+        subsets = subsets_of(space, self.algorithm, rng, workers)
+        with workers.progress(len(new_rows), "covering", "row") as advance:
+            net = GreedyNet(subsets, radius, self.eps, self.recall, rng, advance)
+            centres = net.extend(old_centres, new_rows)
+        return centres, net.centre_of, subsets.algorithm

@@ -1,4 +1,4 @@
-"""One net per class, as a resampling step."""
+"""``RNetSampler``: one net per class, as a resampling step for imbalanced-learn."""
 
 from collections.abc import Callable
 from typing import Any, ClassVar
@@ -28,7 +28,8 @@ class RNetSampler(Estimator):
     eps : float, default=0.1
         How much further than ``radius`` a dropped row may lie from a kept one.
     recall : float in (0, 1], default=1.0
-        See :class:`ApproxRNet`.
+        At 1.0, kept rows of one class are certain to lie apart. Below, a share of up to
+        ``1 - recall`` of them may have another too near, which saves time on large dense data.
     metric : str or callable, default="euclidean"
         Any metric of the two neighbour indexes, for dense or sparse rows.
     p : float, default=2
@@ -110,18 +111,16 @@ class RNetSampler(Estimator):
         array([0, 2])
         """
         self._check_parameters()
-        space = space_of(
-            X, metric_of(self.metric, self.p, self.metric_params), self._workers(), self
-        )
-        classes, weights = (
-            class_numbers(y, len(space), type(self).__name__),
-            np.zeros(len(space), int),
-        )
-        by_class = np.argsort(classes, kind="stable")
-        for ids in np.split(by_class, np.cumsum(np.bincount(classes))[:-1]):
+        metric = metric_of(self.metric, self.p, self.metric_params)
+        space = space_of(X, metric, self._workers(), self)
+        classes = class_numbers(y, len(space), type(self).__name__)
+
+        weights = np.zeros(len(space), int)  # stays 0 for the rows that are dropped
+        for ids in _rows_of_each_class(classes):
             net = ApproxRNet(**self.get_params(deep=False)).fit(space.rows[ids])
             weights[ids[net.center_indices_]] = net.weights_
-        self.sample_indices_, self.weights_ = np.flatnonzero(weights), weights[weights > 0]
+        self.sample_indices_ = np.flatnonzero(weights)
+        self.weights_ = weights[self.sample_indices_]
         return self
 
     def fit_resample(self, X: ArrayLike, y: ArrayLike) -> tuple[Any, Any]:
@@ -149,24 +148,36 @@ class RNetSampler(Estimator):
         array([7, 7])
         """
         kept = self.fit(X, y).sample_indices_
-        return _chosen(X, kept), _chosen(y, kept)
+        return _take_rows(X, kept), _take_rows(y, kept)
 
     def __sklearn_is_fitted__(self) -> bool:
         return "sample_indices_" in vars(self)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
-        tags.input_tags.sparse = tags.target_tags.required = True
+        tags.input_tags.sparse = True
+        tags.target_tags.required = True
         return tags
 
 
-def _chosen(container: Any, ids: NDArray[np.int64]) -> Any:
+def _rows_of_each_class(classes: NDArray[np.int64]) -> list[NDArray[np.int64]]:
+    """For each class number in turn, the ids of its rows in ascending order."""
+    by_class = np.argsort(classes, kind="stable")
+    class_ends = np.cumsum(np.bincount(classes))
+    return np.split(by_class, class_ends[:-1])
+
+
+def _take_rows(container: Any, ids: NDArray[np.int64]) -> Any:
+    """These rows of the user's ``X`` or ``y``, in the same kind of container where it can be."""
     if sparse.issparse(container):
         return container.tocsr()[ids].asformat(container.format)
     if isinstance(container, list | tuple):
         return [container[row] for row in ids]
-    if hasattr(container, "iloc"):
+    if hasattr(container, "iloc"):  # pandas, whose plain indexing goes by label
         return container.iloc[ids]
-    if hasattr(container, "nbytes") and hasattr(container, "take") and hasattr(container, "slice"):
-        return container.take(ids)  # Arrow
-    return (container if hasattr(container, "__getitem__") else np.asarray(container))[ids]
+    is_arrow = all(hasattr(container, name) for name in ("nbytes", "take", "slice"))
+    if is_arrow:
+        return container.take(ids)
+    if hasattr(container, "__getitem__"):
+        return container[ids]
+    return np.asarray(container)[ids]

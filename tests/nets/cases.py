@@ -27,13 +27,14 @@ class Case(NamedTuple):
     p: float = 2
 
     def __str__(self):
-        return self.metric + "-sparse" * self.is_sparse
+        return f"{self.metric}-sparse" if self.is_sparse else self.metric
 
     @property
     def options(self):
         return {"metric": self.metric, "p": self.p}
 
     def given(self, X):
+        """Return dense rows in the format in which this case passes them."""
         return sparse.csr_array(X) if self.is_sparse else X
 
     def distances(self, queries, X):
@@ -57,18 +58,21 @@ CASES = [
 
 @st.composite
 def small_rows(draw, min_samples=1):
-    """Float32 rows: real numbers, or whole ones that are full of ties, twins and zero rows."""
-    shape = draw(st.integers(min_samples, 60)), draw(st.sampled_from([2, 3, 9, 20]))
+    """Float32 rows: real numbers, or whole ones that are full of ties, duplicates and zeros."""
+    n_samples = draw(st.integers(min_samples, 60))
+    n_features = draw(st.sampled_from([2, 3, 9, 20]))
+    shape = (n_samples, n_features)
     rng = np.random.default_rng(draw(st.integers(0, 2**16)))
     X = rng.integers(-1, 3, shape) if draw(st.booleans()) else rng.normal(size=shape)
-    return (X * (rng.random(shape) < 0.7)).astype(np.float32)
+    is_kept = rng.random(shape) < 0.7
+    return (X * is_kept).astype(np.float32)
 
 
 def without_diagonal(D):
     return np.where(np.eye(len(D), dtype=bool), np.inf, D)
 
 
-def gaps_between(X, case=EUCLIDEAN):
+def nearest_distances(X, case=EUCLIDEAN):
     """Return each row's distance to the nearest other row."""
     if case.metric == "euclidean" and len(X) > 500:
         return naive.nearest_other(naive.euclidean_rows(X), np.arange(len(X)))
@@ -77,23 +81,27 @@ def gaps_between(X, case=EUCLIDEAN):
 
 def assert_covers(net, X, case=EUCLIDEAN):
     """Check the covering, and that the fitted attributes agree with one another."""
-    centres, labels = net.center_indices_, net.labels_
+    centres = net.center_indices_
+    labels = net.labels_
     assert labels.shape == (len(X),)
     assert (np.diff(centres) > 0).all()
     assert_array_equal(labels[centres], np.arange(len(centres)))
     assert_array_equal(net.weights_, np.bincount(labels))
     assert sparse.issparse(net.cluster_centers_) == case.is_sparse
     assert_array_equal(sparse.csr_array(net.cluster_centers_).toarray(), X[centres])
-    reach = (1 + net.eps) * net.radius * (1 + ROUNDING) + 1e-14 * (case != EUCLIDEAN)
+    absolute_rounding = 0 if case == EUCLIDEAN else 1e-14
+    covering_radius = (1 + net.eps) * net.radius * (1 + ROUNDING) + absolute_rounding
     for label, centre in enumerate(centres):
         # Under cosine a zero row is at distance 1 even from itself, so the centre is left out.
         members = np.flatnonzero(labels == label)
-        assert (case.distances(X[[centre]], X[members[members != centre]]) <= reach).all()
+        others = members[members != centre]
+        assert (case.distances(X[[centre]], X[others]) <= covering_radius).all()
 
 
 def assert_net(net, X, case=EUCLIDEAN):
+    """Check the covering and the packing."""
     assert_covers(net, X, case)
-    assert gaps_between(X[net.center_indices_], case).min() >= net.radius * (1 - ROUNDING)
+    assert nearest_distances(X[net.center_indices_], case).min() >= net.radius * (1 - ROUNDING)
 
 
 def assert_pair(result, X, case=EUCLIDEAN):

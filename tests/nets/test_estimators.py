@@ -26,6 +26,8 @@ def test_names_are_exported():
 
 @pytest.fixture(params=["pickle", "memory map"])
 def reload(request, tmp_path):
+    """Give a function that saves a model and returns the loaded copy."""
+
     def through_a_memory_map(model):
         joblib.dump(model, tmp_path / "model")
         return joblib.load(tmp_path / "model", mmap_mode="r")
@@ -46,15 +48,16 @@ def reload(request, tmp_path):
     ids=str,
 )
 def test_a_loaded_model_answers_and_grows_alike(model, case, n_samples, reload):
-    X, queries = case.given(case.rows(n_samples)), case.given(case.rows(30, seed=1))
+    X = case.given(case.rows(n_samples))
+    queries = case.given(case.rows(30, seed=1))
     model = clone(model).set_params(random_state=0, **case.options).fit(X)
     loaded = reload(model)
     assert_array_equal(loaded.predict(queries), model.predict(queries))
     assert_array_equal(loaded.transform(queries), model.transform(queries))
     if hasattr(model, "partial_fit"):
-        assert_array_equal(
-            loaded.partial_fit(queries).weights_, model.partial_fit(queries).weights_
-        )
+        loaded.partial_fit(queries)
+        model.partial_fit(queries)
+        assert_array_equal(loaded.weights_, model.weights_)
     assert_array_equal(loaded.center_indices_, model.center_indices_)
     assert_array_equal(loaded.labels_, model.labels_)
 
@@ -76,7 +79,8 @@ def test_a_saved_model_names_no_private_module(model):
 )
 def test_threads_do_not_change_the_centres(model):
     X = structured(6000)
-    one, three = (clone(model).set_params(n_jobs=n, random_state=0).fit(X) for n in (1, 3))
+    one = clone(model).set_params(n_jobs=1, random_state=0).fit(X)
+    three = clone(model).set_params(n_jobs=3, random_state=0).fit(X)
     assert_array_equal(one.center_indices_, three.center_indices_)
     assert_array_equal(one.labels_, three.labels_)
     assert_array_equal(one.transform(X[:600]), three.transform(X[:600]))

@@ -21,12 +21,15 @@ def assert_farthest_first(order, X, eps, case=EUCLIDEAN):
     """Check each pick after the first, and return the distances from the picks to all rows."""
     picks, radii = order
     assert len(set(picks)) == len(picks)
-    assert (picks[0], radii[0]) == (0, np.inf)
+    assert picks[0] == 0
+    assert radii[0] == np.inf
     D = case.distances(X[picks], X)
-    gaps = np.minimum.accumulate(D, axis=0)[:-1]
-    assert_allclose(radii[1:], gaps[np.arange(len(gaps)), picks[1:]], atol=1e-12)
-    for step, row in enumerate(gaps, 1):
-        assert (1 + eps) * radii[step] >= np.delete(row, picks[:step]).max() - 1e-9
+    to_earlier_picks = np.minimum.accumulate(D, axis=0)[:-1]  # a row for each later pick
+    steps = np.arange(len(to_earlier_picks))
+    assert_allclose(radii[1:], to_earlier_picks[steps, picks[1:]], atol=1e-12)
+    for step, distances in enumerate(to_earlier_picks, 1):
+        farthest = np.delete(distances, picks[:step]).max()
+        assert (1 + eps) * radii[step] >= farthest - 1e-9
     return D
 
 
@@ -73,7 +76,8 @@ def test_exact_order(n_samples, init):
     assert_array_equal(order[0], picks)
     assert_allclose(order[1], radii, rtol=1e-9)
 
-    model, D = KCenter(100, init=init, random_state=0).fit(X), naive.distances(X[picks], X).T
+    model = KCenter(100, init=init, random_state=0).fit(X)
+    D = naive.distances(X[picks], X).T
     assert_array_equal(model.center_indices_, picks)
     assert_array_equal(model.cluster_centers_, X[picks])
     assert_array_equal(model.labels_, D.argmin(axis=1))
@@ -84,14 +88,17 @@ def test_exact_order(n_samples, init):
 
 def test_exact_order_where_byte_codes_mislead():
     X = np.float32(normal(5000, 300))
-    assert_array_equal(greedy_permutation(X, 60, random_state=0)[0], naive.farthest_first(X, 60)[0])
+    picks, _ = greedy_permutation(X, 60, random_state=0)
+    expected, _ = naive.farthest_first(X, 60)
+    assert_array_equal(picks, expected)
 
 
 @pytest.mark.parametrize("eps", [0.0, 0.5])
 def test_radius_is_near_the_least_possible(eps):
     X = normal(16, 2)
     D = naive.distances(X, X)
-    least = min(D[list(ids)].min(axis=0).max() for ids in itertools.combinations(range(16), 4))
+    choices = itertools.combinations(range(16), 4)
+    least = min(D[list(centres)].min(axis=0).max() for centres in choices)
     assert least - 1e-12 <= KCenter(4, eps=eps).fit(X).radius_ <= 2 * (1 + eps) * least
 
 

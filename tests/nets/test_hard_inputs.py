@@ -34,6 +34,7 @@ ENTRY_POINTS = {
     "minimum_spanning_tree": minimum_spanning_tree,
 }
 WITHOUT_EPS = {"closest_pair", "minimum_spanning_tree"}
+# A parameter, values that it must refuse, and the entry points that take it.
 BAD_VALUES = [
     ("radius", [-1, np.nan, "1"], {"ApproxRNet", "RNetSampler", "far_points"}),
     ("eps", [-0.1, np.nan, np.inf], ENTRY_POINTS.keys() - WITHOUT_EPS),
@@ -54,6 +55,7 @@ def make_net(request):
 
 
 def peak_bytes(work):
+    """Return the most memory that a second call of the function holds at once."""
     work()  # compiles
     tracemalloc.start()
     try:
@@ -95,7 +97,8 @@ def test_scale_and_offset_in_the_functions(scale, offset):
 @pytest.mark.parametrize("value", [1e6, 1e30])
 def test_outliers(make_net, value):
     X = structured(2000)
-    X[[3, 1500]], X[900] = value, -value
+    X[[3, 1500]] = value
+    X[900] = -value
     net = make_net(5.0).fit(X)
     assert_net(net, X)
     assert_array_equal(net.weights_[net.labels_[[3, 900]]], [2, 1])
@@ -103,7 +106,8 @@ def test_outliers(make_net, value):
 
 def test_farthest_first_takes_outliers_first():
     X = structured(5000, n_features=16)
-    X[[3, 1500]], X[900] = 1e6, -1e30
+    X[[3, 1500]] = 1e6
+    X[900] = -1e30
     assert_allclose(greedy_permutation(X, 20)[1], naive.farthest_first(X, 20)[1], rtol=1e-9)
 
 
@@ -113,7 +117,7 @@ def test_very_wide_rows(make_net):
 
 
 @pytest.mark.parametrize("n_samples", [1, 10, 1000])
-def test_copies_get_one_centre(make_net, n_samples):
+def test_duplicates_get_one_centre(make_net, n_samples):
     assert_array_equal(make_net().fit(np.ones((n_samples, 3), np.float32)).weights_, [n_samples])
 
 
@@ -138,7 +142,8 @@ def test_cosine_of_multiples_and_zero_rows(make_net):
 
 def test_untidy_sparse_rows(make_net):
     """Empty rows, unsorted indices, stored zeros and a million columns."""
-    data, columns = np.float32([2, 1, 0, 1, 2, 9]), [999_999, 3, 7, 3, 999_999, 5]
+    data = np.float32([2, 1, 0, 1, 2, 9])
+    columns = [999_999, 3, 7, 3, 999_999, 5]
     X = sparse.csr_array((data, columns, [0, 2, 2, 3, 5, 6]), (5, 10**6))
     net = make_net(0.5).fit(X)
     assert_array_equal(net.labels_, [0, 1, 1, 0, 2])
@@ -158,7 +163,8 @@ def test_any_layout_gives_the_same_answer(call):
     X = grid(40, 5)
     expected = call(X.copy())
     X.flags.writeable = False
-    for rows in (X, X.tolist(), np.asfortranarray(X), X.repeat(2, axis=1)[:, ::2], np.int16(X)):
+    strided = X.repeat(2, axis=1)[:, ::2]
+    for rows in (X, X.tolist(), np.asfortranarray(X), strided, np.int16(X)):
         np.testing.assert_equal(call(rows), expected)
 
 
@@ -199,9 +205,12 @@ def test_bad_parameters(name, values, owner):
 @pytest.mark.parametrize("value", [np.nan, np.inf])
 def test_refused_rows_leave_the_state_intact(model, value):
     X = normal(50, 3)
-    expected, labels = model.fit_transform(X), model.labels_.copy()
+    expected = model.fit_transform(X)
+    labels = model.labels_.copy()
     for method in ("fit", "partial_fit", "predict", "transform"):
-        for width in (3, 4) if hasattr(model, method) else ():
+        if not hasattr(model, method):
+            continue
+        for width in (3, 4):
             with pytest.raises(ValueError, match=r"NaN|infinity|features"):
                 getattr(model, method)(np.vstack([normal(5, width), [value] * width]))
     assert_array_equal(model.labels_, labels)
@@ -209,7 +218,8 @@ def test_refused_rows_leave_the_state_intact(model, value):
 
 
 def test_a_dense_ball_needs_linear_memory(make_net):
-    X, net = structured(20_000, n_features=16), make_net(100.0, n_jobs=1)
+    X = structured(20_000, n_features=16)
+    net = make_net(100.0, n_jobs=1)
     assert peak_bytes(lambda: net.fit(X)) < 100 * 2**20  # a byte per pair is 380 MiB
     assert_array_equal(net.weights_, [20_000])
 

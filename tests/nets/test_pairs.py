@@ -24,7 +24,7 @@ from tests.nets.cases import (
     ROUNDING,
     assert_pair,
     assert_spans,
-    gaps_between,
+    nearest_distances,
     seeded,
     small_rows,
 )
@@ -35,14 +35,16 @@ N_MANY = 4000
 every_case = pytest.mark.parametrize("case", CASES, ids=str)
 
 
-def assert_far(is_far, gaps, radius, eps):
+def assert_far(is_far, nearest, radius, eps):
+    """Check both promises of far_points against each row's true nearest distance."""
     assert is_far.dtype == bool
-    assert is_far[gaps > (1 + eps) * radius + ROUNDING].all()
-    assert not is_far[gaps <= radius - ROUNDING].any()
+    assert is_far[nearest > (1 + eps) * radius + ROUNDING].all()
+    assert not is_far[nearest <= radius - ROUNDING].any()
 
 
-def assert_kth(distance, gaps, k, eps):
-    expected = np.sort(gaps)[k - 1]
+def assert_kth(distance, nearest, k, eps):
+    """Check that a distance is within 1 + eps of the k-th smallest true nearest distance."""
+    expected = np.sort(nearest)[k - 1]
     assert expected - ROUNDING <= distance <= (1 + eps) * expected + ROUNDING
 
 
@@ -50,20 +52,25 @@ def assert_kth(distance, gaps, k, eps):
 @seeded(max_examples=4)
 @given(X=small_rows(min_samples=2), share=st.floats(0, 1), eps=st.sampled_from([0.0, 0.2]))
 def test_few_rows(case, X, share, eps):
-    rows, D, gaps = case.given(X), case.distances(X, X), gaps_between(X, case)
-    radius, k = float(np.quantile(gaps, share)), 1 + int(share * (len(X) - 1))
-    assert_far(far_points(rows, radius, eps=eps, **case.options), gaps, radius, eps)
+    rows = case.given(X)
+    D = case.distances(X, X)
+    nearest = nearest_distances(X, case)
+    radius = float(np.quantile(nearest, share))
+    k = 1 + int(share * (len(X) - 1))
+    assert_far(far_points(rows, radius, eps=eps, **case.options), nearest, radius, eps)
 
     result = kth_neighbor_distance(rows, k, eps=eps, **case.options)
     assert_pair(result, X, case)
-    assert_kth(result[0], gaps, k, eps)
+    assert_kth(result[0], nearest, k, eps)
 
     for y in (None, np.arange(len(X)) % (2 + k % 5)):
-        distance, i, j = result = closest_pair(rows, y, **case.options)
+        result = closest_pair(rows, y, **case.options)
+        distance, i, j = result
         assert_pair(result, X, case)
         assert i < j
         assert y is None or y[i] != y[j]
-        assert distance == pytest.approx((gaps if y is None else D[col(y) != y]).min(), abs=1e-12)
+        candidates = nearest if y is None else D[col(y) != y]
+        assert distance == pytest.approx(candidates.min(), abs=1e-12)
 
     tree = minimum_spanning_tree(rows, recall=1.0, **case.options)
     assert_spans(tree, X, case)
@@ -75,7 +82,7 @@ def test_kth_under_each_algorithm(algorithm):
     X = structured(600)
     result = kth_neighbor_distance(X, 300, eps=0.0, algorithm=algorithm, random_state=0)
     assert_pair(result, X)
-    assert_kth(result[0], gaps_between(X), 300, 0.0)
+    assert_kth(result[0], nearest_distances(X), 300, 0.0)
 
 
 def test_a_row_exactly_at_the_radius_is_near():
@@ -98,7 +105,7 @@ def test_bad_classes(y):
         closest_pair(col([0, 1, 5]), y)
 
 
-def islands(sizes, n_duplicates):
+def far_clusters(sizes, n_duplicates):
     """Shuffled clusters that lie far apart, and copies of one row."""
     parts = [structured(size, seed) for seed, size in enumerate(sizes)]
     for axis, part in enumerate(parts):
@@ -107,8 +114,8 @@ def islands(sizes, n_duplicates):
     return np.random.default_rng(0).permutation(X)
 
 
-def test_tree_joins_islands_and_twins():
-    X = islands([300, 200, 128, 127, 64, 17, 16, 1], n_duplicates=150)
+def test_tree_joins_far_clusters_and_duplicates():
+    X = far_clusters([300, 200, 128, 127, 64, 17, 16, 1], n_duplicates=150)
     tree = minimum_spanning_tree(X, recall=1.0)
     assert_spans(tree, X)
     assert_allclose(tree[1], naive.spanning_lengths(naive.euclidean_rows(X), len(X)), atol=1e-4)
@@ -116,22 +123,25 @@ def test_tree_joins_islands_and_twins():
 
 @functools.cache
 def many_rows():
+    """Return enough rows for an index, and each one's true nearest distance."""
     X = structured(N_MANY)
-    return X, gaps_between(X)
+    return X, nearest_distances(X)
 
 
 @pytest.fixture
 def on_the_index(monkeypatch):
     """Keep the search on the index, whatever "auto" makes of its cost."""
-    fit, fitted = SlackProjectionNeighbors.fit, []
+    fit = SlackProjectionNeighbors.fit
+    algorithms_used = []
 
     def fit_index(self, X):
-        fitted.append(fit(self.set_params(algorithm="index"), X).algorithm_)
+        fit(self.set_params(algorithm="index"), X)
+        algorithms_used.append(self.algorithm_)
         return self
 
     monkeypatch.setattr(SlackProjectionNeighbors, "fit", fit_index)
     yield
-    assert set(fitted) == {"index"}
+    assert set(algorithms_used) == {"index"}
 
 
 @pytest.fixture
@@ -142,25 +152,25 @@ def poor_guesses(on_the_index, monkeypatch):
 
 @pytest.mark.parametrize("eps", [0.0, 0.1])
 def test_far_points_of_many(eps, poor_guesses):
-    X, gaps = many_rows()
-    radius = float(np.median(gaps))
-    assert_far(far_points(X, radius, eps=eps, random_state=0), gaps, radius, eps)
+    X, nearest = many_rows()
+    radius = float(np.median(nearest))
+    assert_far(far_points(X, radius, eps=eps, random_state=0), nearest, radius, eps)
 
 
 @pytest.mark.parametrize(("k", "eps"), [(3, 0.0), (2000, 0.0), (2000, 0.01), (N_MANY, 0.1)])
 def test_kth_of_many(k, eps, poor_guesses):
-    X, gaps = many_rows()
+    X, nearest = many_rows()
     result = kth_neighbor_distance(X, k, eps=eps, random_state=0)
     assert_pair(result, X)
-    assert_kth(result[0], gaps, k, eps)
+    assert_kth(result[0], nearest, k, eps)
 
 
 @pytest.mark.parametrize(("recall", "rank"), [(1.0, 0), (0.9, 10)])
 def test_closest_pair_of_many(recall, rank, poor_guesses):
-    X, gaps = many_rows()
+    X, nearest = many_rows()
     result = closest_pair(X, recall=recall, random_state=0)
     assert_pair(result, X)
-    assert result[0] <= np.sort(gaps)[rank] + ROUNDING
+    assert result[0] <= np.sort(nearest)[rank] + ROUNDING
 
 
 @pytest.mark.parametrize("n_copies", [1, 2])
@@ -168,7 +178,8 @@ def test_closest_pair_of_many_across_classes(n_copies, poor_guesses):
     """With copies, no row's nearest neighbour is of another class."""
     X = np.tile(structured(N_MANY // n_copies), (n_copies, 1))
     y = np.digitize(X[:, 0], [-1, -0.3, 0.3, 1])
-    distance, i, j = result = closest_pair(X, y, random_state=0)
+    result = closest_pair(X, y, random_state=0)
+    distance, i, j = result
     assert_pair(result, X)
     assert y[i] != y[j]
     assert distance == pytest.approx(naive.nearest_other(naive.euclidean_rows(X), y).min())
@@ -176,7 +187,7 @@ def test_closest_pair_of_many_across_classes(n_copies, poor_guesses):
 
 @pytest.mark.integration
 def test_tree_of_many(on_the_index):
-    X = islands([2500, 1200, 400, 100, 20, 1], n_duplicates=150)
+    X = far_clusters([2500, 1200, 400, 100, 20, 1], n_duplicates=150)
     expected = naive.spanning_lengths(naive.euclidean_rows(X), len(X))
     tree = minimum_spanning_tree(X, recall=1.0, random_state=0)
     assert_spans(tree, X)
@@ -188,4 +199,6 @@ def test_tree_of_many(on_the_index):
 
 def test_threads_do_not_change_the_tree(on_the_index):
     X = structured(3000)
-    np.testing.assert_equal(*(minimum_spanning_tree(X, n_jobs=n, random_state=0) for n in (1, 3)))
+    one = minimum_spanning_tree(X, n_jobs=1, random_state=0)
+    three = minimum_spanning_tree(X, n_jobs=3, random_state=0)
+    np.testing.assert_equal(one, three)

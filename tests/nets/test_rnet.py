@@ -18,7 +18,7 @@ from tests.nets.cases import (
     Case,
     assert_covers,
     assert_net,
-    gaps_between,
+    nearest_distances,
     seeded,
     small_rows,
 )
@@ -30,6 +30,7 @@ every_case = pytest.mark.parametrize("case", CASES, ids=str)
 
 
 def typical_radius(X, case, share=0.03):
+    """Return a radius whose balls hold about this share of the rows."""
     return float(np.quantile(case.distances(X[:20], X[20:500]), share))
 
 
@@ -85,11 +86,12 @@ def test_few_columns_get_a_tree():
 
 
 def test_metrics_without_a_kernel():
-    X, case = structured(100, n_features=12), Case("chebyshev")
+    X = structured(100, n_features=12)
+    case = Case("chebyshev")
     net = ApproxRNet(2.5, metric="chebyshev").fit(X)
     assert_net(net, X, case)
-    twin = ApproxRNet(2.5, metric=lambda a, b: np.abs(a - b).max()).fit(X)
-    assert_array_equal(twin.labels_, net.labels_)
+    by_callable = ApproxRNet(2.5, metric=lambda a, b: np.abs(a - b).max()).fit(X)
+    assert_array_equal(by_callable.labels_, net.labels_)
     with pytest.raises(ValueError, match="algorithm='auto'"):
         net.set_params(algorithm="index").fit(X)
 
@@ -100,37 +102,45 @@ def test_metric_params_take_effect():
 
 
 @pytest.mark.parametrize("recall", [1.0, 0.9])
-def test_centres_in_cells(recall, monkeypatch):
-    efforts, choose = [], greedy_net.GreedyNet._sufficient_effort
+def test_centres_in_inverted_lists(recall, monkeypatch):
+    choose = greedy_net.GreedyNet._sufficient_probe_factor
+    probe_factors = []
 
     def record(self, subset, ids):
-        effort = choose(self, subset, ids)
-        if subset.n_lists > 1:
-            efforts.append(effort)
-        return effort
+        probe_factor = choose(self, subset, ids)
+        has_several_lists = subset.n_probes(1) > 1
+        if has_several_lists:
+            probe_factors.append(probe_factor)
+        return probe_factor
 
-    monkeypatch.setattr(greedy_net.GreedyNet, "_sufficient_effort", record)
+    monkeypatch.setattr(greedy_net.GreedyNet, "_sufficient_probe_factor", record)
     monkeypatch.setattr(quantized, "_PAIRS_WORTH_LISTS", 0)
     monkeypatch.setattr(quantized, "_FEWEST_IN_LISTS", 1500)
     X = structured(8000, n_features=24)
     net = ApproxRNet(2.5, eps=0.02, recall=recall, random_state=0).fit(X)
-    assert efforts, "no subset was split into cells"
-    assert any(efforts) == (recall < 1), "only a recall below 1 may rely on guesses"
+    assert probe_factors, "no subset was split into inverted lists"
+    assert any(probe_factors) == (recall < 1), "only a recall below 1 may rely on guesses"
     assert_covers(net, X)
     assert 1500 < len(net.center_indices_) < 0.9 * len(X)
-    assert np.mean(gaps_between(X[net.center_indices_]) < net.radius) <= 1 - recall
+    is_too_close = nearest_distances(X[net.center_indices_]) < net.radius
+    assert is_too_close.mean() <= 1 - recall
 
 
 @every_algorithm
 def test_stream_keeps_its_centres_and_numbers_all_rows(algorithm):
-    X, net = structured(2500), ApproxRNet(4.5, algorithm=algorithm, random_state=0)
-    centres, labels, start = [], [], 0
+    X = structured(2500)
+    net = ApproxRNet(4.5, algorithm=algorithm, random_state=0)
+    centres = []
+    labels = []
+    start = 0
     for stop in (1, 300, 301, 2000, 2500):
         assert net.partial_fit(X[start:stop]) is net
         assert_array_equal(net.center_indices_[: len(centres)], centres)
         assert_array_equal(net.labels_[:start], labels)
         assert_net(net, X[:stop])
-        centres, labels, start = net.center_indices_.copy(), net.labels_.copy(), stop
+        centres = net.center_indices_.copy()
+        labels = net.labels_.copy()
+        start = stop
     assert_array_equal(net.partial_fit(X[:500]).center_indices_, centres)
     assert net.weights_.sum() == 3000
     assert_net(net.fit(X[:50]), X[:50])
@@ -145,10 +155,12 @@ def test_stream_may_change_dtype_and_format():
 
 @every_case
 def test_predict_and_the_encodings_use_the_nearest_centre(case):
-    X, queries = case.rows(200), case.rows(40, seed=1)
+    X = case.rows(200)
+    queries = case.rows(40, seed=1)
     net = ApproxRNet(typical_radius(X, case), **case.options).fit(case.given(X))
     centres = X[net.center_indices_]
-    D, queries = case.distances(queries, centres), case.given(queries)
+    D = case.distances(queries, centres)
+    queries = case.given(queries)
     labels = net.predict(queries)
     assert_allclose(D[np.arange(40), labels], D.min(axis=1), atol=1e-12)
 
@@ -165,16 +177,19 @@ def test_predict_and_the_encodings_use_the_nearest_centre(case):
     assert len(net.get_feature_names_out()) == X.shape[1]
 
 
-@pytest.mark.parametrize("worth_coding", [0, np.inf], ids=["codes", "scan"])
-def test_many_centres_give_ties_to_the_first(worth_coding, monkeypatch):
-    monkeypatch.setattr(_centres, "_WORTH_CODING", worth_coding)
-    X, queries = np.float32(grid(2100, 64)), np.float32(grid(100, 64, seed=1))
-    net, D = ApproxRNet(0.0).fit(X), naive.distances(queries, X)
+@pytest.mark.parametrize("threshold", [0, np.inf], ids=["quantized", "scan"])
+def test_many_centres_give_ties_to_the_first(threshold, monkeypatch):
+    monkeypatch.setattr(_centres, "_PRODUCTS_WORTH_QUANTIZING", threshold)
+    X = np.float32(grid(2100, 64))
+    queries = np.float32(grid(100, 64, seed=1))
+    net = ApproxRNet(0.0).fit(X)
+    D = naive.distances(queries, X)
     assert_array_equal(net.predict(queries), D.argmin(axis=1))
     assert_allclose(net.transform(queries), D, rtol=1e-12)
 
 
 def test_fit_predict_gives_a_covering_centre_and_predict_the_nearest():
-    X, net = col([0.0, 0.9, 1.5]), ApproxRNet(1.0)
+    X = col([0.0, 0.9, 1.5])
+    net = ApproxRNet(1.0)
     assert_array_equal(net.fit_predict(X), [0, 0, 1])
     assert_array_equal(net.predict(X), [0, 1, 1])

@@ -17,11 +17,16 @@ KEPT = [0, 2, 3]
 
 @pytest.mark.parametrize(
     ("case", "radius"),
-    [(Case("euclidean"), 3.0), (Case("cosine", True), 0.3), (Case("minkowski", p=3), 2.0)],
+    [
+        (Case("euclidean"), 3.0),
+        (Case("cosine", is_sparse=True), 0.3),
+        (Case("minkowski", p=3), 2.0),
+    ],
     ids=str,
 )
 def test_keeps_the_centres_of_one_net_per_class(case, radius):
-    rows, y = case.rows(300), np.random.default_rng(0).choice([-3, 7, 40], 300)
+    rows = case.rows(300)
+    y = np.random.default_rng(0).choice([-3, 7, 40], 300)
     y[17] = 99
     sampler = RNetSampler(radius, **case.options)
     _, kept_y = sampler.fit_resample(case.given(rows), y)
@@ -50,7 +55,8 @@ def test_arrays_with_text_labels(dtype):
 @pytest.mark.parametrize("dtype", ["string", "category", object])
 def test_frames(dtype):
     frame = pd.DataFrame({"size": X[:, 0], "legs": 4}, index=[9, 7, 5, 3, 1])
-    y, sampler = pd.Series(Y, frame.index, dtype, name="kind"), RNetSampler()
+    y = pd.Series(Y, frame.index, dtype, name="kind")
+    sampler = RNetSampler()
     kept_frame, kept_y = sampler.fit_resample(frame, y)
     pd.testing.assert_frame_equal(kept_frame, frame.iloc[KEPT])
     pd.testing.assert_series_equal(kept_y, y.iloc[KEPT])

@@ -1,24 +1,43 @@
 """The greedy net: in row order, a row becomes a centre unless an earlier centre covers it.
 
+A net has two properties. *Packing*: no two centres are within ``radius`` of each other.
+*Covering*: every row is within ``(1 + eps) * radius`` of its centre.
+
 Rows are halved recursively. The first half gets its net; that covers most of the second half, and
-what is left gets a net of its own. So a row is searched for little more than once, and no ball is
-ever listed.
+what is left gets a net of its own. So a row is searched for little more than once. Close pairs are
+listed only in the small leaves of the recursion, so memory stays linear however many rows a ball
+holds.
 """
 
 import math
 from collections.abc import Callable
+from typing import cast
 
 import numpy as np
 
+from ..core.results import Neighbors
 from .exact import Ids, Subset, Subsets
 from .quantized import QuantizedSubset
 
-_LEAF_SIZE = 768  # rows whose close pairs are listed
-_NO_CENTRE = -1
+NO_CENTRE = -1  # in ``centre_of``, for a row that is not covered yet
+
+_LEAF_SIZE = 768  # the most rows whose close pairs are listed, which takes quadratic memory
+
+# A missed centre leaves two centres too close, and a row can miss one at more than one level of the
+# recursion. So one search may miss only a third of the share that ``recall`` allows.
+_MISS_RATE_DIVISOR = 3
+_MISSES_IN_SAMPLE = 4  # the sample is so large that the allowed rate comes to this many misses
+_MIN_ROWS_PER_SAMPLED = 2  # the sample is searched exactly, so it may be at most half of the rows
 
 
 class GreedyNet:
-    """``centre_of`` names each row's centre, once ``extend`` has seen that row."""
+    """Chooses the centres among the rows of ``subsets.space``, and notes which covers each row.
+
+    ``centre_of[row]`` is the id of a row's centre, once ``build`` or ``extend`` has seen that row.
+    Covering is always certain, and packing is at ``recall=1``. Below, a share of up to
+    ``1 - recall`` of the centres may have another within the radius; ``rng`` draws the samples that
+    measure this share. ``advance`` is called with each number of rows that are done.
+    """
 
     def __init__(
         self,
@@ -29,73 +48,112 @@ class GreedyNet:
         rng: np.random.Generator,
         advance: Callable[[int], object] = lambda n_rows: None,
     ) -> None:
-        self.subsets, self.radius, self.recall = subsets, radius, recall
-        self.reach, self.rng, self.advance = (1 + eps) * radius, rng, advance
-        self.centre_of = np.full(len(subsets.space), _NO_CENTRE)
+        self.subsets = subsets
+        self.radius = radius
+        self.covering_radius = (1 + eps) * radius
+        self.recall = recall
+        self.rng = rng
+        self.advance = advance
+        self.centre_of = np.full(len(subsets.space), NO_CENTRE)
+
+    def build(self, ids: Ids) -> Ids:
+        """The centres of a net of these rows alone, in the order of ``ids``."""
+        no_centres = ids[:0]
+        return self.extend(no_centres, ids)
 
     def extend(self, centres: Ids, ids: Ids) -> Ids:
-        """The centres, followed by those that the further rows need."""
+        """The given centres, followed by those of ``ids`` that are needed to cover ``ids``."""
         if len(centres) and len(ids):
-            ids = self._uncovered(ids, centres)
+            ids = self._cover_by(centres, ids)
         if len(ids) <= _LEAF_SIZE:
-            return np.r_[centres, self._among_few(ids)]
-        first, second = np.array_split(ids, 2)
-        return np.r_[centres, self.extend(self.extend(ids[:0], first), second)]
+            return np.r_[centres, self._build_leaf(ids)]
+        first_half, second_half = np.array_split(ids, 2)
+        new_centres = self.extend(self.build(first_half), second_half)
+        return np.r_[centres, new_centres]
 
-    def _among_few(self, ids: Ids) -> Ids:
+    def _build_leaf(self, ids: Ids) -> Ids:
+        """The centres of a net of few rows, from the list of all their pairs within the radius."""
         if not len(ids):
             return ids
         pairs = self.subsets.of(ids, len(ids)).close_pairs(self.radius)
-        pairs = pairs.take(pairs.ids > pairs.owners)
-        bounds, owner_of = pairs.bounds(len(ids)), np.arange(len(ids))
-        for row in np.flatnonzero(np.diff(bounds)).tolist():
-            if owner_of[row] == row:
-                near = pairs.ids[bounds[row] : bounds[row + 1]]
-                owner_of[near[owner_of[near] == near]] = row
-        self.centre_of[ids] = ids[owner_of]
+        pairs = pairs.take(pairs.ids > pairs.owners)  # a row can cover only later rows
+        starts = pairs.bounds(len(ids))
+        rows_with_pairs = np.flatnonzero(np.diff(starts))
+
+        # Rows are positions in ``ids`` here. Each is its own centre until an earlier one covers it.
+        local_centre_of = np.arange(len(ids))
+        for row in rows_with_pairs.tolist():
+            if local_centre_of[row] == row:
+                near = pairs.ids[starts[row] : starts[row + 1]]
+                is_uncovered = local_centre_of[near] == near
+                local_centre_of[near[is_uncovered]] = row
+
+        centre_of = ids[local_centre_of]
+        self.centre_of[ids] = centre_of
         self.advance(len(ids))
-        return ids[ids[owner_of] == ids]
+        return ids[centre_of == ids]
 
-    def _uncovered(self, ids: Ids, centres: Ids) -> Ids:
-        """The rows that are left, none with a centre within the radius.
+    def _cover_by(self, centres: Ids, ids: Ids) -> Ids:
+        """Assign rows to these centres, and return the rows that have none within the radius.
 
-        Any centre within the wider reach covers a row. So a guess settles most, and the costly
-        proof is needed only for rows with no centre near, which bounds rule out quickly.
+        Any centre within the wider covering radius will do, so a quick guess settles most rows. The
+        expensive proof is needed only for rows with no centre near, which bounds rule out quickly.
         """
-        subset, n_given = self.subsets.of(centres, len(ids)), len(ids)
-        ids = self._cover(ids, subset, *subset.guess(ids))
+        subset = self.subsets.of(centres, len(ids))
+        uncovered = self._assign(ids, subset, subset.guess(ids))
         if not subset.guesses_exactly:
-            effort = self._sufficient_effort(subset, ids)
-            if effort is None:
-                ids = self._cover(ids, subset, *subset.nearest(ids, np.full(len(ids), self.radius)))
-            elif effort > 1:
-                ids = self._cover(ids, subset, *subset.guess(ids, effort))
-        self.advance(n_given - len(ids))
-        return ids
+            uncovered = self._cover_missed(cast(QuantizedSubset, subset), uncovered)
+        self.advance(len(ids) - len(uncovered))
+        return uncovered
 
-    def _cover(self, ids: Ids, subset: Subset, distances: np.ndarray, places: np.ndarray) -> Ids:
-        is_covered = (distances[:, 0] <= self.reach) & (places[:, 0] >= 0)
-        self.centre_of[ids[is_covered]] = subset.members[places[is_covered, 0]]
+    def _cover_missed(self, subset: QuantizedSubset, ids: Ids) -> Ids:
+        """Search again for rows that a first guess left uncovered, and return those still left."""
+        probe_factor = self._sufficient_probe_factor(subset, ids)
+        if probe_factor is None:
+            radii = np.full(len(ids), self.radius)
+            return self._assign(ids, subset, subset.nearest(ids, radii))
+        if probe_factor == 1:  # that was the first guess
+            return ids
+        return self._assign(ids, subset, subset.guess(ids, probe_factor))
+
+    def _assign(self, ids: Ids, subset: Subset, found: Neighbors) -> Ids:
+        """Give each row the centre found for it, if that covers it, and return the other rows."""
+        distances = found.distances[:, 0]
+        positions = found.ids[:, 0]  # in the subset, or -1 where none was found
+        is_covered = (distances <= self.covering_radius) & (positions >= 0)
+        self.centre_of[ids[is_covered]] = subset.members[positions[is_covered]]
         return ids[~is_covered]
 
-    def _sufficient_effort(self, subset: Subset, ids: Ids) -> int | None:
-        """An effort at which guesses overlook few enough centres, or None for exact search.
+    def _sufficient_probe_factor(self, subset: QuantizedSubset, ids: Ids) -> int | None:
+        """How many times the probes of a first guess it takes to miss few enough centres.
 
-        It is measured on a sample. A miss spoils two centres, and a row can be missed at more
-        than one level of the recursion, so each level uses a third of what ``recall`` allows.
+        ``ids`` are rows that the first guess left uncovered. An exact search of a sample shows
+        which of them do have a centre within the radius, and the probes grow until few of those
+        stay uncovered. None means that all the rows should be searched exactly: at full recall, if
+        they are few, or if it would take more than half of the inverted lists.
         """
-        allowed = (1 - self.recall) / 3
-        if not (allowed and isinstance(subset, QuantizedSubset)):
+        allowed_miss_rate = (1 - self.recall) / _MISS_RATE_DIVISOR
+        if not allowed_miss_rate:
             return None
-        size = math.ceil(4 / allowed)
-        if len(ids) < 2 * size:
+        sample_size = math.ceil(_MISSES_IN_SAMPLE / allowed_miss_rate)
+        if len(ids) < _MIN_ROWS_PER_SAMPLED * sample_size:
             return None
-        sample = self.rng.choice(ids, size, replace=False)
-        missed = sample[subset.nearest(sample, np.full(size, self.radius)).ids[:, 0] >= 0]
-        effort = 1
-        while len(missed) + 1 + math.sqrt(len(missed)) > allowed * size:
-            effort += effort // 2 + 1
-            if subset.n_probes(effort) > subset.n_lists // 2:
+
+        sample = self.rng.choice(ids, sample_size, replace=False)
+        nearest = subset.nearest(sample, np.full(sample_size, self.radius))
+        missed = sample[nearest.ids[:, 0] >= 0]
+
+        n_lists = subset.n_lists
+        probe_factor = 1
+        while _with_sampling_margin(len(missed)) > allowed_miss_rate * sample_size:
+            probe_factor += probe_factor // 2 + 1  # 2, 4, 7, 11, ...
+            if subset.n_probes(probe_factor) > n_lists // 2:
                 return None
-            missed = missed[subset.guess(missed, effort).distances[:, 0] > self.reach]
-        return effort
+            distances = subset.guess(missed, probe_factor).distances[:, 0]
+            missed = missed[distances > self.covering_radius]
+        return probe_factor
+
+
+def _with_sampling_margin(count: int) -> float:
+    """A count of rare events plus its standard deviation, and plus 1 so that 0 has a margin too."""
+    return count + 1 + math.sqrt(count)

@@ -1,1 +1,1 @@
-"""The structures exactly as their paper gives them: slower than the default, with a guarantee."""
+"""The constructions of Avarikioti's thesis, with working constants: slower than the default."""

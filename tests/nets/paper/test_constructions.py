@@ -12,22 +12,28 @@ from skprox.nets._paper import aggregation, net_prune
 from tests import naive
 from tests.engine.papers.cases import nested
 from tests.helpers import grid, normal, structured
+from tests.nets.cases import without_diagonal
 
 
 def close_pairs(n_pairs, radius):
     """Rows far from all but one, which is just within the radius."""
-    X, steps = normal(n_pairs, 40), normal(n_pairs, 40, seed=1)
+    X = normal(n_pairs, 40)
+    steps = normal(n_pairs, 40, seed=1)
     return np.vstack([X, X + 0.99 * radius * steps / np.linalg.norm(steps, axis=1)[:, None]])
 
 
 def assert_is_net(X, centre_of, radius, eps, metric="euclidean"):
-    D, centres = naive.distances(X, X, metric), np.unique(centre_of)
+    """Check the covering and the packing, given each row's centre."""
+    D = naive.distances(X, X, metric)
+    centres = np.unique(centre_of)
     assert (D[np.arange(len(X)), centre_of] <= (1 + eps) * radius + 1e-12).all()
-    assert (D[np.ix_(centres, centres)][np.triu_indices(len(centres), 1)] > radius).all()
+    among_centres = D[np.ix_(centres, centres)]
+    assert (among_centres[np.triu_indices(len(centres), 1)] > radius).all()
 
 
 def test_the_embedding_applies_its_polynomial():
-    rng, roots = np.random.default_rng(0), np.array([0.1, 0.3])
+    rng = np.random.default_rng(0)
+    roots = np.array([0.1, 0.3])
     flipped = rng.random(4000) < np.linspace(0, 1, 9)[:, None]
     signs = np.where(flipped, -1, 1).astype(np.int8)
     embedded, flips = aggregation.chebyshev_embedding(signs, roots, rng)
@@ -45,15 +51,19 @@ def test_amplified_hyperplanes_set_the_correlation(angle):
 
 
 def test_aggregation_flags_the_groups_of_near_rows_and_few_others():
-    space, rng = Space.of(close_pairs(150, 1.5), EUCLIDEAN), np.random.default_rng(0)
+    space = Space.of(close_pairs(150, 1.5), EUCLIDEAN)
+    rng = np.random.default_rng(0)
     group_of, is_flagged = aggregation.flag_groups(space, 1.5, rng, SERIAL)
-    assert is_flagged[np.arange(300), np.roll(group_of, 150)].mean() >= 0.97
+    group_of_near_row = np.roll(group_of, 150)
+    assert is_flagged[np.arange(300), group_of_near_row].mean() >= 0.97
     assert is_flagged.mean() < 0.1
 
 
 def test_the_net_nearly_packs_before_the_exact_pass():
-    space, rng = Space.of(close_pairs(150, 1.5), EUCLIDEAN), np.random.default_rng(0)
-    assert 150 <= len(np.unique(aggregation.crude_net(space, 1.5, 0.1, rng, SERIAL))) <= 154
+    space = Space.of(close_pairs(150, 1.5), EUCLIDEAN)
+    rng = np.random.default_rng(0)
+    centre_of = aggregation.crude_net(space, 1.5, 0.1, rng, SERIAL)
+    assert 150 <= len(np.unique(centre_of)) <= 154
 
 
 def test_the_exact_pass_mends_what_aggregation_misses(monkeypatch):
@@ -64,7 +74,8 @@ def test_the_exact_pass_mends_what_aggregation_misses(monkeypatch):
 
 
 def test_sparsification_leaves_no_crowd_to_aggregate(monkeypatch):
-    sizes, flag_groups = [], aggregation.flag_groups
+    sizes = []
+    flag_groups = aggregation.flag_groups
 
     def spy(space, *rest):
         sizes.append(len(space))
@@ -111,8 +122,9 @@ def spread_out(seed):
     return np.vstack([X, X + np.geomspace(1e-9, 1e3, 100)[:, None] * normal(100, 6, seed + 1)])
 
 
-def nearest_distances(X, metric="euclidean"):
-    return np.sort((naive.distances(X, X, metric) + np.diag([np.inf] * len(X))).min(axis=1))
+def sorted_nearest_distances(X, metric="euclidean"):
+    """Return each row's distance to the nearest other row, in ascending order."""
+    return np.sort(without_diagonal(naive.distances(X, X, metric)).min(axis=1))
 
 
 @pytest.mark.parametrize("eps", [0.01, 0.5, 4])
@@ -129,10 +141,11 @@ def nearest_distances(X, metric="euclidean"):
     ],
 )
 def test_net_and_prune_is_within_the_factor(X, metric, eps):
-    true = nearest_distances(X, metric)
+    true = sorted_nearest_distances(X, metric)
     for k in {1, len(X) // 4 + 1, len(X) // 2, len(X)}:
-        options = {"eps": eps, "metric": metric, "algorithm": "net_prune", "random_state": k}
-        distance, row, other = kth_neighbor_distance(X, k, **options)
+        distance, row, other = kth_neighbor_distance(
+            X, k, eps=eps, metric=metric, algorithm="net_prune", random_state=k
+        )
         assert true[k - 1] * (1 - 1e-6) <= distance <= true[k - 1] * (1 + eps) * (1 + 1e-6)
         assert distance == pytest.approx(naive.distances(X[[row]], X[[other]], metric).item())
         assert row != other
@@ -141,10 +154,11 @@ def test_net_and_prune_is_within_the_factor(X, metric, eps):
 @pytest.mark.parametrize("k", [1, 40, 101, 160, 200])
 def test_nets_and_pruning_alone_find_a_constant_factor(k):
     for seed in range(5):
-        X, rng = spread_out(seed), np.random.default_rng(seed)
+        X = spread_out(seed)
+        rng = np.random.default_rng(seed)
         rows = net_prune.WeightedRows(Space.of(X, EUCLIDEAN), np.ones(len(X)), rng, SERIAL)
         low, high = net_prune.coarse_interval(rows, k)
-        assert low <= nearest_distances(X)[k - 1] <= high <= 600 * low
+        assert low <= sorted_nearest_distances(X)[k - 1] <= high <= 600 * low
 
 
 def test_what_net_and_prune_refuses():
