@@ -1,4 +1,7 @@
-"""The two data models of Anagnostopoulos, Emiris and Psarros, section 6."""
+"""The planted and the Gaussian data model of Anagnostopoulos, Emiris and Psarros, section 6.1.
+
+Both draw the queries first, and then an equal share of the rows around each query.
+"""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,9 +16,16 @@ from .._engine.runtime.memory import require_memory
 
 Table = NDArray[np.float64]
 
+# As in the paper.
 _HALF_SIDE = 20.0  # of the cube that holds the queries
-_VARIANCES = 15.0, 25.0
-_MAX_ATTEMPTS = 200
+_MIN_VARIANCE = 15.0  # per column, of the Gaussian around a query
+_MAX_VARIANCE = 25.0
+
+_MAX_ATTEMPTS = 200  # to place one query apart from the others, before the cube counts as full
+_ROUNDING_MARGIN = 1 + 1e-12  # so that rounding puts no other row inside ``(1 + eps) * radius``
+_PEAK_BYTES_PER_VALUE = 24  # three float64 tables: the offsets, their queries, and the sum
+_MAX_SEED = 2**31 - 1
+
 _RULES = {
     "n_features": COUNT,
     "n_queries": COUNT,
@@ -58,10 +68,10 @@ def make_planted_neighbors(
     radius : float, default=2.0
         The distance of a planted row.
     eps : float, default=0.5
-        The gap behind a planted row.
+        All other rows are at least ``1 + eps`` times as far from a query as its planted row.
     spread : float, default=1.0
         The distances of a query's other rows are uniform from ``(1 + eps) * radius`` to
-        ``1 + spread`` times that. 0 puts them all on the edge, which is hardest.
+        ``1 + spread`` times that. 0 puts them all at the least distance, which is hardest.
     random_state : int or RandomState, default=None
         Seeds the draw.
 
@@ -91,35 +101,64 @@ def make_planted_neighbors(
     for name, rule in _RULES.items():
         rule.check(arguments[name], name, "make_planted_neighbors")
     integer(n_queries).check(n_samples, "n_samples", "make_planted_neighbors")
-    require_memory(24 * n_samples * n_features, f"{n_samples:,} rows", "Ask for fewer.")
-    rng = np.random.default_rng(check_random_state(random_state).randint(2**31 - 1))
-    ranks = rng.permutation(n_samples)  # a query's first row is the planted one
+    n_bytes = _PEAK_BYTES_PER_VALUE * n_samples * n_features
+    require_memory(n_bytes, f"{n_samples:,} rows", "Ask for fewer.")
+    rng = np.random.default_rng(check_random_state(random_state).randint(_MAX_SEED))
+
+    # Rows are dealt out to the queries in a random order, of which these are the ranks.
+    ranks = rng.permutation(n_samples)
     owners = ranks % n_queries
     if model == "gaussian":
-        queries = rng.uniform(-_HALF_SIDE, _HALF_SIDE, (n_queries, n_features))
-        deviations = np.sqrt(rng.uniform(*_VARIANCES, n_queries))
-        X = rng.normal(queries[owners], deviations[owners, None])
-        return X, queries, Brute().nearest(Space.of(X, EUCLIDEAN), queries, 1, Request()).ids[:, 0]
+        return _gaussian_model(owners, n_queries, n_features, rng)
 
-    edge = (1 + eps) * radius * (1 + 1e-12)  # so that rounding puts no row inside
-    lengths = np.where(ranks < n_queries, radius, edge * rng.uniform(1, 1 + spread, n_samples))
-    queries = _apart(n_queries, n_features, lengths.max() + edge, rng)
-    X = rng.standard_normal((n_samples, n_features))
-    X *= (lengths / np.linalg.norm(X, axis=1))[:, None]
-    return X + queries[owners], queries, np.argsort(ranks)[:n_queries]
+    is_planted = ranks < n_queries  # the first row that each query is dealt
+    min_other_distance = (1 + eps) * radius * _ROUNDING_MARGIN
+    other_distances = min_other_distance * rng.uniform(1, 1 + spread, n_samples)
+    distances = np.where(is_planted, radius, other_distances)
+
+    # By the triangle inequality, this keeps every row far enough from the other queries too.
+    separation = distances.max() + min_other_distance
+    queries = _separated_queries(n_queries, n_features, separation, rng)
+    X = _random_offsets(distances, n_features, rng) + queries[owners]
+    planted_rows = np.argsort(ranks)[:n_queries]
+    return X, queries, planted_rows
 
 
-def _apart(count: int, n_features: int, gap: float, rng: np.random.Generator) -> Table:
-    """Uniform points, each drawn again until no earlier one is within the gap."""
-    points = np.empty((count, n_features))
-    for at in range(count):
+def _gaussian_model(
+    owners: NDArray[np.int64], n_queries: int, n_features: int, rng: np.random.Generator
+) -> tuple[Table, Table, NDArray[np.int64]]:
+    """Rows that are normal around their owners, the queries, and the row nearest to each query."""
+    queries = rng.uniform(-_HALF_SIDE, _HALF_SIDE, (n_queries, n_features))
+    deviations = np.sqrt(rng.uniform(_MIN_VARIANCE, _MAX_VARIANCE, n_queries))
+    X = rng.normal(queries[owners], deviations[owners, None])
+    nearest = Brute().nearest(Space.of(X, EUCLIDEAN), queries, 1, Request())
+    return X, queries, nearest.ids[:, 0]
+
+
+def _random_offsets(
+    lengths: NDArray[np.float64], n_features: int, rng: np.random.Generator
+) -> Table:
+    """Vectors of these lengths, in uniformly random directions."""
+    offsets = rng.standard_normal((len(lengths), n_features))
+    offsets *= (lengths / np.linalg.norm(offsets, axis=1))[:, None]
+    return offsets
+
+
+def _separated_queries(
+    n_queries: int, n_features: int, separation: float, rng: np.random.Generator
+) -> Table:
+    """Uniform points in the cube, each drawn again until it is so far from all earlier ones."""
+    queries = np.empty((n_queries, n_features))
+    for n_placed in range(n_queries):
         for _ in range(_MAX_ATTEMPTS):
-            points[at] = rng.uniform(-_HALF_SIDE, _HALF_SIDE, n_features)
-            if np.all(np.linalg.norm(points[:at] - points[at], axis=1) >= gap):
+            query = rng.uniform(-_HALF_SIDE, _HALF_SIDE, n_features)
+            distances = np.linalg.norm(queries[:n_placed] - query, axis=1)
+            if np.all(distances >= separation):
+                queries[n_placed] = query
                 break
         else:
             raise ValueError(
-                f"{count} queries that lie {gap:.3g} apart do not fit in {n_features} dimensions. "
-                "Lower n_queries, radius or spread, or raise n_features."
+                f"{n_queries} queries that lie {separation:.3g} apart do not fit in {n_features} "
+                "dimensions. Lower n_queries, radius or spread, or raise n_features."
             )
-    return points
+    return queries

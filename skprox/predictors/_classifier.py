@@ -1,4 +1,4 @@
-"""The classifier."""
+"""``ProximityClassifier``: a weighted vote among the classes of a query's neighbours."""
 
 import warnings
 from typing import Any
@@ -15,6 +15,8 @@ from .._engine.runtime.memory import require_memory
 from .._engine.runtime.threads import chunks
 from .._engine.storage.records import damaged
 from ._predictor import Predictor, Targets
+
+_VOTES_AT_ONCE = 2**22  # queries times classes, which holds a table of votes to 32 MiB
 
 
 class ProximityClassifier(ClassifierMixin, Predictor):
@@ -82,11 +84,14 @@ class ProximityClassifier(ClassifierMixin, Predictor):
         >>> ProximityClassifier(1).fit([[0.0], [5.0]], ["low", "high"]).predict([[4.0]])
         array(['high'], dtype='<U4')
         """
-        (weights, ids), columns = self._weighted_neighbors(X), []
-        for places, classes in self._outputs():
-            parts = chunks(len(ids), 2**22 // len(classes))
-            votes = (_votes(places[ids[part]], weights[part], len(classes)) for part in parts)
-            columns.append(classes[np.concatenate([table.argmax(axis=1) for table in votes])])
+        weights, ids = self._weighted_neighbors(X)
+        columns = []
+        for class_of_row, classes in self._outputs():
+            winners = []
+            for part in chunks(len(ids), _VOTES_AT_ONCE // len(classes)):
+                votes = _count_votes(class_of_row[ids[part]], weights[part], len(classes))
+                winners.append(votes.argmax(axis=1))
+            columns.append(classes[np.concatenate(winners)])
         return columns[0] if self._model.is_flat else np.column_stack(columns)
 
     @reads
@@ -110,34 +115,49 @@ class ProximityClassifier(ClassifierMixin, Predictor):
         >>> model.predict_proba([[4.0]])
         array([[0.2, 0.8]])
         """
-        (weights, ids), tables = self._weighted_neighbors(X), []
-        for places, classes in self._outputs():
-            what = f"The shares of {len(classes):,} classes for {len(ids):,} queries"
-            require_memory(8 * len(ids) * len(classes), what, "Use smaller batches.")
-            tables.append(_votes(places[ids], weights, len(classes)))
-            tables[-1] /= tables[-1].sum(axis=1, keepdims=True)
+        weights, ids = self._weighted_neighbors(X)
+        n_queries = len(ids)
+        tables = []
+        for class_of_row, classes in self._outputs():
+            n_bytes = n_queries * len(classes) * weights.itemsize
+            what = f"The shares of {len(classes):,} classes for {n_queries:,} queries"
+            require_memory(n_bytes, what, "Use smaller batches.")
+            shares = _count_votes(class_of_row[ids], weights, len(classes))
+            shares /= shares.sum(axis=1, keepdims=True)
+            tables.append(shares)
         return tables[0] if self._model.is_flat else tables
 
     def _outputs(self) -> list[tuple[NDArray[np.int64], NDArray[Any]]]:
-        """For each output, the place of each row's class, and the classes."""
-        classes = [self.classes_] if self._model.is_flat else self.classes_
-        return list(zip(self._model.values.T, classes, strict=True))
+        """For each output, the position of each fitted row's class, and the sorted classes."""
+        classes_by_output = [self.classes_] if self._model.is_flat else self.classes_
+        return list(zip(self._model.values.T, classes_by_output, strict=True))
 
     def _fit_targets(self, y: NDArray[Any]) -> Targets:
-        if y.shape[1:] == (1,):
+        """Set ``classes_``, and replace each label by its position there."""
+        is_column_vector = y.shape[1:] == (1,)
+        if is_column_vector:
             message = "A column-vector y was passed when a 1d array was expected. Use y.ravel()."
             warnings.warn(message, DataConversionWarning, stacklevel=3)
             y = y[:, 0]
         check_classification_targets(y)
-        columns = [y] if y.ndim == 1 else y.T
-        classes, places = zip(*(np.unique(c, return_inverse=True) for c in columns), strict=True)
-        self.classes_: Any = classes[0] if y.ndim == 1 else list(classes)
-        return Targets(np.column_stack(places).astype(np.int64), y.ndim == 1)
+
+        is_flat = y.ndim == 1
+        outputs = [y] if is_flat else y.T
+        classes_by_output = []
+        positions_by_output = []
+        for labels in outputs:
+            classes, positions = np.unique(labels, return_inverse=True)
+            classes_by_output.append(classes)
+            positions_by_output.append(positions)
+        self.classes_: Any = classes_by_output[0] if is_flat else classes_by_output
+        values = np.column_stack(positions_by_output).astype(np.int64)
+        return Targets(values=values, is_flat=is_flat)
 
     def _check_loaded(self) -> None:
         super()._check_loaded()
-        for places, classes in self._outputs():
-            if places.dtype != np.int64 or not 0 <= places.min() <= places.max() < len(classes):
+        for class_of_row, classes in self._outputs():
+            are_positions = class_of_row.dtype == np.int64 and class_of_row.min() >= 0
+            if not are_positions or class_of_row.max() >= len(classes):
                 raise damaged("its targets disagree with classes_")
 
     def __sklearn_tags__(self) -> Tags:
@@ -146,8 +166,16 @@ class ProximityClassifier(ClassifierMixin, Predictor):
         return tags
 
 
-def _votes(places: NDArray[np.int64], weights: NDArray[Any], n_classes: int) -> NDArray[Any]:
-    cells = places + n_classes * np.arange(len(places))[:, None]
-    return np.bincount(cells.ravel(), weights.ravel(), len(cells) * n_classes).reshape(
-        -1, n_classes
-    )
+def _count_votes(
+    neighbor_classes: NDArray[np.int64], weights: NDArray[np.float64], n_classes: int
+) -> NDArray[Any]:
+    """The total weight of each class among each query's neighbours, as (n_queries, n_classes).
+
+    ``neighbor_classes`` holds positions of classes. It and ``weights`` have a row for each query.
+    """
+    n_queries = len(neighbor_classes)
+    # Each query gets a range of bins of its own, so that one call counts for all.
+    first_bins = n_classes * np.arange(n_queries)
+    bins = neighbor_classes + first_bins[:, None]
+    votes = np.bincount(bins.ravel(), weights.ravel(), minlength=n_queries * n_classes)
+    return votes.reshape(n_queries, n_classes)

@@ -19,19 +19,24 @@ Self = TypeVar("Self", bound="Predictor")
 
 
 class Targets(Record):
-    values: NDArray[Any]  # (rows, outputs): numbers, or places in ``classes_``
+    """The ``y`` of the fitted rows, with a column for each output."""
+
+    values: NDArray[Any]  # (n_rows, n_outputs): numbers, or positions in ``classes_``
     is_flat: bool  # whether predictions have one axis
 
     saved_as = SavedAs("targets", values="values", is_flat="is_flat")
 
     def check(self) -> None:
-        self.require(
-            self.values.ndim == 2 and self.values.dtype.kind in "if", "values are no table"
-        )
+        is_table = self.values.ndim == 2 and self.values.dtype.kind in "if"
+        self.require(is_table, "values are no table")
 
 
 class Predictor(Wrapper):
-    """Subclasses turn ``y`` into ``Targets``, and neighbours into predictions."""
+    """An estimator that predicts from the targets of each query's neighbours.
+
+    The fitted state is a neighbour estimator, ``neighbors_``, and the ``Targets`` in ``_model``.
+    A subclass gives ``_fit_targets``, and a ``predict`` that builds on ``_weighted_neighbors``.
+    """
 
     _rules: ClassVar[dict[str, Rule]] = COMMON_RULES | {
         "n_neighbors": COUNT,
@@ -59,6 +64,7 @@ class Predictor(Wrapper):
         self.verbose = verbose
 
     def _fit_targets(self, y: NDArray[Any]) -> Targets:
+        """Check that ``y`` suits this kind of prediction, and convert it for keeping."""
         raise NotImplementedError
 
     @updates
@@ -136,7 +142,7 @@ class Predictor(Wrapper):
         >>> ProximityRegressor(1).fit([[0.0], [5.0]], [1, 2]).kneighbors([[4.0]])
         (array([[1.]]), array([[1]]))
         """
-        return self._searcher().kneighbors(
+        return self._current_neighbors().kneighbors(
             X, n_neighbors, return_distance, recall=recall, mask=mask
         )
 
@@ -166,21 +172,26 @@ class Predictor(Wrapper):
         >>> ProximityRegressor(1).fit([[0.0], [5.0]], [1, 2]).kneighbors_graph([[4.0]]).toarray()
         array([[0., 1.]])
         """
-        return self._searcher().kneighbors_graph(X, n_neighbors, mode)
+        return self._current_neighbors().kneighbors_graph(X, n_neighbors, mode)
 
     def _default(self) -> NeighborQueries:
         return SlackProjectionNeighbors()
 
     def _unfitted(self) -> Any:
+        """A clone of ``neighbors`` with this estimator's settings, ``n_neighbors`` among them."""
         return super()._unfitted().set_params(n_neighbors=self.n_neighbors)
 
-    def _searcher(self) -> Any:
-        self._fitted_model()
+    def _current_neighbors(self) -> Any:
+        """A view of ``neighbors_`` with the present query settings, which need no refit."""
+        self._fitted_model()  # raises if there is none
         self._check_parameters()
         return with_query_settings(self.neighbors_, self._unfitted())
 
     def _weighted_neighbors(self, X: Any) -> tuple[NDArray[np.float64], NDArray[np.int64]]:
-        """Weights that are finite and not all zero, and the ids that they belong to."""
+        """The weights and the ids of each query's neighbours, both of shape (n_queries, k).
+
+        Weights are finite, and not all zero for any query.
+        """
         distances, ids = self.kneighbors(X)
         if callable(self.weights):
             weights = np.asarray(self.weights(distances), np.float64)
@@ -189,27 +200,39 @@ class Predictor(Wrapper):
                 weights = 1 / distances
         else:
             return np.ones(ids.shape), ids
-        if weights.shape != ids.shape or np.isnan(weights).any():
-            raise ValueError(
-                f"weights must return a number for each distance: shape {ids.shape}, without NaN. "
-                f"Got shape {weights.shape}."
-            )
-        is_twin = np.isinf(weights)
-        weights = np.where(is_twin.any(axis=1, keepdims=True), is_twin, weights)
-        if not weights.any(axis=1).all():
-            raise ValueError(
-                "All neighbors of some sample have zero weight. Use a weights function that "
-                "gives each query's nearest row some."
-            )
-        return weights, ids
+        return _checked_weights(weights, ids.shape), ids
 
     def _check_loaded(self) -> None:
-        model, neighbors = self._model, getattr(self, "neighbors_", None)
-        is_whole = isinstance(model, Targets) and isinstance(neighbors, NeighborQueries)
-        if not is_whole or len(model.values) != self.neighbors_.n_samples_fit_:
+        has_targets = isinstance(self._model, Targets)
+        has_neighbors = isinstance(getattr(self, "neighbors_", None), NeighborQueries)
+        is_whole = has_targets and has_neighbors
+        if not is_whole or len(self._model.values) != self.neighbors_.n_samples_fit_:
             raise damaged("its targets disagree with the fitted rows")
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.target_tags.multi_output = True
         return tags
+
+
+def _checked_weights(weights: NDArray[np.float64], shape: tuple[int, ...]) -> NDArray[np.float64]:
+    """Finite weights for each query's neighbours. Raises if they can give no prediction.
+
+    An infinite weight, as a duplicate of the query gets, outweighs all finite ones. So where a
+    query has any, they become 1 and its other weights 0.
+    """
+    if weights.shape != shape or np.isnan(weights).any():
+        raise ValueError(
+            f"weights must return a number for each distance: shape {shape}, without NaN. "
+            f"Got shape {weights.shape}."
+        )
+    is_infinite = np.isinf(weights)
+    has_infinite = is_infinite.any(axis=1, keepdims=True)
+    weights = np.where(has_infinite, is_infinite, weights)
+    has_weight = weights.any(axis=1)
+    if not has_weight.all():
+        raise ValueError(
+            "All neighbors of some sample have zero weight. Use a weights function that "
+            "gives each query's nearest row some."
+        )
+    return weights

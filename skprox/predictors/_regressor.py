@@ -1,4 +1,4 @@
-"""The regressor."""
+"""``ProximityRegressor``: the weighted mean of the targets of a query's neighbours."""
 
 from typing import Any
 
@@ -74,10 +74,12 @@ class ProximityRegressor(RegressorMixin, Predictor):
         array([0.5])
         """
         weights, ids = self._weighted_neighbors(X)
-        sums = np.column_stack([(y[ids] * weights).sum(axis=1) for y in self._model.values.T])
-        means = sums / weights.sum(axis=1, keepdims=True)
+        outputs = self._model.values.T
+        sums_by_output = [(targets[ids] * weights).sum(axis=1) for targets in outputs]
+        means = np.column_stack(sums_by_output) / weights.sum(axis=1, keepdims=True)
         return means[:, 0] if self._model.is_flat else means
 
     def _fit_targets(self, y: NDArray[Any]) -> Targets:
+        """A float64 copy of ``y``, with a column for each output."""
         y = check_array(y, ensure_2d=False, dtype=np.float64, copy=True, input_name="y")
-        return Targets(y.reshape(len(y), -1), y.ndim == 1)
+        return Targets(values=y.reshape(len(y), -1), is_flat=y.ndim == 1)

@@ -35,9 +35,11 @@ def test_gaussian_rows_surround_their_query():
 
 
 def test_the_seed_decides():
-    first, again, other = (make_planted_neighbors(200, 9, random_state=s)[0] for s in (0, 0, 1))
-    assert_array_equal(first, again)
-    assert not np.array_equal(first, other)
+    def rows(seed):
+        return make_planted_neighbors(200, 9, random_state=seed)[0]
+
+    assert_array_equal(rows(0), rows(0))
+    assert not np.array_equal(rows(0), rows(1))
 
 
 @pytest.mark.parametrize(

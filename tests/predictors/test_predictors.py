@@ -22,7 +22,8 @@ from tests import naive
 from tests.curves.cases import walks
 from tests.helpers import normal, structured
 
-X, NUMBERS = normal(120, 4), normal(120, 3, 1)
+X = normal(120, 4)
+NUMBERS = normal(120, 3, 1)
 QUERIES = np.vstack([normal(40, 4, 2), X[:10]])  # some at distance zero
 LABELS = np.array(["ant", "bee", "cat"])[NUMBERS.argsort()]
 WEIGHTS = ["uniform", "distance", lambda distances: np.exp(-distances)]
@@ -50,7 +51,8 @@ def test_classifier_matches(weights, y, algorithm):
 @pytest.mark.parametrize("weights", WEIGHTS)
 @pytest.mark.parametrize("y", [NUMBERS[:, 0], NUMBERS[:, :1], NUMBERS, np.arange(120)])
 def test_regressor_matches(weights, y):
-    ours, theirs = (cls(4, weights=weights).fit(X, y) for cls in (BOTH[1], KNeighborsRegressor))
+    ours = ProximityRegressor(4, weights=weights).fit(X, y)
+    theirs = KNeighborsRegressor(4, weights=weights).fit(X, y)
     assert ours.predict(QUERIES).shape == theirs.predict(QUERIES).shape
     assert_allclose(ours.predict(QUERIES), theirs.predict(QUERIES))
 
@@ -64,23 +66,26 @@ def test_any_point_estimator_serves(neighbors):
     assert_allclose(model.predict(QUERIES), NUMBERS[ids].mean(axis=1))
 
 
-def by_two_folds(D):
+def nearest_in_other_fold(D):
+    """Return each row's nearest row in the other half, given all distances."""
     half = len(D) // 2
     return np.r_[half + D[:half, half:].argmin(1), D[half:, :half].argmin(1)]
 
 
 @pytest.mark.parametrize("routing", [False, True])
 def test_directions_reach_the_lines(routing):
-    model, params = ProximityRegressor(1, neighbors=LineNeighbors()), {"directions": X[::-1]}
+    model = ProximityRegressor(1, neighbors=LineNeighbors())
+    params = {"directions": X[::-1]}
     with config_context(enable_metadata_routing=routing):
         predicted = cross_val_predict(model, X, np.arange(120), cv=KFold(2), params=params)
-    assert_array_equal(predicted, by_two_folds(naive.line_distances(X, X, X[::-1])))
+    assert_array_equal(predicted, nearest_in_other_fold(naive.line_distances(X, X, X[::-1])))
 
 
 def test_unequal_curves():
-    curves, model = walks(20, (2, 9)), ProximityRegressor(1, neighbors=CurveNeighbors())
+    curves = walks(20, (2, 9))
+    model = ProximityRegressor(1, neighbors=CurveNeighbors())
     predicted = cross_val_predict(model, curves, np.arange(20), cv=KFold(2))
-    assert_array_equal(predicted, by_two_folds(naive.curve_distances(curves, curves)))
+    assert_array_equal(predicted, nearest_in_other_fold(naive.curve_distances(curves, curves)))
 
 
 def test_nested_parameters_in_a_grid_search():
@@ -92,7 +97,8 @@ def test_nested_parameters_in_a_grid_search():
 
 
 def test_settings_change_without_a_refit():
-    rows, y = structured(3000), np.arange(3000.0)
+    rows = structured(3000)
+    y = np.arange(3000.0)
     neighbors = SlackProjectionNeighbors(recall=0.5, algorithm="index")
     model = ProximityRegressor(9, neighbors=neighbors, random_state=0).fit(rows, y)
     expected = KNeighborsRegressor(7).fit(rows, y).predict(None)
@@ -104,7 +110,8 @@ def test_settings_change_without_a_refit():
 def test_a_failed_fit_changes_nothing(cls):
     model = cls().fit(X, np.arange(120) % 3)
     before = model.predict(QUERIES)
-    for rows, y in (X, np.zeros(5)), (X * np.nan, np.zeros(120)), (X, np.full(120, np.nan)):
+    bad_inputs = [(X, np.zeros(5)), (X * np.nan, np.zeros(120)), (X, np.full(120, np.nan))]
+    for rows, y in bad_inputs:
         with pytest.raises(ValueError, match=r"inconsistent numbers|NaN"):
             model.fit(rows, y)
     assert_array_equal(model.predict(QUERIES), before)
@@ -125,7 +132,7 @@ def test_bad_parameters(params, message):
         ProximityClassifier(**params).fit(X, LABELS).predict(QUERIES)
 
 
-@pytest.mark.parametrize("kind", [ProximityClassifier, ProximityRegressor])
-def test_default_neighbors_have_default_settings(kind):
-    fitted = kind().fit(np.eye(6), np.arange(6) % 2).neighbors_
+@pytest.mark.parametrize("cls", BOTH)
+def test_default_neighbors_have_default_settings(cls):
+    fitted = cls().fit(np.eye(6), np.arange(6) % 2).neighbors_
     assert fitted.get_params() == SlackProjectionNeighbors().get_params()
