@@ -1,4 +1,9 @@
-"""Finding crowds, large groups of exact duplicates, which would make a search quadratic."""
+"""Finding exact duplicates among rows.
+
+A large group of duplicates, a *crowd*, makes a search quadratic: all its rows tie, so no bound
+rules any of them out. ``is_crowded`` tells cheaply whether there are crowds, and the other
+functions group all rows by a hash of their bytes.
+"""
 
 import collections
 import functools
@@ -16,57 +21,79 @@ from ..storage.rows import Rows, take
 from .results import first_of_runs
 
 _FEWEST_ROWS = 1024  # among fewer, even a single crowd costs little
-_CROWDED = 32  # copies that the mean row has; at fewer, grouping them costs more than it saves
-_KEY_BYTES = 32  # longer rows are named by a digest, which bounds the memory of their keys
+_CROWDED = 32  # duplicates of the mean row; with fewer, grouping them costs more than it saves
+_KEY_BYTES = 32  # the length of a SHA-256 digest, which bounds the memory of a row's key
+_BYTES_AT_ONCE = 2**20  # of dense rows that are held as Python objects
+_N_CACHED_SAMPLES = 8  # batches of queries tend to come in few sizes
 
 
 def key_of(content: bytes) -> bytes:
-    """A short name that only equal contents share."""
+    """A short key that only equal contents share: the content itself, or if long its digest."""
     return content if len(content) < _KEY_BYTES else hashlib.sha256(content).digest()
 
 
 @functools.singledispatch
-def row_keys(rows: Any) -> Iterator[bytes]:
-    """A key for each row, equal where rows are. This default is for CSR rows."""
+def row_keys(rows: Rows) -> Iterator[bytes]:
+    """Yield a key for each row. Two keys are equal if the rows are, byte for byte.
+
+    This default takes CSR rows. Other types of rows register their own version.
+    """
     for start, stop in itertools.pairwise(rows.indptr.tolist()):
-        yield key_of(rows.indices[start:stop].tobytes() + rows.data[start:stop].tobytes())
+        columns = rows.indices[start:stop]
+        values = rows.data[start:stop]
+        yield key_of(columns.tobytes() + values.tobytes())
 
 
 @row_keys.register(np.ndarray)
-def _dense_keys(rows: NDArray[Any]) -> Iterator[bytes]:
-    as_bytes = np.dtype((np.void, rows.shape[1] * rows.itemsize))
-    for part in chunks(len(rows), 2**20 // as_bytes.itemsize):
-        contents: Any = np.ascontiguousarray(rows[part]).view(as_bytes).ravel().tolist()
-        yield from contents if as_bytes.itemsize < _KEY_BYTES else map(key_of, contents)
+def _dense_keys(rows: NDArray[np.generic]) -> Iterator[bytes]:
+    """Yield the key of each dense row."""
+    row_bytes = rows.shape[1] * rows.itemsize
+    whole_row = np.dtype((np.void, row_bytes))  # which ``tolist`` turns into one bytes object
+    for part in chunks(len(rows), _BYTES_AT_ONCE // row_bytes):
+        contents: list[Any] = np.ascontiguousarray(rows[part]).view(whole_row).ravel().tolist()
+        if row_bytes < _KEY_BYTES:  # short rows are their own keys, which saves a call for each
+            yield from contents
+        else:
+            yield from map(key_of, contents)
 
 
 def is_crowded(rows: Rows) -> bool:
-    """Whether the mean row has many copies, judged by the equal pairs in a small sample."""
+    """Whether the mean row has many duplicates, judged by a sample of sqrt(n) of the n rows.
+
+    Such a sample holds about one in n of all ordered pairs of rows. So its number of equal pairs
+    estimates the number of duplicates per row.
+    """
     n_rows = rows.shape[0]
     if n_rows < _FEWEST_ROWS:
         return False
-    counts = collections.Counter(row_keys(take(rows, _sample_of(n_rows))))
-    return sum(count * (count - 1) for count in counts.values()) >= _CROWDED
+    sample = take(rows, _sample_positions(n_rows))
+    group_sizes = collections.Counter(row_keys(sample)).values()
+    n_equal_pairs = sum(size * (size - 1) for size in group_sizes)
+    return n_equal_pairs >= _CROWDED
 
 
-@functools.lru_cache(maxsize=8)  # batches of queries tend to be of one size
-def _sample_of(n_rows: int) -> NDArray[np.int64]:
-    """So many positions that they hold about as many equal pairs as the mean row has copies."""
+@functools.lru_cache(maxsize=_N_CACHED_SAMPLES)
+def _sample_positions(n_rows: int) -> NDArray[np.int64]:
+    """sqrt(n_rows) distinct random positions, which are the same in every call."""
     return np.random.default_rng(0).choice(n_rows, math.isqrt(n_rows), replace=False)
 
 
 def first_copies(rows: Rows) -> NDArray[np.int64]:
-    """For each row, the position of the first row that equals it."""
-    firsts: dict[bytes, int] = {}
-    positions = map(firsts.setdefault, row_keys(rows), itertools.count())
+    """For each row, the position of the first row that equals it, which may be its own."""
+    first_with_key: dict[bytes, int] = {}
+    positions = map(first_with_key.setdefault, row_keys(rows), itertools.count())
     return np.fromiter(positions, np.int64, rows.shape[0])
 
 
 def distinct_rows(rows: Rows) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
-    """The positions of the first copies, ascending, and each row's place among those."""
+    """The positions of the distinct rows, ascending, and for each row which of those it equals.
+
+    They are what ``np.unique`` calls the index and the inverse, in order of first occurrence.
+    """
     firsts = first_copies(rows)
     is_first = firsts == np.arange(len(firsts))
-    return np.flatnonzero(is_first), (np.cumsum(is_first, dtype=np.int64) - 1)[firsts]
+    group_numbers = np.cumsum(is_first, dtype=np.int64) - 1  # right only where ``is_first``
+    return np.flatnonzero(is_first), group_numbers[firsts]
 
 
 def copy_numbers(rows: Rows) -> NDArray[np.int64]:
@@ -75,10 +102,11 @@ def copy_numbers(rows: Rows) -> NDArray[np.int64]:
 
 
 def ranks_in_groups(labels: NDArray[np.int64]) -> NDArray[np.int64]:
-    """For each label, how often it has come before."""
+    """For each label, how many equal labels come before it."""
     order = np.argsort(labels, kind="stable")
     places = np.arange(len(order), dtype=np.int64)
-    group_starts = np.maximum.accumulate(places * first_of_runs(labels[order]))
+    starts_group = first_of_runs(labels[order])
+    group_starts = np.maximum.accumulate(np.where(starts_group, places, 0))
     ranks = np.empty_like(places)
     ranks[order] = places - group_starts
     return ranks

@@ -1,4 +1,8 @@
-"""Allocating the buffers in which kernels keep each query's best scores."""
+"""Allocating the top-k buffers in which kernels keep each query's best scores.
+
+A kernel appends to a query's shortlist until it is nearly full, and then cuts it back to the best
+entries. ``_kernels/selection.py`` holds that algorithm.
+"""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -7,10 +11,22 @@ from ..._kernels.selection import INFINITY, Shortlists
 from ..._kernels.simd.isa import LANES
 from ..runtime.memory import aligned_empty, round_up
 
+_GROWTH = 2  # a shortlist has room for this many times what it keeps, so that cuts are rare
+# Appending and cutting both store whole SIMD vectors beyond the last entry, so a scan cuts once
+# fewer than two are free. The third leaves even the shortest list room to grow.
+_SPARE_VECTORS = 3
+
 
 def new_shortlists(n_points: int, keep: int, n_copies: int) -> tuple[Shortlists, NDArray[np.int32]]:
-    """Empty shortlists, and the scratch for harvesting them."""
-    capacity = round_up(2 * keep * n_copies, LANES) + 3 * LANES
+    """An empty shortlist for each of ``n_points`` queries, and scratch space for ``extract_best``.
+
+    Each can yield ``keep`` distinct ids, even if spilled assignments put every id in it
+    ``n_copies`` times. The scratch space is the hash table that finds those repeats.
+    """
+    capacity = round_up(_GROWTH * keep * n_copies, LANES) + _SPARE_VECTORS * LANES
     scores, ids = aligned_empty((2, n_points, capacity), np.int32)
-    counts, limits = np.zeros(n_points, np.int64), np.full(n_points, INFINITY, np.int32)
-    return Shortlists(scores, ids, counts, limits), np.empty(2 << capacity.bit_length(), np.int32)
+    counts = np.zeros(n_points, np.int64)
+    limits = np.full(n_points, INFINITY, np.int32)
+    n_buckets = 2 << capacity.bit_length()  # a power of two, of which a list fills under half
+    shortlists = Shortlists(scores=scores, ids=ids, counts=counts, limits=limits)
+    return shortlists, np.empty(n_buckets, np.int32)

@@ -1,8 +1,9 @@
 """Stopping within a second of Ctrl-C.
 
 Python raises ``KeyboardInterrupt`` in the main thread alone, and only between compiled calls. So
-the threads of one loop share a stop flag, which long tasks check, and compiled calls are either
-kept short by a ``Pace`` or read the flag themselves.
+the threads of one parallel loop share a stop flag, which is set when any of them fails. Long tasks
+call ``check_stop``. A compiled call is either kept short by a ``Pace``, or reads the flag itself,
+under ``run_stoppable``.
 """
 
 import contextlib
@@ -18,29 +19,35 @@ from numpy.typing import NDArray
 Result = TypeVar("Result")
 StopFlag = NDArray[np.bool_]  # one element, so that a kernel can read it
 
-_STEP_SECONDS = 0.1  # of one paced call: short for a person, and long beside Python's overhead
-_LARGEST_GROWTH = 16  # from one paced step to the next, as a few queries may have been easy ones
+# The time between two looks at the flag: short for a person, and long beside Python's overhead.
+_STEP_SECONDS = 0.1
+# A paced step is at most this many times the last, whose few queries may have been easy ones.
+_LARGEST_GROWTH = 16
+_SHORTEST_SECONDS = 1e-6  # a coarse clock may report that a step took no time at all
+_NS_PER_SECOND = 1e9
 
 
 class Stopped(Exception):
     """A task gave up because another thread of its loop failed or was interrupted."""
 
 
-class _Current(threading.local):
+class _CurrentLoop(threading.local):
+    """For each thread, the stop flag of the parallel loop that it is working for, if any."""
+
     flag: StopFlag | None = None
 
 
-_current = _Current()
+_current = _CurrentLoop()
 
 
 def stop_flag() -> StopFlag:
-    """The flag of the loop that this thread works for, or a new one."""
+    """The flag of the loop that this thread works for. Outside a loop, a new one that is clear."""
     return np.zeros(1, bool) if _current.flag is None else _current.flag
 
 
 @contextlib.contextmanager
 def obeying(flag: StopFlag) -> Iterator[None]:
-    """Make ``check_stop`` read this flag in the calling thread, and raise the flag on any error."""
+    """A context in which this thread's ``check_stop`` reads the flag, and any error sets it."""
     outer = _current.flag
     _current.flag = flag
     try:
@@ -60,10 +67,10 @@ def check_stop() -> None:
 
 
 def run_stoppable(call: Callable[[StopFlag], Result], may_be_long: bool) -> Result:
-    """Run a compiled call that returns early once the flag that it is given is raised.
+    """Run a compiled call that returns early once the flag that it is given is set.
 
     The main thread cannot notice Ctrl-C from inside such a call, so it hands a long one to another
-    thread and waits.
+    thread and waits. Raises ``Stopped`` in place of returning the partial result of a stopped call.
     """
     flag = stop_flag()
     if may_be_long and threading.current_thread() is threading.main_thread():
@@ -77,7 +84,7 @@ def run_stoppable(call: Callable[[StopFlag], Result], may_be_long: bool) -> Resu
 
 
 def wait_for(future: Future[Result]) -> Result:
-    """The result of a future. On Windows, Ctrl-C does not end a wait that has no timeout."""
+    """Wait for a future's result, in short waits: on Windows, Ctrl-C does not end a long one."""
     while not wait([future], _STEP_SECONDS).done:
         pass
     return future.result()
@@ -92,16 +99,23 @@ class Pace:
 
     def __init__(self, worst_cost: float) -> None:
         """``worst_cost`` is the most that one query may take, in nanoseconds."""
-        self.size = max(int(_STEP_SECONDS * 1e9 / worst_cost), 1)
+        self.size = max(int(_STEP_SECONDS * _NS_PER_SECOND / worst_cost), 1)  # queries per step
 
     def steps(self, part: slice) -> Iterator[slice]:
+        """Yield slices that cover ``part``, and check the stop flag before each.
+
+        The time that the caller spends on one slice decides the size of the next.
+        """
         start = part.start
         while start < part.stop:
             check_stop()
-            count = min(self.size, part.stop - start)
+            n_queries = min(self.size, part.stop - start)
             began = time.perf_counter()
-            yield slice(start, start + count)
-            seconds = max(time.perf_counter() - began, 1e-6)
-            affordable = int(count * _STEP_SECONDS / seconds)
-            self.size = max(min(affordable, _LARGEST_GROWTH * self.size), 1)
-            start += count
+            yield slice(start, start + n_queries)
+            self._adapt(n_queries, time.perf_counter() - began)
+            start += n_queries
+
+    def _adapt(self, n_queries: int, seconds: float) -> None:
+        """Size the next step, given that the last one took so long for so many queries."""
+        affordable = int(n_queries * _STEP_SECONDS / max(seconds, _SHORTEST_SECONDS))
+        self.size = max(min(affordable, _LARGEST_GROWTH * self.size), 1)

@@ -1,4 +1,4 @@
-"""Allocation: alignment, read-only views, and refusing what cannot fit."""
+"""Allocation: aligned arrays, read-only views, scratch space, and refusing what cannot fit."""
 
 import ctypes
 import functools
@@ -14,8 +14,10 @@ from .memory_limits import memory_limit
 
 Made = TypeVar("Made")
 
-CACHE_LINE = 64
+CACHE_LINE = 64  # bytes
 ALWAYS_FITS = 2**20  # bytes; looking up the limit would slow a small query down
+_GIB = 2**30
+_N_SCRATCH_SIZES = 4  # that each thread keeps of one kind of scratch space
 
 
 class TooLargeError(MemoryError, ValueError):
@@ -23,16 +25,23 @@ class TooLargeError(MemoryError, ValueError):
 
 
 def require_memory(n_bytes: float, what: str, way_out: str) -> None:
-    """Raise unless ``n_bytes`` fit in memory."""
+    """Raise ``TooLargeError`` unless ``n_bytes`` fit in memory.
+
+    The message starts with ``what`` needs them, and ends with the sentence ``way_out``.
+    """
     if n_bytes > ALWAYS_FITS and n_bytes > memory_limit():
         raise TooLargeError(
-            f"{what} would need {n_bytes / 2**30:,.1f} GiB, but this process has "
-            f"{memory_limit() / 2**30:,.1f} GiB of memory. {way_out}"
+            f"{what} would need {n_bytes / _GIB:,.1f} GiB, but this process has "
+            f"{memory_limit() / _GIB:,.1f} GiB of memory. {way_out}"
         )
 
 
 def frozen(array: NDArray[Any]) -> NDArray[Any]:
-    """A read-only, C-contiguous view: the one kind of input that kernels are compiled for."""
+    """A read-only, C-contiguous view of an array, or of a copy if it is not contiguous.
+
+    Numba compiles a kernel anew for each layout and for writable arrays. Memory maps are read-only,
+    so freezing all inputs lets one compilation serve them all.
+    """
     view = np.ascontiguousarray(array).view()
     view.setflags(write=False)
     return view
@@ -46,21 +55,23 @@ def thawed(array: NDArray[Any]) -> NDArray[Any]:
 
 
 def aligned_empty(shape: tuple[int, ...], dtype: DTypeLike) -> NDArray[Any]:
-    """An array that starts on a cache line, so that no vector load straddles two."""
+    """An uninitialised array that starts on a cache line, so that no SIMD load straddles two."""
     n_bytes = math.prod(shape) * np.dtype(dtype).itemsize
     raw: Any = np.empty(n_bytes + CACHE_LINE, np.uint8)
-    start = -ctypes.addressof(ctypes.c_char.from_buffer(raw)) % CACHE_LINE
-    return np.ndarray(shape, dtype, raw, start)
+    address = ctypes.addressof(ctypes.c_char.from_buffer(raw))
+    bytes_to_next_line = -address % CACHE_LINE
+    return np.ndarray(shape, dtype, raw, bytes_to_next_line)
 
 
 def aligned_zeros(shape: tuple[int, ...], dtype: DTypeLike) -> NDArray[Any]:
+    """An array of zeros that starts on a cache line."""
     array = aligned_empty(shape, dtype)
     array.fill(0)
     return array
 
 
 def aligned(array: NDArray[Any]) -> NDArray[Any]:
-    """The array if it starts on a cache line, else a copy that does."""
+    """The array if it is C-contiguous and starts on a cache line, or else a copy that is."""
     if array.ctypes.data % CACHE_LINE == 0 and array.flags.c_contiguous:
         return array
     copy = aligned_empty(array.shape, array.dtype)
@@ -69,17 +80,22 @@ def aligned(array: NDArray[Any]) -> NDArray[Any]:
 
 
 def per_thread(make: Callable[..., Made]) -> Callable[..., Made]:
-    """Reuse what ``make`` returns within each thread: scratch space, for single queries."""
+    """Decorate a function that allocates scratch space, with a cache for each thread.
+
+    A single query then allocates nothing, and threads never share a buffer. A call with the same
+    arguments gets the same buffers, with whatever was left in them.
+    """
     local = threading.local()
 
     @functools.wraps(make)
     def reuse(*sizes: Any) -> Made:
-        if not hasattr(local, "make"):
-            local.make = functools.lru_cache(4)(make)
-        return local.make(*sizes)
+        if not hasattr(local, "cached_make"):
+            local.cached_make = functools.lru_cache(_N_SCRATCH_SIZES)(make)
+        return local.cached_make(*sizes)
 
     return reuse
 
 
 def round_up(count: Any, multiple: int) -> Any:
+    """The least multiple of ``multiple`` that is at least ``count``, which may be an array."""
     return -(-count // multiple) * multiple

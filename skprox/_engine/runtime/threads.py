@@ -1,4 +1,4 @@
-"""Running chunks of work on threads.
+"""Cutting work into chunks, and running them on threads.
 
 Kernels release the GIL, so plain threads scale. A pool lives for one loop only, which leaves
 nothing behind for a fork to inherit.
@@ -7,6 +7,7 @@ nothing behind for a fork to inherit.
 import collections
 import contextlib
 import functools
+import math
 import os
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -19,88 +20,123 @@ from .interrupts import Stopped, obeying, stop_flag, wait_for
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
+Advance = Callable[[int], object]  # moves a progress bar on by an amount of work
+
+_SMALLEST_CHUNK = 32  # items, by default: each chunk has an overhead in Python
 
 _cpu_count = functools.cache(joblib.cpu_count)
 
 
 def count_threads(n_jobs: int | None) -> int:
-    """The threads that ``n_jobs`` stands for."""
+    """The number of threads that ``n_jobs`` stands for.
+
+    As in joblib, -1 is all CPUs, -2 all but one, and so on. None is the value of an enclosing
+    ``joblib.parallel_config``, and without one every CPU that the process may use.
+    """
     if n_jobs is None:
-        n_jobs = joblib.parallel.get_active_backend()[1]
-    if n_jobs is not None:
-        return n_jobs if n_jobs > 0 else max(joblib.cpu_count() + 1 + n_jobs, 1)
-    limits = [_cpu_count(), *(pool.num_threads for pool in native_pools("openmp"))]
+        _, n_jobs = joblib.parallel.get_active_backend()
+    if n_jobs is None:
+        return _usable_cpus()
+    if n_jobs > 0:
+        return n_jobs
+    return max(joblib.cpu_count() + 1 + n_jobs, 1)
+
+
+def _usable_cpus() -> int:
+    """The least of the CPU count, the CPU affinity and OpenMP's limits."""
+    limits = [_cpu_count()]
+    limits += [pool.num_threads for pool in native_pools("openmp")]
     if hasattr(os, "sched_getaffinity"):
         limits.append(len(os.sched_getaffinity(0)))
     with contextlib.suppress(KeyError, ValueError):
-        limits.append(int(os.environ["OMP_NUM_THREADS"].split(",")[0]))
+        outermost_level = os.environ["OMP_NUM_THREADS"].split(",")[0]
+        limits.append(int(outermost_level))
     return max(min(limits), 1)
 
 
 def chunks(count: int, size: int) -> list[slice]:
     """Slices of nearly equal length, at most ``size``, that cover ``range(count)``."""
-    n_chunks = -(-count // max(size, 1))
+    n_chunks = math.ceil(count / max(size, 1))
     return [slice(i * count // n_chunks, (i + 1) * count // n_chunks) for i in range(n_chunks)]
 
 
 class Workers:
-    """The threads and the progress bar of one call."""
+    """The threads and the progress bar of one call. Making one starts no thread."""
 
     def __init__(self, n_jobs: int | None = 1, verbose: bool = False) -> None:
-        self.n_jobs, self.verbose = n_jobs, verbose
+        self.n_jobs = n_jobs
+        self.verbose = verbose
 
     @functools.cached_property
     def count(self) -> int:
+        """The number of threads. It is found on first use, as a small query never needs it."""
         return count_threads(self.n_jobs)
 
-    def split(self, count: int, largest: int, smallest: int = 32) -> list[slice]:
-        """Chunks that keep every thread busy. Only for work whose result they cannot change."""
+    def split(self, count: int, largest: int, smallest: int = _SMALLEST_CHUNK) -> list[slice]:
+        """Slices that cover ``range(count)``, about equally many for each thread.
+
+        None is longer than ``largest``, and the threads give no reason to cut below ``smallest``.
+        The cut depends on the number of threads, so use it only where it cannot change a result.
+        """
         if count <= min(smallest, largest):
             return [slice(0, count)] if count else []
-        n_chunks = -(-count // (max(largest, 1) * self.count)) * self.count
-        return chunks(count, min(max(-(-count // n_chunks), smallest), largest))
+        chunks_per_thread = math.ceil(count / (max(largest, 1) * self.count))
+        even_size = math.ceil(count / (chunks_per_thread * self.count))
+        size = min(max(even_size, smallest), largest)
+        return chunks(count, size)
 
     def map(
         self, function: Callable[[Task], Result], tasks: Sequence[Task], label: str = ""
     ) -> list[Result]:
-        """Results in order. An error or Ctrl-C stops all threads, as ``interrupts`` describes.
+        """Call the function on each task, in parallel, and return the results in the tasks' order.
 
-        If the caller holds BLAS to one thread, so do its helpers.
+        An error or Ctrl-C in one thread stops all, through the flag of ``interrupts``. If the
+        caller limits BLAS to one thread, so do the other threads. ``label`` names the progress bar.
         """
         if len(tasks) <= 1 and not self.verbose:
             return [function(task) for task in tasks]
+        return self._map_on_threads(function, tasks, label)
+
+    def _map_on_threads(
+        self, function: Callable[[Task], Result], tasks: Sequence[Task], label: str
+    ) -> list[Result]:
+        """Let the calling thread and a new pool take tasks from one queue until it is empty."""
         results: list[Any] = [None] * len(tasks)
         waiting = collections.deque(range(len(tasks)))  # safe without the GIL, unlike an iterator
         stop = stop_flag()
-        blas = serial_blas if serial_blas.is_held else contextlib.nullcontext()
+        blas_limit = serial_blas if serial_blas.is_held else contextlib.nullcontext()
 
-        def work(advance: Callable[[int], object]) -> None:
-            with contextlib.suppress(Stopped), obeying(stop), blas:
+        def work(advance: Advance) -> None:
+            # ``Stopped`` is only the echo of another thread's error, which is the one to raise.
+            with contextlib.suppress(Stopped), obeying(stop), blas_limit:
                 while not stop[0]:
                     try:
-                        at = waiting.popleft()
+                        number = waiting.popleft()
                     except IndexError:
                         return
-                    results[at] = function(tasks[at])
+                    results[number] = function(tasks[number])
                     advance(1)
 
-        n_helpers = min(self.count, len(tasks)) - 1
+        n_other_threads = min(self.count, len(tasks)) - 1
         with (
             self.progress(len(tasks), label, "chunk") as advance,
             ThreadPoolExecutor(self.count) as pool,
             obeying(stop),
         ):
-            helpers = [pool.submit(work, advance) for _ in range(n_helpers)]
+            futures = [pool.submit(work, advance) for _ in range(n_other_threads)]
             work(advance)
-            for helper in helpers:
-                wait_for(helper)
-        if stop[0]:  # by the loop around this one, which raises the cause
+            for future in futures:
+                wait_for(future)
+        if stop[0]:  # an enclosing loop was stopped, and will raise the cause
             raise Stopped
         return results
 
     @contextlib.contextmanager
-    def progress(self, total: int, label: str, unit: str) -> Iterator[Callable[[int], object]]:
-        """Gives a function to call with each amount of work done."""
+    def progress(self, total: int, label: str, unit: str) -> Iterator[Advance]:
+        """A context that gives a function to call with each amount of work done.
+
+        It shows a progress bar if the call is verbose and there is a label.
+        """
         if not (self.verbose and label):
             yield lambda amount: None
             return
@@ -110,4 +146,4 @@ class Workers:
             yield bar.update
 
 
-SERIAL = Workers()
+SERIAL = Workers()  # one thread and no progress bar

@@ -1,4 +1,8 @@
-"""Boolean rows, stored packed."""
+"""Boolean rows, packed to one bit for each column.
+
+A row is a whole number of 64-bit words, padded with zeros. Column j is bit ``j % 8`` of the row's
+byte ``j // 8``. Kernels compute Hamming and Jaccard distances on the words, by counting bits.
+"""
 
 from typing import Any
 
@@ -9,34 +13,47 @@ from ..runtime.memory import round_up
 from ..runtime.threads import chunks
 from .records import Record, SavedAs
 
+_BITS_PER_WORD = 64
+_BYTES_PER_WORD = 8
+_VALUES_AT_ONCE = 2**22  # bounds the temporary boolean array while rows are packed
+
+
+def _words_per_row(n_columns: int) -> int:
+    return round_up(n_columns, _BITS_PER_WORD) // _BITS_PER_WORD
+
 
 class Bits(Record):
-    """Indexes like the boolean array that it stands for, and unpacks only the rows asked for."""
+    """Packed rows that index like a 2-D boolean array, and unpack only the rows asked for."""
 
-    words: NDArray[np.uint64]
+    words: NDArray[np.uint64]  # (n_rows, words per row)
     n_columns: int
 
-    dtype, ndim, itemsize = np.dtype(bool), 2, 1
+    # Those of the boolean array that it stands for.
+    dtype = np.dtype(bool)
+    ndim = 2
+    itemsize = 1
 
     saved_as = SavedAs("bits", words="words", n_columns="n_columns")
 
     @classmethod
     def of(cls, rows: Any) -> "Bits":
-        """Set wherever a value is not zero."""
+        """Pack a dense table or row store, with a bit set wherever a value is not zero."""
         n_rows, n_columns = rows.shape
-        octets = np.zeros((n_rows, round_up(n_columns, 64) // 8), np.uint8)
-        for part in chunks(n_rows, 2**22 // n_columns):
+        row_bytes = np.zeros((n_rows, _words_per_row(n_columns) * _BYTES_PER_WORD), np.uint8)
+        for part in chunks(n_rows, _VALUES_AT_ONCE // n_columns):
             packed = np.packbits(rows[part] != 0, axis=1, bitorder="little")
-            octets[part, : packed.shape[1]] = packed
-        return cls(octets.view(np.uint64), n_columns)
+            row_bytes[part, : packed.shape[1]] = packed
+        return cls(row_bytes.view(np.uint64), n_columns)
 
     @property
     def shape(self) -> tuple[int, int]:
         return len(self.words), self.n_columns
 
-    def __getitem__(self, rows: Any) -> NDArray[np.bool_]:
-        octets = np.ascontiguousarray(self.words[rows]).view(np.uint8)
-        return np.unpackbits(octets, axis=-1, count=self.n_columns, bitorder="little").view(bool)
+    def __getitem__(self, rows: NDArray[Any] | slice | int) -> NDArray[np.bool_]:
+        """These rows, unpacked into a boolean array."""
+        row_bytes = np.ascontiguousarray(self.words[rows]).view(np.uint8)
+        unpacked = np.unpackbits(row_bytes, axis=-1, count=self.n_columns, bitorder="little")
+        return unpacked.view(bool)
 
     def check(self) -> None:
-        self.expect("words", np.uint64, None, round_up(self.n_columns, 64) // 64)
+        self.expect("words", np.uint64, None, _words_per_row(self.n_columns))

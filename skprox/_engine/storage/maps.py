@@ -1,7 +1,8 @@
-"""Keeping a memory-mapped model right after its file has been replaced.
+"""Keeping a memory-mapped model correct after its file has been replaced.
 
-The map itself goes on showing the old file. But joblib sends a mapped array to its workers as a
-path and an offset, and they would read the new one.
+The map itself goes on showing the old file. But joblib sends a mapped array to its worker processes
+as a path and an offset, and they would read the new file. So loading notes which file each map
+came from, and pickling checks that the path still leads to it.
 """
 
 import mmap
@@ -12,11 +13,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-_file_of: weakref.WeakKeyDictionary[mmap.mmap, Any] = weakref.WeakKeyDictionary()
+FileIdentity = tuple[int, int]  # device and inode, which change when a file is replaced
+
+_file_of_map: weakref.WeakKeyDictionary[mmap.mmap, FileIdentity | None]
+_file_of_map = weakref.WeakKeyDictionary()
 
 
-def _mapped_base(array: Any) -> Any:
-    """The ``np.memmap`` that an array is a view of, or None."""
+def _memmap_behind(array: Any) -> Any:
+    """The ``np.memmap`` of a named file that an array is a view of, or None."""
     while isinstance(array, np.ndarray):
         if isinstance(array, np.memmap) and isinstance(array.base, mmap.mmap):
             return array if array.filename else None
@@ -24,7 +28,8 @@ def _mapped_base(array: Any) -> Any:
     return None
 
 
-def _identity(path: Any) -> tuple[int, int] | None:
+def _file_at(path: str | os.PathLike[str]) -> FileIdentity | None:
+    """The file that a path leads to now, or None if there is none."""
     try:
         status = os.stat(path)
     except OSError:
@@ -34,16 +39,18 @@ def _identity(path: Any) -> tuple[int, int] | None:
 
 def note_file(array: NDArray[Any]) -> None:
     """Remember which file a newly loaded array is mapped from, if any."""
-    if (mapped := _mapped_base(array)) is not None and mapped.base not in _file_of:
-        _file_of[mapped.base] = _identity(mapped.filename)
+    memmap = _memmap_behind(array)
+    if memmap is not None and memmap.base not in _file_of_map:
+        _file_of_map[memmap.base] = _file_at(memmap.filename)
 
 
 def safe_to_send(array: NDArray[Any]) -> NDArray[Any]:
-    """The array, or if its file has been replaced, a view of it that names no file."""
-    mapped = _mapped_base(array)
-    if mapped is None or mapped.base not in _file_of:
+    """The array, or if its file has been replaced, a view that joblib will send by value."""
+    memmap = _memmap_behind(array)
+    if memmap is None or memmap.base not in _file_of_map:
         return array
-    if _file_of[mapped.base] == _identity(mapped.filename):
+    if _file_of_map[memmap.base] == _file_at(memmap.filename):
         return array
+    # joblib finds the file by following ``base``, and a memoryview ends that chain.
     content = np.ascontiguousarray(array).view(np.uint8).data
     return np.frombuffer(content, array.dtype).reshape(array.shape)

@@ -12,11 +12,12 @@ from skprox._engine.runtime.threads import Workers
 
 
 def limits():
+    """The thread limits of all BLAS libraries, as the calling thread sees them."""
     return {pool.num_threads for pool in blas.native_pools("blas")}
 
 
 class PerThreadPool:
-    """As MKL and the OpenMP builds are."""
+    """A stand-in for MKL and the OpenMP builds, in which each thread has its own limit."""
 
     def __init__(self):
         self.local = threading.local()
@@ -31,6 +32,7 @@ class PerThreadPool:
 
 @pytest.fixture(params=["installed", "per thread"])
 def two_threads(request, monkeypatch):
+    """Start with a limit of two threads, in the installed BLAS or in the stand-in."""
     if request.param == "per thread":
         pools = [PerThreadPool()]
         monkeypatch.setattr(blas, "native_pools", lambda api: pools)

@@ -3,6 +3,7 @@
 import signal
 import threading
 import time
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -26,7 +27,8 @@ Slack = skprox.SlackProjectionNeighbors
 
 
 def test_ctrl_c_reaches_a_helper_in_the_midst_of_its_task():
-    together, gave_up = threading.Barrier(2, timeout=60), []
+    together = threading.Barrier(2, timeout=60)
+    gave_up = []
 
     def endless(task):
         together.wait()
@@ -41,7 +43,7 @@ def test_ctrl_c_reaches_a_helper_in_the_midst_of_its_task():
     with pytest.raises(KeyboardInterrupt):
         Workers(2).map(endless, range(2))
     assert len(gave_up) == 1
-    check_stop()
+    check_stop()  # the flag ended with its loop, so this does not raise
 
 
 def test_ctrl_c_reaches_a_compiled_call_of_the_main_thread():
@@ -67,12 +69,13 @@ def test_ctrl_c_reaches_a_compiled_call_of_the_main_thread():
 
 @pytest.mark.parametrize("seconds_per_query", [1e-6, 0.004, 5.0])
 def test_steps_cover_their_part_and_settle_at_a_tenth_of_a_second(monkeypatch, seconds_per_query):
-    clock, sizes = [0.0], []
-    monkeypatch.setattr(interrupts.time, "perf_counter", lambda: clock[0])
+    clock = SimpleNamespace(now=0.0)
+    sizes = []
+    monkeypatch.setattr(interrupts.time, "perf_counter", lambda: clock.now)
     for step in Pace(worst_cost=5e9).steps(slice(7, 1007)):
         assert step.start == 7 + sum(sizes)
         sizes.append(step.stop - step.start)
-        clock[0] += sizes[-1] * seconds_per_query
+        clock.now += sizes[-1] * seconds_per_query
     assert sum(sizes) == 1000
     assert max(sizes) <= max(0.1 / seconds_per_query, 1)
     assert len(sizes) <= 5 + min(1000, 1000 * seconds_per_query / 0.09)
@@ -83,7 +86,7 @@ SEARCHES = {
     "scan": lambda: Slack(algorithm="brute", metric="canberra").fit(X),
     "tree": lambda: Slack(algorithm="ball_tree", metric="canberra").fit(X),
     "sparse": lambda: Slack(p=3).fit(sparse.csr_array(X)),
-    "cells": lambda: Slack(algorithm="index", recall=1.0).fit(np.float32(X)),
+    "ivf": lambda: Slack(algorithm="index", recall=1.0).fit(np.float32(X)),
     "lines": lambda: skprox.LineNeighbors(algorithm="index").fit(X, directions=X),
     "curves": lambda: skprox.CurveNeighbors(algorithm="index").fit(X),
 }
@@ -91,16 +94,18 @@ SEARCHES = {
 
 @pytest.mark.parametrize("name", SEARCHES)
 def test_every_search_obeys_the_flag(name):
-    model, stop = SEARCHES[name](), stop_flag()
+    model = SEARCHES[name]()
+    stop = stop_flag()
     stop[0] = True
     for search in model.kneighbors, model.radius_neighbors:
         with pytest.raises(Stopped), obeying(stop):
             search(np.float32(X[:2]))
 
 
-def test_the_warping_kernel_returns_once_the_flag_is_raised(monkeypatch):
+def test_the_warping_kernel_returns_once_the_flag_is_set(monkeypatch):
     model = SEARCHES["curves"]()
     monkeypatch.setattr(
         _candidates, "run_stoppable", lambda call, may_be_long: call(np.ones(1, bool))
     )
-    assert (model.kneighbors(X[:3])[1] == -1).all()
+    _, ids = model.kneighbors(X[:3])
+    assert (ids == -1).all()

@@ -15,7 +15,8 @@ MIB = 2**20
 
 
 @pytest.fixture(autouse=True)
-def unread():
+def uncached_limit():
+    """Make each test read the limits anew, and leave no simulated one behind."""
     memory_limits._machine_limit.cache_clear()
     yield
     memory_limits._machine_limit.cache_clear()
@@ -58,11 +59,13 @@ def test_a_ulimit_is_seen_by_the_refusal(kind, column):
     import resource
 
     model = skprox.SlackProjectionNeighbors(5000).fit(np.arange(5000.0)[:, None])
-    used = int((memory_limits._PROCESS / "statm").read_text().split()[column])
-    before = resource.getrlimit(which := getattr(resource, kind))
-    resource.setrlimit(which, (used * resource.getpagesize() + 1024 * MIB, before[1]))
+    pages_used = int((memory_limits._PROCESS / "statm").read_text().split()[column])
+    one_gib_more = pages_used * resource.getpagesize() + 1024 * MIB
+    which = getattr(resource, kind)
+    soft_limit, hard_limit = resource.getrlimit(which)
+    resource.setrlimit(which, (one_gib_more, hard_limit))
     try:
         with pytest.raises(MemoryError, match=r"would need 2.2 GiB, but this process has 1.0 GiB"):
             model.kneighbors(np.zeros((20_000, 1)))
     finally:
-        resource.setrlimit(which, before)
+        resource.setrlimit(which, (soft_limit, hard_limit))

@@ -1,4 +1,4 @@
-"""The thread pool."""
+"""``Workers`` runs each task once, in parallel, and stops all threads after an error."""
 
 import threading
 import time
@@ -23,13 +23,16 @@ def test_threads_work_at_once_and_results_keep_their_order():
 @pytest.mark.parametrize("error", [ValueError, KeyboardInterrupt])
 @pytest.mark.parametrize("caller_fails", [True, False])
 def test_an_error_stops_all_threads(error, caller_fails):
-    together, started = threading.Barrier(2, timeout=60), []
-    caller, n_before = threading.current_thread(), threading.active_count()
+    together = threading.Barrier(2, timeout=60)
+    started = []
+    caller = threading.current_thread()
+    n_threads_before = threading.active_count()
 
     def work(task):
         started.append(task)
         together.wait()
-        if (threading.current_thread() is caller) == caller_fails:
+        is_caller = threading.current_thread() is caller
+        if is_caller == caller_fails:
             raise error
         while not stop_flag()[0]:
             time.sleep(0.001)
@@ -37,15 +40,18 @@ def test_an_error_stops_all_threads(error, caller_fails):
     with pytest.raises(error):
         Workers(2).map(work, range(100))
     assert sorted(started) == [0, 1]
-    assert threading.active_count() <= n_before
+    assert threading.active_count() <= n_threads_before
 
 
 def test_no_task_runs_twice_without_the_gil(monkeypatch):
-    """There, two threads that advance one iterator over a range may both get the same number."""
+    """Without the GIL, two threads that advance one iterator may both get the same number."""
 
     class RacingRange:
+        """A ``range`` whose iterator has that race under any interpreter."""
+
         def __init__(self, count):
-            self.count, self.at = count, 0
+            self.count = count
+            self.at = 0
 
         def __iter__(self):
             return self
@@ -54,7 +60,9 @@ def test_no_task_runs_twice_without_the_gil(monkeypatch):
             at = self.at
             time.sleep(1e-4)
             self.at = at + 1
-            return at if at < self.count else next(iter(()))
+            if at >= self.count:
+                raise StopIteration
+            return at
 
     done = []
     monkeypatch.setattr(threads, "range", RacingRange, raising=False)
