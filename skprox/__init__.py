@@ -1,4 +1,8 @@
-"""Proximity search in high dimensions, as scikit-learn estimators."""
+"""Proximity search in high dimensions, as scikit-learn estimators.
+
+Every public name is exported here, except those of ``skprox.datasets`` and ``skprox.distributed``,
+which are imported on first use.
+"""
 
 import importlib as _importlib
 
@@ -40,14 +44,14 @@ __all__ = [
     "save",
 ]
 
-# Saved models name a class by its module, so only this one is promised to stay.
+# A pickle names a class by its module. Make that this one, so that private modules may move.
 for _name in __all__:
     if isinstance(globals()[_name], type):
         globals()[_name].__module__ = __name__
 
 
 def __getattr__(name: str) -> object:
-    """Import a submodule on first use, as one of them needs Dask."""
+    """Import ``datasets`` or ``distributed`` on first use, as the second needs Dask."""
     if name in ("datasets", "distributed"):
         return _importlib.import_module(f"{__name__}.{name}")
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -1,8 +1,9 @@
-"""What every estimator shares: checked parameters, changes that fail cleanly, and saved state."""
+"""The base of every estimator: checked parameters, seeds, threads and versioned saved state."""
 
 from collections.abc import Callable
 from typing import Any, ClassVar
 
+import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.exceptions import NotFittedError
 from sklearn.utils import check_random_state
@@ -17,75 +18,99 @@ FORMAT_VERSION = 1
 # MIGRATIONS[v] turns the state of format version v into that of v + 1.
 MIGRATIONS: dict[int, Callable[[dict[str, Any]], dict[str, Any]]] = {}
 
+SEED_BOUND = 2**31 - 1  # drawn seeds lie below it, so they fit NumPy's default integer everywhere
+
 
 class Estimator(BaseEstimator):
-    """Subclasses list a rule for each parameter, and keep their fitted arrays in ``_model``.
+    """A scikit-learn estimator whose fitted arrays are one record, ``_model``.
 
-    Public methods that change the fitted state or read it are marked as ``atomic`` describes.
+    A subclass lists a ``Rule`` for each parameter in ``_rules``. It decorates its public methods
+    with ``atomic.updates`` if they change the fitted state, and with ``atomic.reads`` if they read
+    it.
     """
 
     _rules: ClassVar[dict[str, Rule]] = COMMON_RULES
     _model: Any
     n_jobs: int | None
-    random_state: Any
+    random_state: int | np.random.RandomState | None
     verbose: bool
 
     def __sklearn_is_fitted__(self) -> bool:
-        return "_model" in vars(self)
+        return "_model" in self.__dict__
 
     def _fitted_model(self) -> Any:
-        if not self.__sklearn_is_fitted__():
+        """The fitted record. Raises ``NotFittedError`` if there is none."""
+        try:
+            return self._model
+        except AttributeError:
             raise NotFittedError(
                 f"This {type(self).__name__} instance is not fitted yet. Call 'fit' with "
                 "appropriate arguments before using this estimator."
-            )
-        return self._model
+            ) from None
+
+    # Parameters.
 
     def _parameter(self, name: str) -> Any:
         """A parameter's value, checked now: ``set_params`` may have changed it since ``fit``."""
-        value, rule = getattr(self, name), self._rules[name]
-        if rule.accepts(value):  # every query comes here, so save it the call that words the error
+        value = getattr(self, name)
+        rule = self._rules[name]
+        if rule.accepts(value):  # every query comes here, so spare it the call of ``check``
             return value
         return rule.check(value, name, type(self).__name__)
 
     def _number(self, name: str) -> int | None:
-        """A parameter that is a count, or None for ``"auto"``."""
+        """The checked value of a parameter that is a count or ``"auto"``, which gives None."""
         value = self._parameter(name)
         return None if isinstance(value, str) else int(value)
 
     def _check_parameters(self) -> None:
+        """Raise ``InvalidParameterError`` for the first parameter that breaks its rule."""
         for name in self._rules:
             self._parameter(name)
 
     def _workers(self) -> Workers:
+        """The threads and the progress bar that ``n_jobs`` and ``verbose`` ask for."""
         return Workers(self._parameter("n_jobs"), bool(self.verbose))
 
     def _draw_seed(self) -> int:
-        return int(check_random_state(self.random_state).randint(2**31 - 1))
+        """An integer seed from ``random_state``, which a model can save and retrain with."""
+        return int(check_random_state(self.random_state).randint(SEED_BOUND))
+
+    # Saved state.
 
     def _check_loaded(self) -> None:
         """Raise if the public attributes of a loaded estimator disagree with its model."""
 
     def __getstate__(self) -> dict[str, Any]:
-        state = {name: to_plain(value) for name, value in vars(self).copy().items()}
+        """The attributes, with records as plain dictionaries, and the version of the format."""
+        attributes = vars(self).copy()  # another thread may set a parameter while we read
+        state = {name: to_plain(value) for name, value in attributes.items()}
         return state | {"format_version": FORMAT_VERSION}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        state = dict(state)
-        version = state.pop("format_version", None)
-        if not is_integer(version) or version < 1:
-            raise damaged(f"its format version is {version!r}")
-        if version > FORMAT_VERSION:
-            raise ValueError(
-                f"This {type(self).__name__} was saved in format version {version}, but this "
-                f"release of skprox reads versions up to {FORMAT_VERSION}. Upgrade skprox."
-            )
-        for step in range(version, FORMAT_VERSION):
-            state = MIGRATIONS[step](state)
+        """Take on a saved state, but only after it has been migrated and has passed every check."""
+        state = _in_current_format(state, type(self).__name__)
         note_files(state)
-        # A keyword that is newer than the model takes its default.
-        attributes = vars(self) | (type(self).__init__.__kwdefaults__ or {}) | state
+        # A parameter that is newer than the saved model takes its default.
+        defaults = type(self).__init__.__kwdefaults__ or {}
+        attributes = vars(self) | defaults | state
         if "_model" in state:
             attributes["_model"] = from_plain(state["_model"])
             view_of(self, attributes)._check_loaded()
         self.__dict__ = attributes
+
+
+def _in_current_format(saved: dict[str, Any], class_name: str) -> dict[str, Any]:
+    """A copy of a saved state, migrated to ``FORMAT_VERSION`` and without its version entry."""
+    state = dict(saved)
+    version = state.pop("format_version", None)
+    if not is_integer(version) or version < 1:
+        raise damaged(f"its format version is {version!r}")
+    if version > FORMAT_VERSION:
+        raise ValueError(
+            f"This {class_name} was saved in format version {version}, but this "
+            f"release of skprox reads versions up to {FORMAT_VERSION}. Upgrade skprox."
+        )
+    for older in range(version, FORMAT_VERSION):
+        state = MIGRATIONS[older](state)
+    return state

@@ -1,4 +1,8 @@
-"""Results in the containers that scikit-learn uses."""
+"""Results in the containers that scikit-learn uses: CSR graphs and arrays of arrays.
+
+Both are made from flat arrays and ``bounds``, which is CSR's ``indptr``: the results of query i are
+``values[bounds[i] : bounds[i + 1]]``.
+"""
 
 import itertools
 from typing import Any
@@ -11,7 +15,8 @@ from sklearn import get_config
 from .._engine.metrics.metric import narrow_indices
 
 
-def check_graph_mode(mode: Any) -> None:
+def check_graph_mode(mode: object) -> None:
+    """Raise, in scikit-learn's words, unless ``mode`` names a kind of graph."""
     if not isinstance(mode, str) or mode not in ("connectivity", "distance"):
         raise ValueError(
             'Unsupported mode, must be one of "connectivity", or "distance" '
@@ -21,15 +26,21 @@ def check_graph_mode(mode: Any) -> None:
 
 def as_graph(
     distances: NDArray[Any], ids: NDArray[Any], bounds: NDArray[Any], width: int, mode: str
-) -> Any:
-    """A CSR graph whose rows keep the given order, and their zeros."""
-    as_array = get_config().get("sparse_interface", "spmatrix") == "sparray"
-    data = distances.ravel() if mode == "distance" else np.ones(ids.size)
-    container = sparse.csr_array if as_array else sparse.csr_matrix
-    return narrow_indices(container((data, ids.ravel(), bounds), shape=(len(bounds) - 1, width)))
+) -> sparse.csr_array | sparse.csr_matrix:
+    """A CSR graph with a row for each query and ``width`` columns.
+
+    Its entries are the distances, or ones in ``"connectivity"`` mode. Each row keeps the given
+    order and stores its zeros, as estimators with ``metric="precomputed"`` expect.
+    """
+    wants_array = get_config().get("sparse_interface", "spmatrix") == "sparray"
+    container = sparse.csr_array if wants_array else sparse.csr_matrix
+    entries = distances.ravel() if mode == "distance" else np.ones(ids.size)
+    n_queries = len(bounds) - 1
+    graph = container((entries, ids.ravel(), bounds), shape=(n_queries, width))
+    return narrow_indices(graph)
 
 
 def as_ragged(values: NDArray[Any], bounds: NDArray[np.int64]) -> NDArray[np.object_]:
-    """An object array of each query's values, even where all have one length."""
+    """A 1-D object array with each query's values as an array, even if all have one length."""
     rows = (values[start:stop] for start, stop in itertools.pairwise(bounds.tolist()))
     return np.fromiter(rows, object, len(bounds) - 1)

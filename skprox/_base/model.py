@@ -1,6 +1,4 @@
-"""All that a neighbour estimator knows once fitted, and the map between ids and positions."""
-
-from typing import Any
+"""The fitted state of a neighbour estimator, and the map between ids and positions."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,22 +10,26 @@ from .._engine.storage.records import Record, SavedAs
 from .._engine.storage.rows import Rows
 from .validation import MAX_ROWS
 
+_N_IDS_QUOTED = 10  # in an error message
+
 
 class Model(Record):
-    """Users name rows by id, which never changes, and the engine by position.
+    """The fitted rows, the backend that searches them, and what retraining needs to know.
 
-    The two differ once removed rows have been dropped from storage. They stay in the same order.
+    Users name a row by its *id*, which never changes. The engine names it by its *position* in the
+    row store. The two are equal until removed rows are dropped from the store, and they always
+    have the same order.
     """
 
     space: Space
     backend: Backend
-    seed: int
-    n_ids: int
-    ids: NDArray[np.int64] | None = None  # of each position; None while they are equal
-    n_trained: int = 0  # rows when the searcher was last built
-    n_changed: int = 0  # rows added or removed since
-    n_unreviewed: int = 0  # rows added whose recall has not been checked
-    sample_queries: Rows | None = None  # what the user calibrated on
+    seed: int  # of every training, so that retraining is reproducible too
+    n_ids: int  # ids given so far, those of removed rows included
+    ids: NDArray[np.int64] | None = None  # the id at each position; None while they are equal
+    n_trained: int = 0  # rows when the backend was last built
+    n_changed: int = 0  # rows added or removed since then
+    n_unreviewed: int = 0  # rows added around which recall has not been checked
+    sample_queries: Rows | None = None  # the validation queries that were passed to ``calibrate``
 
     saved_as = SavedAs(
         "neighbors",
@@ -48,7 +50,24 @@ class Model(Record):
             raise ValueError(f"One model holds at most {MAX_ROWS:,} rows. Got {len(self.space):,}.")
 
     def ids_at(self, positions: NDArray[np.int64]) -> NDArray[np.int64]:
+        """The ids of the rows at these positions."""
         return positions if self.ids is None else self.ids[positions]
+
+    def positions_of(self, ids: NDArray[np.int64]) -> NDArray[np.int64]:
+        """The positions of the rows with these ids. Raises for an id that is unknown or removed."""
+        positions = ids if self.ids is None else np.searchsorted(self.ids, ids)
+        # An unknown id gets some other row's position, and is caught by mapping that back.
+        positions = np.clip(positions, 0, len(self.space) - 1)
+        is_present = self.ids_at(positions) == ids
+        if self.space.alive is not None:
+            is_present &= self.space.alive[positions]
+        if not is_present.all():
+            absent = ids[~is_present][:_N_IDS_QUOTED].tolist()
+            raise ValueError(
+                f"The ids {absent} are unknown or already removed. "
+                f"This model has given ids from 0 to {self.n_ids - 1}."
+            )
+        return positions
 
     def remaining(self) -> NDArray[np.int64]:
         """The positions of the rows that are not removed."""
@@ -56,50 +75,41 @@ class Model(Record):
         return np.arange(len(self.space)) if alive is None else np.flatnonzero(alive)
 
     def allowed_by(self, mask: NDArray[np.bool_]) -> NDArray[np.bool_]:
-        """A mask over ids as one over positions, without the removed rows."""
+        """Turn a mask over ids into one over positions, which also leaves out the removed rows."""
         allowed = mask if self.ids is None else mask[self.ids]
         return allowed if self.space.alive is None else allowed & self.space.alive
 
-    def positions_of(self, ids: NDArray[np.int64]) -> NDArray[np.int64]:
-        """Raises for an id that is unknown or removed."""
-        places = ids if self.ids is None else np.searchsorted(self.ids, ids)
-        places = np.clip(places, 0, len(self.space) - 1)
-        present = self.ids_at(places) == ids
-        if self.space.alive is not None:
-            present &= self.space.alive[places]
-        if not present.all():
-            raise ValueError(
-                f"The ids {ids[~present][:10].tolist()} are unknown or already removed. "
-                f"This model has given ids from 0 to {self.n_ids - 1}."
-            )
-        return places
-
-    def with_rows(self, rows: Any, workers: Workers) -> "Model":
+    def with_rows(self, rows: Rows, workers: Workers) -> "Model":
+        """A model that also holds these validated rows, under the next ids. It is not retrained."""
+        first_new = len(self.space)
         space = self.space.extended(rows)
-        count = len(space) - len(self.space)
-        new_ids = np.arange(self.n_ids, self.n_ids + count)
+        n_new = len(space) - first_new
+        ids = self.ids
+        if ids is not None:
+            ids = np.r_[ids, np.arange(self.n_ids, self.n_ids + n_new)]
         return self.replace(
             space=space,
-            backend=self.backend.extended(space, len(self.space), workers),
-            n_ids=self.n_ids + count,
-            ids=None if self.ids is None else np.r_[self.ids, new_ids],
-            n_changed=self.n_changed + count,
-            n_unreviewed=self.n_unreviewed + count,
+            backend=self.backend.extended(space, first_new, workers),
+            n_ids=self.n_ids + n_new,
+            ids=ids,
+            n_changed=self.n_changed + n_new,
+            n_unreviewed=self.n_unreviewed + n_new,
         )
 
     def without(self, ids: NDArray[np.int64]) -> "Model":
+        """A model in which the rows with these distinct ids are marked as removed."""
         space = self.space.without(self.positions_of(ids))
         backend = self.backend.without(space)
         return self.replace(space=space, backend=backend, n_changed=self.n_changed + len(ids))
 
     def check(self) -> None:
         self.backend.check_against(self.space)
-        if self.ids is not None:
+        if self.ids is None:
+            ids_match_rows = len(self.space) == self.n_ids
+        else:
             self.expect("ids", np.int64, len(self.space))
-        is_numbered = (
-            len(self.space) == self.n_ids if self.ids is None else self.ids[-1] < self.n_ids
-        )
-        self.require(is_numbered, "rows and ids differ in number")
+            ids_match_rows = self.ids[-1] < self.n_ids
+        self.require(ids_match_rows, "rows and ids differ in number")
         if self.sample_queries is not None:
             width = self.space.rows.shape[1:]
             self.require(self.sample_queries.shape[1:] == width, "the sample has another width")

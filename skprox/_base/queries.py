@@ -1,4 +1,4 @@
-"""The query methods of every neighbour estimator."""
+"""The public query methods of every neighbour estimator."""
 
 from typing import Any, ClassVar
 
@@ -6,54 +6,24 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
 
-from .._engine.core.backend import Request
-from .._engine.core.duplicates import distinct_rows, is_crowded
-from .._engine.core.results import Neighbors, PairBudget, Pairs
-from .._engine.runtime.memory_limits import memory_limit
-from .._engine.runtime.threads import Workers
-from .._engine.storage.rows import Rows, take
 from .atomic import reads
-from .estimator import Estimator
 from .graphs import as_graph, as_ragged, check_graph_mode
-from .model import Model
-from .parameters import COMMON_RULES, COUNT, LENGTH, NONE, RECALL, Rule, options
-from .validation import (
-    check_enough_rows,
-    check_k,
-    check_mask,
-    check_radii,
-    check_result_fits,
-    check_sorting,
-)
-
-_N_TRIAL_BALLS = 16  # that foretell whether the result of a radius query fits in memory
+from .parameters import Rule, options
+from .searching import NeighborSearch
+from .validation import check_sorting
 
 
-class NeighborQueries(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator):
-    """Subclasses fit a ``Model`` and say how to validate queries."""
+class NeighborQueries(ClassNamePrefixFeaturesOutMixin, TransformerMixin, NeighborSearch):
+    """scikit-learn's query methods and ours, which give the searches' results their public form."""
 
-    _rules: ClassVar[dict[str, Rule]] = COMMON_RULES | {
-        "n_neighbors": COUNT | NONE,
-        "radius": LENGTH | NONE,
-        "recall": RECALL,
+    _rules: ClassVar[dict[str, Rule]] = NeighborSearch._rules | {
         "mode": options(["distance", "connectivity", "radius"]),
     }
-    _model: Model
-    n_neighbors: int | None
-    radius: float | None
-    recall: float
     mode: str
-    algorithm: str
-
-    def _check_queries(self, X: Any, workers: Workers) -> Rows:
-        raise NotImplementedError
-
-    def _fixed_candidates(self) -> int | None:
-        """The number of candidates, if the user has set it."""
-        return None
 
     @property
     def _n_features_out(self) -> int:
+        """The width of the graph of ``transform``, from which scikit-learn names its columns."""
         return int(self._fitted_model().n_ids)
 
     @reads
@@ -143,7 +113,9 @@ class NeighborQueries(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimat
         check_sorting(sort_results, return_distance)
         pairs, bounds = self._within(X, radius, sort_results, self._request(recall, mask))
         ids = as_ragged(pairs.ids, bounds)
-        return (as_ragged(pairs.distances, bounds), ids) if return_distance else ids
+        if not return_distance:
+            return ids
+        return as_ragged(pairs.distances, bounds), ids
 
     @reads
     def kneighbors_graph(
@@ -184,7 +156,8 @@ class NeighborQueries(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimat
         """
         check_graph_mode(mode)
         distances, ids = self._nearest(X, n_neighbors, self._request(recall, mask))
-        bounds = np.arange(0, ids.size + 1, ids.shape[1])
+        k = ids.shape[1]
+        bounds = np.arange(0, ids.size + 1, k)
         return as_graph(distances, ids, bounds, self._model.n_ids, mode)
 
     @reads
@@ -257,11 +230,14 @@ class NeighborQueries(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimat
         >>> model.transform([[4.0]]).toarray()
         array([[0., 3., 1.]])
         """
-        self._fitted_model()
+        self._fitted_model()  # not being fitted is the first thing to report
         mode = self._parameter("mode")
         if mode == "radius":
             return self.radius_neighbors_graph(X, mode="distance", sort_results=True)
-        return self.kneighbors_graph(X, self._k(None) + (mode == "distance"), mode)
+        k = self._k(None)
+        if mode == "distance":
+            k += 1  # a fitted row is its own first neighbour, which the next step drops
+        return self.kneighbors_graph(X, k, mode)
 
     @reads
     def near_neighbor(
@@ -303,24 +279,7 @@ class NeighborQueries(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimat
         >>> model.near_neighbor([[4.5], [2.5]], radius=1.0)
         (array([0.5, inf]), array([ 1, -1]))
         """
-        request, model = self._request(recall, mask), self._model
-        queries = self._check_queries(X, request.workers)
-        radii = self._radii(radius, queries.shape[0])
-        radii[radii > 0] *= 1 + LENGTH.check(eps, "eps", "near_neighbor")
-        if not request.n_allowed(model.space):
-            return np.full(len(radii), np.inf), np.full(len(radii), -1)
-        any_within = model.backend.any_within
-        if is_crowded(queries) and radii.min() == radii.max():
-            firsts, copies = distinct_rows(queries)
-            found = any_within(model.space, take(queries, firsts), radii[firsts], request).take(
-                copies
-            )
-        else:
-            found = any_within(model.space, queries, radii, request)
-        distances, places = found
-        is_near = distances[:, 0] <= radii
-        ids = model.ids_at(places[:, 0])
-        return np.where(is_near, distances[:, 0], np.inf), np.where(is_near, ids, -1)
+        return self._any_within(X, radius, eps, self._request(recall, mask))
 
     @reads
     def score(self, X: ArrayLike, y: Any = None) -> float:
@@ -346,74 +305,5 @@ class NeighborQueries(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimat
         """
         found = self._nearest(X, None, self._request()).distances
         exact = self._nearest(X, None, self._request(recall=1.0)).distances
-        return float(np.mean(found <= exact[:, -1:]))
-
-    def _request(self, recall: float | None = None, mask: Any = None) -> Request:
-        model = self._fitted_model()
-        allowed = None if mask is None else model.allowed_by(check_mask(mask, model.n_ids))
-        return self._request_among(allowed, recall)
-
-    def _request_among(self, allowed: Any = None, recall: float | None = None) -> Request:
-        n_candidates = None
-        if recall is not None:
-            RECALL.check(recall, "recall", "a query")
-        elif (recall := self._parameter("recall")) < 1:
-            n_candidates = self._fixed_candidates()
-        return Request(
-            self._workers(), float(recall), n_candidates, allowed, self.algorithm == "auto"
-        )
-
-    def _k(self, n_neighbors: Any) -> int:
-        return check_k(self._parameter("n_neighbors") if n_neighbors is None else n_neighbors)
-
-    def _radii(self, radius: Any, n_queries: int) -> NDArray[np.float64]:
-        return check_radii(self._parameter("radius") if radius is None else radius, n_queries)
-
-    def _queries(self, X: Any, workers: Workers) -> tuple[Rows, NDArray[np.int64] | None]:
-        """The queries and, where they are the fitted rows, their own positions."""
-        if X is not None:
-            return self._check_queries(X, workers), None
-        space, own = self._model.space, self._model.remaining()
-        return space.rows[slice(None) if space.alive is None else own], own
-
-    def _check_enough_rows(self, k: int, n_queries: int, skips_own: bool, request: Request) -> None:
-        model = self._model
-        check_enough_rows(k, n_queries, skips_own, request.n_allowed(model.space), model.n_ids)
-
-    def _nearest(self, X: Any, n_neighbors: Any, request: Request) -> Neighbors:
-        model, k = self._model, self._k(n_neighbors)
-        queries, own = self._queries(X, request.workers)
-        self._check_enough_rows(k, queries.shape[0], X is None, request)
-        check_result_fits(k, queries.shape[0])
-        search, depth = model.backend.nearest, k + (X is None)
-        if is_crowded(queries):  # each would meet its whole crowd among the fitted rows
-            firsts, copies = distinct_rows(queries)
-            found = search(model.space, take(queries, firsts), depth, request).take(copies)
-        else:
-            found = search(model.space, queries, depth, request)
-        if own is not None:
-            found = found.without_own(own, request.mask)
-        return Neighbors(found.distances, model.ids_at(found.ids))
-
-    def _within(
-        self, X: Any, radius: Any, by_distance: bool, request: Request
-    ) -> tuple[Pairs, NDArray[np.int64]]:
-        """The pairs, and the bounds of each query's run of them."""
-        model = self._model
-        queries, own = self._queries(X, request.workers)
-        n_queries, n_allowed = queries.shape[0], request.n_allowed(model.space)
-        radii, pairs = self._radii(radius, n_queries), Pairs.join([])
-        radii[radii >= model.space.metric.diameter] = np.inf  # for which no index skips a row
-        most_bytes = n_queries * n_allowed * PairBudget.BYTES_PER_PAIR
-        if n_queries > _N_TRIAL_BALLS and most_bytes > memory_limit():
-            few = slice(0, None, n_queries // _N_TRIAL_BALLS + 1)
-            quiet = Workers(request.workers.n_jobs)
-            trial = request._replace(workers=quiet)
-            sizes = model.backend.within(model.space, queries[few], radii[few], trial).owners
-            PairBudget().spend(n_queries * np.median(np.bincount(sizes, minlength=len(radii[few]))))
-        if n_queries and n_allowed:
-            pairs = model.backend.within(model.space, queries, radii, request)
-        if own is not None:
-            pairs = pairs.take(pairs.ids != own[pairs.owners])
-        pairs = pairs.by_distance() if by_distance else pairs
-        return pairs._replace(ids=model.ids_at(pairs.ids)), pairs.bounds(n_queries)
+        true_kth_distance = exact[:, -1:]
+        return float(np.mean(found <= true_kth_distance))

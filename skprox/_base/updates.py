@@ -1,9 +1,14 @@
-"""Fitting a neighbour estimator, and keeping its recall as rows come and go."""
+"""Fitting a neighbour estimator, and keeping its recall as rows come and go.
 
-from typing import Any, TypeVar
+New rows go into the backend as it was trained, and removed rows are only hidden. Two kinds of
+upkeep follow. Once many rows have changed, the backend is *retrained* from scratch. In between,
+recall around the newest rows is *reviewed*, in case they have drifted from the training data.
+"""
+
+from typing import TypeVar
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from .._engine.core.backend import Backend, Request
 from .._engine.core.space import Space
@@ -19,28 +24,55 @@ from .validation import check_ids
 
 Self = TypeVar("Self", bound="UpdatableNeighbors")
 
-MIN_INDEXED_ROWS = 10_000  # under "auto"
-_RETRAIN_SHARE = 0.25  # of rows changed; rebuilding then costs a constant per change
-_DRIFT_RETRAIN_SHARE = 0.02  # the same, once new rows are known to lose recall
-_MAX_SAMPLE_QUERIES = 2000
-_TYPICAL_K, _TYPICAL_RECALL = 10, 0.95  # where the parameters name none
+MIN_INDEXED_ROWS = 10_000  # under "auto", fewer rows are searched exactly
+
+# Retrain once this share of the trained rows has changed. The cost per change is then a constant.
+_RETRAIN_SHARE = 0.25
+# If the new rows are known to lose recall, retrain already at this share.
+_DRIFT_RETRAIN_SHARE = 0.02
+
+# A review runs exact searches, so it waits for a batch of new rows that grows with the model.
+_MIN_ROWS_PER_REVIEW = 16
+_TRAINED_ROWS_PER_NEW_ROW = 500
+_MAX_REVIEW_QUERIES = 200  # new rows on which recall is checked
+_MAX_RECALIBRATION_QUERIES = 600  # new rows that become validation queries if it falls short
+
+_MAX_SAMPLE_QUERIES = 2000  # of those passed to ``calibrate``; the model stores them
+
+# What recall is reported and reviewed for, where ``n_neighbors`` is None or ``recall`` is 1.
+_TYPICAL_K = 10
+_TYPICAL_RECALL = 0.95
 
 
 def is_worth_indexing(space: Space) -> bool:
+    """Whether ``algorithm="auto"`` may consider an index: it needs kernels, and enough rows."""
     return CAN_COMPILE and len(space) >= MIN_INDEXED_ROWS
 
 
 class UpdatableNeighbors(NeighborQueries):
-    """Subclasses validate rows into a ``Space``, and build a ``Backend`` for one."""
+    """A neighbour estimator that trains a backend, and retrains it as its rows change.
+
+    A subclass validates rows, and passes them to ``_fit`` as a ``Space``, or to ``_update`` in a
+    changed ``Model``. It builds the backend in ``_build``.
+    """
+
+    # What subclasses supply.
 
     def _build(
         self, space: Space, rng: np.random.Generator, workers: Workers
     ) -> tuple[Space, Backend]:
-        """A searcher, and the space in the storage that suits it."""
+        """Train a backend. Return the space, stored as suits that backend, and the backend."""
         raise NotImplementedError
 
     def _describe(self, model: Model) -> None:
         """Set the fitted attributes that are a subclass's own."""
+
+    def _fits_space(self, space: Space) -> bool:
+        """Whether the queries that this estimator lets through can be measured in the space."""
+        query_shape = (getattr(self, "n_features_in_", None),)
+        return query_shape == space.rows.shape[1:]
+
+    # Public methods.
 
     @updates
     def remove(self: Self, ids: ArrayLike) -> Self:
@@ -63,7 +95,8 @@ class UpdatableNeighbors(NeighborQueries):
         >>> model.kneighbors([[4.0], [1.0]], return_distance=False).ravel()
         array([2, 0])
         """
-        model, ids = self._fitted_model(), check_ids(ids)
+        model = self._fitted_model()
+        ids = check_ids(ids)
         self._check_parameters()
         if len(ids):
             self._update(model.without(ids), self._workers())
@@ -71,7 +104,7 @@ class UpdatableNeighbors(NeighborQueries):
 
     @updates
     def calibrate(self: Self, X: ArrayLike) -> Self:
-        """Measure recall against effort again, on queries that are unlike the fitted rows.
+        """Tune the search parameters again, on validation queries unlike the fitted rows.
 
         The model keeps up to 2,000 of them, for when it retrains after updates. An exact model is
         not affected.
@@ -95,72 +128,99 @@ class UpdatableNeighbors(NeighborQueries):
         >>> model.calibrate(X[2000:] + 3).recall_ >= 0.95
         True
         """
-        model, workers = self._fitted_model(), self._workers()
+        model = self._fitted_model()
+        workers = self._workers()
         if not model.backend.can_update:
             raise not_offered("calibrate", model.backend.algorithm)
         queries = self._check_queries(X, workers)
-        chosen = np.random.default_rng(model.seed).permutation(queries.shape[0])
-        model = model.replace(sample_queries=take(queries, chosen[:_MAX_SAMPLE_QUERIES]))
+        shuffled = np.random.default_rng(model.seed).permutation(queries.shape[0])
+        model = model.replace(sample_queries=take(queries, shuffled[:_MAX_SAMPLE_QUERIES]))
         self._adopt(_calibrated_on_sample(model, workers))
         return self
 
+    # Training and upkeep.
+
     def _fit(self, space: Space, workers: Workers) -> None:
-        self._adopt(self._trained(Model(space, Backend(), self._draw_seed(), len(space)), workers))
+        """Train a new model on these rows, and adopt it."""
+        untrained = Model(space=space, backend=Backend(), seed=self._draw_seed(), n_ids=len(space))
+        self._adopt(self._trained(untrained, workers))
 
     def _update(self, model: Model, workers: Workers) -> None:
         """Adopt a model with rows added or removed, after any upkeep that is due."""
         if model.n_changed > _RETRAIN_SHARE * model.n_trained and model.space.n_alive:
             model = self._trained(model, workers)
-        if model.n_unreviewed >= max(16, model.n_trained // 500):
+        rows_per_review = max(_MIN_ROWS_PER_REVIEW, model.n_trained // _TRAINED_ROWS_PER_NEW_ROW)
+        if model.n_unreviewed >= rows_per_review:
             model = self._reviewed(model, workers).replace(n_unreviewed=0)
         self._adopt(model)
 
     def _trained(self, model: Model, workers: Workers) -> Model:
-        space, ids = model.space, model.ids
-        if space.alive is not None and space.metric.name != "precomputed":  # whose columns are ids
-            space, ids = space.compacted(), model.ids_at(model.remaining())
-        space, backend = self._build(
-            space, np.random.default_rng([model.seed, len(space)]), workers
+        """The model with a backend built from scratch, and removed rows dropped from storage."""
+        space = model.space
+        ids = model.ids
+        # The columns of a precomputed matrix are ids, so its rows must keep their positions.
+        if space.alive is not None and space.metric.name != "precomputed":
+            space = space.compacted()
+            ids = model.ids_at(model.remaining())
+        rng = np.random.default_rng([model.seed, len(space)])
+        space, backend = self._build(space, rng, workers)
+        model = model.replace(
+            space=space, backend=backend, ids=ids, n_trained=len(space), n_changed=0
         )
-        model = model.replace(space=space, backend=backend, ids=ids, n_trained=len(space))
-        return _calibrated_on_sample(model.replace(n_changed=0), workers)
+        return _calibrated_on_sample(model, workers)
 
     def _reviewed(self, model: Model, workers: Workers) -> Model:
-        """Check recall around the newest rows. If they have drifted, retrain or search harder."""
-        index, space = model.backend, model.space
+        """The model after a check of recall around its newest rows.
+
+        If recall falls short there, and enough rows have changed, the model is retrained. If too
+        few have, it is calibrated on those rows too, so that queries search more widely.
+        """
+        backend = model.backend
+        space = model.space
         newest = model.remaining()[-model.n_unreviewed :]
-        newest = newest[:: len(newest) // 600 + 1]
+        validation_rows = _evenly_spaced(newest, _MAX_RECALIBRATION_QUERIES)
+        checked_rows = _evenly_spaced(validation_rows, _MAX_REVIEW_QUERIES)
         recall = self.recall if self.recall < 1 else _TYPICAL_RECALL
-        k, request = self._typical_k(space), Request(Workers(workers.n_jobs), recall)
-        if not index.falls_short(space, newest[:: len(newest) // 200 + 1], k, request):
+        request = Request(Workers(workers.n_jobs), recall)  # without a progress bar
+
+        if not backend.falls_short(space, checked_rows, self._typical_k(space), request):
             return model
         if model.n_changed > _DRIFT_RETRAIN_SHARE * model.n_trained:
+            # Retraining resets ``n_changed``, so this recurses only once.
             return self._reviewed(self._trained(model, workers), workers)
-        return model.replace(backend=index.also_calibrate(space, newest, workers))
+        return model.replace(backend=backend.also_calibrate(space, validation_rows, workers))
 
     def _typical_k(self, space: Space) -> int:
-        return max(min(self.n_neighbors or _TYPICAL_K, space.n_alive), 1)
+        """The number of neighbours that queries are expected to ask for, within what there is."""
+        k = self.n_neighbors or _TYPICAL_K
+        return max(min(k, space.n_alive), 1)
 
     def _adopt(self, model: Model) -> None:
-        self._model, self.n_samples_fit_ = model, model.n_ids
-        self.algorithm_, k = model.backend.algorithm, self._typical_k(model.space)
+        """Make this the estimator's model, and set the public fitted attributes from it."""
+        self._model = model
+        self.n_samples_fit_ = model.n_ids
+        self.algorithm_ = model.backend.algorithm
+        k = self._typical_k(model.space)
         self.recall_ = model.backend.expected_recall(model.space, k, self._request_among())
         self._describe(model)
 
     def _check_loaded(self) -> None:
-        model: Any = self._model
+        model: object = self._model  # a damaged file may hold anything
         if not isinstance(model, Model) or self.n_samples_fit_ != model.n_ids:
             raise damaged("n_samples_fit_ disagrees with the fitted rows")
         if not self._fits_space(model.space):
             raise damaged("n_features_in_ or the kind of estimator disagrees with the fitted rows")
 
-    def _fits_space(self, space: Space) -> bool:
-        """Whether the queries that this estimator lets through can be measured in the space."""
-        return (getattr(self, "n_features_in_", None),) == space.rows.shape[1:]
+
+def _evenly_spaced(positions: NDArray[np.int64], limit: int) -> NDArray[np.int64]:
+    """At most ``limit`` of the positions, taken at a constant stride."""
+    stride = len(positions) // limit + 1
+    return positions[::stride]
 
 
 def _calibrated_on_sample(model: Model, workers: Workers) -> Model:
-    index, space = model.backend, model.space
-    if model.sample_queries is None or not space.n_alive:
+    """The model calibrated on the user's validation queries, if it holds any."""
+    if model.sample_queries is None or not model.space.n_alive:
         return model
-    return model.replace(backend=index.calibrate(space, model.sample_queries, workers))
+    backend = model.backend.calibrate(model.space, model.sample_queries, workers)
+    return model.replace(backend=backend)

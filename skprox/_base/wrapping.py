@@ -1,4 +1,4 @@
-"""What the estimators that wrap a neighbour estimator share."""
+"""The base of the meta-estimators that wrap a neighbour estimator: predictors and shards."""
 
 import dataclasses
 from typing import Any, ClassVar
@@ -17,41 +17,58 @@ NEIGHBORS = NONE | Rule(
     "a neighbour estimator of skprox, such as SlackProjectionNeighbors()",
     lambda value: isinstance(value, NeighborQueries),
 )
-INPUT_ATTRIBUTES = "n_features_in_", "feature_names_in_"
-_QUERY_SETTINGS = "n_neighbors", "radius", "recall", "n_jobs", "verbose"
+# The fitted attributes in which scikit-learn records what the input looked like.
+INPUT_ATTRIBUTES = ("n_features_in_", "feature_names_in_")
+# The parameters of a neighbour estimator that can change without a refit.
+_QUERY_SETTINGS = ("n_neighbors", "radius", "recall", "n_jobs", "verbose")
 
 
 def with_query_settings(fitted: Any, source: Any) -> Any:
-    """A view of a fitted estimator, with the source's values of what can change without a refit."""
+    """A view of a fitted neighbour estimator that queries with the settings of ``source``.
+
+    It shares the fitted arrays. Setting its attributes leaves ``fitted`` as it is.
+    """
     settings = {name: getattr(source, name) for name in _QUERY_SETTINGS}
     return view_of(fitted, vars(fitted) | settings)
 
 
 class Wrapper(MetaEstimatorMixin, Estimator):
-    """Subclasses name the parameter that holds the estimator, and say what None means."""
+    """An estimator that takes a neighbour estimator as a parameter, and fits clones of it.
+
+    A subclass names that parameter in ``_wrapped_name``, and says in ``_default`` what None means.
+    """
 
     _wrapped_name: ClassVar[str]
 
     def _default(self) -> NeighborQueries:
+        """A new neighbour estimator, for when the user has given none."""
         raise NotImplementedError
 
     @property
     def _wrapped(self) -> Any:
+        """The neighbour estimator that the user gave, unchecked, or else the default one."""
         given = getattr(self, self._wrapped_name)
         return self._default() if given is None else given
 
     def _unfitted(self) -> Any:
-        """A clone of the wrapped estimator, with those of our settings that are not defaults."""
-        ours = {"n_jobs": self.n_jobs, "random_state": self.random_state}
-        ours["verbose"] = self.verbose or None
-        return clone(self._wrapped).set_params(**{k: v for k, v in ours.items() if v is not None})
+        """A clone of the wrapped estimator, with the wrapper's own settings where they are set."""
+        settings = {
+            "n_jobs": self.n_jobs,
+            "random_state": self.random_state,
+            "verbose": self.verbose or None,  # False is the default, and overrides nothing
+        }
+        overrides = {name: value for name, value in settings.items() if value is not None}
+        return clone(self._wrapped).set_params(**overrides)
 
     def _routed(self, params: dict[str, Any]) -> dict[str, Any]:
+        """The keywords of ``fit`` that go to the wrapped estimator: all, unless routing is on."""
         if not (params and get_config()["enable_metadata_routing"]):
             return params
-        return dict(process_routing(self, "fit", **params)[self._wrapped_name]["fit"])
+        routed = process_routing(self, "fit", **params)
+        return dict(routed[self._wrapped_name]["fit"])
 
     def _copy_input_attributes(self, attributes: dict[str, Any]) -> None:
+        """Take the ``INPUT_ATTRIBUTES`` from this dictionary, and delete those that it lacks."""
         for name in INPUT_ATTRIBUTES:
             self.__dict__.pop(name, None)
             if name in attributes:
@@ -77,8 +94,9 @@ class Wrapper(MetaEstimatorMixin, Estimator):
         SlackProjectionNeighbors(recall=0.9)
         """
         name = self._wrapped_name
-        is_nested = any(key.startswith(f"{name}__") for key in params)
-        if is_nested and params.get(name, getattr(self, name)) is None:
+        has_nested = any(key.startswith(f"{name}__") for key in params)
+        wrapped = params.get(name, getattr(self, name))
+        if has_nested and wrapped is None:
             params[name] = self._default()
         return super().set_params(**params)
 
@@ -102,6 +120,7 @@ class Wrapper(MetaEstimatorMixin, Estimator):
         return router.add(method_mapping=mapping, **{self._wrapped_name: self._wrapped})
 
     def __sklearn_tags__(self) -> Tags:
+        """The wrapper takes whatever input the wrapped estimator does."""
         tags = super().__sklearn_tags__()
         if isinstance(self._wrapped, NeighborQueries):
             tags.input_tags = dataclasses.replace(get_tags(self._wrapped).input_tags)
