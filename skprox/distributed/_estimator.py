@@ -1,20 +1,20 @@
-"""The estimator."""
+"""``ShardedNeighbors``: one index for each chunk of a Dask array, searched as one."""
 
-import functools
-from collections.abc import Callable, Iterator
 from typing import Any, ClassVar
 
 import dask
 import dask.array as da
 import numpy as np
+from dask.delayed import Delayed
 from distributed import Client
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 from sklearn.base import clone
 from sklearn.utils import check_random_state
 from sklearn.utils.validation import validate_data
 
 from .._base.atomic import reads, updates
-from .._base.containers import as_table
+from .._base.containers import as_table, require_exact_integers
+from .._base.estimator import SEED_BOUND
 from .._base.parameters import COMMON_RULES, NONE, RECALL, Rule, instance
 from .._base.validation import (
     check_enough_rows,
@@ -29,15 +29,8 @@ from .._engine.storage.records import damaged, to_plain
 from ..diverse import DiverseRadiusNeighbors
 from ..slack import SlackProjectionNeighbors
 from . import _tasks
-from ._arrays import (
-    PinnedArray,
-    as_array,
-    as_data,
-    blocks_of,
-    computed,
-    in_memory,
-    with_known_sizes,
-)
+from ._arrays import as_array, blocks_like, blocks_of, in_memory, with_known_sizes
+from ._search import ShardSearch, collect
 from ._shards import Batch, Shards
 
 
@@ -133,27 +126,22 @@ class ShardedNeighbors(Wrapper):
         3
         """
         template = self._template()
-        self._copy_input_attributes({})
+        self._copy_input_attributes({})  # forget those of an earlier fit
         X = self._without_names(X, reset=True)
-        params = {name: as_array(values) for name, values in self._routed(params).items()}
-        if any(values is not None for values in params.values()):
-            X = with_known_sizes(X, self.client)
-        blocks, names = blocks_of(X), vars(self).copy()
-        extras = {name: _blocks_like(X, params[name], name, self.client) for name in params}
-        seeds = check_random_state(template.random_state).randint(2**31 - 1, size=len(blocks))
-        fit = functools.partial(dask.delayed(_tasks.fit_shard), template)
-        fits = [
-            fit(int(seed), block, **{name: extra[i] for name, extra in extras.items()})
-            for i, (seed, block) in enumerate(zip(seeds, blocks, strict=True))
-        ]
-        self._model, facts = Shards.fitted(fits, self.client)
-        if not facts:
+        fits = _fit_tasks(template, X, self._routed(params), self.client)
+        self._model, descriptions = Shards.fitted(fits, self.client)
+        if not descriptions:
             raise ValueError("X must hold a row or more. Got 0 samples.")
+
+        inputs = descriptions[0]
         # The names of a frame's columns are those of the features, unless a column holds vectors.
-        is_flat = len(names.get("feature_names_in_", ())) == facts[0].get("n_features_in_")
-        self._copy_input_attributes(facts[0] | (names if is_flat else {}))
-        self.n_shards_, self.n_samples_fit_ = len(facts), int(self._model.bounds[-1])
-        self.recall_ = min(known["recall_"] for known in facts)
+        n_names = len(getattr(self, "feature_names_in_", ()))
+        if n_names == inputs.get("n_features_in_"):
+            inputs = inputs | vars(self)
+        self._copy_input_attributes(inputs)
+        self.n_shards_ = len(descriptions)
+        self.n_samples_fit_ = int(self._model.bounds[-1])
+        self.recall_ = min(description["recall_"] for description in descriptions)
         return self
 
     @reads
@@ -195,25 +183,22 @@ class ShardedNeighbors(Wrapper):
         >>> ShardedNeighbors().fit(X).kneighbors(X + 0.9, 1, return_distance=False).compute().T
         array([[1, 2, 3, 3]])
         """
-        template, X, mask = self._prepare(X, recall, mask)
+        self._check_call(recall)
+        mask = self._checked_mask(mask)
+        template = self._template()
+        X = self._without_names(X, reset=False)
         k = check_k(template.n_neighbors if n_neighbors is None else n_neighbors)
-        n_queries, depth = self._count(X), k + (X is None)
+        n_queries = self._count_queries(X)
         n_allowed = self.n_samples_fit_ if mask is None else int(mask.sum())
         check_enough_rows(k, n_queries, X is None, n_allowed, self.n_samples_fit_)
-        if not isinstance(X, da.Array):
+        if not isinstance(X, da.Array):  # a lazy answer is never held at once
             check_result_fits(k, n_queries)
-        search = self._model.searches(mask)
 
-        def answer(batch: Batch) -> Any:
-            def ask(member: Any, first_id: int, n_rows: int, mask: Any) -> Any:
-                arguments = member, template, first_id, batch.queries, min(depth, n_rows)
-                return dask.delayed(_tasks.nearest)(*arguments, recall=recall, mask=mask)
-
-            found = search(ask, functools.partial(_tasks.merge_nearest, depth))
-            own = _own_ids(X, batch)
-            return dask.delayed(_tasks.finish_nearest)(found, own, None if own is None else mask)
-
-        distances, ids = self._collect(X, answer, (k,), (np.float64, np.int64))
+        search = ShardSearch(self._model, template, recall, mask)
+        answers = (search.nearest(batch, k) for batch in self._model.batches(X))
+        distances, ids = collect(
+            answers, X, self.client, row_shape=(k,), dtypes=(np.float64, np.int64)
+        )
         return (distances, ids) if return_distance else ids
 
     @reads
@@ -258,29 +243,31 @@ class ShardedNeighbors(Wrapper):
         array([29, 30, 31])
         """
         check_sorting(sort_results, return_distance)
-        template, X, mask = self._prepare(X, recall, mask)
+        self._check_call(recall)
+        mask = self._checked_mask(mask)
+        template = self._template()
+        X = self._without_names(X, reset=False)
         radius = in_memory(template.radius if radius is None else radius, self.client)
-        if np.ndim(radius):
+        is_per_query = np.ndim(radius) > 0
+        if is_per_query:  # each batch must know which radii are its own
             X = with_known_sizes(X, self.client)
-        radii = check_radii(radius, self._count(X) if np.ndim(radius) else 1)
-        search = self._model.searches(mask)
+        radii = check_radii(radius, self._count_queries(X) if is_per_query else 1)
 
-        def answer(batch: Batch) -> Any:
-            def ask(member: Any, first_id: int, n_rows: int, mask: Any) -> Any:
-                limits = radii[batch.rows] if np.ndim(radius) else radii[0]
-                arguments = member, template, first_id, batch.queries, limits
-                return dask.delayed(_tasks.within)(*arguments, recall=recall, mask=mask)
+        search = ShardSearch(self._model, template, recall, mask)
 
-            found = search(ask, _tasks.merge_within)
-            return dask.delayed(_tasks.finish_within)(found, _own_ids(X, batch), sort_results)
+        def answer(batch: Batch) -> Delayed:
+            batch_radius = radii[batch.rows] if is_per_query else radii[0]
+            return search.within(batch, batch_radius, sort_results)
 
-        distances, ids = self._collect(X, answer, (), (object, object))
+        answers = map(answer, self._model.batches(X))
+        distances, ids = collect(answers, X, self.client, row_shape=(), dtypes=(object, object))
         return (distances, ids) if return_distance else ids
 
     def _default(self) -> SlackProjectionNeighbors:
         return SlackProjectionNeighbors()
 
     def _template(self) -> Any:
+        """The checked, unfitted estimator that shards are cloned from and take settings from."""
         self._check_parameters()
         template = self._unfitted()
         template._check_parameters()
@@ -293,79 +280,74 @@ class ShardedNeighbors(Wrapper):
         return template
 
     def _without_names(self, X: Any, reset: bool) -> Any:
-        """A frame as an array, after recording or checking the names of its columns."""
-        if hasattr(X, "columns"):
-            # Even the head of a lazy frame would have to be computed, and on the right client.
-            frame = X._meta if dask.is_dask_collection(X) else X
-            if reset or hasattr(self, "feature_names_in_"):
-                validate_data(self, frame, reset=reset, skip_check_array=True, ensure_2d=False)
-            if frame is X:
-                return _tasks.without_names(X)
-        return as_array(X)
+        """A frame as an array, after recording the names of its columns, or checking them."""
+        if not hasattr(X, "columns"):
+            return as_array(X)
+        is_lazy = dask.is_dask_collection(X)
+        # ``_meta`` is an empty frame with the same columns. Even the head of a lazy frame would
+        # have to be computed, and on the right client.
+        frame = X._meta if is_lazy else X
+        if reset or hasattr(self, "feature_names_in_"):
+            validate_data(self, frame, reset=reset, skip_check_array=True, ensure_2d=False)
+        return as_array(X) if is_lazy else _values_of(frame)
 
-    def _prepare(self, X: Any, recall: Any, mask: Any) -> tuple[Any, Any, Any]:
-        """The checked settings, queries and mask."""
+    def _check_call(self, recall: float | None) -> None:
+        """Raise unless there are shards where ``client`` points, and the call's recall is valid."""
         if self._fitted_model().client is not self.client:
             raise ValueError("The shards are not where client points. Fit again to move them.")
         (NONE | RECALL).check(recall, "recall", "a query")
-        if mask is not None:  # a copy, as a lazy answer reads it later
-            mask = check_mask(in_memory(mask, self.client), self.n_samples_fit_).copy()
-        return self._template(), self._without_names(X, reset=False), mask
 
-    def _count(self, X: Any) -> Any:
+    def _checked_mask(self, mask: Any) -> NDArray[np.bool_] | None:
+        """A validated copy of the mask. A lazy answer reads it after the caller has moved on."""
+        if mask is None:
+            return None
+        return check_mask(in_memory(mask, self.client), self.n_samples_fit_).copy()
+
+    def _count_queries(self, X: Any) -> Any:
         """The number of queries, which for a Dask array may be NaN."""
         if X is None:
             return self.n_samples_fit_
         return X.shape[0] if getattr(X, "shape", ()) else len(X)
-
-    def _collect(
-        self,
-        X: Any,
-        answer: Callable[[Batch], Any],
-        shape: tuple[int, ...],
-        dtypes: tuple[Any, Any],
-    ) -> Any:
-        """The distances and ids of all batches, in arrays of the kind that the queries are."""
-        answers: Iterator[Any] = map(answer, self._model.batches(X))
-        if not isinstance(X, da.Array):
-            parts = zip(*computed(answers, self.client), strict=True)
-            found = tuple(map(np.concatenate, parts))
-            if not len(found[0]):
-                raise ValueError("X must hold a query or more. Got 0 samples.")
-            return found
-        sized = list(zip(answers, X.chunks[0], strict=True))
-        return tuple(
-            PinnedArray.of([da.from_delayed(both[i], (n, *shape), dtype) for both, n in sized])
-            for i, dtype in enumerate(dtypes)
-        )
 
     def _check_loaded(self) -> None:
         if not isinstance(self._model, Shards) or self._model.bounds[-1] != self.n_samples_fit_:
             raise damaged("n_samples_fit_ disagrees with the shards")
 
     def __sklearn_clone__(self) -> "ShardedNeighbors":
-        params = self.get_params(deep=False) | {"client": None}  # a client cannot be copied
-        return type(self)(**clone(params, safe=False) | {"client": self.client})
+        """An unfitted copy that shares the client, as a client cannot be copied."""
+        params = clone(self.get_params(deep=False) | {"client": None}, safe=False)
+        params["client"] = self.client
+        return type(self)(**params)
 
     def __getstate__(self) -> dict[str, Any]:
+        """The state without the client, and with the shards fetched from the cluster."""
         state = super().__getstate__() | {"client": None}
         if self.__sklearn_is_fitted__():
             state["_model"] = to_plain(self._model.gathered())
         return state
 
 
-def _own_ids(X: Any, batch: Batch) -> range | None:
-    return range(batch.rows.start, batch.rows.stop) if X is None else None
+def _values_of(frame: Any) -> NDArray[Any]:
+    """The values of a frame that this process holds, as a shard would read them."""
+    table = as_table(frame)
+    if table is frame:
+        require_exact_integers(frame, "X")  # mixed columns are about to become floats
+    return np.asarray(table)
 
 
-def _blocks_like(X: Any, values: Any, name: str, client: Client | None) -> list[Any]:
-    if not isinstance(X, da.Array):
-        return [as_data(in_memory(values, client))]
-    if values is None:
-        return [None] * X.numblocks[0]
-    if not isinstance(values, da.Array):
-        values = da.from_array(np.asarray(as_table(values, name)))
-    values = with_known_sizes(values, client)
-    if values.shape[:1] != X.shape[:1]:
-        raise ValueError(f"{name} must have a row for each of X, {X.shape}. Got {values.shape}.")
-    return blocks_of(values.rechunk({0: X.chunks[0]}))
+def _fit_tasks(
+    template: Any, X: Any, params: dict[str, Any], client: Client | None
+) -> list[Delayed]:
+    """For each chunk of ``X``, the task that fits a shard on it and on its rows of ``params``."""
+    params = {name: as_array(values) for name, values in params.items()}
+    if any(values is not None for values in params.values()):
+        X = with_known_sizes(X, client)
+    blocks = blocks_of(X)
+    param_blocks = {name: blocks_like(X, values, name, client) for name, values in params.items()}
+    seeds = check_random_state(template.random_state).randint(SEED_BOUND, size=len(blocks))
+    fit_shard = dask.delayed(_tasks.fit_shard)
+    tasks = []
+    for number, block in enumerate(blocks):
+        own_params = {name: parts[number] for name, parts in param_blocks.items()}
+        tasks.append(fit_shard(template, int(seeds[number]), block, **own_params))
+    return tasks

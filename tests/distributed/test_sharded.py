@@ -1,6 +1,7 @@
 """Shards answer as one index, in this process and on a cluster."""
 
 import contextlib
+import logging
 import pickle
 import sys
 import threading
@@ -22,19 +23,29 @@ from skprox import CurveNeighbors, DiverseRadiusNeighbors, LineNeighbors, SlackP
 from skprox.distributed import ShardedNeighbors, _shards, _tasks
 from tests.helpers import assert_identical, assert_recall, grid, normal
 
-X, QUERIES = grid(300, 5), grid(40, 5, seed=1)  # full of ties and twins
+X = grid(300, 5)  # full of ties and duplicates
+QUERIES = grid(40, 5, seed=1)
 CHUNKS = (150, 2, 0, 100, 48)  # one is smaller than k, and one is empty
 
 
 def chunked(rows, sizes=CHUNKS):
-    return da.from_array(rows, chunks=(sizes, *[2] * (rows.ndim - 1)))
+    """A Dask array with these chunks of rows. Its other axes are cut too, as a user's may be."""
+    other_axes = [2] * (rows.ndim - 1)
+    return da.from_array(rows, chunks=(sizes, *other_axes))
 
 
 @contextlib.contextmanager
 def two_workers(processes):
-    """Over TCP, so that even within one process everything is serialised."""
-    options = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": None}
-    options |= {"n_workers": 2, "threads_per_worker": 1, "memory_limit": 0, "silence_logs": 50}
+    """The client of a local cluster. It talks TCP, so even one process serialises everything."""
+    options = {
+        "host": "127.0.0.1",
+        "protocol": "tcp://",
+        "dashboard_address": None,
+        "n_workers": 2,
+        "threads_per_worker": 1,
+        "memory_limit": 0,
+        "silence_logs": logging.CRITICAL,
+    }
     with (
         LocalCluster(processes=processes, **options) as cluster,
         Client(cluster, set_as_default=False) as client,
@@ -44,18 +55,21 @@ def two_workers(processes):
 
 @pytest.fixture(scope="module")
 def cluster():
+    """A client of two workers in this process, which the tests share."""
     with two_workers(processes=False) as client:
         yield client
 
 
 @pytest.fixture
 def processes():
+    """A client of two worker processes, which a test may kill."""
     with two_workers(processes=True) as client:
         yield client
 
 
 @pytest.fixture(params=["local", "cluster"])
 def client(request):
+    """Run a test without a client, and with one."""
     return request.getfixturevalue("cluster") if request.param == "cluster" else None
 
 
@@ -71,12 +85,14 @@ def test_check_estimator():
 def test_answers_are_those_of_one_index(client, queries, mask):
     whole = SlackProjectionNeighbors(7, radius=1.5).fit(X)
     model = ShardedNeighbors(whole, client=client).fit(chunked(X))
-    assert (model.n_shards_, model.n_samples_fit_, model.n_features_in_) == (4, 300, 5)
+    assert model.n_shards_ == 4
+    assert model.n_samples_fit_ == 300
+    assert model.n_features_in_ == 5
     assert_identical(model.kneighbors(queries, mask=mask), whole.kneighbors(queries, mask=mask))
-    for options in (
-        {},
-        {"sort_results": True, "radius": np.linspace(0, 3, len(whole.kneighbors(queries)[1]))},
-    ):
+
+    n_queries = len(X if queries is None else queries)
+    sorted_with_own_radii = {"sort_results": True, "radius": np.linspace(0, 3, n_queries)}
+    for options in {}, sorted_with_own_radii:
         found = model.radius_neighbors(queries, mask=mask, **options)
         assert_identical(found, whole.radius_neighbors(queries, mask=mask, **options))
 
@@ -90,9 +106,13 @@ def test_dask_queries_give_lazy_answers(client, method):
 
 def test_unknown_and_many_chunks():
     rows = chunked(X, 7)
-    rows, kept = rows[rows[:, 0] > 0], X[X[:, 0] > 0]
-    found = ShardedNeighbors().fit(rows).kneighbors(rows.rechunk({1: -1}).blocks[:2])
-    expected = SlackProjectionNeighbors().fit(kept).kneighbors(X[:14][X[:14, 0] > 0])
+    filtered = rows[rows[:, 0] > 0]
+    first_two_chunks = filtered.rechunk({1: -1}).blocks[:2]
+    found = ShardedNeighbors().fit(filtered).kneighbors(first_two_chunks)
+
+    is_kept = X[:, 0] > 0
+    same_queries = X[:14][is_kept[:14]]
+    expected = SlackProjectionNeighbors().fit(X[is_kept]).kneighbors(same_queries)
     assert_identical(da.compute(*found), expected)
 
 
@@ -124,8 +144,10 @@ def test_saving_gathers_the_shards_and_cloning_shares_the_client(cluster):
 def test_an_error_on_a_worker_reaches_the_caller(client):
     model = ShardedNeighbors(client=client).fit(chunked(X))
     before = model.kneighbors(QUERIES)
+    with_nan = X.astype(float)
+    with_nan[200] = np.nan
     with pytest.raises(ValueError, match="NaN"):
-        model.fit(chunked(np.where(np.arange(300)[:, None] == 200, np.nan, X)))
+        model.fit(chunked(with_nan))
     with pytest.raises(ValueError, match="3 features"):
         model.kneighbors(QUERIES[:, :3])
     with pytest.raises(ValueError, match="n_samples_fit = 300"):
@@ -143,13 +165,17 @@ def test_what_cannot_be_merged_is_refused(estimator):
 
 def test_shards_stay_with_their_chunks_and_threads(cluster):
     workers = list(cluster.nthreads())
-    halves = [cluster.submit(normal, 50_000, 20, i, workers=[w]) for i, w in enumerate(workers)]
+    halves = [
+        cluster.submit(normal, 50_000, 20, seed, workers=[worker])
+        for seed, worker in enumerate(workers)
+    ]
     rows = da.concatenate([da.from_delayed(half, (50_000, 20), float) for half in halves])
     brute = SlackProjectionNeighbors(algorithm="brute", n_jobs=8)
     model = ShardedNeighbors(brute, client=cluster).fit(rows)
     model.kneighbors(normal(9, 20))
     shards = model._model.members
-    assert [list(cluster.who_has([s])[s.key]) for s in shards] == [[w] for w in workers]
+    holders = cluster.who_has(shards)
+    assert [list(holders[shard.key]) for shard in shards] == [[worker] for worker in workers]
     assert [shard.result().n_jobs for shard in shards] == [1, 1]
     assert _tasks.sizeof(shards[0].result()) > 8e6
     with pytest.raises(ValueError, match="Pass its client"):
@@ -164,12 +190,17 @@ def test_a_lost_worker_changes_no_answer(processes, corpus):
     model = ShardedNeighbors(index, client=cluster).fit(rows)
     before = model.kneighbors(corpus.queries)
     assert_recall(corpus.D, before[1], 0.8)
-    assert not np.array_equal(before[1], model.kneighbors(corpus.queries, recall=1.0)[1])
+    exact = model.kneighbors(corpus.queries, recall=1.0)
+    assert not np.array_equal(before[1], exact[1])  # or any index would give the same answers
+
+    def slowly(block):
+        time.sleep(0.5)
+        return block
 
     first = model._model.members[0]
     (victim,) = cluster.who_has([first])[first.key]
     nanny = next(n for n in cluster.cluster.workers.values() if n.worker_address == victim)
-    slow = da.from_array(corpus.queries, (100, -1)).map_blocks(lambda b: time.sleep(0.5) or b)
+    slow = da.from_array(corpus.queries, (100, -1)).map_blocks(slowly)
     killer = threading.Timer(0.7, lambda: cluster.sync(nanny.process.process.kill))
     killer.start()
     during = da.compute(*model.kneighbors(slow), scheduler=cluster)
@@ -194,7 +225,8 @@ def test_a_lazy_answer_keeps_nothing_of_the_callers(method):
     options = {"mask": np.arange(300) % 2 == 0}
     if method == "radius_neighbors":
         options["radius"] = np.linspace(1, 2, 40)
-    expected, lazy = search(QUERIES, **options), search(chunked(QUERIES, 20), **options)
+    expected = search(QUERIES, **options)
+    lazy = search(chunked(QUERIES, 20), **options)
     for array in options.values():
         array[:] = 0
     assert_identical(da.compute(*lazy, scheduler="threads"), expected)
@@ -204,9 +236,11 @@ def test_a_lazy_answer_keeps_nothing_of_the_callers(method):
     ("client", "form"), [("local", "filtered array"), ("cluster", "frame")], indirect=["client"]
 )
 def test_unknown_sizes_take_directions_and_radii(client, form):
-    directions, kept = normal(300, 5), X[:, 0] > 0
+    directions = normal(300, 5)
+    kept = X[:, 0] > 0
 
     def lazy(rows):
+        """The kept rows as a Dask collection that does not know the sizes of its chunks."""
         if form == "filtered array":
             lazily = chunked(rows, 100)[da.from_array(kept, 100)]
         else:
@@ -249,7 +283,9 @@ def test_lazy_queries_stay_with_their_shards(cluster):
 @pytest.mark.parametrize("given", [np.asarray, sparse.coo_array, list])
 def test_many_queries_go_in_batches(monkeypatch, given):
     monkeypatch.setattr(_shards, "_BATCH_ROWS", 16)
-    model, whole = ShardedNeighbors().fit(chunked(X)), SlackProjectionNeighbors().fit(X)
-    queries, radii = given(QUERIES), np.linspace(0, 3, 40)
+    model = ShardedNeighbors().fit(chunked(X))
+    whole = SlackProjectionNeighbors().fit(X)
+    queries = given(QUERIES)
+    radii = np.linspace(0, 3, 40)
     assert len(list(model._model.batches(queries))) == 3
     assert_identical(model.radius_neighbors(queries, radii), whole.radius_neighbors(QUERIES, radii))
