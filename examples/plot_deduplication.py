@@ -39,7 +39,8 @@ axes.legend()
 # %%
 # Keep the centres
 # ----------------
-# Earlier rows are preferred, so copies go, and with them the few originals that have a near twin.
+# Earlier rows are preferred, so copies go, and with them the few originals that are
+# near-duplicates of an earlier one.
 
 net = ApproxRNet(radius, random_state=0).fit(X)
 is_original = net.center_indices_ < len(digits)

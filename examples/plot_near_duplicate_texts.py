@@ -10,7 +10,7 @@ the answer against a comparison of all pairs.
 # %%
 # Texts as sets
 # -------------
-# We read the paragraphs from the installed package and drop exact copies. Each becomes the set of
+# We read the paragraphs from the installed package and drop duplicates. Each becomes the set of
 # its character 5-grams, which a small edit changes only a little.
 
 import re

@@ -10,7 +10,7 @@ the model has never seen.
 # %%
 # Data
 # ----
-# An index pays only on many rows, so we enlarge scikit-learn's digits by small shifts.
+# An index is worth its cost only on many rows, so we enlarge scikit-learn's digits by small shifts.
 
 from timeit import repeat
 
@@ -46,8 +46,9 @@ exact_speed = throughput(exact)
 # %%
 # One fit, many targets
 # ---------------------
-# ``fit`` tabulates recall against effort, so each call can name its own target. A neighbour
-# counts as found if it is as near as the true tenth, up to rounding.
+# On validation queries, ``fit`` tabulates recall against the search parameters of its IVF index:
+# the lists to probe and the candidates to rerank. So each call can name its own target. A
+# neighbour counts as found if it is as near as the true tenth, up to rounding.
 
 model = SlackProjectionNeighbors(n_neighbors=10, algorithm="index", random_state=0).fit(X)
 
@@ -62,8 +63,8 @@ for target in targets:
 # %%
 # Recall and its price
 # --------------------
-# The target is a floor: effort is chosen by a lower confidence bound and comes in steps, so
-# measured recall tends to lie above the diagonal.
+# The target is a floor: the search parameters are chosen by a lower confidence bound and come in
+# steps, so measured recall tends to lie above the diagonal.
 
 figure, (left, right) = plt.subplots(1, 2, figsize=(9, 3.8), layout="constrained")
 left.plot(targets, recalls, "o-", label="measured")
