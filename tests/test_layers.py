@@ -9,6 +9,7 @@ from pathlib import Path
 import pytest
 
 import skprox
+from skprox._engine.core.backend import Backend
 from skprox._kernels.simd.sources import is_kernel_module
 
 ROOT = Path(skprox.__file__).parent
@@ -126,6 +127,32 @@ def test_no_modules_import_each_other_in_a_circle():
 )
 def test_a_wrong_import_is_seen(source, module):
     assert violations(ast.parse(source), f"skprox.{module}")
+
+
+def subclasses_of(cls):
+    for subclass in cls.__subclasses__():
+        yield subclass
+        yield from subclasses_of(subclass)
+
+
+def classes_checked_in(tree):
+    """The names in the second argument of each ``isinstance`` and ``issubclass``."""
+    for call in ast.walk(tree):
+        is_call = isinstance(call, ast.Call) and isinstance(call.func, ast.Name)
+        if is_call and call.func.id in ("isinstance", "issubclass"):
+            yield from (node.id for node in ast.walk(call.args[1]) if isinstance(node, ast.Name))
+
+
+def test_a_backends_type_is_checked_only_in_its_own_folder():
+    homes = {cls.__name__: room_of(cls.__module__) for cls in subclasses_of(Backend)}
+    checks = {
+        (module, name)
+        for module, tree in TREES.items()
+        for name in classes_checked_in(tree)
+        if name in homes
+    }
+    assert ("skprox.diverse._search", "CoresetTables") in checks
+    assert not {(module, name) for module, name in checks if room_of(module) != homes[name]}
 
 
 @pytest.mark.parametrize("name", skprox.__all__)

@@ -1,5 +1,6 @@
-"""The steps that methods share: project, partition, scan, rerank, calibrate and search exactly.
+"""What the methods share: the IVF index, calibration, exact search, and what those stand on.
 
-Everything here takes validated arrays, and names rows by their position in a ``Space``. Fitted
-parts are immutable records (see ``records``): an update returns a new one.
+``doc/architecture.rst`` lists the folders, from the top layer down. Everything here takes validated
+arrays, and names rows by their position in a ``Space``. Fitted parts are immutable records (see
+``storage.records``): an update returns a new one.
 """
