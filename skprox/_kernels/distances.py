@@ -1,4 +1,19 @@
-"""True Euclidean distances and angles between dense rows, in float64."""
+"""True Euclidean distances and angles between dense rows: the kernel that reranks candidates.
+
+Idea
+    A pair is measured in one pass over the row, in float64, while later rows are prefetched. Where
+    that pass may have lost digits, the pair is measured again on rescaled copies. Rows of bytes are
+    measured in integers if the query holds bytes too.
+Memory layout
+    Rows are C-ordered, in any storage dtype. ``work`` is scratch of two float64 *lines*, each
+    padded with zeros to whole SIMD vectors. Line 0 holds the query, and line 1 a row.
+Overflow
+    A sum of squares outside ``SAFE_LOW`` to ``SAFE_HIGH`` is computed again after scaling by a
+    power of two. Each int32 SIMD lane sums at most ``WIDEST_BYTES / 16`` squared byte differences,
+    and ``2**14 * 255**2 < 2**31``.
+Source
+    Our own.
+"""
 
 import math
 from typing import Any
@@ -24,25 +39,33 @@ from .simd.lanes import (
     total,
 )
 
+# Codes by which the metrics that share a kernel, here or in ``norms``, are told apart.
 EUCLIDEAN, SQEUCLIDEAN, COSINE, CORRELATION, MANHATTAN, MINKOWSKI, HAMMING, JACCARD = range(8)
 
 # A sum of squares in this range has lost nothing, and the product of two stays finite.
-SAFE_LOW, SAFE_HIGH = 1e-140, 1e140
+SAFE_LOW = 1e-140
+SAFE_HIGH = 1e140
 # Below this cosine distance ``1 - cos`` has lost half of its digits, so directions are subtracted.
 SMALL_ANGLE = 1e-8
 PARALLEL = 1e-28  # a cosine distance that rounding alone can put between parallel rows
-WIDEST_BYTES = 2**18  # whose squared gaps fit in int32 lanes
+WIDEST_BYTES = 2**18  # columns whose squared byte differences fit in int32 SIMD lanes
+MAX_EXPONENT = 1000  # of a power of two to scale by, so that it and its inverse are normal floats
+
 _PAGES_AHEAD = 12  # rows whose ends are touched early, so that address translations overlap
-_BYTES_AHEAD = 4096  # of rows being fetched while one is measured
+_BYTES_AHEAD = 4096  # of rows being prefetched while one is measured
+_MAX_ROWS_AHEAD = 15  # the limit on that for short rows
+_QUERY_LOOKAHEAD = 64  # pairs that are searched for the next query, to prefetch it
 
 
 @inline
 def rescale(work: NDArray[np.float64], line: int, width: int) -> float:
     """Bring a line's largest value near 1 by a power of two, and return the divisor."""
-    start, stop, peak = line * work.shape[1], line * work.shape[1] + width, splat(0.0)
+    start = line * work.shape[1]
+    stop = start + width
+    peak = splat(0.0)
     for at in range(start, stop, LANES):
         peak = maximum(peak, absolute(load(work, at)))
-    exponent = min(max(math.frexp(largest(peak))[1], -1000), 1000)
+    exponent = min(max(math.frexp(largest(peak))[1], -MAX_EXPONENT), MAX_EXPONENT)
     factor = math.ldexp(1.0, -exponent)
     for at in range(start, stop, LANES):
         store(work, at, load(work, at) * factor)
@@ -51,10 +74,14 @@ def rescale(work: NDArray[np.float64], line: int, width: int) -> float:
 
 @inline
 def _centre(work: NDArray[np.float64], line: int, width: int) -> None:
+    """Subtract a line's mean from it, leaving its padding zero."""
     # Subtracting the first value first leaves a constant row exactly zero.
-    start, first, sums = line * work.shape[1], work[line, 0], splat(0.0)
+    first = work[line, 0]
     for column in range(width):
         work[line, column] -= first
+
+    start = line * work.shape[1]
+    sums = splat(0.0)
     for at in range(start, start + width, LANES):
         sums += load(work, at)
     mean = total(sums) / width
@@ -64,8 +91,9 @@ def _centre(work: NDArray[np.float64], line: int, width: int) -> None:
 
 @inline
 def fetch(rows: NDArray[Any], row: int, metric: int, work: NDArray[np.float64], line: int) -> None:
-    """Copy a row to a zero-padded line of ``work``. For angles, scale it to a safe size."""
-    width, start = rows.shape[1], line * work.shape[1]
+    """Copy a row to a line of ``work``. For angles, scale it to a safe size and maybe centre it."""
+    width = rows.shape[1]
+    start = line * work.shape[1]
     for column in range(0, width, LANES):
         values = load_some(rows, row * width + column, width - column)
         store(work, start + column, convert(values, np.float64))
@@ -77,72 +105,87 @@ def fetch(rows: NDArray[Any], row: int, metric: int, work: NDArray[np.float64], 
 
 @inline
 def line_product(work: NDArray[np.float64], left: int, right: int, width: int) -> float:
-    stride, sums = work.shape[1], splat(0.0)
+    """The inner product of two lines of ``work``."""
+    stride = work.shape[1]
+    sums = splat(0.0)
     for column in range(0, width, LANES):
         sums += load(work, left * stride + column) * load(work, right * stride + column)
     return total(sums)
 
 
 @inline
-def _angle(product: float, squares: float) -> float:
+def _cosine_distance(product: float, squares: float) -> float:
+    """``1 - cos`` from an inner product and the product of the squared norms; 1 for a zero row."""
     return min(max(1.0 - product / math.sqrt(squares), 0.0), 2.0) if squares else 1.0
 
 
 @inline
-def _angle_between(work: NDArray[np.float64], width: int) -> float:
+def _cosine_between(work: NDArray[np.float64], width: int) -> float:
     """The cosine distance between two lines of a safe size, however nearly parallel they are."""
     left_square = line_product(work, index(0), index(0), width)
     right_square = line_product(work, index(1), index(1), width)
-    distance = _angle(line_product(work, index(0), index(1), width), left_square * right_square)
+    product = line_product(work, index(0), index(1), width)
+    distance = _cosine_distance(product, left_square * right_square)
     if distance >= SMALL_ANGLE:
         return distance
+
+    # It is also half the squared distance between the unit vectors, in which nothing cancels.
     left_scale = 1 / math.sqrt(left_square)
     right_scale = 1 / math.sqrt(right_square)
     squares = splat(0.0)
     for at in range(0, width, LANES):
-        gaps = load(work, at) * left_scale - load(work, work.shape[1] + at) * right_scale
-        squares += gaps * gaps
+        differences = load(work, at) * left_scale - load(work, work.shape[1] + at) * right_scale
+        squares += differences * differences
     distance = total(squares) / 2
     return distance if distance > PARALLEL else 0.0
 
 
 @inline
 def euclidean_between(work: NDArray[np.float64], width: int, metric: int) -> float:
-    """The distance between two lines, at any scale. Line 1 is overwritten."""
+    """The distance between the two lines under a metric of the Euclidean family, at any scale.
+
+    Line 1 is overwritten.
+    """
     if metric in (COSINE, CORRELATION):
-        return _angle_between(work, width)
-    one = index(1)
+        return _cosine_between(work, width)
+    second = index(1)
     for at in range(0, width, LANES):
         store(work, work.shape[1] + at, load(work, work.shape[1] + at) - load(work, at))
-    unit = rescale(work, one, width)
-    square = line_product(work, one, one, width)
+    unit = rescale(work, second, width)
+    square = line_product(work, second, second, width)
     return math.sqrt(square) * unit if metric == EUCLIDEAN else square * unit * unit
 
 
 @inline
-def as_bytes(work: NDArray[np.float64], octets: NDArray[np.uint8]) -> bool:
-    """Copy line 0 of ``work`` to ``octets``, and tell whether that lost nothing."""
+def as_bytes(work: NDArray[np.float64], query_bytes: NDArray[np.uint8]) -> bool:
+    """Copy line 0 of ``work`` to ``query_bytes``, and tell whether that changed no value."""
     errors = splat(0.0)
     for column in range(0, work.shape[1], LANES):
         values = load(work, column)
         rounded = convert(bit_patterns(convert(values, np.float32) + ROUNDER), np.uint8)
-        store(octets, column, rounded)
+        store(query_bytes, column, rounded)
         errors = maximum(errors, absolute(values - convert(rounded, np.float64)))
     return largest(errors) == 0
 
 
 @inline
-def _byte_square(rows: NDArray[Any], row: int, octets: NDArray[np.uint8], ahead: int) -> float:
-    """A squared distance in integers: the same value as in float64, several times sooner."""
-    width, sums, rest = rows.shape[1], splat(np.int32(0)), 0
-    whole = width - width % (2 * LANES)
-    for column in range(0, whole, 2 * LANES):
+def _byte_square(rows: NDArray[Any], row: int, query_bytes: NDArray[np.uint8], ahead: int) -> float:
+    """A squared distance in integers: the same value as in float64, several times sooner.
+
+    Meanwhile it prefetches the row that starts at the flat position ``ahead``.
+    """
+    width = rows.shape[1]
+    n_whole = width - width % (2 * LANES)
+    sums = splat(np.int32(0))
+    for column in range(0, n_whole, 2 * LANES):
         prefetch(rows, ahead + column)
-        sums = add_byte_squares(sums, rows, row * width + column, octets, column)
-    for column in range(whole, width, LANES):
+        sums = add_byte_squares(sums, rows, row * width + column, query_bytes, column)
+
+    rest = 0
+    for column in range(n_whole, width, LANES):
         values = convert(load_some(rows, row * width + column, width - column), np.float32)
-        gaps = values - convert(load(octets, column), np.float32)
-        rest += index(total(gaps * gaps))
+        differences = values - convert(load(query_bytes, column), np.float32)
+        rest += index(total(differences * differences))
     return total(convert(sums, np.float64)) + rest
 
 
@@ -154,62 +197,77 @@ def measure(
     owners: NDArray[np.int64],
     ids: NDArray[np.int32],
     work: NDArray[np.float64],
-    octets: NDArray[np.uint8],
+    query_bytes: NDArray[np.uint8],
     out: NDArray[np.float64],
 ) -> None:
     """Set ``out[i]`` to the distance from ``queries[owners[i]]`` to ``rows[ids[i]]``.
 
-    A negative id gives infinity. ``work`` has two lines, padded to whole lanes. ``octets`` is one
-    such line if the rows are unsigned bytes, and else empty. This loop waits on memory, so each
-    row's arithmetic is interleaved with the fetching of a later row.
+    A negative id gives infinity. ``query_bytes`` is as long as a line of ``work`` if the rows are
+    unsigned bytes, and else empty. This loop waits on memory, so each row's arithmetic is
+    interleaved with the prefetching of a later row.
     """
-    width, owner, query_square, in_bytes = rows.shape[1], -1, 0.0, False
+    width = rows.shape[1]
     is_euclidean = metric in (EUCLIDEAN, SQEUCLIDEAN)
-    lead, last = min(_BYTES_AHEAD // (width * rows.itemsize), 15), len(ids) - 1
+    last = len(ids) - 1
+    lead = min(_BYTES_AHEAD // (width * rows.itemsize), _MAX_ROWS_AHEAD)  # the pair to prefetch
+    # What is known of the query in line 0.
+    owner = -1
+    query_square = 0.0
+    in_bytes = False
+
     for pair in range(len(ids)):
         row = index(ids[pair])
         if row < 0:
             out[pair] = np.inf
             continue
+
         lead = min(lead + 1, last)
         while lead < last and ids[lead] < 0:
             lead += 1
         ahead = ids[lead] * width
-        prefetch(rows, ids[min(pair + _PAGES_AHEAD, last)] * width)
-        prefetch(rows, ids[min(pair + _PAGES_AHEAD, last)] * width + width - 1)
+        far_ahead = ids[min(pair + _PAGES_AHEAD, last)] * width
+        prefetch(rows, far_ahead)
+        prefetch(rows, far_ahead + width - 1)
+
         if owners[pair] != owner:
             owner = owners[pair]
             fetch(queries, owner, metric, work, index(0))
-            turn = pair
-            while turn < min(pair + 64, last) and owners[turn] == owner:
-                turn += 1
+            next_query_at = pair
+            lookahead_end = min(pair + _QUERY_LOOKAHEAD, last)
+            while next_query_at < lookahead_end and owners[next_query_at] == owner:
+                next_query_at += 1
             for column in range(0, width, LANES):
-                prefetch(queries, owners[turn] * width + column)
+                prefetch(queries, owners[next_query_at] * width + column)
             if not is_euclidean:
                 query_square = line_product(work, index(0), index(0), width)
-            elif len(octets) and width <= WIDEST_BYTES:
-                in_bytes = as_bytes(work, octets)
-        squares = products = splat(0.0)
+            elif len(query_bytes) and width <= WIDEST_BYTES:
+                in_bytes = as_bytes(work, query_bytes)
+
         if in_bytes:
-            square = _byte_square(rows, row, octets, ahead)
+            square = _byte_square(rows, row, query_bytes, ahead)
             out[pair] = math.sqrt(square) if metric == EUCLIDEAN else square
             continue
+
+        squares = splat(0.0)  # of the differences, or for angles of the row's own values
+        products = squares
         if is_euclidean:
             for column in range(0, width, LANES):
                 prefetch(rows, ahead + column)
                 values = load_some(rows, row * width + column, width - column)
-                gaps = convert(values, np.float64) - load(work, column)
-                squares += gaps * gaps
+                differences = convert(values, np.float64) - load(work, column)
+                squares += differences * differences
         else:
             for column in range(0, width, LANES):
                 prefetch(rows, ahead + column)
                 values = convert(load_some(rows, row * width + column, width - column), np.float64)
                 squares += values * values
                 products += values * load(work, column)
+
         square = total(squares)
+        # Correlation needs the row centred, which only the second pass does.
         is_precise = metric != CORRELATION and SAFE_LOW < square < SAFE_HIGH
         if metric == COSINE:
-            out[pair] = _angle(total(products), square * query_square)
+            out[pair] = _cosine_distance(total(products), square * query_square)
             is_precise = is_precise and out[pair] >= SMALL_ANGLE
         else:
             out[pair] = math.sqrt(square) if metric == EUCLIDEAN else square

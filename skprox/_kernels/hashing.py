@@ -1,7 +1,18 @@
-"""Locality-sensitive hash functions, and the vertices of a cube.
+"""Locality-sensitive hash functions: random projections, shifted grids and MinHash.
 
-A row comes as a run of ``(key, value)`` entries, where the key is a seeded hash of the column. The
-random numbers of a column are derived from its key, so a million columns need no matrix.
+Idea
+    A row comes as a run of ``(key, value)`` entries, where the key is a seeded hash of the column.
+    A column's random numbers are derived from its key, so dense and sparse rows share the kernels
+    and a million columns need no random matrix. Each SIMD lane computes one function.
+Memory layout
+    Row ``r`` has the entries from ``starts[r]`` to ``starts[r + 1]``. ``out`` has a line for each
+    row and a column for each function, padded to whole SIMD vectors like ``salts``.
+Overflow
+    Integer hashes wrap around on purpose. Callers clip the values: to 1e15 for the float32 sums,
+    and to ``2**21`` for the grids, whose rounding holds below ``2**22``.
+Source
+    MinHash as in Indyk and Motwani (1998), and the grids as in Avarikioti (2017). Deriving the
+    random numbers from keys is our own.
 """
 
 import numpy as np
@@ -20,15 +31,19 @@ from .simd.lanes import (
     store,
 )
 
-POOL_SIZE = 2**15
-_NO_MEMBER = 2**31 - 1
+POOL_SIZE = 2**15  # windows into the pool of random numbers; a power of two, so a mask picks one
+_NO_MEMBER = 2**31 - 1  # the MinHash of an empty set
+_SHIFT_BITS = 20  # of a random word, that make a grid's shift
+_DROPPED_BITS = 32 - _SHIFT_BITS
+_SHIFT_STEP = 2.0**-_SHIFT_BITS
 
 
 @inline
 def _scramble(words: Lanes) -> Lanes:
-    words = (words ^ words >> 16) * 0x7FEB352D
-    words = (words ^ words >> 15) * 0x346CA68B
-    return words ^ words >> 16
+    """Mix the bits of 32-bit words, by shifts and odd multipliers."""
+    words = (words ^ (words >> 16)) * 0x7FEB352D
+    words = (words ^ (words >> 15)) * 0x346CA68B
+    return words ^ (words >> 16)
 
 
 @kernel
@@ -39,14 +54,19 @@ def random_sums(
     pool: NDArray[np.float32],
     out: NDArray[np.float32],
 ) -> None:
-    """Multiply rows by a random matrix. A column's weights are a signed window into ``pool``."""
+    """Multiply rows by a random matrix that is never formed.
+
+    A column's weights are a window into ``pool``. The low bits of its key say where the window
+    starts, and the key's sign whether it is negated.
+    """
     width = out.shape[1]
     for row in range(len(out)):
         for column in range(0, width, LANES):
             sums = splat(np.float32(0))
             for at in range(starts[row], starts[row + 1]):
                 value = -values[at] if keys[at] < 0 else values[at]
-                sums += load(pool, (keys[at] & POOL_SIZE - 1) + column) * value
+                window = keys[at] & (POOL_SIZE - 1)
+                sums += load(pool, window + column) * value
             store(out, row * width + column, sums)
 
 
@@ -58,17 +78,23 @@ def grid_cells(
     salts: NDArray[np.int32],
     out: NDArray[np.int32],
 ) -> None:
-    """Name each row's cell in shifted unit grids. A zero is in cell 0, so it may be left out."""
+    """Hash each row's cell in randomly shifted unit grids, one grid for each salt.
+
+    The hash is the sum of the cell's coordinates times random odd numbers. A zero has the
+    coordinate 0 under every shift, so sparse rows may leave it out.
+    """
     width = out.shape[1]
     for row in range(len(out)):
         for column in range(0, width, LANES):
-            names = splat(np.int32(0))
+            hashes = splat(np.int32(0))
             for at in range(starts[row], starts[row + 1]):
                 random = _scramble(load(salts, column) ^ keys[at])
-                shifts = (convert(random >> 12, np.float32) + 0.5) * 2.0**-20 - 0.5
-                cells = bit_patterns(shifts + values[at] + ROUNDER) - bit_patterns(splat(ROUNDER))
-                names += cells * (random * 2 + 1)
-            store(out, row * width + column, names)
+                steps = convert(random >> _DROPPED_BITS, np.float32)
+                shifts = (steps + 0.5) * _SHIFT_STEP - 0.5  # strictly between -1/2 and 1/2
+                rounded = bit_patterns(shifts + values[at] + ROUNDER)
+                coordinates = rounded - bit_patterns(splat(ROUNDER))
+                hashes += coordinates * (random * 2 + 1)
+            store(out, row * width + column, hashes)
 
 
 @kernel
@@ -78,7 +104,7 @@ def min_hashes(
     salts: NDArray[np.int32],
     out: NDArray[np.int32],
 ) -> None:
-    """The least member of each set under random orders."""
+    """MinHash: the least hash among each row's keys, under one hash function for each salt."""
     width = out.shape[1]
     for row in range(len(out)):
         for column in range(0, width, LANES):

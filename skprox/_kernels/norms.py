@@ -1,8 +1,19 @@
 """True distances beyond the dense Euclidean ones: other norms, categories, bits and sparse rows.
 
-Two rows are first laid side by side in the two lines of ``work``; one routine then compares the
-lines under any metric. Like ``distances.measure``, each kernel sets ``out[i]`` for the pair of
-``owners[i]`` and ``ids[i]``, and gives infinity for a negative id.
+Idea
+    Two rows, dense or sparse, are laid side by side in the two lines of ``work``, and one routine
+    compares the lines under any metric. Packed bits are compared by popcount. Each kernel sets
+    ``out[i]`` to the distance from ``queries[owners[i]]`` to ``rows[ids[i]]``, and to infinity for
+    a negative id. A new metric need not join them: its entry in the table of metrics may name a
+    kernel of its own that takes the same arguments.
+Memory layout
+    ``work`` is as in ``distances``. Sparse rows are CSR with ascending indices. Packed rows hold
+    column ``c`` in bit ``c % 64`` of word ``c // 64``.
+Overflow
+    Differences are scaled to about 1 before they are raised to a power. Byte differences are summed
+    in int32 for at most ``WIDEST_BYTES`` columns, and ``2**18 * 255 < 2**31``.
+Source
+    Our own.
 """
 
 import math
@@ -16,6 +27,7 @@ from .distances import (
     HAMMING,
     JACCARD,
     MANHATTAN,
+    MAX_EXPONENT,
     MINKOWSKI,
     WIDEST_BYTES,
     as_bytes,
@@ -43,10 +55,20 @@ from .simd.lanes import (
     total,
 )
 
-_ROOT_HALF = int(np.float64(math.sqrt(0.5)).view(np.int64))
-_WIDE_ROUNDER = 1.5 * 2.0**52
-_LOG_SERIES = np.array([2 / (n * math.log(2)) for n in range(21, 0, -2)])  # log2 by artanh
+_MANTISSA_BITS = 52  # of a float64
+_EXPONENT_SIGN = 2048  # the top one of the 12 bits above the mantissa
+_ROOT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
+_WIDE_ROUNDER = 1.5 * 2.0**52  # adding it leaves the nearest integer in the low bits
+# Taylor coefficients, highest first: of log2((1 + r) / (1 - r)) / r in r**2, and of 2**x in x.
+_LOG_SERIES = np.array([2 / (n * math.log(2)) for n in range(21, 0, -2)])
 _EXP_SERIES = np.array([math.log(2) ** n / math.factorial(n) for n in range(13, -1, -1)])
+
+_CACHE_LINE = 64  # bytes
+# How many pairs ahead a row is prefetched. A sparse row's start is needed before its entries.
+_DENSE_AHEAD = 4
+_PACKED_AHEAD = 8
+_SPARSE_START_AHEAD = 8
+_SPARSE_ENTRIES_AHEAD = 3
 
 
 class Sparse(NamedTuple):
@@ -59,63 +81,86 @@ class Sparse(NamedTuple):
 
 @inline
 def raised(values: Lanes, exponent: float) -> Lanes:
-    """``values ** exponent`` within ``2**-1000`` and ``2**1000``. CPUs have no such instruction."""
+    """``values ** exponent``, held within ``2**-1000`` and ``2**1000``.
+
+    CPUs have no SIMD instruction for it, so it is ``2 ** (exponent * log2(values))`` by two series.
+    """
+    # Split each value into a power of two and a mantissa between sqrt(1/2) and sqrt(2).
     bits = reinterpret(values, np.int64)
-    binade = bits - _ROOT_HALF >> 52  # of the nearest power of two, as 12 bits
-    mantissa = reinterpret(bits - (binade << 52), np.float64)
-    ratio, series = (mantissa - 1) / (mantissa + 1), splat(0.0)
+    binade = (bits - _ROOT_HALF_BITS) >> _MANTISSA_BITS  # in two's complement of 12 bits
+    mantissa = reinterpret(bits - (binade << _MANTISSA_BITS), np.float64)
+    signed_binade = (binade ^ _EXPONENT_SIGN) - _EXPONENT_SIGN
+
+    ratio = (mantissa - 1) / (mantissa + 1)
+    log_series = splat(0.0)
     for coefficient in _LOG_SERIES:
-        series = series * (ratio * ratio) + coefficient
-    whole = convert(convert((binade ^ 2048) - 2048, np.int32), np.float64)
-    target = minimum(maximum((whole + series * ratio) * exponent, -1000), 1000)
-    rounded, series = target + _WIDE_ROUNDER, splat(0.0)
+        log_series = log_series * (ratio * ratio) + coefficient
+    logarithm = convert(convert(signed_binade, np.int32), np.float64) + log_series * ratio
+    target = minimum(maximum(logarithm * exponent, -MAX_EXPONENT), MAX_EXPONENT)
+
+    # The series raises 2 to the fraction, and the whole part is added to the exponent's bits.
+    rounded = target + _WIDE_ROUNDER
     fraction = target - (rounded - _WIDE_ROUNDER)
+    exp_series = splat(0.0)
     for coefficient in _EXP_SERIES:
-        series = series * fraction + coefficient
-    scaled = reinterpret(series, np.int64) + (reinterpret(rounded, np.int64) << 52)
-    return reinterpret(scaled, np.float64)
+        exp_series = exp_series * fraction + coefficient
+    whole_bits = reinterpret(rounded, np.int64) << _MANTISSA_BITS
+    return reinterpret(reinterpret(exp_series, np.int64) + whole_bits, np.float64)
 
 
 @inline
 def _between(work: NDArray[np.float64], width: int, metric: int, power: float) -> float:
-    """The distance between the lines, which are zero from ``width`` to the next whole lane.
+    """The distance between the two lines, which are zero from ``width`` to a whole SIMD vector.
 
-    For Hamming distance, the number of unequal columns. Line 1 is overwritten.
+    For Hamming distance it is the number of unequal columns. Line 1 is overwritten.
     """
-    other, sums, n_unequal, n_members = work.shape[1], splat(0.0), 0, 0
     if metric not in (MANHATTAN, MINKOWSKI, HAMMING, JACCARD):
         return euclidean_between(work, width, metric)
+
+    second = work.shape[1]  # where line 1 starts
+    sums = splat(0.0)
+    n_unequal = 0
+    n_members = 0
     for column in range(0, width, LANES):
-        left, right = load(work, column), load(work, other + column)
+        left = load(work, column)
+        right = load(work, second + column)
         if metric == JACCARD:
-            ours, theirs = below(splat(0.0), absolute(left)), below(splat(0.0), absolute(right))
-            n_unequal += count_bits(ours ^ theirs)
-            n_members += count_bits(ours | theirs)
+            in_left = below(splat(0.0), absolute(left))
+            in_right = below(splat(0.0), absolute(right))
+            n_unequal += count_bits(in_left ^ in_right)
+            n_members += count_bits(in_left | in_right)
         elif metric == HAMMING:
             n_unequal += count_bits(below(splat(0.0), absolute(left - right)))
         else:
-            store(work, other + column, absolute(left - right))
-            sums += absolute(left - right)
+            differences = absolute(left - right)
+            store(work, second + column, differences)
+            sums += differences
     if metric in (HAMMING, JACCARD):
         return n_unequal / max(n_members, 1)
     if metric == MANHATTAN:
         return total(sums)
-    unit, sums = rescale(work, index(1), width), splat(0.0)
+
+    unit = rescale(work, index(1), width)
+    powers = splat(0.0)
     for column in range(0, width, LANES):
-        gaps = load(work, other + column)
-        sums += gaps * raised(gaps, power - 1)  # which keeps zero exact
-    return total(sums) ** (1 / power) * unit
+        differences = load(work, second + column)
+        powers += differences * raised(differences, power - 1)  # which keeps zero exact
+    return total(powers) ** (1 / power) * unit
 
 
 @inline
-def _byte_manhattan(rows: NDArray[Any], row: int, octets: NDArray[np.uint8]) -> float:
-    width, sums = rows.shape[1], splat(np.int32(0))
-    whole, rest = width - width % (2 * LANES), splat(np.float32(0))
-    for column in range(0, whole, 2 * LANES):
-        sums = add_byte_distances(sums, rows, row * width + column, octets, column)
-    for column in range(whole, width, LANES):
+def _byte_manhattan(rows: NDArray[Any], row: int, query_bytes: NDArray[np.uint8]) -> float:
+    """The Manhattan distance between a row of bytes and a query of bytes, in integers."""
+    width = rows.shape[1]
+    n_whole = width - width % (2 * LANES)
+    sums = splat(np.int32(0))
+    for column in range(0, n_whole, 2 * LANES):
+        sums = add_byte_distances(sums, rows, row * width + column, query_bytes, column)
+
+    rest = splat(np.float32(0))
+    for column in range(n_whole, width, LANES):
         values = convert(load_some(rows, row * width + column, width - column), np.float32)
-        rest += absolute(values - convert(load(octets, column), np.float32))
+        rest += absolute(values - convert(load(query_bytes, column), np.float32))
     return total(sums) + np.float64(total(rest))
 
 
@@ -128,28 +173,37 @@ def measure_dense(
     owners: NDArray[np.int64],
     ids: NDArray[np.int32],
     work: NDArray[np.float64],
-    octets: NDArray[np.uint8],
+    query_bytes: NDArray[np.uint8],
     out: NDArray[np.float64],
 ) -> None:
-    """Manhattan, Minkowski and Hamming distance. The scratch is that of ``distances.measure``."""
-    width, owner, in_bytes = rows.shape[1], -1, False
+    """Manhattan, Minkowski, Hamming and Jaccard distances between dense rows.
+
+    ``query_bytes`` is as long as a line of ``work`` if the rows are unsigned bytes, and else empty.
+    """
+    width = rows.shape[1]
+    owner = -1  # the query in line 0
+    in_bytes = False
     for pair in range(len(ids)):
-        row, ahead = index(ids[pair]), ids[min(pair + 4, len(ids) - 1)]
-        if ahead != row + 4:  # the CPU sees a run of rows coming by itself
-            for column in range(0, width, 64 // rows.itemsize):
+        row = index(ids[pair])
+        ahead = ids[min(pair + _DENSE_AHEAD, len(ids) - 1)]
+        if ahead != row + _DENSE_AHEAD:  # the CPU sees a run of rows coming by itself
+            for column in range(0, width, _CACHE_LINE // rows.itemsize):
                 prefetch(rows, ahead * width + column)
+
         if owners[pair] != owner:
             owner = owners[pair]
             fetch(queries, owner, metric, work, index(0))
-            if metric == MANHATTAN and len(octets) and width <= WIDEST_BYTES:
-                in_bytes = as_bytes(work, octets)
+            if metric == MANHATTAN and len(query_bytes) and width <= WIDEST_BYTES:
+                in_bytes = as_bytes(work, query_bytes)
+
         if row < 0:
             out[pair] = np.inf
         elif in_bytes:
-            out[pair] = _byte_manhattan(rows, row, octets)
+            out[pair] = _byte_manhattan(rows, row, query_bytes)
         else:
             fetch(rows, row, metric, work, index(1))
-            out[pair] = _between(work, width, metric, power) / (width if metric == HAMMING else 1)
+            divisor = width if metric == HAMMING else 1
+            out[pair] = _between(work, width, metric, power) / divisor
 
 
 @kernel
@@ -159,51 +213,74 @@ def measure_bits(
     metric: int,
     owners: NDArray[np.int64],
     ids: NDArray[np.int32],
-    packed: NDArray[np.uint16],
-    query: NDArray[np.uint64],
+    query_masks: NDArray[np.uint16],
+    query_words: NDArray[np.uint64],
     out: NDArray[np.float64],
 ) -> None:
-    """Hamming and Jaccard distance to packed rows, by popcount.
+    """Hamming and Jaccard distances from dense queries to packed rows, by popcount.
 
-    ``packed`` and ``query`` are views of the same two lines of zeros: a query's set bits, and its
-    columns that are neither 0 nor 1, which under Hamming distance match no row.
+    ``query_masks`` and ``query_words`` are views of the same two lines of zeros. Line 0 gets the
+    query's columns that are not 0. Line 1 gets those that are not 1 either, which under Hamming
+    distance match no row.
     """
-    width, owner = queries.shape[1], -1
+    width = queries.shape[1]
+    n_words = words.shape[1]
+    owner = -1  # the query that is packed
     for pair in range(len(ids)):
-        prefetch(words, ids[min(pair + 8, len(ids) - 1)] * words.shape[1])
+        prefetch(words, ids[min(pair + _PACKED_AHEAD, len(ids) - 1)] * n_words)
         if owners[pair] != owner:
             owner = owners[pair]
             for column in range(0, width, LANES):
                 values = load_some(queries, owner * width + column, width - column)
                 zero = values * 0
                 is_set = below(zero, absolute(values))
-                packed[0, column // LANES] = is_set
-                packed[1, column // LANES] = is_set & below(zero, absolute(values - 1))
-        row, n_unequal, n_members = max(ids[pair], 0), np.uint64(0), np.uint64(0)
+                query_masks[0, column // LANES] = is_set
+                query_masks[1, column // LANES] = is_set & below(zero, absolute(values - 1))
+
+        row = max(ids[pair], 0)
+        n_unequal = np.uint64(0)
+        n_members = np.uint64(0)
         if metric == HAMMING:
-            for word in range(words.shape[1]):
-                n_unequal += count_bits(words[row, word] ^ query[0, word] | query[1, word])
+            for word in range(n_words):
+                unequal = words[row, word] ^ query_words[0, word]
+                n_unequal += count_bits(unequal | query_words[1, word])
         else:
-            for word in range(words.shape[1]):
-                n_unequal += count_bits(words[row, word] ^ query[0, word])
-                n_members += count_bits(words[row, word] | query[0, word])
+            for word in range(n_words):
+                n_unequal += count_bits(words[row, word] ^ query_words[0, word])
+                n_members += count_bits(words[row, word] | query_words[0, word])
         divisor = width if metric == HAMMING else max(index(n_members), 1)
         out[pair] = index(n_unequal) / divisor if ids[pair] >= 0 else np.inf
 
 
 @inline
-def _align(left: Sparse, a: int, right: Sparse, b: int, work: NDArray[np.float64]) -> int:
+def _align(
+    left: Sparse, left_row: int, right: Sparse, right_row: int, work: NDArray[np.float64]
+) -> int:
     """Lay two rows out over the columns that either uses, and return how many those are."""
-    i, i_end = index(left.indptr[a]), index(left.indptr[a + 1])
-    j, j_end, width = index(right.indptr[b]), index(right.indptr[b + 1]), 0
-    while i < i_end and j < j_end:
-        in_left, in_right = left.indices[i] <= right.indices[j], right.indices[j] <= left.indices[i]
-        work[0, width], work[1, width] = left.data[i] * in_left, right.data[j] * in_right
-        i, j, width = i + in_left, j + in_right, width + 1
-    for at in range(i, i_end):
-        work[0, width], work[1, width], width = left.data[at], 0, width + 1
-    for at in range(j, j_end):
-        work[0, width], work[1, width], width = 0, right.data[at], width + 1
+    left_at = index(left.indptr[left_row])
+    left_end = index(left.indptr[left_row + 1])
+    right_at = index(right.indptr[right_row])
+    right_end = index(right.indptr[right_row + 1])
+    width = 0
+    # A merge without branches: the lower column is in one row or in both.
+    while left_at < left_end and right_at < right_end:
+        is_in_left = left.indices[left_at] <= right.indices[right_at]
+        is_in_right = right.indices[right_at] <= left.indices[left_at]
+        left_value = left.data[left_at] * is_in_left
+        right_value = right.data[right_at] * is_in_right
+        work[0, width] = left_value
+        work[1, width] = right_value
+        left_at += is_in_left
+        right_at += is_in_right
+        width += 1
+    for at in range(left_at, left_end):
+        work[0, width] = left.data[at]
+        work[1, width] = 0
+        width += 1
+    for at in range(right_at, right_end):
+        work[0, width] = 0
+        work[1, width] = right.data[at]
+        width += 1
     store(work, width, splat(0.0))
     store(work, work.shape[1] + width, splat(0.0))
     return width
@@ -220,10 +297,15 @@ def measure_sparse(
     work: NDArray[np.float64],
     out: NDArray[np.float64],
 ) -> None:
-    """Any metric but Hamming and correlation. A line of ``work`` holds two rows and 16 more."""
+    """Distances between sparse rows, under any metric with a code but Hamming and correlation.
+
+    A line of ``work`` must hold the entries of a query and of a row, and one SIMD vector more.
+    """
+    last = len(ids) - 1
     for pair in range(len(ids)):
-        prefetch(rows.indptr, index(ids[min(pair + 8, len(ids) - 1)]))
-        ahead = index(rows.indptr[max(ids[min(pair + 3, len(ids) - 1)], 0)])
+        prefetch(rows.indptr, index(ids[min(pair + _SPARSE_START_AHEAD, last)]))
+        row_ahead = max(ids[min(pair + _SPARSE_ENTRIES_AHEAD, last)], 0)
+        ahead = index(rows.indptr[row_ahead])
         prefetch(rows.indices, ahead)
         prefetch(rows.data, ahead)
         if ids[pair] < 0:
