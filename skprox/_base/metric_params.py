@@ -11,52 +11,58 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._engine.metrics.metric import BOOLEAN, Metric, least_eigenvalue
+from .._engine.metrics.definition import Definition, Parameter, Params
+from .._engine.metrics.metric import Metric
+from .._engine.metrics.row_math import least_eigenvalue
 from .containers import masked_as_nan
-from .parameters import BOOL, NUMBER, InvalidParameterError
+from .parameters import BOOL, NUMBER, InvalidParameterError, real
 
-# The metrics to which SciPy gives a weight for each column.
-_WEIGHTED = BOOLEAN | {"braycurtis", "canberra", "chebyshev", "hamming", "sqeuclidean"}
-_KNOWN_PARAMETERS = dict.fromkeys(_WEIGHTED, ("w",)) | {
-    "correlation": ("w", "centered"),
-    "euclidean": ("squared",),
-    "mahalanobis": ("V", "VI"),
-    "minkowski": ("p", "w"),
-    "nan_euclidean": ("missing_values", "squared", "copy"),
-    "seuclidean": ("V",),
-}
+POWER = real(0, above=True)
+_RULE_OF_SCALAR = {Parameter.FLAG: BOOL, Parameter.NUMBER: NUMBER, Parameter.POWER: POWER}
+
 _EIGENVALUE_ROUNDING = 1e-8  # that an inverse or a pseudo-inverse may leave below zero
 _SINGULAR = 1e-14  # an eigenvalue of the correlations that is only rounding
+_LONGEST_QUOTE = 200  # characters of a value in a message
 
 
 def checked_metric(metric: Metric, n_columns: int) -> Metric:
     """The metric with normalised parameters. Raises unless they can work on rows of this width."""
-    name = metric.name
-    if callable(name):
-        _check_signature(name, metric.params)
+    if callable(metric.name):
+        _check_signature(metric.name, metric.params)
         return metric
-    if name == "precomputed":
-        return Metric(name)
-    if name == "haversine" and n_columns != 2:
+    entry = metric.definition
+    if metric.is_precomputed:  # as in scikit-learn, its parameters are ignored
+        return Metric(entry.name)
+    if entry.columns and n_columns != len(entry.columns):
         raise InvalidParameterError(
-            "metric='haversine' needs 2 columns, latitude and longitude in radians. "
-            f"Got {n_columns} columns."
+            f"metric={entry.name!r} needs {len(entry.columns)} columns, "
+            f"{' and '.join(entry.columns)}. Got {n_columns} columns."
         )
-    params = {key: value for key, value in metric.params.items() if value is not None}
-    _check_names(name, params)
-    for flag in params.keys() & {"squared", "centered", "copy"}:
-        BOOL.check(params[flag], flag, f"metric={name!r}")
-    if "missing_values" in params:
-        NUMBER.check(params["missing_values"], "missing_values", f"metric={name!r}")
-    if "w" in params:
-        params["w"] = _weights(name, params["w"], n_columns)
-    if name == "euclidean":
-        return Metric("sqeuclidean" if params.get("squared") else name)
-    if name == "seuclidean":
-        return Metric(name, {"V": _variances(params.get("V"), n_columns)})
-    if name == "mahalanobis":
-        return Metric(name, {"VI": _inverse_covariance(params, n_columns)})
-    return Metric(name, params)
+    given = {key: value for key, value in metric.params.items() if value is not None}
+    _check_names(entry, given)
+    params = _checked_values(entry, given, n_columns)
+    if entry.stored_as is not None:
+        return Metric(*entry.stored_as(params))
+    return Metric(entry.name, params)
+
+
+def _checked_values(entry: Definition, given: Params, n_columns: int) -> Params:
+    """Check each parameter by the kind that the entry declares, and copy those that are arrays."""
+    params = dict(given)
+    for key, kind in entry.parameters.items():
+        if kind is Parameter.VARIANCES:
+            params[key] = _variances(entry.name, key, given.get(key), n_columns)
+        elif kind is Parameter.INVERSE_COVARIANCE:
+            params[key] = _inverse_covariance(entry, key, given, n_columns)
+        elif kind is Parameter.COVARIANCE:
+            params.pop(key, None)
+        elif key not in given:
+            continue
+        elif kind is Parameter.WEIGHTS:
+            params[key] = _weights(entry.name, key, given[key], n_columns)
+        else:
+            _RULE_OF_SCALAR[kind].check(given[key], key, f"metric={entry.name!r}")
+    return params
 
 
 def _refusal(metric: str, key: str, need: str, received: str) -> InvalidParameterError:
@@ -66,12 +72,14 @@ def _refusal(metric: str, key: str, need: str, received: str) -> InvalidParamete
 
 
 def _shown(value: Any) -> str:
+    """A value on one short line, for a message."""
     with np.printoptions(threshold=12, edgeitems=2):
         text = " ".join(repr(value).split())
-    return text if len(text) <= 200 else f"{text[:200]}..."
+    return text if len(text) <= _LONGEST_QUOTE else f"{text[:_LONGEST_QUOTE]}..."
 
 
-def _check_signature(function: Callable[..., float], params: dict[str, Any]) -> None:
+def _check_signature(function: Callable[..., float], params: Params) -> None:
+    """Raise unless the function can be called with two rows and these parameters."""
     try:
         signature = inspect.signature(function)
     except (TypeError, ValueError):  # a compiled function need not have one
@@ -85,18 +93,19 @@ def _check_signature(function: Callable[..., float], params: dict[str, Any]) -> 
         ) from error
 
 
-def _check_names(name: str, params: dict[str, Any]) -> None:
-    known = _KNOWN_PARAMETERS.get(name, ())
+def _check_names(entry: Definition, params: Params) -> None:
+    """Raise for a parameter that the metric does not take."""
     for key, value in params.items():
-        if key not in known:
-            takes = " and ".join(map(repr, known)) or "none"
+        if key not in entry.parameters:
+            takes = " and ".join(map(repr, entry.parameters)) or "none"
             raise InvalidParameterError(
-                f"metric={name!r} has no parameter {key!r}; it takes {takes}. "
+                f"metric={entry.name!r} has no parameter {key!r}; it takes {takes}. "
                 f"Got metric_params[{key!r}] = {_shown(value)}."
             )
 
 
 def _finite_array(name: str, key: str, value: Any, shape: tuple[int, ...]) -> NDArray[np.float64]:
+    """A float64 copy of the parameter ``key`` of the metric ``name``, checked for this shape."""
     need = f"finite numbers of shape {shape}, as X has {shape[0]} columns"
     if value is None:
         raise _refusal(name, key, f"given, as {need}", "None")
@@ -115,37 +124,41 @@ def _finite_array(name: str, key: str, value: Any, shape: tuple[int, ...]) -> ND
     return array
 
 
-def _weights(name: str, given: Any, n_columns: int) -> NDArray[np.float64]:
-    weights = _finite_array(name, "w", given, (n_columns,))
+def _weights(name: str, key: str, given: Any, n_columns: int) -> NDArray[np.float64]:
+    weights = _finite_array(name, key, given, (n_columns,))
     if weights.min() < 0 or not weights.any():
-        raise _refusal(name, "w", "weights >= 0, not all of them 0", _shown(weights))
+        raise _refusal(name, key, "weights >= 0, not all of them 0", _shown(weights))
     return weights
 
 
-def _variances(given: Any, n_columns: int) -> NDArray[np.float64]:
-    variances = _finite_array("seuclidean", "V", given, (n_columns,))
+def _variances(name: str, key: str, given: Any, n_columns: int) -> NDArray[np.float64]:
+    variances = _finite_array(name, key, given, (n_columns,))
     if variances.min() <= 0:
         received = f"{variances.min()} for column {variances.argmin()}"
-        raise _refusal("seuclidean", "V", "variances > 0, so drop constant columns", received)
+        raise _refusal(name, key, "variances > 0, so drop constant columns", received)
     return variances
 
 
-def _inverse_covariance(params: dict[str, Any], n_columns: int) -> NDArray[Any]:
-    """``VI``, or else the inverse of ``V``."""
-    key = "V" if "V" in params and "VI" not in params else "VI"
-    if not params:
+def _inverse_covariance(
+    entry: Definition, inverse_key: str, given: Params, n_columns: int
+) -> NDArray[Any]:
+    """The inverse covariance if it is given, and else the inverse of the given covariance."""
+    name = entry.name
+    covariance_key = entry.key_of(Parameter.COVARIANCE)
+    key = inverse_key if inverse_key in given else covariance_key
+    if key is None or key not in given:
         raise InvalidParameterError(
-            "metric='mahalanobis' needs the covariance as metric_params['V'], or its inverse as "
-            "metric_params['VI']. Got neither."
+            f"metric={name!r} needs the covariance as metric_params[{covariance_key!r}], or its "
+            f"inverse as metric_params[{inverse_key!r}]. Got neither."
         )
-    matrix = _finite_array("mahalanobis", key, params[key], (n_columns, n_columns))
+    matrix = _finite_array(name, key, given[key], (n_columns, n_columns))
     least = least_eigenvalue(matrix)
     received = f"{_shown(matrix)}, whose correlations have the eigenvalue {least:.3g}"
-    if key == "VI":
+    if key == inverse_key:
         if least < -_EIGENVALUE_ROUNDING or not matrix.any():
-            raise _refusal("mahalanobis", key, "positive semi-definite, and not 0", received)
+            raise _refusal(name, key, "positive semi-definite, and not 0", received)
         return matrix
     if least < _SINGULAR:
-        need = "positive definite; for a singular one, pass its np.linalg.pinv as 'VI'"
-        raise _refusal("mahalanobis", key, need, received)
+        need = f"positive definite; for a singular one, pass its np.linalg.pinv as {inverse_key!r}"
+        raise _refusal(name, key, need, received)
     return np.linalg.inv(matrix)

@@ -11,7 +11,9 @@ from sklearn.utils.validation import check_non_negative
 from .._engine.core.backend import Backend
 from .._engine.core.space import Space
 from .._engine.exact.trees import suits_tree
+from .._engine.metrics.definition import RowsAre
 from .._engine.metrics.metric import Metric
+from .._engine.metrics.table import entry_of
 from .._engine.projection.intrinsic_dimension import apparent_dimension
 from .._engine.runtime.blas import serial_blas
 from .._engine.runtime.threads import Workers
@@ -31,12 +33,20 @@ from .validation import SparseRowsError, check_rows, in_format_of
 
 Self = TypeVar("Self", bound="PointNeighbors")
 
-_MANY_ROWS = 200_000  # so many that an index pays even in few dimensions, or on noise in them
+# An index is worth its cost even in few dimensions, or on noise in them, given this many rows and
+# at least ``2 ** columns``. In the fewest columns a k-d tree still wins.
+_MANY_ROWS = 200_000
+_ALWAYS_TREE_COLUMNS = 8
+_LARGEST_EXPONENT = 32  # no model holds ``2 ** 32`` rows
 _NOISE_SHARE = 0.6  # data whose apparent dimension is this share of its columns is noise
 
 
 class PointNeighbors(UpdatableNeighbors):
-    """Subclasses say which rows their index serves, and build it."""
+    """An estimator of the neighbours of rows under a metric.
+
+    It validates the rows and falls back on exact search. A subclass says which spaces its index
+    serves, and builds that index.
+    """
 
     _rules: ClassVar[dict[str, Rule]] = (
         UpdatableNeighbors._rules
@@ -51,7 +61,11 @@ class PointNeighbors(UpdatableNeighbors):
     leaf_size: int
 
     def _serves(self, space: Space) -> bool:
+        """Whether the subclass has an index for this metric and form of rows."""
         raise NotImplementedError
+
+    def _can_index(self, space: Space) -> bool:
+        return space.metric.can_be_indexed and self._serves(space)
 
     def _build_index(
         self, space: Space, rng: np.random.Generator, workers: Workers
@@ -115,23 +129,25 @@ class PointNeighbors(UpdatableNeighbors):
             self._fit(self._checked_space(X).copied(), self._workers())
             return self
         self._check_parameters()
-        if self._model.space.metric.name == "precomputed":
+        if self._model.space.metric.is_precomputed:
             raise ValueError(
                 "partial_fit cannot add to a precomputed distance matrix, as its old rows lack the "
                 "new columns. Call fit with the whole matrix."
             )
         workers = self._workers()
-        self._update(self._model.with_rows(self._check_queries(X, workers), workers), workers)
+        rows = self._check_queries(X, workers)
+        self._update(self._model.with_rows(rows, workers), workers)
         return self
 
     def _checked_space(self, X: Any) -> Space:
-        """The rows of a new fit under their metric, whose names and width are recorded."""
+        """The rows of a new fit under their metric. Records the metric and the rows' columns."""
         self._check_parameters()
-        effective = effective_metric(self.metric, self.p, self.metric_params)
-        self.effective_metric_, self.effective_metric_params_ = effective
-        metric = canonical_metric(*effective)
+        name, params = effective_metric(self.metric, self.p, self.metric_params)
+        self.effective_metric_ = name
+        self.effective_metric_params_ = params
+        metric = canonical_metric(name, params)
         rows = self._check_rows(X, metric, self._workers(), reset=True)
-        if metric.name == "precomputed" and rows.shape[0] != rows.shape[1]:
+        if metric.is_precomputed and rows.shape[0] != rows.shape[1]:
             raise ValueError(
                 "Precomputed matrix must be square. "
                 f"Input is a {rows.shape[0]}x{rows.shape[1]} matrix."
@@ -139,6 +155,7 @@ class PointNeighbors(UpdatableNeighbors):
         return Space.of(rows, checked_metric(metric, rows.shape[1]))
 
     def _check_rows(self, X: Any, metric: Metric, workers: Workers, reset: bool) -> Rows:
+        """Rows or queries as ``check_rows`` gives them, if this algorithm and metric take them."""
         takes_sparse = self._accepts_sparse
         if not takes_sparse and sparse.issparse(X):
             raise SparseRowsError(
@@ -146,45 +163,51 @@ class PointNeighbors(UpdatableNeighbors):
                 "Use algorithm='auto' for exact answers, or pass X.toarray()."
             )
         rows = check_rows(self, X, workers, reset=reset, metric=metric, takes_sparse=takes_sparse)
-        if metric.name == "precomputed":
+        if metric.is_precomputed:
             check_non_negative(rows, "precomputed distance matrix.")
         return rows
 
     def _check_queries(self, X: Any, workers: Workers) -> Rows:
         space = self._model.space
         rows = self._check_rows(X, space.metric, workers, reset=False)
-        return rows if space.metric.name == "precomputed" else in_format_of(space.rows, rows)
+        if space.metric.is_precomputed:  # sparse distances mean something else than dense ones
+            return rows
+        return in_format_of(space.rows, rows)
 
     def _build(
         self, space: Space, rng: np.random.Generator, workers: Workers
     ) -> tuple[Space, Backend]:
+        """Build what ``algorithm`` names. ``"auto"`` keeps an index only if it beats a scan."""
         is_auto = self.algorithm == "auto"
-        if self.algorithm in EXACT_ALGORITHMS or (
-            is_auto and not self._may_be_worth_indexing(space)
-        ):
+        is_exact = self.algorithm in EXACT_ALGORITHMS
+        if is_exact or (is_auto and not self._may_be_worth_indexing(space)):
             return exact_search(space, self.algorithm, self.leaf_size)
-        if not self._serves(space):
+        if not self._can_index(space):
             raise ValueError(
                 f"With algorithm={self.algorithm!r}, {type(self).__name__} serves {self._served}. "
-                f"Got metric {space.metric.name!r} with parameters {space.metric.params}. "
+                f"Got metric {space.metric}. "
                 "Use algorithm='auto' for exact answers under any metric."
             )
         with serial_blas:
             indexed, index = self._build_index(space.replace(compiled=True), rng, workers)
-        k, request = self._typical_k(space), self._request_among()
+        k = self._typical_k(space)
+        request = self._request_among()
         if is_auto and not index.beats_scan(indexed, k, request):
             return exact_search(space, self.algorithm, self.leaf_size)
         return indexed, index
 
     def _may_be_worth_indexing(self, space: Space) -> bool:
         """Whether an index is worth trying. Decided in milliseconds."""
-        if not is_worth_indexing(space) or not self._serves(space):
+        if not (is_worth_indexing(space) and self._can_index(space)):
             return False
-        if len(space) >= max(_MANY_ROWS, 2 ** min(space.row_size, 32)) and space.row_size > 8:
+        n_corners = 2 ** min(space.row_size, _LARGEST_EXPONENT)
+        if len(space) >= max(_MANY_ROWS, n_corners) and space.row_size > _ALWAYS_TREE_COLUMNS:
             return True
+        if suits_tree(space):
+            return False
         if space.is_sparse or not space.metric.is_euclidean:  # with no BLAS, scans are slow
-            return not suits_tree(space)
-        return not suits_tree(space) and apparent_dimension(space) < _NOISE_SHARE * space.row_size
+            return True
+        return apparent_dimension(space) < _NOISE_SHARE * space.row_size
 
     @property
     def _accepts_sparse(self) -> bool:
@@ -193,6 +216,9 @@ class PointNeighbors(UpdatableNeighbors):
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = self._accepts_sparse
-        tags.input_tags.pairwise = tags.input_tags.positive_only = self.metric == "precomputed"
-        tags.input_tags.allow_nan = self.metric == "nan_euclidean"
+        entry = entry_of(self.metric)
+        is_precomputed = entry.rows_are is RowsAre.DISTANCES
+        tags.input_tags.pairwise = is_precomputed
+        tags.input_tags.positive_only = is_precomputed
+        tags.input_tags.allow_nan = entry.allows_nan
         return tags

@@ -3,31 +3,32 @@
 import numpy as np
 
 from .._engine.core.space import Space
+from .._engine.exact.choice import for_scanning
 from .._engine.exact.trees import suits_tree
-from .._engine.metrics.distances import has_kernel
+from .._engine.metrics.table import compiled_in_words
 from .._engine.runtime.threads import Workers
 from .._engine.subsets.exact import Subsets
 from .._engine.subsets.quantized import QuantizedSubsets
-from .metrics import is_worth_compiling, needs_kernel
+from .metrics import is_worth_compiling
 
-_MIN_CODED_COLUMNS = 7  # in fewer, a k-d tree wins
+_MIN_QUANTIZED_COLUMNS = 7  # in fewer, a k-d tree wins
 
 
 def subsets_of(space: Space, algorithm: str, rng: np.random.Generator, workers: Workers) -> Subsets:
-    """Byte codes where they pay or are asked for, and else the quickest exact search."""
-    is_large = is_worth_compiling(space)
-    can_compile = has_kernel(space.metric, space.is_sparse)
-    if algorithm == "index" and not can_compile:
+    """The search among subsets of this space that a net's ``algorithm`` stands for.
+
+    Where compiled code is worth its cost or is asked for, dense Euclidean rows are searched by
+    byte codes, and other rows by a compiled scan. Otherwise the search is in NumPy or a k-d tree.
+    """
+    metric = space.metric
+    if algorithm == "index" and not metric.has_kernel(space.is_sparse):
         raise ValueError(
-            "algorithm='index' serves the euclidean, sqeuclidean, cosine, manhattan, minkowski and "
-            "jaccard metrics, and on dense rows also hamming and correlation. Got metric "
-            f"{space.metric.name!r} with parameters {space.metric.params}. Use algorithm='auto'."
+            f"algorithm='index' serves {compiled_in_words()}. Got metric {metric}. "
+            "Use algorithm='auto'."
         )
-    has_tree = suits_tree(space) and space.row_size < _MIN_CODED_COLUMNS
-    wants_index = algorithm == "index" or (algorithm == "auto" and is_large and not has_tree)
-    if space.metric.is_euclidean and not space.is_sparse:
-        if wants_index:
-            return QuantizedSubsets(space.replace(compiled=True), rng, workers)
-    elif can_compile and (wants_index or needs_kernel(space)):
-        return Subsets(space.packed().replace(compiled=True), workers)
-    return Subsets(space, workers)
+    tree_wins = suits_tree(space) and space.row_size < _MIN_QUANTIZED_COLUMNS
+    is_worth_kernels = algorithm == "auto" and is_worth_compiling(space) and not tree_wins
+    wants_kernels = algorithm == "index" or is_worth_kernels
+    if wants_kernels and metric.is_euclidean and metric.can_be_indexed and not space.is_sparse:
+        return QuantizedSubsets(space.replace(compiled=True), rng, workers)
+    return Subsets(for_scanning(space, wants_kernels), workers)

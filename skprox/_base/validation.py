@@ -9,7 +9,8 @@ from sklearn import config_context
 from sklearn.utils import assert_all_finite, check_array
 from sklearn.utils.validation import validate_data
 
-from .._engine.metrics.metric import BOOLEAN, EUCLIDEAN, Metric, narrow_indices
+from .._engine.metrics.metric import EUCLIDEAN, Metric
+from .._engine.metrics.row_math import narrow_indices
 from .._engine.runtime.memory import ALWAYS_FITS, require_memory
 from .._engine.runtime.threads import Workers, chunks
 from .._engine.storage.rows import ROW_DTYPES, Rows, RowStore, storage_dtype
@@ -27,6 +28,9 @@ from .parameters import is_integer
 
 MAX_ROWS = 2**31 - 1  # ids are 32 bits wide inside an index
 _PLAIN_DTYPES = frozenset(ROW_DTYPES)  # as comparing unequal dtypes is slow
+_VALUES_ON_ONE_THREAD = 2**20  # that are checked for finiteness in one go
+_VALUES_PER_TASK = 2**18  # where there are more
+_BYTES_PER_NEIGHBOR = 24  # of a result: its distance, its id, and half as much again
 
 
 class SparseRowsError(TypeError, ValueError):
@@ -43,53 +47,74 @@ def check_rows(
     takes_sparse: bool = True,
     name: str = "X",
 ) -> Rows:
-    """Finite rows in a storage dtype, C-ordered or canonical CSR. Copies only if it must.
+    """``X`` as finite rows in a storage dtype, C-ordered or canonical CSR.
 
-    Without ``takes_sparse``, a sparse frame is made dense. Refusing SciPy's rows is for the caller.
+    Dense rows are copied only if they must be. With ``reset``, the estimator, if any, records their
+    width and column names, and otherwise they are checked against it. NaN passes if the metric
+    allows it. Without ``takes_sparse``, a sparse frame is made dense; refusing SciPy's sparse
+    arrays is left to the caller. ``name`` is the argument's name in messages.
     """
     if reset or not _is_plain_query(estimator, X):
         X = _converted(estimator, X, reset, metric, takes_sparse, name)
     values = X if isinstance(X, np.ndarray) else X.data
     if values.dtype.kind == "f" and not _is_finite(values, workers):
-        if name != "X":
-            row, column = np.argwhere(~np.isfinite(X))[0]
-            raise ValueError(
-                f"{name} must be finite, without NaN or infinity. Got {X[row, column]} in row "
-                f"{row}, column {column}."
-            )
-        with config_context(assume_finite=False):  # kernels rely on it, so this cannot be waived
-            owner = None if estimator is None else type(estimator).__name__
-            allow_nan = metric.name == "nan_euclidean"
-            assert_all_finite(values, allow_nan=allow_nan, estimator_name=owner, input_name="X")
+        _refuse_non_finite(estimator, values, metric, name)
     return X
+
+
+def _refuse_non_finite(estimator: Any, values: NDArray[Any], metric: Metric, name: str) -> None:
+    """Raise for values that are not all finite, unless they are NaN and the metric allows that."""
+    if name != "X":
+        row, column = np.argwhere(~np.isfinite(values))[0]
+        raise ValueError(
+            f"{name} must be finite, without NaN or infinity. Got {values[row, column]} in row "
+            f"{row}, column {column}."
+        )
+    with config_context(assume_finite=False):  # kernels rely on it, so this cannot be waived
+        assert_all_finite(
+            values,
+            allow_nan=metric.definition.allows_nan,
+            estimator_name=None if estimator is None else type(estimator).__name__,
+            input_name="X",
+        )
 
 
 def _converted(
     estimator: Any, X: Any, reset: bool, metric: Metric, takes_sparse: bool, name: str
 ) -> Rows:
+    """Any table as dense or sparse rows in a storage dtype. They may not be finite yet."""
     if is_plain_frame(X):  # looking at each column takes far longer than one query
-        X, given = X.to_numpy(), X
+        given = X
+        rows = X.to_numpy()
     else:
-        X = given = as_table(X, name)
+        given = as_table(X, name)
+        rows = given
         if is_sparse_frame(given):
-            X = from_sparse_frame(given, takes_sparse and serves_sparse_rows(metric))
-    options: Any = {"accept_sparse": "csr", "ensure_all_finite": False, "input_name": name}
-    if estimator is not None and hasattr(given, "columns"):  # wrong names explain most, so go first
-        validate_data(estimator, given, reset=reset, skip_check_array=True)
-        X = check_array(X, estimator=estimator, **options)
-    elif estimator is not None:
-        X = validate_data(estimator, X, reset=reset, accept_sparse="csr", ensure_all_finite=False)
-    else:
-        X = check_array(X, **options)
-    if sparse.issparse(X):
-        X = _canonical(X)
+            rows = from_sparse_frame(given, takes_sparse and serves_sparse_rows(metric))
+
+    rows = _checked_by_scikit_learn(estimator, rows, given, reset, name)
+    if sparse.issparse(rows):
+        rows = _canonical(rows)
+        values = rows.data
     else:
         with np.errstate(over="ignore"):
-            X = np.require(X, storage_dtype(X.dtype), ["C", "A", "E"])
-    sees_only_zeros = isinstance(metric.name, str) and metric.name in BOOLEAN
-    if not sees_only_zeros and may_have_rounded(given, X.data if sparse.issparse(X) else X):
+            rows = np.require(rows, storage_dtype(rows.dtype), ["C", "ALIGNED", "ENSUREARRAY"])
+        values = rows
+    # Rounding a large integer changes no set, as it never gives zero.
+    if not metric.compares_sets and may_have_rounded(given, values):
         require_exact_integers(given, name)
-    return X
+    return rows
+
+
+def _checked_by_scikit_learn(estimator: Any, rows: Any, given: Any, reset: bool, name: str) -> Rows:
+    """The rows as a numeric 2-D array or CSR matrix. Column names are read from ``given``."""
+    options: Any = {"accept_sparse": "csr", "ensure_all_finite": False}
+    if estimator is None:
+        return check_array(rows, input_name=name, **options)
+    if hasattr(given, "columns"):  # wrong names explain most, so they go first
+        validate_data(estimator, given, reset=reset, skip_check_array=True)
+        return check_array(rows, estimator=estimator, input_name=name, **options)
+    return validate_data(estimator, rows, reset=reset, **options)
 
 
 def _is_plain_query(estimator: Any, X: Any) -> bool:
@@ -106,15 +131,18 @@ def _is_plain_query(estimator: Any, X: Any) -> bool:
 
 
 def _is_finite(values: NDArray[Any], workers: Workers) -> bool:
-    if values.size <= 2**20:
+    if values.size <= _VALUES_ON_ONE_THREAD:
         # False is a zero byte. For one query, looking for it is quicker than all().
         return b"\0" not in np.isfinite(values).tobytes()
     flat = values.reshape(-1)
-    return all(workers.map(lambda part: _is_finite(flat[part], workers), chunks(flat.size, 2**18)))
+    parts = chunks(flat.size, _VALUES_PER_TASK)
+    return all(workers.map(lambda part: _is_finite(flat[part], workers), parts))
 
 
 def _canonical(X: Any) -> Any:
-    rows = sparse.csr_array(X, dtype=np.result_type(storage_dtype(X.dtype), np.float32), copy=True)
+    """A checked CSR copy in floats, with sorted indices and no repeated entries."""
+    dtype = np.result_type(storage_dtype(X.dtype), np.float32)
+    rows = sparse.csr_array(X, dtype=dtype, copy=True)
     rows.check_format(full_check=True)
     rows.sum_duplicates()
     return narrow_indices(rows)
@@ -122,9 +150,10 @@ def _canonical(X: Any) -> Any:
 
 def in_format_of(fitted: RowStore, X: Rows) -> Rows:
     """``X`` as dense or sparse as the fitted rows are."""
-    if isinstance(X, np.ndarray) != fitted.is_sparse:
+    is_sparse = not isinstance(X, np.ndarray)
+    if is_sparse == fitted.is_sparse:
         return X
-    if isinstance(X, np.ndarray):
+    if fitted.is_sparse:
         return _canonical(sparse.csr_array(X))
     n_bytes = X.shape[0] * X.shape[1] * X.dtype.itemsize
     require_memory(n_bytes, "A dense copy of X", "Fit on sparse rows, or pass smaller batches.")
@@ -132,6 +161,7 @@ def in_format_of(fitted: RowStore, X: Rows) -> Rows:
 
 
 def check_k(k: Any) -> int:
+    """The number of neighbours as an int. The messages are those of scikit-learn."""
     if not is_integer(k):
         raise TypeError(f"n_neighbors does not take {type(k)} value, enter integer value")
     if k <= 0:
@@ -140,7 +170,9 @@ def check_k(k: Any) -> int:
 
 
 def check_enough_rows(k: int, n_queries: int, skips_own: bool, n_allowed: int, n_ids: int) -> None:
-    if k + skips_own > n_allowed:
+    """Raise unless k of the allowed rows are left, beside a query's own row if that is skipped."""
+    n_needed = k + 1 if skips_own else k
+    if n_needed > n_allowed:
         left = "" if n_allowed == n_ids else " (rows removed or masked do not count)"
         raise ValueError(
             f"Expected n_neighbors {'<' if skips_own else '<='} n_samples_fit, but "
@@ -149,9 +181,11 @@ def check_enough_rows(k: int, n_queries: int, skips_own: bool, n_allowed: int, n
 
 
 def check_result_fits(k: int, n_queries: int) -> None:
-    if 24 * n_queries * k > ALWAYS_FITS:  # formatting would slow a single query down
+    """Raise if the neighbours of so many queries would not fit in memory."""
+    n_bytes = _BYTES_PER_NEIGHBOR * n_queries * k
+    if n_bytes > ALWAYS_FITS:  # formatting would slow a single query down
         what = f"{k:,} neighbours for each of {n_queries:,} queries"
-        require_memory(24 * n_queries * k, what, "Ask for fewer, or use smaller batches.")
+        require_memory(n_bytes, what, "Ask for fewer, or use smaller batches.")
 
 
 def check_sorting(sort_results: bool, return_distance: bool) -> None:
@@ -160,7 +194,7 @@ def check_sorting(sort_results: bool, return_distance: bool) -> None:
 
 
 def check_radii(radius: Any, n_queries: int) -> NDArray[np.float64]:
-    """One radius for each query."""
+    """One radius for each query, from one number or from one each."""
     radii = np.asarray(masked_as_nan(radius))
     if radii.dtype.kind not in "iuf" or not (radii >= 0).all():
         raise ValueError(f"radius must be a number >= 0, or one per query. Got {radius!r}.")
@@ -173,6 +207,7 @@ def check_radii(radius: Any, n_queries: int) -> NDArray[np.float64]:
 
 
 def check_mask(mask: Any, n_ids: int) -> NDArray[np.bool_]:
+    """A mask as an array of one boolean for each id that was ever given out."""
     mask = np.asarray(masked_as_nan(mask))
     if mask.dtype != bool or mask.shape != (n_ids,):
         raise ValueError(
@@ -183,7 +218,7 @@ def check_mask(mask: Any, n_ids: int) -> NDArray[np.bool_]:
 
 
 def check_ids(ids: Any) -> NDArray[np.int64]:
-    """Distinct ids, sorted."""
+    """One id, or a sequence or set of them, as sorted and distinct ids."""
     ids = np.atleast_1d(list(ids) if isinstance(ids, set | frozenset) else masked_as_nan(ids))
     if ids.ndim != 1 or (ids.size and ids.dtype.kind not in "iu"):
         raise ValueError(

@@ -1,4 +1,4 @@
-"""From a user's rows and metric to the way in which they are searched."""
+"""Checking what the nets' estimators and functions are given: rows, metric, seed and classes."""
 
 from typing import Any
 
@@ -17,6 +17,7 @@ from .._base.metrics import (
 from .._base.parameters import COMMON_RULES, FINITE_LENGTH, LENGTH, RECALL, options
 from .._base.validation import check_rows
 from .._engine.core.space import Space
+from .._engine.metrics.definition import Parameter
 from .._engine.metrics.metric import Metric
 from .._engine.runtime.threads import Workers
 from ..hypercube import HypercubeLSHNeighbors
@@ -44,14 +45,15 @@ def checked_space(function: str, X: Any, arguments: dict[str, Any]) -> tuple[Spa
 
 
 def metric_of(name: Any, p: Any, params: Any) -> Metric:
+    """The metric that a user's ``metric``, ``p`` and ``metric_params`` name, if nets serve it."""
     metric = canonical_metric(*effective_metric(name, p, params))
-    if metric.name in ("precomputed", "nan_euclidean"):
+    if metric.is_precomputed or metric.definition.allows_nan:
         raise ValueError(f"metric={name!r} is not served here. Pass finite rows and their metric.")
     return metric
 
 
 def space_of(X: Any, metric: Metric, workers: Workers, estimator: Any = None) -> Space:
-    """Validated rows, whose width and names a fitting estimator records."""
+    """The validated rows under their metric. An estimator that is given records their columns."""
     rows = check_rows(estimator, X, workers, reset=True, metric=metric)
     space = Space.of(rows, checked_metric(metric, rows.shape[1]))
     require_sparse_support(space)
@@ -59,7 +61,9 @@ def space_of(X: Any, metric: Metric, workers: Workers, estimator: Any = None) ->
 
 
 def rng_of(random_state: Any) -> np.random.Generator:
-    return np.random.default_rng(check_random_state(random_state).randint(2**31 - 1))
+    """A generator, seeded by one draw from a ``random_state`` as scikit-learn takes it."""
+    seed = check_random_state(random_state).randint(2**31 - 1)
+    return np.random.default_rng(seed)
 
 
 def class_numbers(y: Any, n_rows: int, owner: str) -> NDArray[np.int64]:
@@ -72,19 +76,21 @@ def class_numbers(y: Any, n_rows: int, owner: str) -> NDArray[np.int64]:
             f"y must hold a class for each of the {n_rows} rows. Got shape {labels.shape}."
         )
     assert_all_finite(labels, input_name="y")
+    columns = labels.reshape(n_rows, -1).T
     try:
-        columns = [np.unique(one, return_inverse=True)[1] for one in labels.reshape(n_rows, -1).T]
+        numbered = [np.unique(column, return_inverse=True)[1] for column in columns]
     except TypeError as error:
         raise ValueError(f"y must hold classes of one kind, none missing: {error}.") from error
-    return np.unique(np.transpose(columns), axis=0, return_inverse=True)[1].ravel()
+    return np.unique(np.transpose(numbered), axis=0, return_inverse=True)[1].ravel()
 
 
 def neighbors_of(space: Space, **parameters: Any) -> Any:
-    """The point index that suits a space, fitted on it."""
-    is_slack = space.metric.is_euclidean and not space.is_sparse
-    params = dict(space.metric.params)
-    p = params.pop("p") if space.metric.name == "minkowski" else None
-    model = (SlackProjectionNeighbors if is_slack else HypercubeLSHNeighbors)(
-        metric=space.metric.name, p=p, metric_params=params or None, **parameters
-    )
+    """The public estimator of neighbours that suits a space, fitted on its rows."""
+    metric = space.metric
+    is_dense_euclidean = metric.is_euclidean and not space.is_sparse
+    estimator = SlackProjectionNeighbors if is_dense_euclidean else HypercubeLSHNeighbors
+    params = dict(metric.params)
+    power_key = metric.definition.key_of(Parameter.POWER)
+    p = None if power_key is None else params.pop(power_key)
+    model = estimator(metric=metric.name, p=p, metric_params=params or None, **parameters)
     return model.fit(space.rows.table)

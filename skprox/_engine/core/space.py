@@ -7,7 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..metrics import distances
-from ..metrics.metric import Metric, peak
+from ..metrics.metric import Metric
+from ..metrics.row_math import peak
 from ..runtime.interrupts import check_stop
 from ..runtime.threads import Workers, chunks
 from ..storage.bits import Bits
@@ -70,7 +71,7 @@ class Space(Record):
     @functools.cached_property
     def rerank_cost(self) -> float:
         """The cost of measuring one row that is fetched at random, in the units of ``costs``."""
-        return distances.measuring_cost(self.rows, self.metric)[0]
+        return distances.measuring_cost(self.rows, self.metric).at_random
 
     def contents(self, where: Where) -> Rows:
         """A table whose rows are equal only where the fitted items are."""
@@ -83,14 +84,9 @@ class Space(Record):
         gives it an infinite distance.
         """
         check_stop()
-        if not self.compiled:
-            return self._measure_in_numpy(queries, owners, ids)
-        if len(self.rows.segments) == 1:
-            return distances.measure(self.rows.segments[0], self.metric, queries, owners, ids)
-        out = np.full(len(ids), np.inf)
-        for segment, places, local in self.rows.by_segment(ids):
-            out[places] = distances.measure(segment, self.metric, queries, owners[places], local)
-        return out
+        if self.compiled:
+            return distances.measure(self.rows, self.metric, queries, owners, ids)
+        return self._measure_in_numpy(queries, owners, ids)
 
     def _measure_in_numpy(
         self, queries: Rows, owners: NDArray[np.int64], ids: NDArray[Any]
@@ -103,7 +99,7 @@ class Space(Record):
 
     def extended(self, rows: Rows) -> "Space":
         """With a copy of more rows, at the next positions."""
-        if self.rows.is_packed and self.metric.name == "jaccard":
+        if self.rows.is_packed and self.metric.compares_sets:
             rows = rows != 0
         alive = self.alive
         if alive is not None:
@@ -129,12 +125,16 @@ class Space(Record):
         return self.replace(rows=self.rows.subset(positions), alive=None)
 
     def packed(self) -> "Space":
-        """With dense rows stored as ``Bits``, if the metric sees only bits in them."""
-        name = self.metric.name
-        are_bits = name == "jaccard" or (name == "hamming" and self.rows.dtype == bool)
-        if not are_bits or self.is_sparse or self.rows.is_packed:
+        """With dense rows stored as ``Bits``, if they are bits to a metric that can read those."""
+        are_bits = self.metric.compares_sets or self.rows.dtype == bool
+        if not (are_bits and self._has_packed_kernel) or self.is_sparse or self.rows.is_packed:
             return self
         return self.replace(rows=PackedRows(Bits.of(self.rows)))
+
+    @property
+    def _has_packed_kernel(self) -> bool:
+        kernels = self.metric.definition.kernels
+        return kernels is not None and kernels.packed is not None
 
     def uncompiled(self) -> "Space":
         """Measured in NumPy, which cannot read packed rows."""
@@ -156,7 +156,9 @@ class Space(Record):
     def check(self) -> None:
         is_table = len(self.rows.shape) == 2 and self.rows.dtype in ROW_DTYPES
         self.require(is_table, "the rows are no table")
-        has_kernel = distances.has_kernel(self.metric, self.is_sparse)
+        has_kernel = self.metric.has_kernel(self.is_sparse)
+        if self.rows.is_packed:
+            has_kernel = self._has_packed_kernel
         self.require(has_kernel or not self.compiled, "the metric has no kernel")
         if self.alive is not None:
             self.expect("alive", bool, len(self))

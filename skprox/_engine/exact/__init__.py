@@ -1,1 +1,1 @@
-"""Exact search: scans, trees and posting lists."""
+"""Exact search: scans, trees and postings. ``choice`` says which of them suits a space."""

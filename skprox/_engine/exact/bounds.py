@@ -1,7 +1,7 @@
 """Scores for all pairs of some queries and a block of rows, for exhaustive search.
 
-A score never exceeds what the pair's true distance stands for, and errs by a known amount. So
-scores can rule rows out with certainty, and only the rest need measuring.
+A score grows with the pair's true distance, and errs by at most a known amount. So scores can rule
+rows out with certainty, and only the rest need measuring.
 """
 
 from typing import Any
@@ -13,169 +13,215 @@ from scipy.spatial.distance import cdist
 from sklearn.metrics import pairwise_distances
 
 from ..core.space import Space
-from ..metrics.metric import (
-    BOOLEAN,
-    CHORD_ROUNDING,
-    Metric,
-    members,
-    on_unit_sphere,
-    on_used_columns,
-    peak,
-    squared_lengths,
-    unit_vectors,
-)
+from ..metrics.definition import PostingForm
+from ..metrics.formulas import CHORD_ROUNDING
+from ..metrics.metric import Metric
+from ..metrics.row_math import on_used_columns, peak, safe_scale, squared_lengths
 from ..storage.rows import Rows
 
-Block = slice | NDArray[np.int64]
+Block = slice | NDArray[np.int64]  # positions of rows
 
-# These give NaN only for 0 / 0, between two rows of zeros.
-_RATIOS = "braycurtis", "dice", "sokalsneath"
-_SAFE_IN_PRODUCTS = 1e100  # values whose quadratic form cannot overflow
+ROUNDING_MARGIN = 1 + 1e-9  # by which two float64 computations of one distance may differ
+_SAFE_IN_FORMS = 1e100  # values whose quadratic form cannot overflow
+_LOST_POWER = 1e-290  # a power below this may underflow
+
+# Float32 products serve values of these magnitudes, in rows of up to so many columns.
+_FLOAT32_LOW = 1e-10
+_FLOAT32_HIGH = 1e10
+_FLOAT32_MAX_COLUMNS = 10**5
+# Float64 is quicker once, for this share of the queries, the limit is within so many errors of 0.
+_BLURRED_SHARE = 0.25
+_BLURRED_ERRORS = 40
 
 
 def true_distances(space: Space, queries: Rows, block: Block) -> NDArray[np.float64]:
-    """The table of distances from queries to a block of rows."""
+    """The distances from queries to a block of rows, of shape (queries, rows)."""
     if not (space.compiled or space.metric.has_formula):
         return PairwiseBounds(space, queries).scores(block)
     ids = np.arange(block.start, block.stop) if isinstance(block, slice) else block
-    owners = np.arange(queries.shape[0])
-    pairs = owners.repeat(len(ids)), np.tile(ids.astype(np.int32), len(owners))
-    return space.measure(queries, *pairs).reshape(len(owners), -1)
+    n_queries = queries.shape[0]
+    owners = np.arange(n_queries).repeat(len(ids))
+    all_ids = np.tile(ids.astype(np.int32), n_queries)
+    return space.measure(queries, owners, all_ids).reshape(n_queries, -1)
 
 
 class PairwiseBounds:
-    """For any metric: the distances themselves, from our kernels, SciPy or scikit-learn."""
+    """Scores for any metric: its distances, from our own code, SciPy or scikit-learn.
+
+    It is also the interface of the quicker scores that some metrics have.
+    """
 
     def __init__(self, space: Space, queries: Rows) -> None:
-        self.space, self.queries = space, queries
-        self.are_distances = space.compiled or not space.metric.has_formula
-        self.tolerance = 1.0 if self.are_distances else 1 + 1e-9
+        self.space = space
+        self.queries = queries
+        metric = space.metric
+        has_only_formula = metric.has_formula and metric.definition.scipy_name is None
+        self._is_measured_by_us = space.compiled or has_only_formula
+        # Whether scores are final. Where we have a formula, SciPy's rounding is not the last word.
+        self.are_distances = self._is_measured_by_us or not metric.has_formula
+        self.tolerance = 1.0 if self.are_distances else ROUNDING_MARGIN
         self.underflow = 0.0  # a score may be too low by this much
 
     def scores(self, block: Block) -> NDArray[Any]:
-        metric = self.space.metric
-        if metric.name == "precomputed":
+        """The scores against a block of rows, of shape (queries, rows)."""
+        space = self.space
+        metric = space.metric
+        definition = metric.definition
+        if metric.is_precomputed:
             return self.queries[:, block].astype(np.float64)
-        if self.space.compiled:
-            return true_distances(self.space, self.queries, block)
-        queries, rows = self.queries, self.space.rows[block]
-        if self.space.is_sparse and metric.name == "jaccard":
-            return _sparse_jaccard(*on_used_columns(members(queries), members(rows)))
-        if self.space.is_sparse and not callable(metric.name):
+        if self._is_measured_by_us:
+            return true_distances(space, self.queries, block)
+
+        queries = self.queries
+        rows = space.rows[block]
+        if space.is_sparse and definition.postings is PostingForm.JACCARD:
+            return _sparse_jaccard(metric.map_queries(queries), metric.map_rows(rows))
+        if space.is_sparse and not definition.is_function:  # which must see every column
             queries, rows = on_used_columns(queries, rows)
-        queries, rows = (x if x.dtype == bool else x.astype(np.float64) for x in (queries, rows))
-        if metric.has_formula and metric.name == "minkowski":
-            return self._safe_minkowski(queries, rows)
+        queries = _for_libraries(queries)
+        rows = _for_libraries(rows)
+        if definition.raises_powers and metric.power is not None:
+            return self._scaled_minkowski(queries, rows, metric.power)
         with metric.call_lock:
             return _library_distances(queries, rows, metric)
 
-    def _safe_minkowski(self, queries: Rows, rows: Rows) -> NDArray[np.float64]:
-        unit = max(peak(queries), peak(rows)) or 1.0  # high powers overflow readily
-        unit = float(np.ldexp(1.0, np.frexp(unit)[1]))
-        power = self.space.metric.power or 2.0
-        self.underflow = max(self.underflow, unit * (1e-290 * rows.shape[1]) ** (1 / power))
+    def _scaled_minkowski(self, queries: Rows, rows: Rows, power: float) -> NDArray[np.float64]:
+        """SciPy's Minkowski distances, on values scaled below 1 so that no power overflows."""
+        largest = max(peak(queries), peak(rows)) or 1.0
+        unit = float(np.ldexp(1.0, np.frexp(largest)[1]))
+        self.underflow = max(self.underflow, unit * (_LOST_POWER * rows.shape[1]) ** (1 / power))
         return unit * cdist(queries / unit, rows / unit, "minkowski", p=power)
 
     def limit_for_score(self, scores: NDArray[Any]) -> NDArray[Any]:
-        """The highest score of a row that may be as near as one with this score."""
+        """For each query, the highest score of a row that may be as near as one with this score."""
         return scores * self.tolerance + self.underflow
 
     def limit_for_radius(self, radii: NDArray[np.float64]) -> NDArray[Any]:
-        """The highest score of a row that may lie within this radius."""
+        """For each query, the highest score of a row that may lie within this radius."""
         return radii * self.tolerance
 
     def too_coarse_for(self, limits: NDArray[Any]) -> bool:
-        """Whether rounding would let so many rows through that float64 is quicker."""
+        """Whether rounding would let so many rows through that finer scores are quicker."""
         return False
 
 
+def _for_libraries(rows: Rows) -> Rows:
+    return rows if rows.dtype == bool else rows.astype(np.float64)
+
+
 def _library_distances(queries: Rows, rows: Rows, metric: Metric) -> NDArray[np.float64]:
-    """The table of distances, without NaN."""
-    name = metric.name
-    if callable(name) or sparse.issparse(rows) or name == "euclidean":
-        table = pairwise_distances(queries, rows, metric=name, **metric.params)
+    """All distances from SciPy, or from scikit-learn where SciPy has none. None is NaN."""
+    definition = metric.definition
+    if definition.scipy_name is None or sparse.issparse(rows):
+        table = pairwise_distances(queries, rows, metric=metric.name, **metric.params)
         return np.where(np.isnan(table), np.inf, table)
-    if name in BOOLEAN:
-        queries, rows = queries != 0, rows != 0
-    table = cdist(queries, rows, "cityblock" if name == "manhattan" else name, **metric.params)
-    # Under a singular form, a square of zero may round to a negative number.
-    is_rounding = name == "mahalanobis" and max(peak(queries), peak(rows)) < _SAFE_IN_PRODUCTS
-    table[np.isnan(table)] = 0 if is_rounding or name in _RATIOS else np.inf
+    if metric.compares_sets:
+        queries = queries != 0
+        rows = rows != 0
+    table = cdist(queries, rows, definition.scipy_name, **metric.params)
+    # Under a singular form, a square of zero may round to a negative number, whose root is NaN.
+    is_rounding = definition.is_quadratic_form and max(peak(queries), peak(rows)) < _SAFE_IN_FORMS
+    table[np.isnan(table)] = 0 if is_rounding or definition.is_ratio else np.inf
     return table
 
 
+def _sparse_jaccard(queries: Rows, rows: Rows) -> NDArray[np.float64]:
+    """All Jaccard distances between sparse indicator vectors."""
+    queries, rows = on_used_columns(queries, rows)
+    n_shared = (queries @ rows.T).toarray()
+    n_members = np.diff(queries.indptr)[:, None] + np.diff(rows.indptr)
+    n_in_either = n_members - n_shared.astype(np.float64)
+    return (n_in_either - n_shared) / np.maximum(n_in_either, 1)
+
+
 class ChordBounds(PairwiseBounds):
-    """For haversine distance: the chords between points on the unit sphere."""
+    """Scores for arcs on a sphere: the chords between the points that the metric maps rows to."""
 
     def __init__(self, space: Space, queries: Rows) -> None:
-        super().__init__(space, on_unit_sphere(queries))
+        self.space = space
+        self.queries = space.metric.map_queries(queries)
+        self.are_distances = False
+        self.tolerance = ROUNDING_MARGIN
         self.underflow = 2 * CHORD_ROUNDING
 
     def scores(self, block: Block) -> NDArray[Any]:
-        return cdist(self.queries, on_unit_sphere(self.space.rows[block]))
+        return cdist(self.queries, self.space.metric.map_rows(self.space.rows[block]))
 
     def limit_for_radius(self, radii: NDArray[np.float64]) -> NDArray[Any]:
         return self.space.metric.as_length(radii) * self.tolerance
 
 
-def _sparse_jaccard(queries: Rows, rows: Rows) -> NDArray[np.float64]:
-    shared = (queries @ rows.T).toarray()
-    either = np.diff(queries.indptr)[:, None] + np.diff(rows.indptr) - shared.astype(np.float64)
-    return (either - shared) / np.maximum(either, 1)
-
-
 class ProductBounds(PairwiseBounds):
-    """For the Euclidean family: ``|x|^2 - 2 q.x`` by one matrix product, less its worst error."""
+    """Scores for the Euclidean family: ``|x|^2 - 2 q.x`` by a matrix product, less its worst error.
+
+    Dense rows get one more column, which holds ``|x|^2`` and meets a 1 in each query, so that the
+    product is the whole score. They are centred first, as the error grows with their norms.
+    Products are in float32 unless ``precise`` is set or the values need float64.
+    """
 
     def __init__(self, space: Space, queries: Rows, precise: bool) -> None:
-        self.space, self.are_distances, self.unit = space, False, 1.0
+        self.space = space
+        self.are_distances = False
+        self.unit: Any = 1.0  # that values are multiplied by
         self.origin: NDArray[Any] | None = None
         if not space.metric.is_angular:
             largest = max(space.peak, peak(queries))
-            if not 1e-10 < largest < 1e10:
-                self.unit, precise = np.ldexp(1.0, -max(np.frexp(largest)[1], -1000)), True
+            if not _FLOAT32_LOW < largest < _FLOAT32_HIGH:
+                self.unit = safe_scale(largest)
+                precise = True
             if not space.is_sparse:
                 self.origin = space.centre
+
         n_terms = space.rows.shape[1]
-        self.dtype = np.dtype("f8" if precise or space.is_sparse or n_terms > 10**5 else "f4")
-        self.error = float(np.finfo(self.dtype).eps) * (1.5 * n_terms + 16)
-        self.underflow = float(np.finfo(self.dtype).tiny) * (n_terms + 16)
-        self.queries, squares = self._prepare(queries)
+        needs_float64 = precise or space.is_sparse or n_terms > _FLOAT32_MAX_COLUMNS
+        self.dtype: np.dtype[Any] = np.dtype(np.float64 if needs_float64 else np.float32)
+        precision = np.finfo(self.dtype)
+        # A score's rounding error, as a share of |q|^2 + |x|^2: that of its sums, and of a few
+        # steps around them.
+        self.error = float(precision.eps) * (1.5 * n_terms + 16)
+        self.underflow = float(precision.tiny) * (n_terms + 16)
+
+        self.queries, squares = self._prepare(queries, are_queries=True)
         self.squares = squares.astype(np.float64)
         if not space.is_sparse:
-            self.queries[:, -1] = -0.5
+            self.queries[:, -1] = -0.5  # which the next line makes 1
         self.queries *= -2
 
-    def _prepare(self, rows: Rows) -> tuple[Rows, NDArray[Any]]:
-        """Rows made safe to multiply, dense ones with a spare column; and their squared lengths."""
+    def _prepare(self, rows: Rows, are_queries: bool = False) -> tuple[Rows, NDArray[Any]]:
+        """Rows made safe to multiply, dense ones with a spare column; and their squared norms."""
         metric = self.space.metric
+        is_sparse = self.space.is_sparse
         if metric.is_angular:
-            rows = unit_vectors(rows, metric)
-        elif self.unit != 1 or self.space.is_sparse:
+            rows = metric.map_queries(rows) if are_queries else metric.map_rows(rows)
+        elif self.unit != 1 or is_sparse:
             rows = rows.astype(np.float64) * self.unit
-        if self.space.is_sparse:
-            table = values = rows
-        else:
-            table = np.empty((rows.shape[0], rows.shape[1] + 1), self.dtype)
-            values = table[:, :-1]
-            if self.origin is None:
-                values[...] = rows
-            else:
-                origin = self.origin if self.unit == 1 else self.origin * np.float64(self.unit)
-                exact = np.result_type(rows, origin, self.dtype)
-                np.subtract(rows, origin, out=values, dtype=exact, casting="same_kind")
-        # A row with no direction is at distance 1 from all, as if it were orthogonal to them.
-        return table, np.ones(rows.shape[0]) if metric.is_angular else squared_lengths(values)
+        table = rows if is_sparse else self._centred_with_spare_column(rows)
+        if metric.is_angular:
+            # A row with no direction is at distance 1 from all, as if it were orthogonal to them.
+            return table, np.ones(rows.shape[0])
+        return table, squared_lengths(table if is_sparse else table[:, :-1])
+
+    def _centred_with_spare_column(self, rows: NDArray[Any]) -> NDArray[Any]:
+        table = np.empty((rows.shape[0], rows.shape[1] + 1), self.dtype)
+        if self.origin is None:
+            table[:, :-1] = rows
+            return table
+        origin = self.origin if self.unit == 1 else self.origin * np.float64(self.unit)
+        widest = np.result_type(rows, origin, self.dtype)  # so that only the difference is rounded
+        np.subtract(rows, origin, out=table[:, :-1], dtype=widest, casting="same_kind")
+        return table
 
     def scores(self, block: Block) -> NDArray[Any]:
         table, squares = self._prepare(self.space.rows[block])
-        if sparse.issparse(table):
+        least_squares = squares * (1 - self.error)
+        if self.space.is_sparse:
             queries, table = on_used_columns(self.queries, table)
-            return (queries @ table.T).toarray() + squares * (1 - self.error)
-        table[:, -1] = squares * (1 - self.error)
+            return (queries @ table.T).toarray() + least_squares
+        table[:, -1] = least_squares
         return self.queries @ table.T
 
     def _limit(self, squared_distances: NDArray[np.float64]) -> NDArray[np.float64]:
+        """For each query, the highest score of a row at this squared distance."""
         return squared_distances - (1 - self.error) * self.squares + self.underflow
 
     def limit_for_score(self, scores: NDArray[Any]) -> NDArray[Any]:
@@ -185,8 +231,9 @@ class ProductBounds(PairwiseBounds):
 
     def limit_for_radius(self, radii: NDArray[np.float64]) -> NDArray[Any]:
         with np.errstate(over="ignore"):
-            return self._limit((self.space.metric.as_length(radii) * self.unit) ** 2 * (1 + 1e-9))
+            lengths = self.space.metric.as_length(radii) * self.unit
+            return self._limit(lengths**2 * ROUNDING_MARGIN)
 
     def too_coarse_for(self, limits: NDArray[Any]) -> bool:
-        blurred = 40 * self.error * self.squares > limits + self.squares
-        return self.dtype == np.float32 and bool(np.mean(blurred) > 0.25)
+        is_blurred = _BLURRED_ERRORS * self.error * self.squares > limits + self.squares
+        return self.dtype == np.float32 and bool(np.mean(is_blurred) > _BLURRED_SHARE)

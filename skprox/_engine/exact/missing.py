@@ -1,4 +1,4 @@
-"""Scores for exhaustive search under ``nan_euclidean``, as ``bounds`` describes them."""
+"""Scores for exhaustive search in rows with missing values."""
 
 from typing import Any
 
@@ -6,37 +6,43 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..core.space import Space
-from ..metrics.metric import peak
+from ..metrics.formulas import is_missing
+from ..metrics.row_math import peak, safe_scale
 from ..storage.rows import Rows
-from .bounds import Block, PairwiseBounds
+from .bounds import ROUNDING_MARGIN, Block, PairwiseBounds
 
 
 class MissingValueBounds(PairwiseBounds):
-    """Squared distances over the columns that both rows have, by products, less their worst error.
+    """The mean squared difference over the columns that both rows have, less its worst error.
 
-    Products cancel where values are large beside their gaps. Centring the columns makes that rare,
-    and the error term makes it harmless.
+    With zeros for missing values and ``m`` for the mask of present ones, the sum of squares is
+    ``q^2 . m_x + m_q . x^2 - 2 q . x``, which is one matrix product. Its terms cancel where values
+    are large beside their differences. Centring the columns makes that rare, and the error term
+    makes it harmless.
     """
 
     def __init__(self, space: Space, queries: Rows) -> None:
         self.space = space
         self.are_distances = False
         self.width = space.row_size
-        largest = max(space.peak, peak(queries))
-        self.unit = np.ldexp(1.0, -max(np.frexp(largest)[1], -1000))
+        self.unit = safe_scale(max(space.peak, peak(queries)))
         self.origin = np.nan_to_num(space.centre.astype(np.float64)) * self.unit
-        self.error = float(np.finfo(np.float64).eps) * (3 * self.width + 16)
-        self.underflow = float(np.finfo(np.float64).tiny) * (self.width + 16) ** 2
+        precision = np.finfo(np.float64)
+        # A score's rounding error, as a share of the squares: the product has three terms a column.
+        self.error = float(precision.eps) * (3 * self.width + 16)
+        self.underflow = float(precision.tiny) * (self.width + 16) ** 2
+
         values, self.present = self._prepare(queries)
-        self.squares = np.square(values).sum(axis=1)
+        squares = np.square(values)
+        self.squares = squares.sum(axis=1)
         kept = 1 - self.error
-        self.terms = np.hstack([kept * np.square(values), kept * self.present, -2 * values])
+        self.terms = np.hstack([kept * squares, kept * self.present, -2 * values])
 
     def _prepare(self, rows: Rows) -> tuple[NDArray[Any], NDArray[Any]]:
-        """Centred values with zeros for the missing ones, and ones for the others."""
-        is_missing = self.space.metric.is_missing(rows)
-        values = np.where(is_missing, 0, rows.astype(np.float64) * self.unit - self.origin)
-        return values, 1.0 - is_missing
+        """Centred values with zeros for the missing ones; and a mask, as floats, of the others."""
+        is_absent = is_missing(rows, self.space.metric.params)
+        values = np.where(is_absent, 0, rows.astype(np.float64) * self.unit - self.origin)
+        return values, (~is_absent).astype(np.float64)
 
     def scores(self, block: Block) -> NDArray[Any]:
         values, present = self._prepare(self.space.rows[block])
@@ -46,11 +52,12 @@ class MissingValueBounds(PairwiseBounds):
         return np.divide(sums, n_shared, out=scores, where=n_shared > 0)
 
     def limit_for_score(self, scores: NDArray[Any]) -> NDArray[Any]:
-        # As in ``ProductBounds``. Dividing by the shared columns only shrinks the error.
+        # A sum is too low by at most 2 e (|q|^2 + |x|^2), and |x|^2 <= 2 |q|^2 + 2 distance^2.
+        # Dividing by the number of shared columns only shrinks that error.
         most = scores + 5 * self.error * self.squares + self.underflow
         return most / (1 - 5 * self.error) + self.underflow
 
     def limit_for_radius(self, radii: NDArray[np.float64]) -> NDArray[Any]:
         with np.errstate(over="ignore"):
             squares = (self.space.metric.as_length(radii) * self.unit) ** 2
-            return squares / self.width * (1 + 1e-9) + self.underflow
+            return squares / self.width * ROUNDING_MARGIN + self.underflow

@@ -1,4 +1,4 @@
-"""Search in precomputed distances."""
+"""Search in distances that the user has computed."""
 
 from typing import Any
 
@@ -15,7 +15,10 @@ from .brute import Brute
 
 
 class Precomputed(Brute):
-    """Queries are rows of distances. In sparse ones, only stored entries are neighbours."""
+    """A query is a row of distances to the fitted rows.
+
+    Dense queries are their own scores. In sparse ones, only stored entries are neighbours.
+    """
 
     saved_as = SavedAs("precomputed")
 
@@ -39,4 +42,6 @@ class Precomputed(Brute):
         owners = np.repeat(np.arange(queries.shape[0]), np.diff(queries.indptr))
         pairs = Pairs(owners, queries.indices.astype(np.int64), queries.data.astype(np.float64))
         allowed = request.allowed(space)
-        return (pairs if allowed is None else pairs.take(allowed[pairs.ids])).within(radii).by_id()
+        if allowed is not None:
+            pairs = pairs.take(allowed[pairs.ids])
+        return pairs.within(radii).by_id()

@@ -1,4 +1,8 @@
-"""Locality-sensitive hash families: near rows get equal values more often than far ones."""
+"""Locality-sensitive hash families: near rows get equal values more often than far ones.
+
+A metric's entry in the table names its family. This module draws functions from a family, applies
+them, and predicts how often they collide.
+"""
 
 import functools
 from typing import Any
@@ -9,104 +13,50 @@ from numpy.typing import NDArray
 from ..._kernels import hashing
 from ..._kernels.hashing import POOL_SIZE
 from ..._kernels.simd.isa import LANES
-from ..metrics.distances import has_kernel
-from ..metrics.metric import Metric, members, unit_vectors
+from ..metrics.definition import HashFamily
+from ..metrics.metric import Metric
+from ..metrics.table import MAX_HASHED_POWER, METRICS, compiled_in_words
 from ..runtime.memory import frozen, round_up
 from ..storage.records import Record, SavedAs
 from ..storage.rows import Rows
+from .sketches import SEED_LIMIT, Entries, entries, random_sums, stable_pool, value_words
+from .sketches import scrambled as scrambled
 
+HASHED_METRICS = compiled_in_words(lambda entry: entry.hash_family, MAX_HASHED_POWER)
+
+# For modules that do not yet read ``Metric.hash_family`` or call ``Metric.can_be_hashed``.
 FAMILIES: dict[Any, str] = {
-    "euclidean": "lines",
-    "sqeuclidean": "lines",
-    "minkowski": "lines",
-    "cosine": "hyperplanes",
-    "correlation": "hyperplanes",
-    "manhattan": "grid",
-    "hamming": "sampling",
-    "jaccard": "minhash",
+    name: entry.hash_family.value for name, entry in METRICS.items() if entry.hash_family
 }
-HASHED_METRICS = (
-    "the euclidean, sqeuclidean, cosine, manhattan, minkowski (1 < p < 2) and jaccard metrics, "
-    "and on dense rows also hamming and correlation"
-)
+has_family = Metric.can_be_hashed
+
+ORIGIN_SAMPLE = 31  # rows whose median is the origin; it need only lie amid the data
 _FURTHEST = 2.0**21  # in bucket widths; float32 tells no buckets apart beyond it
-
-
-def has_family(metric: Metric, is_sparse: bool) -> bool:
-    return has_kernel(metric, is_sparse) and (metric.power or 2) <= 2
-
-
-def scrambled(words: NDArray[Any]) -> NDArray[np.uint64]:
-    """Well-mixed bits of 64-bit words (the finaliser of SplitMix64)."""
-    words = (words ^ words >> np.uint64(30)) * np.uint64(0xBF58476D1CE4E5B9)
-    words = (words ^ words >> np.uint64(27)) * np.uint64(0x94D049BB133111EB)
-    return words ^ words >> np.uint64(31)
-
-
-def value_words(values: NDArray[Any]) -> NDArray[np.uint64]:
-    """Words that are equal where values are, whatever their dtype."""
-    return (values.astype(np.float64) + 0.0).view(np.uint64)
-
-
-def entries(rows: Rows, seed: int, by_value: bool = False) -> tuple[Any, Any, Any]:
-    """Rows as kernels take them: starts, keys and values. ``by_value`` keys categories."""
-
-    def keys_of(words: NDArray[np.uint64]) -> NDArray[np.int32]:
-        return scrambled(words + np.uint64(seed)).astype(np.int32)
-
-    if not isinstance(rows, np.ndarray):
-        return (
-            frozen(rows.indptr.astype(np.int64)),
-            keys_of(rows.indices.astype(np.uint64)),
-            rows.data,
-        )
-    starts, columns = (
-        frozen(np.arange(len(rows) + 1) * rows.shape[1]),
-        np.arange(rows.shape[1], dtype=np.uint64),
-    )
-    if by_value:
-        return starts, keys_of(scrambled(value_words(rows)) + columns).ravel(), np.ones(rows.size)
-    return starts, np.tile(keys_of(columns), len(rows)), rows.ravel()
-
-
-def random_sums(
-    starts: Any, keys: Any, values: Any, pool: NDArray[np.float32]
-) -> NDArray[np.float32]:
-    """Entries times a random matrix, which is as wide as the pool is longer than its size."""
-    out = np.empty((len(starts) - 1, len(pool) - POOL_SIZE), np.float32)
-    hashing.random_sums(starts, keys, np.clip(values, -1e15, 1e15).astype(np.float32), pool, out)
-    return out
-
-
-def stable_pool(power: float, n_sums: int, rng: np.random.Generator) -> NDArray[np.float32]:
-    """Draws whose weighted sums are distributed as one draw times the weights' p-norm."""
-    size = POOL_SIZE + round_up(n_sums, LANES)
-    if power == 2:
-        return rng.standard_normal(size, np.float32)
-    # The method of Chambers, Mallows and Stuck.
-    angles, waits = rng.uniform(-np.pi / 2, np.pi / 2, size), rng.exponential(size=size)
-    draws = np.sin(power * angles) / np.cos(angles) ** (1 / power)
-    return (draws * (np.cos((1 - power) * angles) / waits) ** (1 / power - 1)).astype(np.float32)
+_LAST_BUCKET = 1e18  # that fits in int64
+_N_QUANTILES = 64  # that stand for the stable distribution in a collision rate
 
 
 def collision_rate(metric: Metric, distances: NDArray[np.float64], width: float) -> NDArray[Any]:
     """The chance that one function gives equal values to two rows this far apart."""
-    family = FAMILIES[metric.name]
-    if family == "hyperplanes":
-        return 1 - np.arccos(np.clip(1 - distances, -1, 1)) / np.pi
-    if family in ("sampling", "minhash"):
+    family = metric.hash_family
+    if family is HashFamily.HYPERPLANES:
+        angles = np.arccos(np.clip(1 - distances, -1, 1))
+        return 1 - angles / np.pi
+    if not family.has_width:  # the distance is the share of columns, or of members, that differ
         return 1 - distances
     lengths = metric.as_length(distances) / width
-    if family == "grid":  # the product over columns of 1 - gap / width, when no gap dominates
+    if family is HashFamily.GRID:
+        # The product over columns of 1 - difference / width, where no column dominates.
         return np.exp(-lengths)
-    return np.maximum(1 - lengths[..., None] * _typical_draws(metric.power or 2), 0).mean(axis=-1)
+    lengths_on_line = lengths[..., None] * _typical_draws(metric.power or 2)
+    return np.maximum(1 - lengths_on_line, 0).mean(axis=-1)
 
 
 @functools.lru_cache(16)
 def _typical_draws(power: float) -> NDArray[np.float64]:
-    """Evenly spaced quantiles of the size of a draw from the stable law."""
+    """Evenly spaced quantiles of the magnitude of a draw from the p-stable distribution."""
     draws = np.abs(stable_pool(power, 0, np.random.default_rng(0)))
-    return frozen(np.quantile(draws, (np.arange(64) + 0.5) / 64))
+    return frozen(np.quantile(draws, (np.arange(_N_QUANTILES) + 0.5) / _N_QUANTILES))
 
 
 class HashFunctions(Record):
@@ -115,12 +65,11 @@ class HashFunctions(Record):
     metric: Metric
     count: int
     width: float  # of a bucket on a line or in a grid
-    origin: (
-        NDArray[np.float64] | None
-    )  # taken from dense rows, so that an offset costs no precision
-    seed: int
-    salts: NDArray[np.int32]  # one per function, padded to whole lanes
-    pool: NDArray[np.float32] | None
+    # Is subtracted from dense rows, so that an offset of the data costs no precision.
+    origin: NDArray[np.float64] | None
+    seed: int  # of the columns' keys
+    salts: NDArray[np.int32]  # a random word for each function, padded to whole SIMD vectors
+    pool: NDArray[np.float32] | None  # of random numbers, for a family that projects
 
     saved_as = SavedAs(
         "hash_functions",
@@ -137,70 +86,115 @@ class HashFunctions(Record):
     def draw(
         cls, metric: Metric, count: int, width: float, sample: Rows, rng: np.random.Generator
     ) -> "HashFunctions":
-        family, origin, pool = FAMILIES[metric.name], None, None
-        if family in ("lines", "grid") and isinstance(sample, np.ndarray):
-            origin = np.sort(sample[:31], axis=0)[min(len(sample), 31) // 2].astype(np.float64)
-        if family in ("lines", "hyperplanes"):
-            pool = stable_pool(metric.power or 2, count, rng)
+        """Draw ``count`` functions. The first rows of ``sample`` place their origin."""
+        family = metric.hash_family
+        origin = None
+        if family.has_width and isinstance(sample, np.ndarray):
+            ordered = np.sort(sample[:ORIGIN_SAMPLE], axis=0)
+            origin = ordered[len(ordered) // 2].astype(np.float64)
+        pool = stable_pool(metric.power or 2, count, rng) if family.projects else None
         salts = rng.integers(-(2**31), 2**31, round_up(count, LANES), np.int32)
-        return cls(metric, count, width, origin, int(rng.integers(2**62)), salts, pool)
+        seed = int(rng.integers(SEED_LIMIT))
+        return cls(
+            metric=metric,
+            count=count,
+            width=width,
+            origin=origin,
+            seed=seed,
+            salts=salts,
+            pool=pool,
+        )
 
     def first(self, count: int) -> "HashFunctions":
-        """Only so many of the functions."""
+        """Only the first ``count`` of the functions."""
         padded = round_up(count, LANES)
         pool = None if self.pool is None else self.pool[: POOL_SIZE + padded]
         return self.replace(count=count, salts=self.salts[:padded], pool=pool)
 
     def __call__(self, rows: Rows) -> NDArray[np.uint64]:
-        """The value of each function on each row."""
-        family, salts = FAMILIES[self.metric.name], self.salts[: self.count].view(np.uint32)
-        if family == "sampling":
-            return value_words(rows[:, salts % rows.shape[1]])
-        if family == "minhash":
-            out = np.empty((rows.shape[0], len(self.salts)), np.int32)
-            hashing.min_hashes(*entries(members(rows), self.seed)[:2], self.salts, out)
-            return out[:, : self.count].astype(np.uint64)
-        with np.errstate(over="ignore"):
-            if family == "hyperplanes":
-                rows = unit_vectors(rows, self.metric)
-            else:
-                rows = (
-                    rows.astype(np.float64) if self.origin is None else rows - self.origin
-                ) / self.width
-        starts, keys, values = entries(rows, self.seed)
-        values = np.clip(values, -_FURTHEST, _FURTHEST).astype(np.float32)
-        if self.pool is None:
-            out = np.empty((rows.shape[0], len(self.salts)), np.int32)
-            hashing.grid_cells(starts, keys, values, self.salts, out)
-            return out[:, : self.count].astype(np.uint64)
-        sums = random_sums(starts, keys, values, self.pool)[:, : self.count]
-        buckets = (
-            sums > 0
-            if family == "hyperplanes"
-            else np.floor(sums + salts / 2**32).clip(-1e18, 1e18)
-        )
-        return buckets.astype(np.int64).view(np.uint64)
+        """The value of each function on each row, of shape (rows, functions)."""
+        return _APPLY[self.metric.hash_family](self, rows)
 
     def bits(self, rows: Rows, are_binary: bool) -> NDArray[np.bool_]:
-        """One bit per function. Two-valued functions are kept: a coin would make half constant.
+        """One bit for each row and function.
 
-        Any other value gets the bit of a seeded hash, so a bucket first met by a query has one too.
+        Functions that ``are_binary`` give their own value, as a random bit for each of two values
+        would be constant half the time. Any other value gives a bit of its seeded hash, so a bucket
+        that only a query falls in has one too.
         """
         values = self(rows)
         if are_binary:
             return values != 0
         salts = self.salts[: self.count].astype(np.uint64)
-        return scrambled(scrambled(values) + salts) >> np.uint64(63) != 0
+        top_bits = scrambled(scrambled(values) + salts) >> np.uint64(63)
+        return top_bits != 0
 
     def keys(self, rows: Rows, n_tables: int) -> NDArray[np.uint64]:
-        """For each table, a 32-bit name for the values of its share of the functions."""
+        """For each row and table, a 32-bit hash of the values of that table's functions."""
         salts = scrambled(self.salts[: self.count].astype(np.uint64))
         words = scrambled(self(rows) + salts).reshape(rows.shape[0], n_tables, -1)
         return words.sum(axis=2) >> np.uint64(32)
 
     def check_against(self, n_columns: int) -> None:
+        """Raise if loaded functions cannot hash rows of this width."""
+        self.require(self.metric.definition.hash_family, "the metric has no hash family")
         self.expect("salts", np.int32, round_up(self.count, LANES))
-        if FAMILIES[self.metric.name] in ("lines", "hyperplanes"):
+        if self.metric.hash_family.projects:
             self.expect("pool", np.float32, POOL_SIZE + len(self.salts))
         if self.origin is not None:
             self.expect("origin", np.float64, n_columns)
+
+    # One method for each family.
+
+    def _sampled_values(self, rows: Rows) -> NDArray[np.uint64]:
+        columns = self._unsigned_salts() % rows.shape[1]
+        return value_words(rows[:, columns])
+
+    def _min_hashes(self, rows: Rows) -> NDArray[np.uint64]:
+        members = entries(self.metric.map_rows(rows), self.seed)
+        out = np.empty((rows.shape[0], len(self.salts)), np.int32)
+        hashing.min_hashes(members.starts, members.keys, self.salts, out)
+        return out[:, : self.count].astype(np.uint64)
+
+    def _grid_cells(self, rows: Rows) -> NDArray[np.uint64]:
+        starts, keys, values = self._clipped_entries(self._in_bucket_widths(rows))
+        out = np.empty((rows.shape[0], len(self.salts)), np.int32)
+        hashing.grid_cells(starts, keys, values, self.salts, out)
+        return out[:, : self.count].astype(np.uint64)
+
+    def _buckets_on_lines(self, rows: Rows) -> NDArray[np.uint64]:
+        shifts = self._unsigned_salts() / 2**32  # uniform within one bucket
+        buckets = np.floor(self._projected(self._in_bucket_widths(rows)) + shifts)
+        return buckets.clip(-_LAST_BUCKET, _LAST_BUCKET).astype(np.int64).view(np.uint64)
+
+    def _sides_of_hyperplanes(self, rows: Rows) -> NDArray[np.uint64]:
+        with np.errstate(over="ignore"):
+            directions = self.metric.map_rows(rows)
+        return (self._projected(directions) > 0).astype(np.uint64)
+
+    # Steps that families share.
+
+    def _unsigned_salts(self) -> NDArray[np.uint32]:
+        return self.salts[: self.count].view(np.uint32)
+
+    def _in_bucket_widths(self, rows: Rows) -> Rows:
+        with np.errstate(over="ignore"):
+            shifted = rows.astype(np.float64) if self.origin is None else rows - self.origin
+            return shifted / self.width
+
+    def _clipped_entries(self, rows: Rows) -> Entries:
+        starts, keys, values = entries(rows, self.seed)
+        return Entries(starts, keys, np.clip(values, -_FURTHEST, _FURTHEST).astype(np.float32))
+
+    def _projected(self, rows: Rows) -> NDArray[np.float32]:
+        pool: Any = self.pool  # a family that projects has one
+        return random_sums(self._clipped_entries(rows), pool)[:, : self.count]
+
+
+_APPLY = {
+    HashFamily.LINES: HashFunctions._buckets_on_lines,
+    HashFamily.HYPERPLANES: HashFunctions._sides_of_hyperplanes,
+    HashFamily.GRID: HashFunctions._grid_cells,
+    HashFamily.SAMPLING: HashFunctions._sampled_values,
+    HashFamily.MINHASH: HashFunctions._min_hashes,
+}

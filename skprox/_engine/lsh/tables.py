@@ -1,4 +1,8 @@
-"""Indyk and Motwani's hash tables: a key is several hash values, and a query reads one bucket."""
+"""Indyk and Motwani's hash tables: a key is several hash values, and a query reads one bucket.
+
+A table is a sorted array of 64-bit words, each a 32-bit key and then a row's id. A bucket is the
+run of words with one key, and is found by bisection.
+"""
 
 from collections.abc import Iterator
 
@@ -10,10 +14,12 @@ from ..core.results import ID_BITS, KEY_SHIFT, distinct_pairs, runs
 from ..runtime.memory import require_memory
 from ..runtime.threads import Workers
 from ..storage.records import Record, SavedAs
-from ..storage.rows import Rows, RowStore
+from ..storage.rows import Rows, RowStore, store_of
 from .families import HashFunctions
 
-_PAIRS_AT_ONCE = 2**20
+_PAIRS_AT_ONCE = 2**20  # of queries and candidates in one batch
+_VALUES_AT_ONCE = 2**18  # of rows, or of their hashes, in one task
+_PEAK_BYTES_PER_ENTRY = 24  # three copies of a word, while new entries are sorted in
 
 
 class Buckets(Record):
@@ -27,40 +33,50 @@ class Buckets(Record):
         return len(self.entries)
 
     def buckets(self, keys: NDArray[np.uint64]) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
-        """Where each bucket starts among all entries, and its size. Keys may stop early."""
+        """Where the bucket of each key starts in the flattened entries, and its size.
+
+        ``keys`` has a line for each query, and a column for each of the first few tables.
+        """
         starts, stops = np.empty((2, *keys.shape), np.int64)
-        for table, lows in enumerate(keys.T << KEY_SHIFT):
-            starts[:, table] = np.searchsorted(self.entries[table], lows)
-            stops[:, table] = np.searchsorted(self.entries[table], lows | ID_BITS)
-        return starts + np.arange(keys.shape[1]) * self.entries.shape[1], stops - starts
+        for table, lowest_words in enumerate(keys.T << KEY_SHIFT):
+            starts[:, table] = np.searchsorted(self.entries[table], lowest_words)
+            stops[:, table] = np.searchsorted(self.entries[table], lowest_words | ID_BITS)
+        table_starts = np.arange(keys.shape[1]) * self.entries.shape[1]
+        return starts + table_starts, stops - starts
 
     def candidates(
         self, keys: NDArray[np.uint64], limit: int | None = None, depth: int | None = None
     ) -> Iterator[tuple[NDArray[np.int64], NDArray[np.int64]]]:
-        """Batches of distinct ``(owners, ids)`` from at most ``limit`` entries per query.
+        """Yield batches of distinct ``(owners, ids)``: the rows in each query's buckets.
 
-        Only the first ``depth`` entries of a bucket are read.
+        Only the first ``depth`` entries of a bucket are read. Once a query has read ``limit``
+        entries, it opens no further bucket.
         """
         starts, sizes = self.buckets(keys)
         if depth is not None:
             sizes = np.minimum(sizes, depth)
         if limit is not None:
-            sizes = np.where(np.cumsum(sizes, axis=1) - sizes < limit, sizes, 0)
+            n_read_before = np.cumsum(sizes, axis=1) - sizes
+            sizes = np.where(n_read_before < limit, sizes, 0)
+
         totals = sizes.sum(axis=1)
-        cuts = np.flatnonzero(np.diff(np.cumsum(totals) // _PAIRS_AT_ONCE)) + 1
-        for owners in np.split(np.arange(len(keys)), cuts):
+        batch_numbers = np.cumsum(totals) // _PAIRS_AT_ONCE
+        batch_starts = np.flatnonzero(np.diff(batch_numbers)) + 1
+        for owners in np.split(np.arange(len(keys)), batch_starts):
             places = runs(starts[owners].ravel(), sizes[owners].ravel())
             ids = self.entries.ravel()[places].astype(np.uint32)
             yield distinct_pairs(np.repeat(owners, totals[owners]), ids)
 
     def check_ids(self, n_rows: int) -> None:
+        """Raise if loaded entries name a row beyond ``n_rows``."""
         self.expect("entries", np.uint64, None, None)
-        ids = self.entries.view(np.uint32)[:, 0 if np.little_endian else 1 :: 2]
+        low_half = 0 if np.little_endian else 1
+        ids = self.entries.view(np.uint32)[:, low_half::2]
         self.require(ids.max(initial=0) < n_rows, "entries name rows that do not exist")
 
 
 class HashTables(Buckets):
-    """Each table has one entry per row."""
+    """Tables with one entry for each row. Each is keyed by an equal share of the functions."""
 
     functions: HashFunctions
 
@@ -70,39 +86,48 @@ class HashTables(Buckets):
     def empty(cls, functions: HashFunctions, n_tables: int) -> "HashTables":
         return cls(np.empty((n_tables, 0), np.uint64), functions)
 
-    def keys(self, rows: Rows, workers: Workers, first: int = 0) -> NDArray[np.uint64]:
-        """The key in each table of the rows from ``first`` on."""
+    def keys(self, queries: Rows, workers: Workers) -> NDArray[np.uint64]:
+        """The key of each query in each table."""
+        return self._keys(queries, 0, sparse.issparse(queries), workers)
+
+    def _keys(
+        self, rows: Rows | RowStore, first: int, is_sparse: bool, workers: Workers
+    ) -> NDArray[np.uint64]:
+        """The key in each table of the rows from position ``first`` on."""
         keys = np.empty((rows.shape[0] - first, len(self)), np.uint64)
 
         def hash_part(part: slice) -> None:
-            keys[part] = self.functions.keys(
-                rows[first + part.start : first + part.stop], len(self)
-            )
+            some = rows[first + part.start : first + part.stop]
+            keys[part] = self.functions.keys(some, len(self))
 
-        size = 2**18 // max(self.functions.count, 1 if _is_sparse(rows) else rows.shape[1])
-        workers.map(hash_part, workers.split(len(keys), size), "hashing")
+        values_per_row = max(self.functions.count, 1 if is_sparse else rows.shape[1])
+        parts = workers.split(len(keys), _VALUES_AT_ONCE // values_per_row)
+        workers.map(hash_part, parts, "hashing")
         return keys
 
-    def with_rows(self, rows: Rows, first: int, workers: Workers) -> "HashTables":
-        n_rows = rows.shape[0]
-        what = f"{len(self):,} tables of {n_rows:,} rows"
-        require_memory(24 * len(self) * n_rows, what, "Use fewer tables, or algorithm='auto'.")
-        new = self.keys(rows, workers, first).T << KEY_SHIFT | np.arange(
-            first, n_rows, dtype=np.uint64
+    def with_rows(self, rows: Rows | RowStore, first: int, workers: Workers) -> "HashTables":
+        """Tables that also hold the rows from position ``first`` on, with positions as ids."""
+        store = rows if isinstance(rows, RowStore) else store_of(rows)
+        n_rows = len(store)
+        require_memory(
+            _PEAK_BYTES_PER_ENTRY * len(self) * n_rows,
+            f"{len(self):,} tables of {n_rows:,} rows",
+            "Use fewer tables, or algorithm='auto'.",
         )
+        ids = np.arange(first, n_rows, dtype=np.uint64)
+        new = (self._keys(store, first, store.is_sparse, workers).T << KEY_SHIFT) | ids
         entries = np.hstack([self.entries, np.sort(new, axis=1)])
         entries.sort(axis=1, kind="stable")  # merges the two runs
         return self.replace(entries=entries)
 
     def restricted(self, allowed: NDArray[np.bool_]) -> "HashTables":
-        kept = self.entries[allowed[self.entries.astype(np.uint32)]]
-        return self.replace(entries=kept.reshape(len(self), -1))
+        """Tables of the allowed rows alone."""
+        is_kept = allowed[self.entries.astype(np.uint32)]
+        return self.replace(entries=self.entries[is_kept].reshape(len(self), -1))
 
     def check_against(self, n_rows: int, n_columns: int) -> None:
+        """Raise if loaded tables do not belong to rows of this shape."""
         self.check_ids(n_rows)
         self.functions.check_against(n_columns)
-        self.require(len(self) and not self.functions.count % len(self), "functions are left over")
-
-
-def _is_sparse(rows: Rows) -> bool:
-    return rows.is_sparse if isinstance(rows, RowStore) else sparse.issparse(rows)
+        shares_evenly = len(self) > 0 and self.functions.count % len(self) == 0
+        self.require(shares_evenly, "functions are left over")

@@ -1,104 +1,144 @@
-"""Choosing and calling the distance kernel for a metric and a kind of rows."""
+"""Calling a metric's compiled kernels on each form of rows, and what that costs."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._kernels import distances, norms
 from ..._kernels.norms import Sparse
 from ..._kernels.simd.isa import LANES
 from ..runtime import costs
 from ..runtime.memory import aligned_zeros, frozen, per_thread, round_up
-from ..storage.bits import Bits
 from ..storage.rows import Rows, RowStore
 from .metric import Metric
+from .table import METRICS
 
+# For modules that do not yet read ``Metric.kernel_code`` or call ``Metric.has_kernel``.
 KERNEL_METRICS: dict[Any, int] = {
-    "euclidean": distances.EUCLIDEAN,
-    "sqeuclidean": distances.SQEUCLIDEAN,
-    "cosine": distances.COSINE,
-    "correlation": distances.CORRELATION,
-    "manhattan": distances.MANHATTAN,
-    "minkowski": distances.MINKOWSKI,
-    "hamming": distances.HAMMING,
-    "jaccard": distances.JACCARD,
+    name: entry.kernels.code for name, entry in METRICS.items() if entry.kernels is not None
 }
+has_kernel = Metric.has_kernel
 
-
-def has_kernel(metric: Metric, is_sparse: bool) -> bool:
-    if metric.name == "minkowski":
-        return 1 <= (metric.power or 0) <= 8  # beyond, float32 bounds on sparse rows say nothing
-    if callable(metric.name) or metric.params or metric.name not in KERNEL_METRICS:
-        return False
-    return not (is_sparse and metric.name in ("correlation", "hamming"))
+# The cost model, in the units of ``costs``.
+_POWER_COST = 1.2  # of raising one value to a general power
+_BYTE_COST = 0.04  # of any other arithmetic, for each byte of a row
+_DENSE_ROW_COST = 12  # of starting on a row in a scan
+_PACKED_ROW_COST = 8
+_BITS_PER_UNIT_COST = 150
+_SPARSE_ROW_COST = 30
+_SPARSE_FETCH_COST = 120  # of starting on a row at random
+_MERGE_COST = 3  # for each entry of two sparse rows
+_SPARSE_PADDING = 8  # entries: on average, half a SIMD vector
 
 
 def as_floats(rows: Rows) -> Rows:
-    """Rows as kernels take queries: dense ones in float32, unless that would lose something."""
+    """Rows as kernels take queries: dense ones as floats, in float32 if they were integers."""
     if not isinstance(rows, np.ndarray):
         return rows
     return frozen(rows if rows.dtype.kind == "f" else rows.astype(np.float32))
 
 
 def dense_arguments(rows: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any], NDArray[Any]]:
-    """Dense rows as kernels take them, and the calling thread's scratch for them."""
-    rows = rows.view(np.uint8) if rows.dtype == bool else rows
-    return rows, *_scratch(rows.shape[1], rows.dtype == np.uint8)
+    """Dense rows as kernels take them, then the calling thread's ``work`` and ``query_bytes``."""
+    if rows.dtype == bool:
+        rows = rows.view(np.uint8)
+    work, query_bytes = _scratch(rows.shape[1], rows.dtype == np.uint8)
+    return rows, work, query_bytes
 
 
 @per_thread
 def _scratch(width: int, for_bytes: bool) -> tuple[NDArray[np.float64], NDArray[np.uint8]]:
     padded = round_up(width, LANES)
-    return aligned_zeros((2, padded), np.float64), aligned_zeros((padded * for_bytes,), np.uint8)
+    work = aligned_zeros((2, padded), np.float64)
+    query_bytes = aligned_zeros((padded if for_bytes else 0,), np.uint8)
+    return work, query_bytes
 
 
 def measure(
-    rows: Rows, metric: Metric, queries: Rows, owners: NDArray[np.int64], ids: NDArray[Any]
+    store: RowStore, metric: Metric, queries: Rows, owners: NDArray[np.int64], ids: NDArray[Any]
 ) -> NDArray[np.float64]:
-    out, code, power = np.empty(len(ids)), KERNEL_METRICS[metric.name], metric.power or 2.0
-    pairs = frozen(owners), frozen(ids.astype(np.int32, copy=False))
-    # Fitted rows serve as queries where they lie: converting them all would cost far more.
-    are_own = queries is rows and rows.dtype != bool
-    queries = queries if are_own else as_floats(queries)
-    if isinstance(rows, Bits):
-        query = np.zeros((2, rows.words.shape[1]), np.uint64)
-        norms.measure_bits(rows.words, queries, code, *pairs, query.view(np.uint16), query, out)
-    elif not isinstance(rows, np.ndarray):
-        longest = _longest_row(rows) + int(np.diff(queries.indptr).max())
-        work = np.empty((2, round_up(longest, LANES) + LANES))
-        left = Sparse(frozen(rows.indptr), frozen(rows.indices), frozen(rows.data))
-        wide = (queries.indptr, np.int64), (queries.indices, np.int64), (queries.data, np.float64)
-        right = Sparse(*(frozen(array.astype(dtype, copy=False)) for array, dtype in wide))
-        norms.measure_sparse(left, right, code, power, *pairs, work, out)
-    else:
-        rows, work, octets = dense_arguments(rows)
-        if metric.is_euclidean:
-            distances.measure(rows, queries, code, *pairs, work, octets, out)
-        else:
-            norms.measure_dense(rows, queries, code, power, *pairs, work, octets, out)
+    """The distance from each ``queries[owners[i]]`` to the row ``ids[i]``, by a compiled kernel.
+
+    The metric must have a kernel for this form of rows. The id -1 gives an infinite distance.
+    """
+    if len(store.segments) == 1:
+        return _measure_segment(store, store.segments[0], metric, queries, owners, ids)
+    out = np.full(len(ids), np.inf)
+    for segment, places, local_ids in store.by_segment(ids):
+        out[places] = _measure_segment(store, segment, metric, queries, owners[places], local_ids)
     return out
 
 
-def _longest_row(rows: Any) -> int:
-    if not hasattr(rows, "_skprox_longest"):  # fitted rows are our own copy, and never change
-        rows._skprox_longest = int(np.diff(rows.indptr).max())
-    return int(rows._skprox_longest)
+def _measure_segment(
+    store: RowStore,
+    rows: Rows,
+    metric: Metric,
+    queries: Rows,
+    owners: NDArray[np.int64],
+    ids: NDArray[Any],
+) -> NDArray[np.float64]:
+    """Measure pairs whose ids are positions in ``rows``, which is one segment of the store."""
+    kernels: Any = metric.definition.kernels
+    code = kernels.code
+    power = metric.power or 2.0
+    owners = frozen(owners)
+    ids = frozen(ids.astype(np.int32, copy=False))
+    out = np.empty(len(ids))
+    # Fitted rows serve as queries where they lie: converting them all would cost far more.
+    if queries is not rows or rows.dtype == bool:
+        queries = as_floats(queries)
+
+    if store.is_packed:
+        query_words = np.zeros((2, rows.words.shape[1]), np.uint64)
+        query_masks = query_words.view(np.uint16)
+        kernels.packed(rows.words, queries, code, owners, ids, query_masks, query_words, out)
+    elif store.is_sparse:
+        most_entries = store.longest_row + int(np.diff(queries.indptr).max())
+        work = np.empty((2, round_up(most_entries, LANES) + LANES))
+        stored = Sparse(frozen(rows.indptr), frozen(rows.indices), frozen(rows.data))
+        kernels.sparse(stored, _widened(queries), code, power, owners, ids, work, out)
+    else:
+        rows, work, query_bytes = dense_arguments(rows)
+        kernels.dense(rows, queries, code, power, owners, ids, work, query_bytes, out)
+    return out
 
 
-def measuring_cost(rows: RowStore, metric: Metric) -> tuple[float, float]:
-    """What one row costs to measure when it is fetched at random, and in a scan of all rows."""
+def _widened(queries: Rows) -> Sparse:
+    """Sparse queries in 64 bits, so that their dtypes never cause another compilation."""
+    return Sparse(
+        frozen(queries.indptr.astype(np.int64, copy=False)),
+        frozen(queries.indices.astype(np.int64, copy=False)),
+        frozen(queries.data.astype(np.float64, copy=False)),
+    )
+
+
+class RowCost(NamedTuple):
+    """What measuring one row costs, in the units of ``costs``."""
+
+    at_random: float
+    in_scan: float
+
+
+def measuring_cost(rows: RowStore, metric: Metric) -> RowCost:
+    """The cost of measuring one of these rows, fetched at random and in a scan of all."""
     n_rows, width = rows.shape
     if rows.is_packed:
-        return costs.rerank(1, width // 8, 1), 8 + width / 150
-    is_dense = not rows.is_sparse
-    width = width if is_dense else 2 * sum(part.nnz for part in rows.segments) // max(n_rows, 1) + 8
-    arithmetic = width * (1.2 if metric.name == "minkowski" else 0.04 * rows.dtype.itemsize)
-    if not is_dense:
-        return 120 + 3 * width + arithmetic, 30 + 3 * width + arithmetic
-    fetched = costs.rerank(1, width, rows.dtype.itemsize)
-    return (
-        (fetched, costs.brute(1, width))
-        if metric.is_euclidean
-        else (fetched + arithmetic, 12 + arithmetic)
-    )
+        in_scan = _PACKED_ROW_COST + width / _BITS_PER_UNIT_COST
+        return RowCost(costs.rerank(1, width // 8, 1), in_scan)
+
+    itemsize = rows.dtype.itemsize
+    value_cost = _POWER_COST if metric.definition.raises_powers else _BYTE_COST * itemsize
+    if rows.is_sparse:
+        n_stored = sum(segment.nnz for segment in rows.segments)
+        n_merged = 2 * n_stored // max(n_rows, 1) + _SPARSE_PADDING  # of a query and a row
+        merging = _MERGE_COST * n_merged
+        arithmetic = n_merged * value_cost
+        return RowCost(
+            _SPARSE_FETCH_COST + merging + arithmetic, _SPARSE_ROW_COST + merging + arithmetic
+        )
+
+    fetching = costs.rerank(1, width, itemsize)
+    if metric.is_euclidean:
+        return RowCost(fetching, costs.brute(1, width))
+    arithmetic = width * value_cost
+    return RowCost(fetching + arithmetic, _DENSE_ROW_COST + arithmetic)

@@ -1,7 +1,13 @@
 """Dense vectors whose Euclidean distances roughly follow another metric's.
 
-They let the byte scan propose candidates for any rows. They bound nothing: recall rests on
-calibration, and exact search does without them.
+They let the IVF index propose candidates for any rows. They bound nothing: recall rests on
+calibration, and exact search does without them. The embedding follows from what the metric sees:
+
+==================================== ==========================================================
+Dense numbers, and bits              The rows themselves.
+Dense sets                           Their indicator vectors, compared by angle.
+Sparse rows, and dense categories    A Gaussian sketch; by angle for directions and for sets.
+==================================== ==========================================================
 """
 
 from typing import Any
@@ -12,55 +18,72 @@ from numpy.typing import NDArray
 from ..._kernels.hashing import POOL_SIZE
 from ..._kernels.simd.isa import LANES
 from ..core.space import Space
-from ..lsh.families import entries, random_sums, stable_pool
-from ..metrics.metric import Metric, members, unit_vectors
+from ..lsh.sketches import SEED_LIMIT, entries, random_sums, stable_pool
+from ..metrics.definition import RowsAre
+from ..metrics.metric import COSINE, EUCLIDEAN, Metric
 from ..storage.records import Record, SavedAs
 from ..storage.rows import Rows
 
-_SKETCH_WIDTH = 384
+_SKETCH_WIDTH = 384  # columns, which the projection then reduces like any others
+_UNIT_SAMPLE = 10_000  # stored values whose median magnitude is the unit
 
 
 class Embedding(Record):
-    """Numbers and bits stand for themselves. Sparse rows and categories are sketched at random."""
+    """A map from a metric's rows to dense vectors: a random sketch if it has a pool."""
 
     metric: Metric
-    unit: float = 1.0
-    seed: int = 0
-    pool: NDArray[np.float32] | None = None
+    unit: float = 1.0  # a typical magnitude, which numbers are divided by to suit float32
+    seed: int = 0  # of the columns' keys
+    pool: NDArray[np.float32] | None = None  # the sketch's random numbers
 
     saved_as = SavedAs("embedding", metric="metric", unit="unit", seed="seed", pool="pool")
 
     @classmethod
     def for_space(cls, space: Space, rng: np.random.Generator) -> "Embedding | None":
-        """None where rows need none."""
+        """The embedding that suits a space, or None if its rows are Euclidean vectors already."""
         metric = space.metric
-        if not space.is_sparse and not (metric.name == "hamming" and space.rows.dtype != bool):
+        are_categories = metric.definition.rows_are is RowsAre.CATEGORIES
+        needs_sketch = space.is_sparse or (are_categories and space.rows.dtype != bool)
+        if not needs_sketch:
             return None if metric.is_euclidean else cls(metric)
-        values = np.abs(space.rows.table.data[:10_000]) if space.is_sparse else np.ones(1)
-        unit = float(np.median(values[values > 0])) if values.any() else 1.0
-        return cls(metric, unit, int(rng.integers(2**62)), stable_pool(2, _SKETCH_WIDTH, rng))
+        unit = _typical_magnitude(space.rows.table) if space.is_sparse else 1.0
+        seed = int(rng.integers(SEED_LIMIT))
+        return cls(metric, unit=unit, seed=seed, pool=stable_pool(2, _SKETCH_WIDTH, rng))
 
     @property
     def image_metric(self) -> Metric:
-        return Metric("cosine" if self.metric.name in ("cosine", "jaccard") else "euclidean")
+        """The metric under which embedded rows are compared."""
+        return COSINE if self._is_by_angle else EUCLIDEAN
+
+    @property
+    def _is_by_angle(self) -> bool:
+        return self.metric.is_angular or self.metric.compares_sets
 
     def width(self, n_columns: int) -> int:
+        """The number of columns that rows of this width have once they are embedded."""
         return n_columns if self.pool is None else len(self.pool) - POOL_SIZE
 
     def __call__(self, rows: Rows) -> NDArray[Any]:
-        name = self.metric.name
+        """Embed rows or queries."""
+        metric = self.metric
         if self.pool is None:
-            return rows != 0 if name == "jaccard" else rows
-        if name in ("jaccard", "cosine"):
-            rows = members(rows) if name == "jaccard" else unit_vectors(rows, self.metric)
-        elif name != "hamming":
+            return rows != 0 if metric.compares_sets else rows
+        are_categories = metric.definition.rows_are is RowsAre.CATEGORIES
+        if self._is_by_angle:
+            rows = metric.map_rows(rows)
+        elif not are_categories:
             with np.errstate(over="ignore"):
                 rows = rows.astype(np.float64) / self.unit
-        return random_sums(*entries(rows, self.seed, by_value=name == "hamming"), self.pool)
+        return random_sums(entries(rows, self.seed, by_value=are_categories), self.pool)
 
     def check(self) -> None:
         if self.pool is not None:
             self.expect("pool", np.float32, None)
-            self.require(
-                len(self.pool) > POOL_SIZE and not len(self.pool) % LANES, "the pool is cut"
-            )
+            is_whole = len(self.pool) > POOL_SIZE and len(self.pool) % LANES == 0
+            self.require(is_whole, "the pool is cut")
+
+
+def _typical_magnitude(rows: Rows) -> float:
+    """The median magnitude of the first stored values of sparse rows that are not zero, or 1."""
+    magnitudes = np.abs(rows.data[:_UNIT_SAMPLE])
+    return float(np.median(magnitudes[magnitudes > 0])) if magnitudes.any() else 1.0

@@ -91,6 +91,11 @@ class RowStore:
         """Values per row, on average."""
         return self.shape[1]
 
+    @functools.cached_property
+    def longest_row(self) -> int:
+        """The most values that one row stores."""
+        return self.shape[1]
+
     def __getitem__(self, where: Where | int) -> Rows:
         """Gather these rows into one table. A slice of one dense segment is a view."""
         if len(self.segments) == 1:
@@ -223,6 +228,10 @@ class SparseRows(RowStore):
     @property
     def row_size(self) -> int:
         return sum(segment.nnz for segment in self.segments) // max(len(self), 1) + 1
+
+    @functools.cached_property
+    def longest_row(self) -> int:
+        return max(int(np.diff(segment.indptr).max(initial=0)) for segment in self.segments)
 
     def _is_mapped(self, segment: Rows) -> bool:
         return _is_mapped(segment.data)

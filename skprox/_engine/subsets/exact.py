@@ -5,7 +5,6 @@ Nets and farthest-first orders ask this many times over, so nothing here is cali
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,28 +12,37 @@ from numpy.typing import NDArray
 from ..core.backend import Request
 from ..core.results import Neighbors, Pairs
 from ..core.space import Space
-from ..exact.sparse import exhaustive_backend
-from ..exact.trees import Tree, suits_tree
+from ..exact.choice import exact_backend, quickest_algorithm
 from ..runtime.threads import Workers, chunks
 
 Ids = NDArray[np.int64]
-_LEAF_SIZE = 24
+
+_LEAF_SIZE = 24  # of a k-d tree
+_QUERY_VALUES_AT_ONCE = 2**25  # that are gathered from the rows
+
+
+def _algorithm_for(space: Space) -> str:
+    """The exact algorithm for every subset of a space: a k-d tree or a scan."""
+    return quickest_algorithm(space, ball_trees=False)
 
 
 class Subset:
     """Some rows, searched exactly. Queries are ids of rows, and answers positions in the subset."""
 
-    guesses_exactly = True
+    guesses_exactly = True  # whether ``guess`` always gives the nearest member
 
     def __init__(self, space: Space, members: Ids, workers: Workers) -> None:
-        self.whole, self.members, self.workers = space, members, workers
+        self.whole = space
+        self.members = members
+        self.workers = workers
         self.space = space.subset(members)
-        self.backend = exhaustive_backend(self.space)
-        if suits_tree(space) and not space.compiled:
-            self.backend = Tree("kd_tree", _LEAF_SIZE)
+        self.backend = exact_backend(self.space, _algorithm_for(space), _LEAF_SIZE)
 
     def guess(self, ids: Ids, effort: int = 1) -> Neighbors:
-        """A member that is probably the nearest to each row, at its true distance."""
+        """A member that is probably the nearest to each row, at its true distance.
+
+        An approximate subset searches more widely at a higher ``effort``.
+        """
         return self.nearest(ids)
 
     def nearest(self, ids: Ids, radii: NDArray[np.float64] | None = None) -> Neighbors:
@@ -42,33 +50,37 @@ class Subset:
         return self.nearest_few(ids, 1)
 
     def nearest_few(self, ids: Ids, k: int) -> Neighbors:
-        result, request = Neighbors.empty(len(ids), k), Request(self.workers)
-        for part in chunks(len(ids), 2**25 // self.whole.row_size):
+        """Each row's k nearest members."""
+        result = Neighbors.empty(len(ids), k)
+        request = Request(self.workers)
+        for part in chunks(len(ids), _QUERY_VALUES_AT_ONCE // self.whole.row_size):
             queries = self.whole.rows[ids[part]]
             result.put(part, self.backend.nearest(self.space, queries, k, request))
         return result
 
     def close_pairs(self, radius: float) -> Pairs:
         """The pairs of members within a radius, at least those whose owner is the earlier."""
-        rows, radii = self.space.rows[slice(None)], np.full(len(self.members), radius)
-        return self.backend.within(self.space, rows, radii, Request(self.workers))
+        queries = self.space.rows[:]
+        radii = np.full(len(self.members), radius)
+        return self.backend.within(self.space, queries, radii, Request(self.workers))
 
 
 def one_each(
-    count: int, find: Callable[[slice], Neighbors], parts: Any, workers: Workers
+    count: int, find: Callable[[slice], Neighbors], parts: list[slice], workers: Workers
 ) -> Neighbors:
-    """One neighbour for each of ``count`` rows, found in parts."""
+    """One neighbour for each of ``count`` rows, which ``find`` gives part by part."""
     result = Neighbors.empty(count, 1)
     workers.map(lambda part: result.put(part, find(part)), parts)
     return result
 
 
 class Subsets:
-    """Makes the subsets of a space."""
+    """Makes the subsets of a space, and holds what they share."""
 
     def __init__(self, space: Space, workers: Workers) -> None:
-        self.space, self.workers = space, Workers(workers.n_jobs)
-        self.algorithm = "kd_tree" if suits_tree(space) and not space.compiled else "brute"
+        self.space = space
+        self.workers = Workers(workers.n_jobs)
+        self.algorithm = _algorithm_for(space)  # what ``algorithm_`` reports
 
     def of(self, members: Ids, n_queries: int) -> Subset:
         """A subset, in a form that suits about so many queries."""

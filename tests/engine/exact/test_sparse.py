@@ -10,7 +10,7 @@ import pytest
 from scipy import sparse
 
 from skprox import SlackProjectionNeighbors
-from skprox._engine.exact.sparse import PostingLists
+from skprox._engine.exact.postings import PostingLists
 from tests import naive
 from tests.helpers import (
     assert_identical,

@@ -11,6 +11,7 @@ from scipy.spatial.distance import cdist
 from skprox._engine.metrics.distances import measure
 from skprox._engine.metrics.metric import Metric
 from skprox._engine.storage.bits import Bits
+from skprox._engine.storage.rows import store_of
 from tests import naive
 
 seeded = settings(max_examples=25, derandomize=True, deadline=None, database=None)
@@ -32,8 +33,9 @@ def measured(rows, queries, name, p=None):
     """Every distance, with the pairs in no order."""
     shape = queries.shape[0], rows.shape[0]
     order = np.random.default_rng(0).permutation(shape[0] * shape[1])
-    metric, out = Metric(name, {"p": p, "w": None} if p else {}), np.empty(len(order))
-    out[order] = measure(rows, metric, queries, *np.divmod(order, shape[1]))
+    metric = Metric(name, {"p": p, "w": None} if p else {})
+    out = np.empty(len(order))
+    out[order] = measure(store_of(rows), metric, queries, *np.divmod(order, shape[1]))
     return out.reshape(shape)
 
 
@@ -142,5 +144,6 @@ def test_packing_loses_nothing(rng, width):
 def test_an_empty_place_is_infinitely_far(name, container):
     X = np.eye(3)
     queries = X if name == "hamming" else container(X)
-    found = measure(container(X), Metric(name), queries, np.arange(3), np.array([-1, 1, -1]))
+    store = store_of(container(X))
+    found = measure(store, Metric(name), queries, np.arange(3), np.array([-1, 1, -1]))
     assert_array_equal(found, [np.inf, 0, np.inf])

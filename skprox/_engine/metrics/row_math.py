@@ -1,0 +1,106 @@
+"""Arithmetic on tables of rows that works alike for dense and CSR arrays, and needs no metric."""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+from ..._kernels.distances import MAX_EXPONENT
+from ..storage.rows import Rows
+
+_SHORT_AXIS = 8  # columns, below which NumPy is slow to sum along rows
+_MOSTLY_UNUSED = 4  # columns for each stored entry, beyond which the unused ones are dropped
+
+
+def row_sums(rows: Rows) -> NDArray[np.float64]:
+    if not sparse.issparse(rows) and rows.shape[1] < _SHORT_AXIS:
+        return sum(rows.T[1:], rows[:, 0].copy())
+    return np.asarray(rows.sum(axis=1)).ravel()
+
+
+def row_peaks(rows: Rows) -> NDArray[np.float64]:
+    """The largest magnitude in each row."""
+    peaks = abs(rows).max(axis=1)
+    return peaks.toarray().ravel() if sparse.issparse(peaks) else peaks
+
+
+def peak(rows: Rows) -> float:
+    """The largest magnitude in a table, ignoring NaN."""
+    values = rows.data if sparse.issparse(rows) else rows
+    largest = float(values.max(initial=0))
+    if math.isnan(largest):
+        return float(np.nanmax(np.abs(values), initial=0))
+    return max(largest, -float(values.min(initial=0)))
+
+
+def squared_lengths(rows: Rows) -> NDArray[Any]:
+    """The squared Euclidean norm of each row, in the rows' dtype."""
+    return row_sums(rows * rows) if sparse.issparse(rows) else np.einsum("ij,ij->i", rows, rows)
+
+
+def scale_rows(rows: Rows, factors: NDArray[np.float64]) -> Rows:
+    """Each row times its factor."""
+    if not sparse.issparse(rows):
+        return rows * factors[:, None]
+    data = rows.data * np.repeat(factors, np.diff(rows.indptr))
+    return sparse.csr_array((data, rows.indices, rows.indptr), rows.shape)
+
+
+def safe_scale(magnitude: float) -> np.float64:
+    """The power of two that brings this magnitude just below 1. Scaling by it rounds nothing."""
+    return np.ldexp(1.0, -max(np.frexp(magnitude)[1], -MAX_EXPONENT))
+
+
+def rescaled(rows: Rows, centre: bool = False) -> tuple[Rows, NDArray[np.float64]]:
+    """Float64 rows, each divided by a power of two so that squares are safe, and those divisors.
+
+    With ``centre``, each dense row then has its mean subtracted.
+    """
+    rows = rows.astype(np.float64, copy=False)
+    exponents = np.frexp(row_peaks(rows))[1]
+    units = np.ldexp(1.0, np.clip(exponents, -MAX_EXPONENT, MAX_EXPONENT))
+    rows = scale_rows(rows, 1 / units)
+    if centre:
+        rows -= rows[:, :1].copy()  # leaves a constant row exactly zero
+        rows -= rows.mean(axis=1, keepdims=True)
+    return rows, units
+
+
+def least_eigenvalue(matrix: NDArray[np.float64]) -> float:
+    """The least eigenvalue of a quadratic form, scaled to a unit diagonal so that units cancel."""
+    scales = np.sqrt(np.abs(np.diagonal(matrix)))
+    scales = np.where(scales > 0, scales, 1)
+    scaled = matrix / scales / scales[:, None]
+    return float(np.linalg.eigvalsh((scaled + scaled.T) / 2)[0])
+
+
+def narrow_indices(rows: Rows) -> Rows:
+    """Give a CSR array 32-bit indices where they fit, as much of scikit-learn takes no others."""
+    fits = max(*rows.shape, rows.nnz) <= np.iinfo(np.int32).max
+    dtype = np.int32 if fits else np.int64
+    rows.indices = rows.indices.astype(dtype, copy=False)
+    rows.indptr = rows.indptr.astype(dtype, copy=False)
+    return rows
+
+
+def are_mostly_unused(n_columns: int, n_entries: int) -> bool:
+    """Whether sparse rows are so wide that nothing should take memory for every column."""
+    return n_columns > _MOSTLY_UNUSED * n_entries
+
+
+def on_used_columns(left: Rows, right: Rows) -> tuple[Rows, Rows]:
+    """Two tables of sparse rows without the columns that neither uses, where those are most.
+
+    SciPy's products take memory for every column, and hashed features may have 2**32 of them.
+    """
+    if not are_mostly_unused(left.shape[1], left.nnz + right.nnz):
+        return narrow_indices(left), narrow_indices(right)
+    used, places = np.unique(np.r_[left.indices, right.indices], return_inverse=True)
+
+    def narrowed(rows: Rows, columns: NDArray[Any]) -> Rows:
+        shape = rows.shape[0], max(len(used), 1)
+        return narrow_indices(sparse.csr_array((rows.data, columns, rows.indptr), shape))
+
+    return narrowed(left, places[: left.nnz]), narrowed(right, places[left.nnz :])
