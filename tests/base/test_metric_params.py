@@ -23,7 +23,8 @@ def plain_gap(a, b):
 
 def bad_parameters(width):
     """Return (metric, metric_params, a pattern of the parameter and of what was received)."""
-    ones, eye = np.ones(width), np.eye(width)
+    ones = np.ones(width)
+    eye = np.eye(width)
     return [
         ("mahalanobis", {"VI": np.eye(width - 1)}, rf"'VI'.*shape \({width - 1}, {width - 1}\)"),
         ("mahalanobis", {"VI": ones}, rf"'VI'.*shape \({width},\)"),
@@ -87,7 +88,9 @@ def test_a_covariance_works_at_any_width_and_is_not_kept(width):
 
 @pytest.mark.parametrize("as_object", [False, True])
 def test_mahalanobis_on_two_threads(as_object):
-    X, queries, inverse = normal(3000, 6), normal(1500, 6, seed=1), np.diag(np.arange(1.0, 7))
+    X = normal(3000, 6)
+    queries = normal(1500, 6, seed=1)
+    inverse = np.diag(np.arange(1.0, 7))
     options = {"metric": "mahalanobis", "metric_params": {"VI": inverse}}
     if as_object:
         options = {"metric": DistanceMetric.get_metric("mahalanobis", VI=inverse)}
@@ -100,7 +103,8 @@ def test_mahalanobis_on_two_threads(as_object):
 
 @pytest.mark.parametrize("algorithm", ["brute", "ball_tree"])
 def test_a_function_is_never_called_from_two_threads_at_once(monkeypatch, algorithm):
-    buffer, callers = np.empty(2), set()
+    buffer = np.empty(2)
+    callers = set()
 
     def with_a_buffer(a, b):
         callers.add(threading.get_ident())

@@ -20,7 +20,8 @@ from tests.helpers import (
     radius_holding,
 )
 
-X, QUERIES = normal(70, 6) + 0.5, normal(10, 6, seed=1)
+X = normal(70, 6) + 0.5
+QUERIES = normal(10, 6, seed=1)
 WEIGHTS = np.arange(1.0, 7.0)
 
 
@@ -75,10 +76,12 @@ def test_other_names_of_norms(index_class, metric, p):
 @pytest.mark.algorithms("auto", "brute", "ball_tree")
 @pytest.mark.parametrize("metric", ["hamming", "jaccard", "manhattan", "chebyshev"])
 def test_discrete_data_gives_ties_to_the_lowest_id(make, metric):
-    X, queries = grid(120, 8), grid(10, 8, seed=1)
+    X = grid(120, 8)
+    queries = grid(10, 8, seed=1)
     X[[5, 9]] = queries[0] = 0
     if metric == "jaccard":
-        X, queries = X > 1, queries > 1
+        X = X > 1
+        queries = queries > 1
     assert_exact(make(metric=metric).fit(X), queries, naive.distances(queries, X, metric))
 
 
@@ -89,7 +92,8 @@ def test_discrete_data_gives_ties_to_the_lowest_id(make, metric):
     + [{"metric_params": {"w": WEIGHTS}}],
 )
 def test_effective_metric_is_that_of_nearest_neighbors(index_class, options):
-    model, reference = index_class(**options).fit(X), NearestNeighbors(**options).fit(X)
+    model = index_class(**options).fit(X)
+    reference = NearestNeighbors(**options).fit(X)
     assert model.effective_metric_ == reference.effective_metric_
     np.testing.assert_equal(model.effective_metric_params_, reference.effective_metric_params_)
 
@@ -121,8 +125,10 @@ def test_trees_refuse_cosine(make):
 
 @pytest.mark.algorithms("auto", "brute")
 def test_dense_precomputed(make):
-    X, queries = grid(50, 3), grid(8, 3, seed=1)
-    square, D = naive.distances(X, X), naive.distances(queries, X)
+    X = grid(50, 3)
+    queries = grid(8, 3, seed=1)
+    square = naive.distances(X, X)
+    D = naive.distances(queries, X)
     model = make(metric="precomputed").fit(square)
     assert_exact(model, D, D)
     assert_same_neighbors(model.kneighbors(), naive.kneighbors_of_fitted(square, 5))

@@ -29,7 +29,8 @@ def untidy(X):
     return sparse.csr_matrix((X[rows, columns], columns, indptr), shape=X.shape)
 
 
-X, QUERIES = mostly_zero(60, seed=0), mostly_zero(10, seed=1)
+X = mostly_zero(60, seed=0)
+QUERIES = mostly_zero(10, seed=1)
 
 
 @pytest.mark.parametrize("metric", ["euclidean", "manhattan", "cosine"])
@@ -46,7 +47,8 @@ def test_sparse_rows_give_the_dense_answers(index_class, metric, container):
 
 
 def test_sparse_and_dense_mix(index_class):
-    X, queries = normal(40, 20), normal(5, 20, seed=1)
+    X = normal(40, 20)
+    queries = normal(5, 20, seed=1)
     expected = naive.kneighbors(naive.distances(queries, X), 5)
     assert_same_neighbors(index_class().fit(sparse.csr_array(X)).kneighbors(queries), expected)
     assert_same_neighbors(index_class().fit(X).kneighbors(sparse.csr_array(queries)), expected)
@@ -101,7 +103,8 @@ def with_long_indices(X, n_columns):
 @pytest.mark.parametrize("n_columns", [12, 2**40])
 @pytest.mark.parametrize("metric", ["euclidean", "manhattan", "cosine", "jaccard"])
 def test_64_bit_indices(metric, n_columns):
-    rows, queries = with_long_indices(X, n_columns), with_long_indices(QUERIES, n_columns)
+    rows = with_long_indices(X, n_columns)
+    queries = with_long_indices(QUERIES, n_columns)
     D = naive.distances(QUERIES, X, metric)
     algorithms = ["auto", "index", "tables"] if metric == "cosine" else ["auto"]
     for algorithm in algorithms:

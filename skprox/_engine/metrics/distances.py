@@ -28,7 +28,7 @@ _BITS_PER_UNIT_COST = 150
 _SPARSE_ROW_COST = 30
 _SPARSE_FETCH_COST = 120  # of starting on a row at random
 _MERGE_COST = 3  # for each entry of two sparse rows
-_SPARSE_PADDING = 8  # entries: on average, half a SIMD vector
+_SPARSE_PADDING = 8  # entries that a pair is charged for beside its own
 
 
 def as_floats(rows: Rows) -> Rows:

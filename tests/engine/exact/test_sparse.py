@@ -1,4 +1,4 @@
-"""Inverted lists give the naive answer."""
+"""Postings give the naive answer."""
 
 import copy
 import functools
@@ -19,7 +19,8 @@ from tests.helpers import (
     recall_per_query,
 )
 
-N_ROWS, N_TERMS = 5003, 60
+N_ROWS = 5003
+N_TERMS = 60
 METRICS = ["euclidean", "sqeuclidean", "manhattan", "minkowski", "cosine", "jaccard"]
 P = 1.5
 
@@ -31,7 +32,8 @@ def documents(n_samples, seed):
     rng = np.random.default_rng(seed)
     used = rng.random((n_samples, N_TERMS)) < 0.6 / np.arange(1, N_TERMS + 1)
     rows = used * rng.choice([-2, -1, 1, 1, 2, 3], used.shape).astype(np.float32)
-    rows[::501], rows[:, -2:] = 0, 0
+    rows[::501] = 0
+    rows[:, -2:] = 0
     return rows
 
 
@@ -40,7 +42,8 @@ def wide(X):
     return sparse.csr_array((rows.data, rows.indices * 16_001, rows.indptr), (len(X), 10**6))
 
 
-X, QUERIES = documents(N_ROWS, seed=0), documents(40, seed=1)
+X = documents(N_ROWS, seed=0)
+QUERIES = documents(40, seed=1)
 X[[77, 5001], -2] = 1  # a term of two rows only
 QUERIES[1:4] = 0
 QUERIES[1:6, -2:] = [0, 1], [1, 0], [-1, 0], [0, 3], [1, 3]
@@ -174,7 +177,8 @@ def test_fitted_rows_as_queries():
 def test_a_read_only_map_answers_and_takes_updates(tmp_path):
     model = copy.deepcopy(shared("cosine"))
     joblib.dump(model, tmp_path / "model")
-    loaded, queries = joblib.load(tmp_path / "model", mmap_mode="r"), wide(QUERIES)
+    loaded = joblib.load(tmp_path / "model", mmap_mode="r")
+    queries = wide(QUERIES)
     assert_identical(loaded.kneighbors(queries), model.kneighbors(queries))
     for each in (loaded, model):
         each.remove([77]).partial_fit(queries[:9])
@@ -182,7 +186,8 @@ def test_a_read_only_map_answers_and_takes_updates(tmp_path):
 
 
 def test_unused_columns_cost_no_memory():
-    rows, queries = wide(X), wide(QUERIES)
+    rows = wide(X)
+    queries = wide(QUERIES)
     shared("cosine").kneighbors(queries)  # compiles
     tracemalloc.start()
     try:

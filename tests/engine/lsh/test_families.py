@@ -10,7 +10,9 @@ from skprox._engine.metrics.metric import Metric
 from tests import naive
 from tests.helpers import normal
 
-COUNT, WIDTH, N_COLUMNS = 6000, 2.5, 37
+COUNT = 6000
+WIDTH = 2.5
+N_COLUMNS = 37
 
 
 def spread_out(X):
@@ -193,14 +195,16 @@ def rows_for(name, p):
 
 @pytest.mark.parametrize(("name", "p"), EVERY_FAMILY)
 def test_the_rate_that_tuning_assumes_is_the_real_one(name, p):
-    X, metric = rows_for(name, p), metric_of(name, p)
+    X = rows_for(name, p)
+    metric = metric_of(name, p)
     assumed = collision_rate(metric, naive.distances(X[:1], X[1:], name, p)[0], WIDTH)
     assert_allclose(assumed, agreement(draw(metric, X)(X)), atol=0.035)
 
 
 @pytest.mark.parametrize(("name", "p"), EVERY_FAMILY)
 def test_values_depend_on_the_seed_and_not_on_the_batch(name, p):
-    X, metric = rows_for(name, p), metric_of(name, p)
+    X = rows_for(name, p)
+    metric = metric_of(name, p)
     values = draw(metric, X, 45)(X)
     assert values.shape == (len(X), 45)
     assert_array_equal(np.vstack([draw(metric, X, 45)(row[None]) for row in X]), values)

@@ -11,7 +11,8 @@ from skprox._engine.metrics.metric import Metric
 from skprox._engine.runtime.threads import SERIAL
 from tests.helpers import grid
 
-N_TABLES, KEY_LENGTH = 5, 3
+N_TABLES = 5
+KEY_LENGTH = 3
 X = grid(400, 20)
 QUERIES = np.vstack([grid(20, 20, seed=1), X[:5], np.full((1, 20), 9.0)])  # the last meets nothing
 FUNCTIONS = HashFunctions.draw(

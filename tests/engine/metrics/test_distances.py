@@ -11,7 +11,7 @@ from scipy.spatial.distance import cdist
 from skprox._engine.metrics.distances import measure
 from skprox._engine.metrics.metric import Metric
 from skprox._engine.storage.bits import Bits
-from skprox._engine.storage.rows import store_of
+from skprox._engine.storage.rows import SparseRows, store_of
 from tests import naive
 
 seeded = settings(max_examples=25, derandomize=True, deadline=None, database=None)
@@ -64,7 +64,8 @@ def test_dense_rows(name, p, rng, width, density, dtype):
 @given(generators, widths, densities, st.sampled_from([np.float32, np.float64]))
 def test_sparse_rows(name, p, rng, width, density, dtype):
     X, queries = rows_and_queries(rng, width, density, dtype)
-    rows, others = sparse.csr_array(X), sparse.csr_array(queries)
+    rows = sparse.csr_array(X)
+    others = sparse.csr_array(queries)
     rows.data[::5] = others.data[::7] = 0  # stored zeros
     assert_matches(measured(rows, others, name, p), others.toarray(), rows.toarray(), name, p)
 
@@ -90,7 +91,8 @@ def test_very_wide_bytes_do_not_overflow():
 @seeded
 @given(generators, widths, st.sampled_from([-1000, -520, -140, 130, 520, 1000]))
 def test_extreme_scales(name, p, container, rng, width, exponent):
-    (X, queries), scale = rows_and_queries(rng, width, 0.5), 2.0**exponent
+    X, queries = rows_and_queries(rng, width, 0.5)
+    scale = 2.0**exponent
     found = measured(container(X * scale), container(queries * scale), name, p)
     assert_matches(found / (1 if name == "cosine" else scale), queries, X, name, p)
 
@@ -147,3 +149,12 @@ def test_an_empty_place_is_infinitely_far(name, container):
     store = store_of(container(X))
     found = measure(store, Metric(name), queries, np.arange(3), np.array([-1, 1, -1]))
     assert_array_equal(found, [np.inf, 0, np.inf])
+
+
+def test_a_later_segment_may_hold_the_longest_sparse_row():
+    X = np.vstack([np.eye(2, 300), np.ones((1, 300))])
+    store = SparseRows(sparse.csr_array(X[:2]), sparse.csr_array(X[2:]))
+    assert store.longest_row == 300
+    owners = np.zeros(3, np.int64)
+    found = measure(store, Metric("manhattan"), sparse.csr_array(X[:1]), owners, np.arange(3))
+    assert_array_equal(found, [0, 2, 299])
