@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from .._engine.metrics.metric import peak
+from .._engine.metrics.row_math import peak
 from .._engine.runtime.memory import require_memory
 from .._engine.runtime.threads import chunks
 

@@ -6,7 +6,6 @@ from typing import Any, ClassVar
 import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.exceptions import NotFittedError
-from sklearn.utils import check_random_state
 
 from .._engine.runtime.threads import Workers
 from .._engine.storage.records import damaged, from_plain, note_files, to_plain
@@ -17,8 +16,6 @@ FORMAT_VERSION = 1
 
 # MIGRATIONS[v] turns the state of format version v into that of v + 1.
 MIGRATIONS: dict[int, Callable[[dict[str, Any]], dict[str, Any]]] = {}
-
-SEED_BOUND = 2**31 - 1  # drawn seeds lie below it, so they fit NumPy's default integer everywhere
 
 
 class Estimator(BaseEstimator):
@@ -58,7 +55,7 @@ class Estimator(BaseEstimator):
             return value
         return rule.check(value, name, type(self).__name__)
 
-    def _number(self, name: str) -> int | None:
+    def _count_or_auto(self, name: str) -> int | None:
         """The checked value of a parameter that is a count or ``"auto"``, which gives None."""
         value = self._parameter(name)
         return None if isinstance(value, str) else int(value)
@@ -71,10 +68,6 @@ class Estimator(BaseEstimator):
     def _workers(self) -> Workers:
         """The threads and the progress bar that ``n_jobs`` and ``verbose`` ask for."""
         return Workers(self._parameter("n_jobs"), bool(self.verbose))
-
-    def _draw_seed(self) -> int:
-        """An integer seed from ``random_state``, which a model can save and retrain with."""
-        return int(check_random_state(self.random_state).randint(SEED_BOUND))
 
     # Saved state.
 

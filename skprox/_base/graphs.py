@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 from sklearn import get_config
 
-from .._engine.metrics.metric import narrow_indices
+from .._engine.metrics.row_math import narrow_indices
 
 
 def check_graph_mode(mode: object) -> None:

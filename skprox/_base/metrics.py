@@ -1,6 +1,5 @@
 """From an estimator's parameters, spelled as in scikit-learn, to a metric and its exact search."""
 
-import warnings
 from typing import Any
 
 from sklearn.metrics import DistanceMetric
@@ -15,6 +14,7 @@ from .._engine.metrics.metric import Metric
 from .._kernels.simd.jit import CAN_COMPILE
 from .metric_params import POWER
 from .parameters import CALLABLE, NONE, InvalidParameterError, Rule, instance, options
+from .warning import warn
 
 EXACT_ALGORITHMS = ("brute", "kd_tree", "ball_tree")
 MIN_COMPILED_ROWS = 5000  # fewer are not worth compiling for
@@ -37,11 +37,10 @@ def effective_metric(metric: Any, p: Any, metric_params: Any) -> tuple[Any, dict
     """
     params = dict(metric_params or {})
     if "p" in params and p is not None:
-        warnings.warn(
+        warn(
             "Parameter p is found in metric_params. The corresponding parameter from __init__ "
             "is ignored.",
             SyntaxWarning,
-            stacklevel=6,
         )
     if table.entry_of(metric).key_of(Parameter.POWER) is None:
         return metric, params
@@ -121,7 +120,7 @@ def exact_search(space: Space, algorithm: str, leaf_size: int) -> tuple[Space, B
     asks_for_tree = algorithm in ("kd_tree", "ball_tree")
     if space.is_sparse:
         if asks_for_tree and not metric.is_precomputed:
-            warnings.warn("cannot use tree with sparse input: using brute force", stacklevel=8)
+            warn("cannot use tree with sparse input: using brute force")
         require_sparse_support(space)
         algorithm = "brute"
     elif algorithm == "auto":

@@ -11,9 +11,8 @@ from sklearn.utils.validation import check_non_negative
 from .._engine.core.backend import Backend
 from .._engine.core.space import Space
 from .._engine.exact.trees import suits_tree
-from .._engine.metrics.definition import RowsAre
 from .._engine.metrics.metric import Metric
-from .._engine.metrics.table import entry_of
+from .._engine.metrics.table import entry_of, names_precomputed
 from .._engine.projection.intrinsic_dimension import apparent_dimension
 from .._engine.runtime.blas import serial_blas
 from .._engine.runtime.threads import Workers
@@ -216,9 +215,8 @@ class PointNeighbors(UpdatableNeighbors):
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = self._accepts_sparse
-        entry = entry_of(self.metric)
-        is_precomputed = entry.rows_are is RowsAre.DISTANCES
+        is_precomputed = names_precomputed(self.metric)
         tags.input_tags.pairwise = is_precomputed
         tags.input_tags.positive_only = is_precomputed
-        tags.input_tags.allow_nan = entry.allows_nan
+        tags.input_tags.allow_nan = entry_of(self.metric).allows_nan
         return tags

@@ -20,6 +20,7 @@ from .._kernels.simd.jit import CAN_COMPILE
 from .atomic import updates
 from .model import Model
 from .queries import NeighborQueries
+from .seeds import draw_seed
 from .validation import check_ids
 
 Self = TypeVar("Self", bound="UpdatableNeighbors")
@@ -64,7 +65,7 @@ class UpdatableNeighbors(NeighborQueries):
         """Train a backend. Return the space, stored as suits that backend, and the backend."""
         raise NotImplementedError
 
-    def _describe(self, model: Model) -> None:
+    def _set_fitted_attributes(self, model: Model) -> None:
         """Set the fitted attributes that are a subclass's own."""
 
     def _fits_space(self, space: Space) -> bool:
@@ -142,7 +143,9 @@ class UpdatableNeighbors(NeighborQueries):
 
     def _fit(self, space: Space, workers: Workers) -> None:
         """Train a new model on these rows, and adopt it."""
-        untrained = Model(space=space, backend=Backend(), seed=self._draw_seed(), n_ids=len(space))
+        untrained = Model(
+            space=space, backend=Backend(), seed=draw_seed(self.random_state), n_ids=len(space)
+        )
         self._adopt(self._trained(untrained, workers))
 
     def _update(self, model: Model, workers: Workers) -> None:
@@ -159,7 +162,7 @@ class UpdatableNeighbors(NeighborQueries):
         space = model.space
         ids = model.ids
         # The columns of a precomputed matrix are ids, so its rows must keep their positions.
-        if space.alive is not None and space.metric.name != "precomputed":
+        if space.alive is not None and not space.metric.is_precomputed:
             space = space.compacted()
             ids = model.ids_at(model.remaining())
         rng = np.random.default_rng([model.seed, len(space)])
@@ -202,7 +205,7 @@ class UpdatableNeighbors(NeighborQueries):
         self.algorithm_ = model.backend.algorithm
         k = self._typical_k(model.space)
         self.recall_ = model.backend.expected_recall(model.space, k, self._request_among())
-        self._describe(model)
+        self._set_fitted_attributes(model)
 
     def _check_loaded(self) -> None:
         model: object = self._model  # a damaged file may hold anything

@@ -104,7 +104,7 @@ def fetch(rows: NDArray[Any], row: int, metric: int, work: NDArray[np.float64], 
 
 
 @inline
-def line_product(work: NDArray[np.float64], left: int, right: int, width: int) -> float:
+def work_product(work: NDArray[np.float64], left: int, right: int, width: int) -> float:
     """The inner product of two lines of ``work``."""
     stride = work.shape[1]
     sums = splat(0.0)
@@ -122,9 +122,9 @@ def _cosine_distance(product: float, squares: float) -> float:
 @inline
 def _cosine_between(work: NDArray[np.float64], width: int) -> float:
     """The cosine distance between two lines of a safe size, however nearly parallel they are."""
-    left_square = line_product(work, index(0), index(0), width)
-    right_square = line_product(work, index(1), index(1), width)
-    product = line_product(work, index(0), index(1), width)
+    left_square = work_product(work, index(0), index(0), width)
+    right_square = work_product(work, index(1), index(1), width)
+    product = work_product(work, index(0), index(1), width)
     distance = _cosine_distance(product, left_square * right_square)
     if distance >= SMALL_ANGLE:
         return distance
@@ -152,7 +152,7 @@ def euclidean_between(work: NDArray[np.float64], width: int, metric: int) -> flo
     for at in range(0, width, LANES):
         store(work, work.shape[1] + at, load(work, work.shape[1] + at) - load(work, at))
     unit = rescale(work, second, width)
-    square = line_product(work, second, second, width)
+    square = work_product(work, second, second, width)
     return math.sqrt(square) * unit if metric == EUCLIDEAN else square * unit * unit
 
 
@@ -239,7 +239,7 @@ def measure(
             for column in range(0, width, LANES):
                 prefetch(queries, owners[next_query_at] * width + column)
             if not is_euclidean:
-                query_square = line_product(work, index(0), index(0), width)
+                query_square = work_product(work, index(0), index(0), width)
             elif len(query_bytes) and width <= WIDEST_BYTES:
                 in_bytes = as_bytes(work, query_bytes)
 

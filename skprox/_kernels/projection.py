@@ -35,7 +35,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from .distances import CORRELATION, COSINE, fetch, line_product
+from .distances import CORRELATION, COSINE, fetch, work_product
 from .simd.isa import LANES
 from .simd.jit import index, inline, kernel
 from .simd.lanes import (
@@ -56,7 +56,7 @@ SHORT_LENGTH = 32_000  # a little below 2**15
 TINY = np.float32(1e-18)  # the square of anything much smaller is lost in float32
 
 # Centred coordinates are clipped to this. That lengthens no distance, and squares fit in float32.
-_MAX_COORDINATE = 1e12
+MAX_COORDINATE = 1e12
 
 # A fingerprint is a multiply-xorshift hash in each lane, and then a polynomial hash of the lanes.
 # Saved models hold fingerprints, so these constants must never change.
@@ -101,7 +101,7 @@ def _centre(
     hashes = splat(np.int32(0))
     for column in range(0, width, LANES):
         precise = (load(scratch.row, column) * factor - load(origin, column)) * unit
-        clipped = minimum(maximum(precise, -_MAX_COORDINATE), _MAX_COORDINATE)
+        clipped = minimum(maximum(precise, -MAX_COORDINATE), MAX_COORDINATE)
         # Adding zero turns -0.0 into 0.0, which would otherwise hash differently.
         values = convert(clipped, np.float32) + 0
         store(scratch.centred, member * width + column, values)
@@ -173,7 +173,7 @@ def project(
                     fetch(rows, row, metric, scratch.row, index(0))
                     length = 1.0
                     if metric in (COSINE, CORRELATION):
-                        length = math.sqrt(line_product(scratch.row, index(0), index(0), width))
+                        length = math.sqrt(work_product(scratch.row, index(0), index(0), width))
                     factor = 1.0 / length if length else 0.0
                     square, fingerprint = _centre(scratch, member, factor, origin, unit)
                     out.fingerprints[row] = fingerprint

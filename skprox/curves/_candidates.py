@@ -22,15 +22,15 @@ _NO_SUMMARIES = Summaries(
     ids=frozen(np.zeros(0, np.int32)),
 )
 _ALL_ALLOWED = frozen(np.zeros(0, bool))
-_NO_PAIRS = Pairs.join([])
+_NO_PAIRS = Pairs.empty()
 
 _MAX_CELLS_UNINTERRUPTED = 2e8  # of cost matrices: about 0.1 s, for which Ctrl-C may wait
 
 
 class CandidateSearch(NamedTuple):
-    """Some queries, each with the curves to compare it with. ``among`` and ``among_all`` make one.
+    """Some queries, each with the curves to compare it with.
 
-    The search is exact among those candidates.
+    ``search_among`` and ``search_among_all`` make one. The search is exact among those candidates.
     """
 
     curves: Curves
@@ -42,7 +42,7 @@ class CandidateSearch(NamedTuple):
 
     def nearest(self, k: int) -> Neighbors:
         """Each query's ``k`` nearest candidates. Where it has fewer, the rest are inf and -1."""
-        nearest = Neighbors.unbeaten(len(self.queries), k)
+        nearest = Neighbors.for_insertion(len(self.queries), k)
         found = Found(
             distances=nearest.distances,
             ids=nearest.ids,
@@ -138,7 +138,7 @@ class CandidateSearch(NamedTuple):
         )
 
 
-def among(
+def search_among(
     curves: Curves,
     warping: Warping,
     queries: Curves,
@@ -166,7 +166,7 @@ def among(
     )
 
 
-def among_all(
+def search_among_all(
     curves: Curves,
     warping: Warping,
     queries: Curves,

@@ -1,7 +1,6 @@
 """``CurveNeighbors``: its parameters, the forms of its input, and its choice of a backend."""
 
 import math
-import warnings
 from typing import Any, ClassVar
 
 import numpy as np
@@ -23,6 +22,7 @@ from .._base.model import Model
 from .._base.parameters import COUNT, FACTOR, NONE, Rule, integer, options, real
 from .._base.updates import MIN_INDEXED_ROWS, UpdatableNeighbors
 from .._base.validation import SparseRowsError
+from .._base.warning import warn
 from .._engine.core.backend import Backend
 from .._engine.core.space import Space
 from .._engine.metrics.metric import Metric
@@ -221,11 +221,10 @@ class CurveNeighbors(UpdatableNeighbors):
         dim = curves.shape[1]
         hint = transposing_hint(curves.longest, dim)
         if hint:
-            warnings.warn(
+            warn(
                 f"X is read as curves of length {curves.longest} or less, whose vertices have "
                 f"{dim} coordinates.{hint}",
                 UserWarning,
-                stacklevel=4,  # past this method, ``fit`` and its decorator
             )
         power = math.inf if self.metric == "frechet" else float(self.p)
         window = None if self.window is None else int(self.window)
@@ -295,7 +294,7 @@ class CurveNeighbors(UpdatableNeighbors):
             return space, CurveScan()
         min_indexed = MIN_INDEXED_ROWS if is_auto else _MIN_CURVES_TO_CALIBRATE
         if self.recall == 1 or len(space) < min_indexed:
-            return space, CurveScan.pruning(space)
+            return space, CurveScan.with_lower_bounds(space)
         with serial_blas:
             index = CurveBackend.build(space, rng, workers)
         if is_auto and not index.beats_scan(space, self._typical_k(space), self._request_among()):
@@ -312,7 +311,7 @@ class CurveNeighbors(UpdatableNeighbors):
         query_length = None if self.max_query_length is None else int(self.max_query_length)
         return CurveGrid.build(space, float(self.eps), self.radius, query_length, rng, workers)
 
-    def _describe(self, model: Model) -> None:
+    def _set_fitted_attributes(self, model: Model) -> None:
         """Set the fitted attribute that only this estimator has."""
         backend = model.backend
         self.max_query_length_ = backend.query_length if isinstance(backend, CurveGrid) else None

@@ -13,7 +13,7 @@ from .._engine.ivf.train import train_encoder
 from .._engine.metrics.metric import EUCLIDEAN
 from .._engine.runtime.threads import Workers
 from .._engine.storage.records import SavedAs
-from ._candidates import among
+from ._candidates import search_among
 from ._pivots import Pivots
 from ._scan import CurveScan
 from ._space import CurveSpace
@@ -39,7 +39,7 @@ class WarpingReranker(Reranker):
     def rerank(self, owners: NDArray[np.int64], candidates: NDArray[np.int32]) -> None:
         space = self.space
         bounds = np.arange(0, candidates.size + 1, candidates.shape[1])
-        search = among(
+        search = search_among(
             space.curves, space.warping, self.queries[owners], bounds, candidates.ravel()
         )
         self.result.put(owners, search.nearest(self.result.ids.shape[1]))
@@ -64,7 +64,7 @@ class CurveBackend(IVFBackend):
         # From here on, queries and new rows are curves.
         projection = index.encoder.projection.replace(embedding=pivots)
         index = index.replace(encoder=index.encoder.replace(projection=projection))
-        backend = cls(calibration=None, exact=CurveScan.pruning(space), index=index)
+        backend = cls(calibration=None, exact=CurveScan.with_lower_bounds(space), index=index)
         validation = backend.validation_set_at(space, sample.held_out, workers)
         return backend.calibrated_on(space, validation, workers)
 

@@ -9,7 +9,7 @@ from .._engine.core.backend import Backend, Request
 from .._engine.core.results import Neighbors, PairBudget, Pairs
 from .._engine.runtime.threads import Workers
 from .._engine.storage.records import SavedAs
-from ._candidates import CandidateSearch, among_all
+from ._candidates import CandidateSearch, search_among_all
 from ._curves import Curves
 from ._small import small_distances
 from ._space import CurveSpace
@@ -37,7 +37,7 @@ class CurveScan(Backend):
     saved_as = SavedAs("curve_scan", summaries="summaries")
 
     @classmethod
-    def pruning(cls, space: CurveSpace) -> "CurveScan":
+    def with_lower_bounds(cls, space: CurveSpace) -> "CurveScan":
         """A scan that prunes by lower bounds."""
         return cls(CurveSummaries.of(space.curves))
 
@@ -90,7 +90,9 @@ class CurveScan(Backend):
     def _search(self, space: CurveSpace, queries: Curves, request: Request) -> CandidateSearch:
         """The kernel's search for these queries among all allowed curves."""
         summaries = None if self.summaries is None else self.summaries.arrays
-        return among_all(space.curves, space.warping, queries, summaries, request.allowed(space))
+        return search_among_all(
+            space.curves, space.warping, queries, summaries, request.allowed(space)
+        )
 
     def _query_blocks(self, space: CurveSpace, queries: Curves, workers: Workers) -> list[slice]:
         """Blocks short enough to share among threads, and for a radius search's pairs to fit."""

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from .._engine.core.space import Space
 from .._engine.storage.records import SavedAs
-from ._candidates import among
+from ._candidates import search_among
 from ._curves import Curves, CurveStore
 from ._kernels.warping import Warping
 
@@ -54,7 +54,7 @@ class CurveSpace(Space):
         Unlike in other spaces, the owners must ascend and no id may be negative.
         """
         bounds = np.searchsorted(owners, np.arange(len(queries) + 1))
-        search = among(self.curves, self.warping, queries, bounds, ids, prunes=False)
+        search = search_among(self.curves, self.warping, queries, bounds, ids, prunes=False)
         return search.within(np.full(len(queries), np.inf)).distances
 
     def check(self) -> None:

@@ -5,9 +5,9 @@ Both draw the queries first, and then an equal share of the rows around each que
 
 import numpy as np
 from numpy.typing import NDArray
-from sklearn.utils import check_random_state
 
 from .._base.parameters import COMMON_RULES, COUNT, FACTOR, FINITE_LENGTH, integer, options
+from .._base.seeds import rng_of
 from .._engine.core.backend import Request
 from .._engine.core.space import Space
 from .._engine.exact.brute import Brute
@@ -24,7 +24,6 @@ _MAX_VARIANCE = 25.0
 _MAX_ATTEMPTS = 200  # to place one query apart from the others, before the cube counts as full
 _ROUNDING_MARGIN = 1 + 1e-12  # so that rounding puts no other row inside ``(1 + eps) * radius``
 _PEAK_BYTES_PER_VALUE = 24  # three float64 tables: the offsets, their queries, and the sum
-_MAX_SEED = 2**31 - 1
 
 _RULES = {
     "n_features": COUNT,
@@ -103,7 +102,7 @@ def make_planted_neighbors(
     integer(n_queries).check(n_samples, "n_samples", "make_planted_neighbors")
     n_bytes = _PEAK_BYTES_PER_VALUE * n_samples * n_features
     require_memory(n_bytes, f"{n_samples:,} rows", "Ask for fewer.")
-    rng = np.random.default_rng(check_random_state(random_state).randint(_MAX_SEED))
+    rng = rng_of(random_state)
 
     # Rows are dealt out to the queries in a random order, of which these are the ranks.
     ranks = rng.permutation(n_samples)

@@ -14,8 +14,8 @@ from sklearn.utils.validation import validate_data
 
 from .._base.atomic import reads, updates
 from .._base.containers import as_table, require_exact_integers
-from .._base.estimator import SEED_BOUND
 from .._base.parameters import COMMON_RULES, NONE, RECALL, Rule, instance
+from .._base.seeds import SEED_BOUND
 from .._base.validation import (
     check_enough_rows,
     check_k,
@@ -25,6 +25,7 @@ from .._base.validation import (
     check_sorting,
 )
 from .._base.wrapping import NEIGHBORS, Wrapper
+from .._engine.metrics.table import names_precomputed
 from .._engine.storage.records import damaged, to_plain
 from ..diverse import DiverseRadiusNeighbors
 from ..slack import SlackProjectionNeighbors
@@ -271,7 +272,7 @@ class ShardedNeighbors(Wrapper):
         self._check_parameters()
         template = self._unfitted()
         template._check_parameters()
-        is_precomputed = getattr(template, "metric", None) == "precomputed"
+        is_precomputed = names_precomputed(getattr(template, "metric", None))
         if is_precomputed or isinstance(template, DiverseRadiusNeighbors):
             raise ValueError(
                 f"The answers of {template!r} cannot be merged across shards. Use an estimator "

@@ -14,11 +14,12 @@ from .._base.validation import check_result_fits, check_sorting
 from .._engine.core.backend import Backend, Request
 from .._engine.core.results import Neighbors, Pairs
 from .._engine.core.space import Space
-from .._engine.exact.sparse import exhaustive_backend
-from .._engine.lsh.families import HASHED_METRICS, has_family
+from .._engine.exact.choice import exhaustive_backend
+from .._engine.lsh.families import HASHED_METRICS
+from .._engine.metrics.table import names_precomputed
 from .._engine.runtime.threads import Workers
 from ._paper.coresets import CoresetTables
-from ._picking import least_gaps
+from ._picking import diversities
 from ._search import Question, search
 from ._summaries import SummarisedBackend
 
@@ -262,10 +263,10 @@ class DiverseRadiusNeighbors(PointNeighbors):
         picks = search(space, backend, question, request).ids
         exact_picks = search(space, exact, question, request._replace(recall=1.0)).ids
         is_complete = (picks >= 0).sum(axis=1) >= (exact_picks >= 0).sum(axis=1)
-        exact_diversity = least_gaps(space, exact_picks).sum()
+        exact_diversity = diversities(space, exact_picks).sum()
         if not exact_diversity:
             return 1.0
-        return float(least_gaps(space, picks)[is_complete].sum() / exact_diversity)
+        return float(diversities(space, picks)[is_complete].sum() / exact_diversity)
 
     # The graph methods, and through them ``transform``, take their rows from these two.
 
@@ -316,7 +317,7 @@ class DiverseRadiusNeighbors(PointNeighbors):
 
     def _check_parameters(self) -> None:
         super()._check_parameters()
-        if self.metric == "precomputed":
+        if names_precomputed(self.metric):
             raise ValueError("metric='precomputed' is not served here. Pass rows and their metric.")
         if self.algorithm == "coreset" and self.eps <= 1:
             raise ValueError(
@@ -327,7 +328,7 @@ class DiverseRadiusNeighbors(PointNeighbors):
             raise ValueError(f"algorithm={self.algorithm!r} needs a radius, and n_candidates=None.")
 
     def _serves(self, space: Space) -> bool:
-        return has_family(space.metric, space.is_sparse)
+        return space.metric.can_be_hashed(space.is_sparse)
 
     def _may_be_worth_indexing(self, space: Space) -> bool:
         # For sparse rows, exact search over posting lists beats an index over their sketches.

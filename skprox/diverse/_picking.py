@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from .._engine.core.results import Neighbors, Pairs
 from .._engine.core.space import Space
 from .._engine.exact.bounds import true_distances
-from .._engine.metrics.distances import KERNEL_METRICS, dense_arguments
+from .._engine.metrics.distances import dense_arguments
 from .._engine.runtime.memory import aligned_zeros, frozen, round_up
 from ._kernels.codes import CODES_AT_ONCE
 from ._kernels.picking import Balls, CandidateLists, Scratch, pick_among_nearest, pick_farthest
@@ -36,7 +36,7 @@ def farthest_first(space: Space, pairs: Pairs, n_lists: int, k: int) -> NDArray[
         lists = CandidateLists(bounds, pairs.ids.astype(np.int32), frozen(pairs.distances))
         rows, work, byte_work = dense_arguments(space.rows.table)
         scratch = _new_scratch(space, longest, k)
-        metric = KERNEL_METRICS[space.metric.name]
+        metric = space.metric.kernel_code
         pick_farthest(metric, lists, rows, work, byte_work, scratch, picks)
     else:
         _pick_in_rounds(space, pairs, picks)
@@ -64,7 +64,7 @@ def pick_from_candidates(
     """
     n_candidates = candidates.shape[1]
     k = result.ids.shape[1]
-    metric = KERNEL_METRICS[space.metric.name]
+    metric = space.metric.kernel_code
     rows, work, byte_work = dense_arguments(space.rows.table)
     scratch = _new_scratch(space, n_candidates, k)
     ball_ids = np.empty(n_candidates, np.int32)
@@ -181,7 +181,7 @@ def coresets(
     return picks[picks >= 0]
 
 
-def least_gaps(space: Space, ids: NDArray[np.int64]) -> NDArray[np.float64]:
+def diversities(space: Space, ids: NDArray[np.int64]) -> NDArray[np.float64]:
     """The diversity of each row of ``ids``: the least distance between two of its fitted rows.
 
     A row of ids may end in -1. With fewer than two ids its diversity is zero.

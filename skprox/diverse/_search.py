@@ -161,7 +161,7 @@ def _answer_chunk(
     n_candidates = question.n_candidates
 
     # 1. Gather. Summaries need not hold the nearest row, which is always the first pick.
-    nearest = Pairs.join([])
+    nearest = Pairs.empty()
     if n_candidates or isinstance(backend, SummarisedBackend):
         nearest = _nearest_rows(space, backend, question, max(n_candidates or 0, k), request)
     if n_candidates:

@@ -11,8 +11,8 @@ from .._base.parameters import AUTO, COUNT, FACTOR, Rule, integer, options
 from .._base.points import PointNeighbors
 from .._engine.core.backend import Backend
 from .._engine.core.space import Space
-from .._engine.exact.sparse import exhaustive_backend
-from .._engine.lsh.families import HASHED_METRICS, has_family
+from .._engine.exact.choice import exhaustive_backend
+from .._engine.lsh.families import HASHED_METRICS
 from .._engine.runtime.threads import Workers
 from ._cubes import MAX_BITS
 from ._ivf import CubeBackend, CubeShape
@@ -184,7 +184,7 @@ class HypercubeLSHNeighbors(PointNeighbors):
         self.verbose = verbose
 
     def _serves(self, space: Space) -> bool:
-        return has_family(space.metric, space.is_sparse)
+        return space.metric.can_be_hashed(space.is_sparse)
 
     def _build_index(
         self, space: Space, rng: np.random.Generator, workers: Workers
@@ -193,7 +193,7 @@ class HypercubeLSHNeighbors(PointNeighbors):
         if self.algorithm == "ring_cover":
             return space, RingCoverBuilder(space, self.eps, self.leaf_size, rng, workers).tree()
         exact = exhaustive_backend(space)
-        shape = CubeShape(self._number("n_bits"), self._number("n_tables"))
+        shape = CubeShape(self._count_or_auto("n_bits"), self._count_or_auto("n_tables"))
         if self.algorithm == "tables" or (self.algorithm == "auto" and space.is_sparse):
             return space, self._build_tables(space, exact, shape, rng, workers)
         return CubeBackend.build(space, exact, self.hashing == "learned", shape, rng, workers)
@@ -217,9 +217,9 @@ class HypercubeLSHNeighbors(PointNeighbors):
         return TablesBackend.build(space, exact, choice, rng, workers)
 
     def _fixed_candidates(self) -> int | None:
-        return self._number("max_candidates")
+        return self._count_or_auto("max_candidates")
 
-    def _describe(self, model: Model) -> None:
+    def _set_fitted_attributes(self, model: Model) -> None:
         backend = model.backend
         self.n_bits_ = self.n_tables_ = None
         if isinstance(backend, CubeBackend | TablesBackend):

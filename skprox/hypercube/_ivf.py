@@ -12,10 +12,11 @@ from .._engine.core.space import Space
 from .._engine.ivf.backend import IVFBackend
 from .._engine.ivf.fit import Layout, add_and_calibrate, assigned
 from .._engine.ivf.index import IVFIndex
-from .._engine.ivf.kmeans import cell_means, router_for
+from .._engine.ivf.kmeans import means_by_label, quantizer_for_centroids
 from .._engine.ivf.lists import Assignments, Vectors
 from .._engine.ivf.train import TrainingSample, train_encoder
-from .._engine.lsh.families import FAMILIES, HashFunctions
+from .._engine.lsh.families import ORIGIN_SAMPLE, HashFunctions
+from .._engine.metrics.definition import HashFamily
 from .._engine.runtime.threads import Workers
 from .._engine.storage.records import SavedAs
 from ._cubes import LearnedCubes, RandomCubes, RowVertices, Vertices, as_vertices
@@ -34,7 +35,6 @@ _FEWEST_ON_LEARNED_VERTEX = 4
 _FEWEST_ON_RANDOM_VERTEX = 2
 _TUNED_K = 10  # for which random cubes are sized
 _VALUES_HASHED_AT_ONCE = 2**19
-ORIGIN_SAMPLE = 31  # rows whose median is the origin of hash functions
 # Under ``max_candidates`` lists may be smaller than the mean, so probes are routed generously.
 _PROBE_FACTOR = 4
 _SPARE_PROBES = 8
@@ -104,7 +104,9 @@ def _learned_layouts(
 
     def empty_index(n_cubes: int) -> IVFIndex:
         centroids = all_centroids[: vertices.starts[n_cubes]]
-        by_centroids = router_for(centroids, vectors, penalties, sample_lists[:, :n_cubes], workers)
+        by_centroids = quantizer_for_centroids(
+            centroids, vectors, penalties, sample_lists[:, :n_cubes], workers
+        )
         cubes = LearnedCubes(vertices.first(n_cubes), axes.first(n_cubes), by_centroids)
         return IVFIndex.empty(sample.encoder, cubes, centroids)
 
@@ -123,8 +125,9 @@ def _random_layouts(
 ) -> Iterator[Layout]:
     """Yield the one layout of random cubes, whose shape is tuned on sampled pairs of rows."""
     space = sample.space
-    family = FAMILIES[space.metric.name]
-    are_binary = family == "hyperplanes" or (family == "sampling" and space.rows.dtype == bool)
+    family = space.metric.hash_family
+    samples_bits = family is HashFamily.SAMPLING and space.rows.dtype == bool
+    are_binary = family is HashFamily.HYPERPLANES or samples_bits
     pairs = PairSample(space, exact, _TUNED_K, rng, workers)
     choice = pairs.best_cubes(
         shape.n_bits, shape.n_cubes, are_binary, sample.encoder.projection.width
@@ -153,5 +156,5 @@ def _vertex_limit(n_rows: int) -> int:
 
 def _centroids(vectors: Vectors, assignments: Assignments, n_lists: int) -> Vectors:
     """The mean vector of each list. A list belongs to one cube, and gets zeros from the others."""
-    by_cube = [cell_means(vectors, labels, n_lists) for labels in assignments.T]
+    by_cube = [means_by_label(vectors, labels, n_lists) for labels in assignments.T]
     return sum(by_cube[1:], by_cube[0])

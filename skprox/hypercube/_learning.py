@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._engine.metrics.metric import squared_lengths
+from .._engine.metrics.row_math import squared_lengths
 from ._cubes import Axes
 
 _N_ROUNDS = 25  # of ITQ, for each cube

@@ -19,12 +19,12 @@ from .._engine.calibration.validation import ValidationSet, held_out_count
 from .._engine.core.backend import Backend, Request
 from .._engine.core.results import KEY_SHIFT, Neighbors, Pairs, nearest_of_batches
 from .._engine.core.space import Space
-from .._engine.lsh.families import HashFunctions
+from .._engine.lsh.families import ORIGIN_SAMPLE, HashFunctions
 from .._engine.lsh.tables import HashTables
 from .._engine.runtime.threads import SERIAL, Workers
 from .._engine.storage.records import SavedAs
 from .._engine.storage.rows import Rows
-from ._ivf import ORIGIN_SAMPLE, CubeShape
+from ._ivf import CubeShape
 from ._tuning import Choice, table_cost
 
 _TABLE_GRID_RATIO = 1.1

@@ -74,7 +74,7 @@ class LineBrute(Brute):
 
     saved_as = SavedAs("line_brute")
 
-    def ever_finer_bounds(self, space: Space, queries: Rows) -> Iterator[PairwiseBounds]:
+    def bounds_to_try(self, space: Space, queries: Rows) -> Iterator[PairwiseBounds]:
         """Yield the ways to score the lines, the cheapest first: in float32, then in float64."""
         if space.compiled and len(queries) <= _FEW_QUERIES:
             yield PairwiseBounds(space, queries)

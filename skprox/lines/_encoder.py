@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from .._engine.ivf.encoder import Encoder, NewRows
 from .._engine.ivf.lists import Assignments, InvertedLists, ListWriter, Vectors, write_codes
 from .._engine.ivf.quantizer import CoarseQuantizer
-from .._engine.metrics.metric import squared_lengths
+from .._engine.metrics.row_math import squared_lengths
 from .._engine.runtime.blas import serial_blas
 from .._engine.runtime.memory import frozen, thawed
 from .._engine.runtime.threads import Workers, chunks

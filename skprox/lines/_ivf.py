@@ -19,9 +19,10 @@ from .._engine.ivf.backend import IVFBackend
 from .._engine.ivf.encoder import NewRows
 from .._engine.ivf.fit import BYTES_WHILE_ADDING, FINGERPRINT_BYTES, Layout, bytes_per_code
 from .._engine.ivf.index import IVFIndex
-from .._engine.ivf.kmeans import partition
+from .._engine.ivf.kmeans import train_kmeans
 from .._engine.ivf.train import FEWEST_ROWS_PER_LIST, SAMPLE_PER_LIST, projection_sample_size
-from .._engine.metrics.metric import EUCLIDEAN, squared_lengths
+from .._engine.metrics.metric import EUCLIDEAN
+from .._engine.metrics.row_math import squared_lengths
 from .._engine.projection.tuning import fit_projection
 from .._engine.runtime.memory import require_memory
 from .._engine.runtime.threads import Workers, chunks
@@ -139,7 +140,7 @@ def _train(
         projected.append(projection(points_on(more_ids[part])))
     vectors = np.concatenate([each.vectors for each in projected])
     penalties = encoder.discarded_weight * np.concatenate([each.discarded for each in projected])
-    centroids, quantizer = partition(vectors, penalties, n_lists, workers)
+    centroids, quantizer = train_kmeans(vectors, penalties, n_lists, workers)
     return IVFIndex.empty(encoder, quantizer, centroids)
 
 

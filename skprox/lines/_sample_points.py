@@ -14,7 +14,7 @@ first two kinds that lies far out along a line or ray is replaced by one of the 
 import numpy as np
 from numpy.typing import NDArray
 
-from .._engine.lsh.families import scrambled
+from .._engine.lsh.sketches import scrambled
 from .._engine.metrics.metric import EUCLIDEAN
 from ._space import LineSpace
 

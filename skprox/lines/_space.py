@@ -15,7 +15,8 @@ from numpy.typing import NDArray
 
 from .._engine.core.space import Space
 from .._engine.metrics.distances import as_floats
-from .._engine.metrics.metric import EUCLIDEAN, peak, squared_lengths, tamed
+from .._engine.metrics.metric import EUCLIDEAN
+from .._engine.metrics.row_math import peak, rescaled, squared_lengths
 from .._engine.runtime import costs
 from .._engine.runtime.memory import aligned_zeros, frozen, per_thread, round_up
 from .._engine.runtime.threads import chunks
@@ -130,7 +131,7 @@ class LineSpace(Space):
 
     def _nearest(self, where: Where, offsets: NDArray[np.float64]) -> _Nearest:
         """Project points on these lines. ``offsets`` holds each point less its line's anchor."""
-        directions, divisors = tamed(self.directions.rows[where])
+        directions, divisors = rescaled(self.directions.rows[where])
         squares = squared_lengths(directions)
         squares = np.where(squares > 0, squares, 1)
         with np.errstate(over="ignore", invalid="ignore"):

@@ -131,7 +131,7 @@ class LineTree(LineBrute):
         queries = as_floats(queries)
         if self._loses_to_scan(space, queries, k, request):
             return super().nearest(space, queries, k, request)
-        result = Neighbors.unbeaten(len(queries), k)
+        result = Neighbors.for_insertion(len(queries), k)
         if len(queries) == 1:  # sharing out the work would take as long as the walk
             self._insert_nearest(space, queries, request, result)
             return result
@@ -200,7 +200,7 @@ class LineTree(LineBrute):
         """How many lines a walk scans on average, estimated on a few of these queries."""
         stride = math.ceil(len(queries) / _N_SAMPLE_QUERIES)
         sample = frozen(queries[::stride])
-        found = Neighbors.unbeaten(len(sample), k)
+        found = Neighbors.for_insertion(len(sample), k)
         return self._insert_nearest(space, sample, request, found) / len(sample)
 
     @functools.cached_property
@@ -239,14 +239,15 @@ class LineTree(LineBrute):
         self.expect("nodes", np.float64, 2 * len(self.members), 2 * width + N_NODE_EXTRAS)
         self.expect("origin", np.float64, width)
         self.require(space.compiled and width <= MAX_TREE_WIDTH, "the lines are too wide")
-        n_held = np.count_nonzero(self.members >= 0)
+        self.require(len(self.members).bit_count() == 1, "the leaves are no power of two")
         next_first = len(space) if self.later is None else self.later.first
         self.require(
-            n_held == self.stop - self.first > 0
-            and self.members.max() < self.stop <= len(space)
-            and self.stop == next_first,
-            "the leaves do not hold the fitted lines",
+            0 <= self.first < self.stop == next_first <= len(space),
+            "the trees do not cover the fitted lines",
         )
+        held = np.sort(self.members[self.members >= 0])
+        holds_each_once = np.array_equal(held, np.arange(self.first, self.stop))
+        self.require(holds_each_once, "the leaves do not hold the fitted lines")
         if self.later is not None:
             self.later.check_against(space)
 

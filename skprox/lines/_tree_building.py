@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from .._engine.metrics.metric import peak, squared_lengths
+from .._engine.metrics.row_math import peak, squared_lengths
 from .._engine.runtime.memory import round_up
 from .._engine.runtime.threads import chunks
 from ._kernels.tree_walk import Tree

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._engine.core.duplicates import first_copies, is_crowded
+from .._engine.core.duplicates import first_occurrences, is_crowded
 from .._engine.core.space import Space
 from .._engine.subsets.exact import Ids
 from ._nearest_rows import NearestRows, RowPair
@@ -51,7 +51,7 @@ def _without_duplicates(space: Space, classes: NDArray[np.int64]) -> Ids:
     """
     if not is_crowded(space.rows):
         return np.arange(len(space))
-    keys = first_copies(space.rows.table) << _CLASS_BITS | classes
+    keys = first_occurrences(space.rows.table) << _CLASS_BITS | classes
     _, first_of_each_key = np.unique(keys, return_index=True)
     return np.sort(first_of_each_key)
 

@@ -9,15 +9,13 @@ from sklearn.utils import Tags
 
 from .._base.atomic import reads
 from .._base.estimator import Estimator
-from .._base.metrics import needs_kernel
 from .._base.parameters import Rule
 from .._base.subsets import subsets_of
 from .._base.validation import check_rows, in_format_of
 from .._engine.core.backend import Request
 from .._engine.core.space import Space
 from .._engine.exact.bounds import true_distances
-from .._engine.exact.sparse import exhaustive_backend
-from .._engine.metrics.distances import has_kernel
+from .._engine.exact.choice import exhaustive_backend, needs_kernel
 from .._engine.runtime.memory import require_memory
 from .._engine.runtime.threads import Workers, chunks
 from .._engine.storage.records import damaged
@@ -96,7 +94,7 @@ class Centres(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, E
         """Make a copy of these rows the fitted model, and decide whether kernels measure it."""
         centres = Space.of(space.rows[ids], space.metric)
         is_large = len(centres) * centres.row_size >= _MIN_COMPILED_VALUES
-        can_compile = CAN_COMPILE and has_kernel(centres.metric, centres.is_sparse)
+        can_compile = CAN_COMPILE and centres.metric.has_kernel(centres.is_sparse)
         compiled = needs_kernel(centres) or (is_large and can_compile)
         self._model = centres.replace(compiled=compiled)
 

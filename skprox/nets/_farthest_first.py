@@ -10,7 +10,6 @@ distance, so a bound that is out of date is still a bound. The order grows in ro
    rows, up to a factor ``1 + eps``.
 """
 
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -19,12 +18,14 @@ from numpy.typing import ArrayLike, NDArray
 from sklearn.exceptions import ConvergenceWarning
 
 from .._base.parameters import COUNT, NONE
+from .._base.seeds import rng_of
 from .._base.subsets import subsets_of
+from .._base.warning import warn
 from .._engine.core.results import Neighbors
 from .._engine.exact.bounds import true_distances
 from .._engine.runtime.threads import Workers
 from .._engine.subsets.exact import Ids, Subsets
-from ._inputs import checked_space, rng_of
+from ._inputs import checked_space
 
 _N_LEADERS = 384  # rows among which one round picks; each pick is measured against them all
 _N_REFRESHED = 4096  # rows whose bounds are tightened in one search
@@ -87,11 +88,10 @@ class FarthestFirst:
                 self._pick_among(leaders, n_wanted)
                 advance(len(self.picks) - n_before)
         if len(self.picks) < n_wanted:
-            warnings.warn(
+            warn(
                 f"{n_wanted} rows were asked for, but only {len(self.picks)} are distinct. "
                 "Returning one of each.",
                 ConvergenceWarning,
-                stacklevel=3,
             )
         return np.array(self.picks), np.array(self.radii)
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from sklearn.utils import assert_all_finite, check_random_state
+from sklearn.utils import assert_all_finite
 
 from .._base.containers import masked_as_nan
 from .._base.metric_params import checked_metric
@@ -58,12 +58,6 @@ def space_of(X: Any, metric: Metric, workers: Workers, estimator: Any = None) ->
     space = Space.of(rows, checked_metric(metric, rows.shape[1]))
     require_sparse_support(space)
     return space
-
-
-def rng_of(random_state: Any) -> np.random.Generator:
-    """A generator, seeded by one draw from a ``random_state`` as scikit-learn takes it."""
-    seed = check_random_state(random_state).randint(2**31 - 1)
-    return np.random.default_rng(seed)
 
 
 def class_numbers(y: Any, n_rows: int, owner: str) -> NDArray[np.int64]:

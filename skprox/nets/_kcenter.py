@@ -8,10 +8,10 @@ from numpy.typing import ArrayLike, NDArray
 
 from .._base.atomic import reads, updates
 from .._base.parameters import COUNT, Rule
+from .._base.seeds import rng_of
 from .._base.subsets import subsets_of
 from ._centres import Centres
 from ._farthest_first import FarthestFirst, check_init
-from ._inputs import rng_of
 
 
 class KCenter(Centres):

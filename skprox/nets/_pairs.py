@@ -10,9 +10,10 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from .._base.parameters import FACTOR, integer
+from .._base.seeds import rng_of
 from .._engine.core.space import Space
 from ._across_classes import closest_across_classes
-from ._inputs import checked_space, class_numbers, rng_of
+from ._inputs import checked_space, class_numbers
 from ._nearest_rows import GUESS_RECALL, NearestRows
 from ._paper.net_prune import net_and_prune
 

@@ -10,6 +10,7 @@ from sklearn.base import OneToOneFeatureMixin
 from .._base.atomic import reads, updates
 from .._base.graphs import as_graph
 from .._base.parameters import Rule, options
+from .._base.seeds import rng_of
 from .._base.subsets import subsets_of
 from .._engine.core.space import Space
 from .._engine.papers.construction import not_offered
@@ -18,7 +19,7 @@ from .._engine.runtime.threads import Workers
 from .._engine.storage.rows import Rows, stacked
 from .._engine.subsets.greedy_net import GreedyNet
 from ._centres import Centres
-from ._inputs import RULES, rng_of
+from ._inputs import RULES
 from ._paper.aggregation import aggregation_net
 
 

@@ -1,6 +1,5 @@
 """``ProximityClassifier``: a weighted vote among the classes of a query's neighbours."""
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -11,6 +10,7 @@ from sklearn.utils import Tags
 from sklearn.utils.multiclass import check_classification_targets
 
 from .._base.atomic import reads
+from .._base.warning import warn
 from .._engine.runtime.memory import require_memory
 from .._engine.runtime.threads import chunks
 from .._engine.storage.records import damaged
@@ -137,7 +137,7 @@ class ProximityClassifier(ClassifierMixin, Predictor):
         is_column_vector = y.shape[1:] == (1,)
         if is_column_vector:
             message = "A column-vector y was passed when a 1d array was expected. Use y.ravel()."
-            warnings.warn(message, DataConversionWarning, stacklevel=3)
+            warn(message, DataConversionWarning)
             y = y[:, 0]
         check_classification_targets(y)
 

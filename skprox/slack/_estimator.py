@@ -15,6 +15,7 @@ from .._engine.exact.brute import Brute
 from .._engine.ivf.backend import IVFBackend
 from .._engine.ivf.fit import add_and_calibrate, kmeans_layouts
 from .._engine.ivf.train import train_encoder
+from .._engine.metrics.table import in_words, names_where
 from .._engine.projection.projection import MAX_COMPONENTS
 from .._engine.runtime.threads import Workers
 from ._paper.grid import Grid
@@ -128,7 +129,7 @@ class SlackProjectionNeighbors(PointNeighbors):
         "projection": options(["pca", "random"]),
     }
     _served = (
-        "the euclidean, sqeuclidean, cosine and correlation metrics on dense rows "
+        f"the {in_words(names_where(lambda entry: entry.is_euclidean))} metrics on dense rows "
         "(and with algorithm='net_grid' also manhattan)"
     )
 
@@ -176,7 +177,7 @@ class SlackProjectionNeighbors(PointNeighbors):
     def _build_index(
         self, space: Space, rng: np.random.Generator, workers: Workers
     ) -> tuple[Space, Backend]:
-        n_components = self._number("n_components")
+        n_components = self._count_or_auto("n_components")
         eps = float(self.eps)
         if self.algorithm == "projected_tree":
             return space, ProjectedTree.build(space, eps, n_components, int(self.leaf_size), rng)
@@ -190,7 +191,7 @@ class SlackProjectionNeighbors(PointNeighbors):
         return add_and_calibrate(IVFBackend, space, Brute(), sample, layouts, workers)
 
     def _fixed_candidates(self) -> int | None:
-        return self._number("n_candidates")
+        return self._count_or_auto("n_candidates")
 
-    def _describe(self, model: Model) -> None:
+    def _set_fitted_attributes(self, model: Model) -> None:
         self.n_components_ = model.backend.n_components

@@ -102,8 +102,8 @@ def test_equal_rows_and_only_those_are_grouped(given, width):
     X = given(rows[LABELS])
     firsts = np.array([np.argmax(label == LABELS) for label in range(9)])
     assert duplicates.is_crowded(X)
-    assert_array_equal(duplicates.first_copies(X), firsts[LABELS])
-    assert duplicates.copy_numbers(X)[LABELS == 4].tolist() == list(range(np.sum(LABELS == 4)))
+    assert_array_equal(duplicates.first_occurrences(X), firsts[LABELS])
+    assert duplicates.duplicate_ranks(X)[LABELS == 4].tolist() == list(range(np.sum(LABELS == 4)))
     assert not duplicates.is_crowded(given(normal(N_ROWS // 2, width).repeat(2, axis=0)))
 
 

@@ -4,8 +4,10 @@ import re
 
 import numpy as np
 import pytest
+from scipy.sparse import csr_array
 from sklearn.exceptions import NotFittedError
 
+import skprox
 from tests.helpers import assert_identical, col, normal
 
 X = normal(40, 4)
@@ -180,3 +182,18 @@ def test_oversized_result_is_refused_with_its_size(make):
             method(queries)
         assert "Unable to allocate" not in str(caught.value), "NumPy was asked for the memory"
     assert model.kneighbors(queries[:1], 1)[1] == 0
+
+
+WARNING_CALLS = {
+    "p twice": lambda: skprox.SlackProjectionNeighbors(metric_params={"p": 3}).fit(X),
+    "sparse tree": lambda: skprox.HypercubeLSHNeighbors(algorithm="kd_tree").fit(csr_array(X)),
+    "few distinct": lambda: skprox.KCenter(3).fit(X[[0, 0, 0, 1]]),
+    "column of labels": lambda: skprox.ProximityClassifier().fit(X, X[:, :1] > 0),
+}
+
+
+@pytest.mark.parametrize("name", WARNING_CALLS)
+def test_a_warning_points_at_the_users_line(name):
+    with pytest.warns(Warning) as caught:
+        WARNING_CALLS[name]()
+    assert [warning.filename for warning in caught] == [__file__]

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from skprox import CurveNeighbors
 from skprox._engine.runtime.interrupts import stop_flag
 from skprox._kernels.simd.jit import kernel
-from skprox.curves._candidates import among_all
+from skprox.curves._candidates import search_among_all
 from skprox.curves._curves import from_list
 from skprox.curves._kernels import envelopes
 from tests import naive
@@ -80,7 +80,7 @@ def lower_bounds(model, query):
     """Return the coarse bound and LB_Keogh from a query to each fitted curve, by id."""
     space = model._model.space
     summaries = model._model.backend.summaries.arrays
-    search = among_all(space.curves, space.warping, from_list([query]), summaries, None)
+    search = search_among_all(space.curves, space.warping, from_list([query]), summaries, None)
     scratch = search.new_scratch(stop_flag()).envelopes
     by_lane = np.empty(len(summaries.ids))
     keogh = np.empty(len(space))

@@ -127,12 +127,12 @@ def test_one_pass_gives_what_the_steps_give(corpus, monkeypatch, metric, n_candi
         asked = model.kneighbors(queries), model.kneighbors()
         return *asked, model.radius_neighbors(queries, radius)
 
-    with mock.patch.object(_search, "_in_steps", wraps=_search._in_steps) as in_steps:
+    with mock.patch.object(_search, "_gather_and_pick", wraps=_search._gather_and_pick) as in_steps:
         at_once = answers()
         in_steps.reset_mock()
         model.radius_neighbors(queries, np.inf)
     assert sum(len(call.args[2].radii) for call in in_steps.mock_calls) < 15
-    monkeypatch.setattr(_search, "_in_one_pass", lambda *arguments: None)
+    monkeypatch.setattr(_search, "_pick_while_reranking", lambda *arguments: None)
     for found, expected in zip(at_once, answers(), strict=True):
         assert_identical(found, expected)
 

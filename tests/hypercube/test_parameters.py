@@ -8,7 +8,7 @@ from scipy import sparse
 
 from skprox import HypercubeLSHNeighbors
 from skprox._engine.core.space import Space
-from skprox._engine.exact.sparse import PostingLists
+from skprox._engine.exact.postings import PostingLists
 from tests.helpers import assert_identical, assert_recall, assert_valid_kneighbors, recall_per_query
 from tests.hypercube.cases import N_QUERIES, STRUCTURES, K, corpus_of, make, shared
 

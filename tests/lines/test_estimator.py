@@ -73,11 +73,14 @@ def test_closest_points_refuses_bad_ids(ids, message):
         model.closest_points(X[:2], ids)
 
 
-@pytest.mark.parametrize("field", ["directions", "nodes", "members"])
+@pytest.mark.parametrize("field", ["directions", "nodes", "members", "repeated member"])
 def test_a_damaged_model_is_refused(field):
     state = LineNeighbors(algorithm="index").fit(X, directions=DIRECTIONS).__getstate__()
     if field == "directions":
         state["_model"]["space"]["directions"]["rows"] = DIRECTIONS[:5]
+    elif field == "repeated member":
+        saved_tree = state["_model"]["searcher"]
+        saved_tree["members"] = np.where(saved_tree["members"] == 1, 0, saved_tree["members"])
     else:
         saved_tree = state["_model"]["searcher"]
         saved_tree[field] = saved_tree[field][1:]

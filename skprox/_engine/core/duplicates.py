@@ -78,7 +78,7 @@ def _sample_positions(n_rows: int) -> NDArray[np.int64]:
     return np.random.default_rng(0).choice(n_rows, math.isqrt(n_rows), replace=False)
 
 
-def first_copies(rows: Rows) -> NDArray[np.int64]:
+def first_occurrences(rows: Rows) -> NDArray[np.int64]:
     """For each row, the position of the first row that equals it, which may be its own."""
     first_with_key: dict[bytes, int] = {}
     positions = map(first_with_key.setdefault, row_keys(rows), itertools.count())
@@ -90,15 +90,15 @@ def distinct_rows(rows: Rows) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
 
     They are what ``np.unique`` calls the index and the inverse, in order of first occurrence.
     """
-    firsts = first_copies(rows)
+    firsts = first_occurrences(rows)
     is_first = firsts == np.arange(len(firsts))
     group_numbers = np.cumsum(is_first, dtype=np.int64) - 1  # right only where ``is_first``
     return np.flatnonzero(is_first), group_numbers[firsts]
 
 
-def copy_numbers(rows: Rows) -> NDArray[np.int64]:
+def duplicate_ranks(rows: Rows) -> NDArray[np.int64]:
     """For each row, how many equal rows come before it."""
-    return ranks_in_groups(first_copies(rows))
+    return ranks_in_groups(first_occurrences(rows))
 
 
 def ranks_in_groups(labels: NDArray[np.int64]) -> NDArray[np.int64]:

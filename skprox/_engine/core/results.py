@@ -15,7 +15,7 @@ from ..runtime.memory import require_memory
 
 # A sorted array of ``key << KEY_SHIFT | id``, in uint64, serves as a table from keys to rows.
 KEY_SHIFT = np.uint64(32)
-ID_BITS = np.uint64(2**32 - 1)
+ID_MASK = np.uint64(2**32 - 1)
 
 # Pairs are sorted as one int64 each, with the owner above the id.
 _OWNER_SHIFT = 32
@@ -45,7 +45,7 @@ class Neighbors(NamedTuple):
         return cls(np.empty((n_queries, k)), np.empty((n_queries, k), np.int64))
 
     @classmethod
-    def unbeaten(cls, n_queries: int, k: int) -> "Neighbors":
+    def for_insertion(cls, n_queries: int, k: int) -> "Neighbors":
         """Tables to insert rows into. Any row beats their entries, even at infinite distance."""
         shape = (n_queries, k)
         return cls(np.full(shape, np.inf), np.full(shape, _BEYOND_ALL_IDS))

@@ -17,16 +17,18 @@ _GROWTH = 2  # a shortlist has room for this many times what it keeps, so that c
 _SPARE_VECTORS = 3
 
 
-def new_shortlists(n_points: int, keep: int, n_copies: int) -> tuple[Shortlists, NDArray[np.int32]]:
-    """An empty shortlist for each of ``n_points`` queries, and scratch space for ``extract_best``.
+def new_shortlists(
+    n_queries: int, keep: int, n_assignments: int
+) -> tuple[Shortlists, NDArray[np.int32]]:
+    """An empty shortlist for each of ``n_queries`` queries, and scratch space for ``extract_best``.
 
     Each can yield ``keep`` distinct ids, even if spilled assignments put every id in it
-    ``n_copies`` times. The scratch space is the hash table that finds those repeats.
+    ``n_assignments`` times. The scratch space is the hash table that finds those repeats.
     """
-    capacity = round_up(_GROWTH * keep * n_copies, LANES) + _SPARE_VECTORS * LANES
-    scores, ids = aligned_empty((2, n_points, capacity), np.int32)
-    counts = np.zeros(n_points, np.int64)
-    limits = np.full(n_points, INFINITY, np.int32)
+    capacity = round_up(_GROWTH * keep * n_assignments, LANES) + _SPARE_VECTORS * LANES
+    scores, ids = aligned_empty((2, n_queries, capacity), np.int32)
+    counts = np.zeros(n_queries, np.int64)
+    limits = np.full(n_queries, INFINITY, np.int32)
     n_buckets = 2 << capacity.bit_length()  # a power of two, of which a list fills under half
     shortlists = Shortlists(scores=scores, ids=ids, counts=counts, limits=limits)
     return shortlists, np.empty(n_buckets, np.int32)

@@ -53,7 +53,7 @@ class Brute(Backend):
 
     saved_as = SavedAs("brute")
 
-    def ever_finer_bounds(self, space: Space, queries: Rows) -> Iterator[PairwiseBounds]:
+    def bounds_to_try(self, space: Space, queries: Rows) -> Iterator[PairwiseBounds]:
         """Yield the scores to try, the quickest first. The last is never too coarse."""
         kind = space.metric.definition.bounds
         if kind is Bounds.PRODUCTS:
@@ -67,7 +67,7 @@ class Brute(Backend):
         parts, blocks = _plan(space, queries, k, request)
 
         def search(part: slice) -> None:
-            for bounds in self.ever_finer_bounds(space, queries[part]):
+            for bounds in self.bounds_to_try(space, queries[part]):
                 found = _nearest(bounds, queries[part], blocks, k)
                 if found is not None:
                     result.put(part, found)
@@ -82,7 +82,7 @@ class Brute(Backend):
         budget = PairBudget()
 
         def search(part: slice) -> Pairs:
-            choices = self.ever_finer_bounds(space, queries[part])
+            choices = self.bounds_to_try(space, queries[part])
             batches = _within(choices, queries[part], radii[part], blocks)
             return budget.collect(batches).owned_by(part)
 
@@ -145,7 +145,7 @@ def _nearest(
     n_queries = queries.shape[0]
     n_expected = (2 * k + _SPARE_PASSES) * n_queries  # pairs that pass in one block, at the most
     least_minima: NDArray[Any] = np.full((n_queries, k), np.inf, np.float32)
-    settled = Pairs.join([])
+    settled = Pairs.empty()
     pending: list[Pairs] = []
     n_pending = 0
     has_many_ties = False  # as among many duplicates of one row

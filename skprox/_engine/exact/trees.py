@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..core.backend import Backend, Request
-from ..core.duplicates import copy_numbers, is_crowded
+from ..core.duplicates import duplicate_ranks, is_crowded
 from ..core.results import Neighbors, PairBudget, Pairs
 from ..core.space import Space
 from ..metrics.row_math import peak
@@ -161,7 +161,7 @@ def _ids_to_index(space: Space, request: Request, n_duplicates: int | None) -> N
     """The allowed rows, with at most so many that are equal."""
     allowed = request.allowed(space)
     ids = np.arange(len(space), dtype=np.int64) if allowed is None else np.flatnonzero(allowed)
-    return ids if n_duplicates is None else ids[copy_numbers(space.rows[ids]) < n_duplicates]
+    return ids if n_duplicates is None else ids[duplicate_ranks(space.rows[ids]) < n_duplicates]
 
 
 def _is_slower_than_scan(tree: SpatialTree, queries: Rows, k: int) -> bool:

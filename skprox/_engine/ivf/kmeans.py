@@ -21,7 +21,7 @@ from scipy import sparse
 from ..runtime import costs
 from ..runtime.threads import SERIAL, Workers
 from .lists import InvertedLists
-from .quantizer import CentroidQuantizer, one_cell, squared_gaps
+from .quantizer import CentroidQuantizer, assignment_losses, flat_list
 
 # Clustering.
 _GROUPS_PER_ROOT = 0.8  # times the square root of the number of lists
@@ -47,17 +47,17 @@ _LEAST_FLAT_AGREEMENT = 0.9  # below it, the codes of a flat quantizer are too c
 _SECOND_LEVEL_COST = 5  # what having two levels is charged, in lists probed
 
 
-def partition(
-    points: NDArray[np.float32], penalties: NDArray[np.float32], n_cells: int, workers: Workers
+def train_kmeans(
+    points: NDArray[np.float32], penalties: NDArray[np.float32], n_lists: int, workers: Workers
 ) -> tuple[NDArray[np.float32], CentroidQuantizer]:
-    """Cluster points into about ``n_cells`` lists. Returns the centroids and their quantizer.
+    """Cluster points into about ``n_lists`` lists. Returns the centroids and their quantizer.
 
     ``penalties`` holds what a scan adds to each point's squared distance. Empty lists are dropped,
     and each group's share of the lists is rounded up, so the count may differ either way.
     """
     queries = points[-_N_VALIDATION_QUERIES:]
-    group_centroids = _train_groups(points, n_cells, workers)
-    centroids = _cluster_each_group(points, group_centroids, n_cells, workers)
+    group_centroids = _train_groups(points, n_lists, workers)
+    centroids = _cluster_each_group(points, group_centroids, n_lists, workers)
     for _ in range(_N_JOINT_ROUNDS):
         quantizer = _cheapest_quantizer(centroids, group_centroids, 0, queries)
         centroids, labels = _lloyd_round(points, quantizer, workers)
@@ -65,31 +65,31 @@ def partition(
     return centroids, _cheapest_quantizer(centroids, group_centroids, list_penalties, queries)
 
 
-def router_for(
-    centres: NDArray[np.float32],
+def quantizer_for_centroids(
+    centroids: NDArray[np.float32],
     points: NDArray[np.float32],
     penalties: NDArray[np.float32],
-    cells: NDArray[np.int32],
+    assignments: NDArray[np.int32],
     workers: Workers,
 ) -> CentroidQuantizer:
     """A quantizer for lists that k-means did not make, such as the vertices of hypercubes.
 
-    ``centres`` are the lists' centroids. Row ``i`` of ``cells`` names the lists that hold
+    ``centroids`` are the lists' centroids. Row ``i`` of ``assignments`` names the lists that hold
     ``points[i]``, and ``penalties[i]`` is what a scan adds to that point's squared distance.
     """
     queries = points[-_N_VALIDATION_QUERIES:]
-    group_centroids = _train_groups(points, len(centres), workers)
-    list_penalties = _list_penalties(centres, points, penalties, cells)
-    return _cheapest_quantizer(centres, group_centroids, list_penalties, queries)
+    group_centroids = _train_groups(points, len(centroids), workers)
+    list_penalties = _list_penalties(centroids, points, penalties, assignments)
+    return _cheapest_quantizer(centroids, group_centroids, list_penalties, queries)
 
 
-def cell_means(values: NDArray[Any], labels: NDArray[Any], n_cells: int) -> NDArray[Any]:
-    """For each label below ``n_cells``, the mean of the values or rows that have it, or zero."""
-    counts = np.bincount(labels, minlength=n_cells)
+def means_by_label(values: NDArray[Any], labels: NDArray[Any], n_labels: int) -> NDArray[Any]:
+    """For each label below ``n_labels``, the mean of the values or rows that have it, or zero."""
+    counts = np.bincount(labels, minlength=n_labels)
     weights = (1 / counts[labels]).astype(values.dtype)
     # Column i has a single entry, in row labels[i], so one sparse product gives all the means.
     column_starts = np.arange(len(labels) + 1, dtype=labels.dtype)
-    averaging = sparse.csc_array((weights, labels, column_starts), (n_cells, len(labels)))
+    averaging = sparse.csc_array((weights, labels, column_starts), (n_labels, len(labels)))
     return averaging @ values
 
 
@@ -112,7 +112,7 @@ def _cluster_each_group(
     workers: Workers,
 ) -> NDArray[np.float32]:
     """The centroids of all lists, of which each group gets a share in proportion to its points."""
-    groups = _assign(points, CentroidQuantizer(one_cell(group_centroids)), workers)
+    groups = _assign(points, CentroidQuantizer(flat_list(group_centroids)), workers)
 
     def cluster(group: int) -> NDArray[np.float32]:
         members = points[groups == group]
@@ -128,7 +128,7 @@ def _lloyd(
     """Up to ``n_clusters`` centroids by Lloyd's algorithm, seeded with the first points."""
     centroids = points[:n_clusters]
     for _ in range(n_rounds):
-        centroids, _ = _lloyd_round(points, CentroidQuantizer(one_cell(centroids)), workers)
+        centroids, _ = _lloyd_round(points, CentroidQuantizer(flat_list(centroids)), workers)
     return centroids
 
 
@@ -137,7 +137,7 @@ def _lloyd_round(
 ) -> tuple[NDArray[np.float32], NDArray[np.int32]]:
     """Assign the points, and return the means of the clusters that got any, and the labels."""
     labels, n_clusters = _without_empty(_assign(points, quantizer, workers))
-    return cell_means(points, labels, n_clusters), labels
+    return means_by_label(points, labels, n_clusters), labels
 
 
 def _assign(
@@ -173,9 +173,9 @@ def _list_penalties(
     It is the mean, over the list's points, of their own penalty and a share of their squared
     residual. Row ``i`` of ``assignments`` names the lists that hold ``points[i]``.
     """
-    squared_residuals = squared_gaps(points, centroids, assignments)
+    squared_residuals = assignment_losses(points, centroids, assignments)
     per_assignment = _SPREAD_PENALTY * squared_residuals + penalties[:, None]
-    return cell_means(per_assignment.ravel(), assignments.ravel(), len(centroids))
+    return means_by_label(per_assignment.ravel(), assignments.ravel(), len(centroids))
 
 
 def _cheapest_quantizer(
@@ -185,12 +185,12 @@ def _cheapest_quantizer(
     queries: NDArray[np.float32],
 ) -> CentroidQuantizer:
     """The cheapest quantizer, flat or of two levels, that finds nearly the queries' best lists."""
-    flat = CentroidQuantizer(one_cell(centroids, list_penalties))
+    flat = CentroidQuantizer(flat_list(centroids, list_penalties))
     if len(group_centroids) == 1:
         return flat
     exhaustive = _two_level_quantizer(centroids, group_centroids, list_penalties)
     n_lists, width = centroids.shape
-    n_groups = len(exhaustive.centres)
+    n_groups = len(exhaustive.grouped_centroids)
     n_probes = min(_VALIDATION_PROBES, n_lists // 4 + 1)
     best_lists = exhaustive(queries, n_probes)
 
@@ -224,12 +224,12 @@ def _two_level_quantizer(
     A group is then represented by the mean of its centroids, and penalised for their spread.
     """
     all_groups = np.tile(np.arange(len(group_centroids)), (len(centroids), 1))
-    nearest_group = squared_gaps(centroids, group_centroids, all_groups).argmin(axis=1)
+    nearest_group = assignment_losses(centroids, group_centroids, all_groups).argmin(axis=1)
     labels, n_groups = _without_empty(nearest_group)
-    group_means = cell_means(centroids, labels, n_groups)
-    squared_residuals = squared_gaps(centroids, group_means, labels[:, None])[:, 0]
-    spreads = cell_means(squared_residuals, labels, n_groups)
+    group_means = means_by_label(centroids, labels, n_groups)
+    squared_residuals = assignment_losses(centroids, group_means, labels[:, None])[:, 0]
+    spreads = means_by_label(squared_residuals, labels, n_groups)
 
-    groups = one_cell(group_means, _SPREAD_PENALTY * spreads)
+    groups = flat_list(group_means, _SPREAD_PENALTY * spreads)
     grouped_centroids = InvertedLists.of(centroids, group_means, labels, list_penalties)
     return CentroidQuantizer(grouped_centroids, groups, float(n_groups))

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from ..._kernels import codes
 from ..._kernels.codes import Tiles
 from ..._kernels.simd.isa import LANES
+from ..._kernels.simd.products import BYTES_PER_GROUP
 from ..core.results import runs
 from ..runtime import costs
 from ..runtime.memory import aligned, aligned_zeros, frozen, round_up, thawed
@@ -24,7 +25,6 @@ Assignments = NDArray[np.int32]
 
 MEAN_PADDING = LANES // 2  # unused slots in a list's last tile, which are scanned all the same
 
-_BYTES_PER_WORD = 4
 _RADIUS_MARGIN = 1.0001  # for the rounding of float32
 # A list that has grown will grow again, so it gets one part in so many, and a few slots, to spare.
 _SPARE_SHARE = 4
@@ -201,7 +201,7 @@ class InvertedLists(Record):
 
 def _words_per_code(width: int) -> int:
     """A byte per component, and one more word for the sums of the code's two halves."""
-    return width // _BYTES_PER_WORD + 1
+    return width // BYTES_PER_GROUP + 1
 
 
 def _slot_dtype(name: str) -> type[np.generic]:

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..calibration.table import SearchParams
-from ..core.results import ID_BITS, KEY_SHIFT, Neighbors, distinct_pairs, nearest_of_batches
+from ..core.results import ID_MASK, KEY_SHIFT, Neighbors, distinct_pairs, nearest_of_batches
 from ..core.space import Space
 from ..metrics.distances import as_floats
 from ..runtime.threads import Workers, chunks
@@ -116,8 +116,8 @@ def _find_crowds(space: Space, fingerprints: NDArray[np.uint64]) -> list[NDArray
     repeated = np.unique(sampled[1:][sampled[1:] == sampled[:-1]])
     crowds = []
     for lowest_key in repeated << KEY_SHIFT:
-        start, stop = np.searchsorted(fingerprints, [lowest_key, lowest_key | ID_BITS])
-        ids = (fingerprints[start:stop] & ID_BITS).astype(np.int64)
+        start, stop = np.searchsorted(fingerprints, [lowest_key, lowest_key | ID_MASK])
+        ids = (fingerprints[start:stop] & ID_MASK).astype(np.int64)
         # Different rows may share a fingerprint too.
         first_row = space.rows[ids[:1]]
         parts = chunks(len(ids), _VALUES_COMPARED_AT_ONCE // space.row_size)

@@ -61,16 +61,16 @@ class CentroidQuantizer(CoarseQuantizer):
     nearest: an IVF index of its own. That also keeps codes precise where clusters lie far apart.
     """
 
-    centres: InvertedLists  # the centroids as rows, with a list for each group
+    grouped_centroids: InvertedLists  # the centroids as rows, with a list for each group
     groups: InvertedLists | None = None  # the groups' own centroids, in one list
     breadth: float = 1.0  # groups to scan for one probe; it grows with the root of the probes
 
-    saved_as = SavedAs("router", centres="centres", groups="groups", breadth="breadth")
+    saved_as = SavedAs("router", grouped_centroids="centres", groups="groups", breadth="breadth")
 
     def n_groups(self, n_probes: int) -> int:
         """How many groups are scanned to find so many lists."""
-        n_lists = int(self.centres.sizes.sum())
-        n_groups = len(self.centres)
+        n_lists = int(self.grouped_centroids.sizes.sum())
+        n_groups = len(self.grouped_centroids)
         for_recall = self.breadth * math.sqrt(n_probes)
         to_fill_probes = _CENTROIDS_PER_PROBE * n_probes * n_groups / n_lists
         return min(math.ceil(max(for_recall, to_fill_probes)), n_groups)
@@ -88,7 +88,7 @@ class CentroidQuantizer(CoarseQuantizer):
         if self.groups is not None:
             scanner = TopKScanner(self.groups.penalised, n_vectors, self.n_groups(n_probes))
             route = Route(EVERY_QUERY, scanner.scan(vectors, [route]).best())
-        tiles = self.centres.penalised if penalised else self.centres.plain
+        tiles = self.grouped_centroids.penalised if penalised else self.grouped_centroids.plain
         return TopKScanner(tiles, n_vectors, n_probes).scan(vectors, [route]).best(in_order)
 
     def route(self, rows: Rows, vectors: Vectors, n_probes: int, in_order: bool = False) -> Probes:
@@ -106,24 +106,24 @@ class CentroidQuantizer(CoarseQuantizer):
         if n_assignments == 1:
             return self(vectors, 1, penalised=False)
         choices = self(vectors, _SPILL_CHOICES, penalised=False)
-        losses = squared_gaps(vectors, centroids, choices, _SOAR_WEIGHT)
+        losses = assignment_losses(vectors, centroids, choices, _SOAR_WEIGHT)
         second = 1 + losses[:, 1:].argmin(axis=1)
         return np.column_stack([choices[:, 0], choices[np.arange(len(vectors)), second]])
 
     def cost(self, n_probes: int) -> float:
-        n_groups = len(self.centres)
+        n_groups = len(self.grouped_centroids)
         n_probed_groups = self.n_groups(n_probes)
-        n_scanned = n_groups + self.centres.sizes.sum() * n_probed_groups / n_groups
-        return float(costs.scan(n_probed_groups, n_scanned, self.centres.width))
+        n_scanned = n_groups + self.grouped_centroids.sizes.sum() * n_probed_groups / n_groups
+        return float(costs.scan(n_probed_groups, n_scanned, self.grouped_centroids.width))
 
     @property
     def by_centroids(self) -> "CentroidQuantizer":
         return self
 
     def check_against(self, lists: InvertedLists, n_columns: int) -> None:
-        self.centres.check_ids(lists.width, len(lists))
+        self.grouped_centroids.check_ids(lists.width, len(lists))
         if self.groups is not None:
-            self.groups.check_ids(lists.width, len(self.centres))
+            self.groups.check_ids(lists.width, len(self.grouped_centroids))
 
 
 class SingleList(CoarseQuantizer):
@@ -133,7 +133,7 @@ class SingleList(CoarseQuantizer):
         return np.zeros((len(vectors), 1), np.int32)
 
 
-def squared_gaps(
+def assignment_losses(
     vectors: Vectors, centroids: Vectors, labels: NDArray[Any], soar_weight: float = 0
 ) -> NDArray[np.float32]:
     """The squared residual of each vector ``i`` in each list ``labels[i, j]``, or inf for -1.
@@ -142,11 +142,13 @@ def squared_gaps(
     """
     out = np.empty(labels.shape, np.float32)
     labels = frozen(labels.astype(np.int32, copy=False))
-    residuals.squared_gaps(frozen(vectors), frozen(centroids), labels, np.float32(soar_weight), out)
+    residuals.assignment_losses(
+        frozen(vectors), frozen(centroids), labels, np.float32(soar_weight), out
+    )
     return out
 
 
-def one_cell(vectors: Vectors, penalties: Any = 0) -> InvertedLists:
+def flat_list(vectors: Vectors, penalties: Any = 0) -> InvertedLists:
     """All vectors in a single list. Its centroid is a trimmed mean, which outliers do not move."""
     sample = np.sort(vectors[:: len(vectors) // _MIDDLE_SAMPLE + 1], axis=0)
     n_trimmed = len(sample) // 4

@@ -37,7 +37,9 @@ class Balls:
         self.radii = radii
         self.search = Search.project(index, queries, for_bounds=True)
         # Every row of a ball lies within this distance of the query, after the projection.
-        self.projected_radii = index.encoder.projection.lengths(self.search.projected, radii)
+        self.projected_radii = index.encoder.projection.projected_radii(
+            self.search.projected, radii
+        )
 
     def all_hits(self) -> Iterator[Hits]:
         """Yield the pairs that no bound rules out, in batches that must not be kept."""

@@ -13,7 +13,8 @@ from numpy.typing import NDArray
 
 from ..._kernels import codes, scan, selection
 from ..._kernels.codes import Tiles
-from ..._kernels.scan import LIST_SHIFT, SPAN, QueryBlock
+from ..._kernels.scan import LIST_SHIFT
+from ..._kernels.scores import SPAN, QueryBlock
 from ..._kernels.selection import INFINITY
 from ..._kernels.simd.isa import LANES
 from ..._kernels.simd.products import QUERIES_AT_ONCE

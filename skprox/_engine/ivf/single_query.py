@@ -77,11 +77,11 @@ def _project_step(index: IVFIndex) -> ProjectStep:
 
 def _scan_step(index: IVFIndex, quantizer: CentroidQuantizer, params: SearchParams) -> ScanStep:
     # Without groups the first level is skipped. It is filled in so that plans have one type.
-    groups = quantizer.centres if quantizer.groups is None else quantizer.groups
+    groups = quantizer.grouped_centroids if quantizer.groups is None else quantizer.groups
     levels = []
     for lists, n_kept, n_assignments in [
         (groups, quantizer.n_groups(params.n_probes), 1),
-        (quantizer.centres, params.n_probes, 1),
+        (quantizer.grouped_centroids, params.n_probes, 1),
         (index.lists, params.n_candidates, index.n_assignments),
     ]:
         shortlists, seen_ids = new_shortlists(1, n_kept, n_assignments)

@@ -17,7 +17,7 @@ from ..projection.tuning import fit_projection
 from ..runtime.threads import Workers
 from .encoder import NewRows, PointEncoder
 from .index import IVFIndex
-from .kmeans import partition
+from .kmeans import train_kmeans
 from .lists import Vectors
 
 SAMPLE_PER_LIST = 64  # rows on which k-means is trained
@@ -91,7 +91,7 @@ def train_encoder(
     else:
         width = max(embedding.width(space.rows.shape[1]), space.row_size)
         embedded = embedding(space.rows[shuffled[: projection_sample_size(width)]])
-        euclidean = Space.of(embedded, embedding.image_metric, compiled=True)
+        euclidean = Space.of(embedded, embedding.embedded_metric, compiled=True)
         order = np.arange(len(euclidean))
     projection, discarded_weight = fit_projection(
         euclidean, order, len(space), n_components, at_random, rng, workers
@@ -115,5 +115,5 @@ def train(sample: TrainingSample, workers: Workers) -> IVFIndex:
     """An empty index whose lists are k-means clusters of the sample."""
     n_lists = kmeans_list_count(len(sample.space))
     vectors, penalties = sample.vectors(SAMPLE_PER_LIST * n_lists, workers)
-    centroids, quantizer = partition(vectors, penalties, n_lists, workers)
+    centroids, quantizer = train_kmeans(vectors, penalties, n_lists, workers)
     return IVFIndex.empty(sample.encoder, quantizer, centroids)

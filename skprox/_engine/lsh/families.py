@@ -15,20 +15,14 @@ from ..._kernels.hashing import POOL_SIZE
 from ..._kernels.simd.isa import LANES
 from ..metrics.definition import HashFamily
 from ..metrics.metric import Metric
-from ..metrics.table import MAX_HASHED_POWER, METRICS, compiled_in_words
+from ..metrics.table import MAX_HASHED_POWER, compiled_in_words
 from ..runtime.memory import frozen, round_up
 from ..storage.records import Record, SavedAs
 from ..storage.rows import Rows
-from .sketches import SEED_LIMIT, Entries, entries, random_sums, stable_pool, value_words
-from .sketches import scrambled as scrambled
+from .sketches import SEED_LIMIT, Entries, entries, random_sums, scrambled, stable_pool, value_words
 
 HASHED_METRICS = compiled_in_words(lambda entry: entry.hash_family, MAX_HASHED_POWER)
 
-# For modules that do not yet read ``Metric.hash_family`` or call ``Metric.can_be_hashed``.
-FAMILIES: dict[Any, str] = {
-    name: entry.hash_family.value for name, entry in METRICS.items() if entry.hash_family
-}
-has_family = Metric.can_be_hashed
 
 ORIGIN_SAMPLE = 31  # rows whose median is the origin; it need only lie amid the data
 _FURTHEST = 2.0**21  # in bucket widths; float32 tells no buckets apart beyond it

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from ..core.results import ID_BITS, KEY_SHIFT, distinct_pairs, runs
+from ..core.results import ID_MASK, KEY_SHIFT, distinct_pairs, runs
 from ..runtime.memory import require_memory
 from ..runtime.threads import Workers
 from ..storage.records import Record, SavedAs
@@ -40,7 +40,7 @@ class Buckets(Record):
         starts, stops = np.empty((2, *keys.shape), np.int64)
         for table, lowest_words in enumerate(keys.T << KEY_SHIFT):
             starts[:, table] = np.searchsorted(self.entries[table], lowest_words)
-            stops[:, table] = np.searchsorted(self.entries[table], lowest_words | ID_BITS)
+            stops[:, table] = np.searchsorted(self.entries[table], lowest_words | ID_MASK)
         table_starts = np.arange(keys.shape[1]) * self.entries.shape[1]
         return starts + table_starts, stops - starts
 

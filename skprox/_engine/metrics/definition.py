@@ -127,9 +127,7 @@ class Definition:
 
     # What it guarantees.
     guarantees: Guarantee
-    degree: int = (
-        1  # 2 for a squared distance, of which only the root obeys the triangle inequality
-    )
+    degree: int = 1  # 2 for a squared distance, whose root obeys the triangle inequality
     diameter: float = math.inf  # a radius that holds every row
 
     # The rows that it takes.

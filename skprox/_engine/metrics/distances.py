@@ -11,13 +11,6 @@ from ..runtime import costs
 from ..runtime.memory import aligned_zeros, frozen, per_thread, round_up
 from ..storage.rows import Rows, RowStore
 from .metric import Metric
-from .table import METRICS
-
-# For modules that do not yet read ``Metric.kernel_code`` or call ``Metric.has_kernel``.
-KERNEL_METRICS: dict[Any, int] = {
-    name: entry.kernels.code for name, entry in METRICS.items() if entry.kernels is not None
-}
-has_kernel = Metric.has_kernel
 
 # The cost model, in the units of ``costs``.
 _POWER_COST = 1.2  # of raising one value to a general power

@@ -11,21 +11,7 @@ from ..storage.records import Record, SavedAs
 from ..storage.rows import Rows
 from .definition import Definition, Guarantee, HashFamily, Parameter, Params, RowsAre
 from .formulas import Distances
-from .row_math import narrow_indices, peak, squared_lengths
-from .row_math import rescaled as tamed
 from .table import entry_of
-
-# The last five are for modules that do not yet import ``row_math`` or call ``map_rows``.
-__all__ = [
-    "COSINE",
-    "EUCLIDEAN",
-    "Metric",
-    "narrow_indices",
-    "peak",
-    "squared_lengths",
-    "tamed",
-    "unit_vectors",
-]
 
 
 class Metric(Record):
@@ -179,8 +165,3 @@ class Metric(Record):
 
 EUCLIDEAN = Metric("euclidean")
 COSINE = Metric("cosine")
-
-
-def unit_vectors(rows: Rows, metric: Metric) -> Rows:
-    """The float64 directions that an angular metric compares. A row that has none becomes zero."""
-    return metric.map_rows(rows)

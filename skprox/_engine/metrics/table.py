@@ -346,6 +346,11 @@ def entry_of(metric: object) -> Definition:
     return next((entry for entry in METRICS.values() if metric in entry.aliases), UNLISTED)
 
 
+def names_precomputed(metric: object) -> bool:
+    """Whether an estimator's ``metric``, checked or not, says that rows hold distances."""
+    return entry_of(metric).rows_are is RowsAre.DISTANCES
+
+
 def accepted_names() -> list[str]:
     """Every name and alias, sorted."""
     return sorted(name for entry in METRICS.values() for name in (entry.name, *entry.aliases))

@@ -74,7 +74,7 @@ class Construction(Backend):
     def initial_search(self, space: Space, queries: Rows, k: int, request: Request) -> SearchState:
         """Find near rows before any ball is searched. By default it finds none."""
         n_queries = queries.shape[0]
-        nothing = Pairs.join([]).nearest(n_queries, k)
+        nothing = Pairs.empty().nearest(n_queries, k)
         return SearchState(nothing, np.full(n_queries, -np.inf))
 
     def nearest(self, space: Space, queries: Rows, k: int, request: Request) -> Neighbors:

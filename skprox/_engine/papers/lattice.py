@@ -16,7 +16,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..core.results import KEY_SHIFT
-from ..lsh.families import scrambled
+from ..lsh.sketches import scrambled
 from ..runtime.threads import chunks
 
 _MAX_COORDINATE = 2.0**30  # in cells. Clipping moves no two points apart, so it loses none.

@@ -51,7 +51,7 @@ class Embedding(Record):
         return cls(metric, unit=unit, seed=seed, pool=stable_pool(2, _SKETCH_WIDTH, rng))
 
     @property
-    def image_metric(self) -> Metric:
+    def embedded_metric(self) -> Metric:
         """The metric under which embedded rows are compared."""
         return COSINE if self._is_by_angle else EUCLIDEAN
 

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 from scipy.special import ndtri
 
 from ..core.space import Space
-from ..metrics.metric import squared_lengths, unit_vectors
+from ..metrics.row_math import squared_lengths
 from ..runtime.blas import serial_blas
 
 # The sample is small, as it is taken before anything has been built.
@@ -55,7 +55,7 @@ def _normalised_sample(space: Space) -> NDArray[Any]:
     ids = np.random.default_rng(0).choice(len(space), n_rows, replace=False)
     sample = space.rows[ids]
     if space.metric.is_angular:
-        sample = unit_vectors(sample, space.metric)
+        sample = space.metric.map_rows(sample)
     peak = max(abs(float(sample.max())), abs(float(sample.min())))
     sample = sample / (peak or 1.0)
     sample -= np.sort(sample[:_N_ROWS_FOR_CENTRE], axis=0)[_N_ROWS_FOR_CENTRE // 2]

@@ -18,13 +18,14 @@ from numpy.typing import NDArray
 from scipy import linalg
 
 from ..._kernels import projection
-from ..._kernels.projection import SHORT_LENGTH, Projected, Scratch
+from ..._kernels.projection import MAX_COORDINATE, SHORT_LENGTH, Projected, Scratch
 from ..._kernels.simd import products
 from ..._kernels.simd.isa import LANES
 from ..._kernels.simd.products import QUERIES_AT_ONCE
 from ..core.space import Space
-from ..metrics.distances import KERNEL_METRICS, as_floats
-from ..metrics.metric import Metric, squared_lengths, unit_vectors
+from ..metrics.distances import as_floats
+from ..metrics.metric import Metric
+from ..metrics.row_math import squared_lengths
 from ..runtime.memory import aligned, aligned_empty, aligned_zeros, frozen, per_thread, round_up
 from ..runtime.threads import Workers, chunks
 from ..storage.records import Record, SavedAs
@@ -38,7 +39,7 @@ _N_ROWS_FOR_MEDIAN = 64  # the median is only a first guess at the origin
 _OUTLIER_FACTOR = 4  # a row that lies so many times further out than is typical is an outlier
 _MIN_SCALE = 1e-300  # with the next, keeps a scale and its inverse finite
 _MAX_SCALE = 1e300
-_MAX_COORDINATE = 1e12  # as in the kernel: clipping lengthens no distance, and squares fit float32
+
 
 # Finding principal axes.
 _WIDEST_COVARIANCE = 1280  # beyond it, subspace iteration beats a full eigendecomposition
@@ -77,7 +78,7 @@ class Frame(Record):
         The scale is the median of the rows' largest deviations from a coordinate-wise median. The
         origin is the mean of the rows that are no outliers by that scale.
         """
-        rows = unit_vectors(sample, metric) if metric.is_angular else sample.astype(np.float64)
+        rows = metric.map_rows(sample) if metric.is_angular else sample.astype(np.float64)
         stride = len(rows) // _N_ROWS_FOR_MEDIAN + 1
         ordered = np.sort(rows[::stride], axis=0)
         median = ordered[len(ordered) // 2]
@@ -96,16 +97,16 @@ class Frame(Record):
 
     def apply(self, rows: NDArray[Any]) -> NDArray[np.float32]:
         """The rows in this frame, in float32."""
-        return self.precisely(rows).astype(np.float32)
+        return self.apply_float64(rows).astype(np.float32)
 
-    def precisely(self, rows: NDArray[Any]) -> NDArray[np.float64]:
+    def apply_float64(self, rows: NDArray[Any]) -> NDArray[np.float64]:
         """The rows in this frame, in float64. Coordinates beyond 1e12 are clipped."""
         if self.metric.is_angular:
-            rows = unit_vectors(rows, self.metric)
+            rows = self.metric.map_rows(rows)
         with np.errstate(over="ignore"):
             framed = rows - self.origin
             framed *= self.unit
-        return np.clip(framed, -_MAX_COORDINATE, _MAX_COORDINATE, out=framed)
+        return np.clip(framed, -MAX_COORDINATE, MAX_COORDINATE, out=framed)
 
 
 def finite_discarded(discarded: NDArray[np.float32]) -> NDArray[np.float32]:
@@ -246,7 +247,9 @@ class Projection(Record):
         per_pass = _ROUNDING_STEPS * math.sqrt(len(self._padded_origin)) / SHORT_LENGTH
         return per_pass**n_passes + _FLOAT32_ERROR
 
-    def lengths(self, queries: Projected, radii: NDArray[np.float64]) -> NDArray[np.float64]:
+    def projected_radii(
+        self, queries: Projected, radii: NDArray[np.float64]
+    ) -> NDArray[np.float64]:
         """Turn each query's radius under the metric into a radius among projected vectors.
 
         Every row within the first is projected to within the second, rounding included, provided
@@ -266,7 +269,7 @@ class Projection(Record):
 
         The scratch memory among them belongs to the calling thread.
         """
-        metric = KERNEL_METRICS[self.frame.metric.name]
+        metric = self.frame.metric.kernel_code
         scratch = _scratch(len(self._padded_origin), self.width)
         return metric, self._padded_origin, self.frame.unit, self.axes, n_passes, scratch
 

@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from ..core.backend import Request
 from ..core.space import Space
 from ..exact.brute import Brute
-from ..metrics.metric import squared_lengths
+from ..metrics.row_math import squared_lengths
 from ..runtime import costs
 from ..runtime.memory import round_up
 from ..runtime.threads import Workers

@@ -44,9 +44,9 @@ def scan(n_lists: Any, n_points: Any, width: Any) -> Any:
     return n_lists * per_list + n_points * per_code
 
 
-def shortlist(n_copies: int) -> float:
-    """The cost of keeping one more candidate, if a row is assigned to ``n_copies`` lists."""
-    return _NS_PER_SHORTLIST_ENTRY * n_copies
+def shortlist(n_assignments: int) -> float:
+    """The cost of keeping one more candidate, if a row is assigned to ``n_assignments`` lists."""
+    return _NS_PER_SHORTLIST_ENTRY * n_assignments
 
 
 def rerank(n_rows: Any, n_columns: int, itemsize: int) -> Any:

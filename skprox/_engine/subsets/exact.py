@@ -38,10 +38,10 @@ class Subset:
         self.space = space.subset(members)
         self.backend = exact_backend(self.space, _algorithm_for(space), _LEAF_SIZE)
 
-    def guess(self, ids: Ids, effort: int = 1) -> Neighbors:
+    def guess(self, ids: Ids, probe_factor: int = 1) -> Neighbors:
         """A member that is probably the nearest to each row, at its true distance.
 
-        An approximate subset searches more widely at a higher ``effort``.
+        An approximate subset searches more widely at a higher ``probe_factor``.
         """
         return self.nearest(ids)
 

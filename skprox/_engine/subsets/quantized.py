@@ -10,9 +10,9 @@ from ..core.results import Neighbors, Pairs, distinct_pairs, nearest_of_batches
 from ..core.space import Space
 from ..ivf.encoder import PointEncoder
 from ..ivf.index import IVFIndex
-from ..ivf.kmeans import partition
+from ..ivf.kmeans import train_kmeans
 from ..ivf.lists import InvertedLists
-from ..ivf.quantizer import SingleList, one_cell
+from ..ivf.quantizer import SingleList, flat_list
 from ..ivf.scanner import RangeScanner, TopKScanner
 from ..ivf.search import EVERY_LIST, Search
 from ..projection.projection import finite_discarded
@@ -23,7 +23,7 @@ from .exact import Ids, Subset, Subsets, one_each
 
 _DISCARDED_WEIGHT = 0.5  # the middle of its range, as there is no time to tune it
 _N_CANDIDATES = 2  # that a guess measures
-_PROBES_PER_EFFORT = 3
+_FEWEST_PROBES = 3
 # With fewer members, or fewer pairs of a query and a member, k-means costs more than it saves.
 _FEWEST_IN_LISTS = 4096
 _PAIRS_WORTH_LISTS = 6e7
@@ -55,10 +55,12 @@ class QuantizedSubsets(Subsets):
         vectors, discarded, _ = self.projected.part(members)
         penalties = _DISCARDED_WEIGHT * finite_discarded(discarded)
         if len(members) < _FEWEST_IN_LISTS or len(members) * n_queries < _PAIRS_WORTH_LISTS:
-            return IVFIndex.around(self.encoder, SingleList(), one_cell(vectors, penalties))
+            return IVFIndex.around(self.encoder, SingleList(), flat_list(vectors, penalties))
         n_lists = round(math.sqrt(len(members)))
         sample = self.rng.permutation(len(members))[: _SAMPLE_PER_LIST * n_lists]
-        centroids, quantizer = partition(vectors[sample], penalties[sample], n_lists, self.workers)
+        centroids, quantizer = train_kmeans(
+            vectors[sample], penalties[sample], n_lists, self.workers
+        )
         labels = self.workers.map(
             lambda part: quantizer.assign(None, vectors[part], centroids, n_assignments=1),
             self.workers.split(len(vectors), _ASSIGNED_AT_ONCE),
@@ -82,14 +84,14 @@ class QuantizedSubset(Subset):
     def n_lists(self) -> int:
         return self.index.n_lists
 
-    def n_probes(self, effort: int) -> int:
-        return min(_PROBES_PER_EFFORT * effort, self.n_lists)
+    def n_probes(self, probe_factor: int) -> int:
+        return min(_FEWEST_PROBES * probe_factor, self.n_lists)
 
-    def guess(self, ids: Ids, effort: int = 1) -> Neighbors:
+    def guess(self, ids: Ids, probe_factor: int = 1) -> Neighbors:
         def find(part: slice) -> Neighbors:
             queries = ids[part]
             scanner = TopKScanner(self.index.lists.penalised, len(queries), _N_CANDIDATES)
-            places = self._search(queries).run_round(scanner, self.n_probes(effort)).best()
+            places = self._search(queries).run_round(scanner, self.n_probes(probe_factor)).best()
             owners = np.arange(len(queries)).repeat(_N_CANDIDATES)
             distances = self._measure(queries, owners, places.ravel()).reshape(places.shape)
             candidates = Neighbors(distances, places.astype(np.int64))
@@ -124,7 +126,7 @@ class QuantizedSubset(Subset):
         If the rows are the members from ``first_member`` on, each is paired only with later ones.
         """
         search = self._search(ids)
-        projected_radii = self.index.encoder.projection.lengths(search.projected, radii)
+        projected_radii = self.index.encoder.projection.projected_radii(search.projected, radii)
         scanner = RangeScanner(self.index.lists.plain, projected_radii)
         for hits in search.run_round(scanner, EVERY_LIST):
             owners, places = distinct_pairs(*hits)

@@ -19,7 +19,7 @@ from numpy.typing import NDArray
 from ..._engine.core.backend import Request
 from ..._engine.core.results import Neighbors, Pairs
 from ..._engine.core.space import Space
-from ..._engine.lsh.families import scrambled
+from ..._engine.lsh.sketches import scrambled
 from ..._engine.lsh.tables import Buckets
 from ..._engine.papers.candidates import Candidates, Lengths, every_pair, renumbered
 from ..._engine.papers.construction import Construction
@@ -87,7 +87,7 @@ class CurveGrid(Construction):
         query_length = query_length or _default_query_length(curves, eps)
         size_limit = _size_limit(curves, query_length)
         size_limit.require(_estimated_bytes(curves, eps, query_length))
-        exact = CurveScan.pruning(space)
+        exact = CurveScan.with_lower_bounds(space)
         radius_grid = choose_radius_grid(space, exact, _RADIUS_RATIO, rng, through=radius)
         entries = []
         with workers.progress(len(curves), "grid curves", "curve") as advance:

@@ -22,7 +22,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._kernels.distances import CORRELATION, COSINE, SQEUCLIDEAN, fetch, line_product
+from ..._kernels.distances import CORRELATION, COSINE, SQEUCLIDEAN, fetch, work_product
 from ..._kernels.projection import SHORT_LENGTH
 from ..._kernels.simd.isa import LANES
 from ..._kernels.simd.jit import index, inline
@@ -75,7 +75,7 @@ def _fetch_with_normaliser(
 ) -> float:
     """Copy a row into ``work``. Returns the factor that gives the copy unit length, or else 0."""
     fetch(rows, row, metric, work, work_row)
-    square = line_product(work, work_row, work_row, rows.shape[1])
+    square = work_product(work, work_row, work_row, rows.shape[1])
     return 1 / math.sqrt(square) if square else 0.0
 
 

@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._engine.core.space import Space
-from ..._engine.lsh.families import FAMILIES, collision_rate
+from ..._engine.lsh.families import collision_rate
 
 _MAX_TABLES = 256
 _MAX_KEY_LENGTH = 64
@@ -103,8 +103,7 @@ def _possible_shapes(
 def _bucket_widths(space: Space, radius: float, outliers: NDArray[np.float64]) -> list[float]:
     """The widths to try, or a placeholder if the metric's hash family has no width."""
     metric = space.metric
-    has_width = FAMILIES[metric.name] in ("lines", "grid")
-    if not has_width:
+    if not metric.hash_family.has_width:
         return [1.0]
     radius = radius or outliers.min(initial=1) * _STAND_IN_RADIUS_SHARE
     length = float(metric.as_length(np.array(radius)))

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from ..._engine.core.space import Space
 from ..._engine.exact.bounds import true_distances
-from ..._engine.exact.sparse import exhaustive_backend
+from ..._engine.exact.choice import exhaustive_backend
 from ..._engine.papers.candidates import PAIRS_AT_ONCE, Ids, Lengths
 from ..._engine.papers.radius_grid import choose_radius_grid
 from ..._engine.papers.size_limit import SizeLimit

@@ -22,7 +22,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._kernels.distances import EUCLIDEAN, SAFE_HIGH, SAFE_LOW, fetch, line_product, rescale
+from ..._kernels.distances import EUCLIDEAN, SAFE_HIGH, SAFE_LOW, fetch, rescale, work_product
 from ..._kernels.simd.isa import LANES
 from ..._kernels.simd.jit import index, inline, kernel
 from ..._kernels.simd.lanes import convert, load, load_some, prefetch, splat, store, total
@@ -66,10 +66,10 @@ def _rescaled_distance(lines: Lines, line: int, work: NDArray[np.float64]) -> fl
 
     # Dividing the direction multiplies the range of t. Its low end, 0 or -inf, stays as it is.
     high = lines.high * rescale(work, direction_row, width)
-    direction_square = line_product(work, direction_row, direction_row, width)
+    direction_square = work_product(work, direction_row, direction_row, width)
     t = 0.0
     if direction_square:
-        along = line_product(work, offset_row, direction_row, width)
+        along = work_product(work, offset_row, direction_row, width)
         t = min(max(along / direction_square, lines.low), high)
 
     # The remainder takes the place of the offset.
@@ -77,7 +77,7 @@ def _rescaled_distance(lines: Lines, line: int, work: NDArray[np.float64]) -> fl
         remainder = load(work, offset_start + column) - load(work, direction_start + column) * t
         store(work, offset_start + column, remainder)
     divisor = rescale(work, offset_row, width)
-    distance = math.sqrt(line_product(work, offset_row, offset_row, width)) * divisor
+    distance = math.sqrt(work_product(work, offset_row, offset_row, width)) * divisor
     return distance if distance >= 0 else np.inf  # NaN comes from values beyond float64's range
 
 

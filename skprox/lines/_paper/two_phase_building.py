@@ -16,7 +16,8 @@ from numpy.typing import NDArray
 
 from ..._base.metrics import exact_search
 from ..._engine.core.space import Space
-from ..._engine.metrics.metric import EUCLIDEAN, squared_lengths
+from ..._engine.metrics.metric import EUCLIDEAN
+from ..._engine.metrics.row_math import squared_lengths
 from ..._engine.papers.candidates import Ids
 from ..._engine.papers.radius_grid import choose_radius_grid
 from ..._engine.papers.size_limit import SizeLimit

@@ -159,7 +159,7 @@ def on_sphere(space: Space, radius: float) -> tuple[NDArray[np.float64], float]:
     can resolve with its limited number of hyperplanes.
     """
     frame = Frame.around(space.rows[slice(_FRAME_SAMPLE)], space.metric)
-    points = frame.precisely(space.rows.table)
+    points = frame.apply_float64(space.rows.table)
     euclidean_radius = float(space.metric.as_length(np.array(radius)))
     scaled_radius = min(euclidean_radius * frame.unit, _MAX_RADIUS)
 

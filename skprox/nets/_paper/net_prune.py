@@ -21,6 +21,7 @@ from ..._base.subsets import subsets_of
 from ..._engine.core.space import Space
 from ..._engine.exact.bounds import true_distances
 from ..._engine.metrics.metric import Metric
+from ..._engine.metrics.table import entry_of, in_words, names_where
 from ..._engine.runtime.threads import Workers
 from ..._engine.subsets.greedy_net import GreedyNet
 from .._nearest_rows import GUESS_RECALL, NearestRows, RowPair
@@ -116,13 +117,13 @@ def net_and_prune(
 
 
 def _require_triangle_inequality(metric: Metric) -> None:
-    """Raise unless the metric, or its square root, is known to obey the triangle inequality."""
-    is_norm = metric.power is not None and metric.power >= 1
-    if not (metric.is_euclidean or is_norm or metric.name in ("hamming", "jaccard")):
+    """Raise unless the metric is a norm or has kernels, and obeys the triangle inequality."""
+    is_served = metric.power is not None or entry_of(metric.name).kernels is not None
+    if not (is_served and metric.obeys_triangle):
+        served = in_words(names_where(lambda entry: entry.power or entry.kernels))
         raise ValueError(
-            "algorithm='net_prune' rests on the triangle inequality, so it serves Minkowski "
-            "distances, sqeuclidean, cosine, correlation, hamming and jaccard. Got metric "
-            f"{metric.name!r} with parameters {metric.params}. Use algorithm='auto'."
+            f"algorithm='net_prune' rests on the triangle inequality, so it serves {served}. "
+            f"Got metric {metric}. Use algorithm='auto'."
         )
 
 

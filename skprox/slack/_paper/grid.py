@@ -140,7 +140,9 @@ class Grid(ProjectedConstruction):
         ids = np.arange(len(space))
 
         def grid_for(radius: float) -> OccupiedCells:
-            return OccupiedCells.of(projection, projected, ids, eps * projection.length(radius))
+            return OccupiedCells.of(
+                projection, projected, ids, eps * projection.projected_radius(radius)
+            )
 
         return cls(
             exact=Brute(),
@@ -152,7 +154,7 @@ class Grid(ProjectedConstruction):
 
     def ball_candidates(self, space: Space, queries: Rows, radii: Lengths) -> Candidates:
         projected = self.projection.project(queries)
-        lengths = self.projection.lengths(radii)
+        lengths = self.projection.projected_radii(radii)
         # The walk serves any radius, so the last grid takes all larger balls too.
         for step, owners in by_radius_step(self.radius_grid[:-1], radii):
             grid = self.grids[step]

@@ -66,11 +66,11 @@ class GriddedNet(Record):
     ) -> Candidates:
         """The rows of the centres that the grid lists and that prove near enough when measured."""
         # A row in the ball has its centre within the covering radius of the ball.
-        widened = projection.lengths(radii) + self.covering_radius
+        widened = projection.projected_radii(radii) + self.covering_radius
         covered = self._rows_by_centre
         projected = projection.project(queries)
         for owners, centres in self.grid.ball_candidates(projection, projected, widened):
-            lengths = projection.lengths(space.measure(queries, owners, centres))
+            lengths = projection.projected_radii(space.measure(queries, owners, centres))
             is_near = lengths <= widened[owners] * _ROUNDING_FACTOR
             near_centres = centres[is_near]
             sizes = covered.sizes[near_centres]
@@ -113,8 +113,8 @@ def _build_nets(
             centres = net.extend(no_centres, centres)
             centre_of = net.centre_of[centre_of]
             to_centres = space.measure(space.rows.table, ids, centre_of)[centre_of != ids]
-            covering_radius = projection.length(to_centres.max(initial=0))
-            diameter = eps * projection.length(radius)
+            covering_radius = projection.projected_radius(to_centres.max(initial=0))
+            diameter = eps * projection.projected_radius(radius)
             grid = OccupiedCells.of(projection, projected[centres], centres, diameter)
             nets.append(GriddedNet(grid, centre_of.astype(np.int32), covering_radius))
             advance(1)

@@ -111,7 +111,7 @@ class ProjectedTree(ProjectedConstruction):
 
     def _projected_radii(self, radii: Lengths) -> Lengths:
         """The projected lengths within which rows at these distances probably stay."""
-        return self.projection.lengths(radii) * self.projection.stretch
+        return self.projection.projected_radii(radii) * self.projection.stretch
 
     def check_against(self, space: Space) -> None:
         super().check_against(space)

@@ -57,18 +57,18 @@ class RandomProjection(Record):
         """The projected vectors of these rows. It avoids BLAS, which rounds by the batch."""
         projected = []
         for part in chunks(len(rows), _VALUES_AT_ONCE // rows.shape[1]):
-            framed = self.frame.precisely(rows[part])
+            framed = self.frame.apply_float64(rows[part])
             projected.append(np.einsum("ij,kj->ik", framed, self.axes))
         return np.vstack(projected)
 
-    def lengths(self, distances: Lengths) -> Lengths:
+    def projected_radii(self, distances: Lengths) -> Lengths:
         """Convert distances of the metric to lengths in the frame, before any projection."""
         with np.errstate(over="ignore"):
             return np.minimum(self.frame.metric.as_length(distances) * self.frame.unit, MAX_LENGTH)
 
-    def length(self, distance: float) -> float:
+    def projected_radius(self, distance: float) -> float:
         """Convert one distance of the metric to a length in the frame."""
-        return float(self.lengths(np.asarray(distance)))
+        return float(self.projected_radii(np.asarray(distance)))
 
     @functools.cached_property
     def stretch(self) -> float:

@@ -182,16 +182,6 @@ def test_what_an_entry_guarantees_holds(entry):
 
 ROOT = Path(skprox.__file__).parent
 TABLE = "_engine/metrics/table.py"
-STILL_ASK_BY_NAME = {
-    "_base/updates.py",
-    "_engine/projection/projection.py",
-    "distributed/_estimator.py",
-    "diverse/_estimator.py",
-    "diverse/_paper/coresets.py",
-    "diverse/_picking.py",
-    "hypercube/_ivf.py",
-    "nets/_paper/net_prune.py",
-}
 NAMES = set(table.accepted_names()) - {"p"}  # which is a parameter too
 
 
@@ -219,7 +209,7 @@ def asks_by_name(source):
 
 def test_only_the_table_knows_a_metric_by_its_name():
     paths = [path for path in ROOT.rglob("*.py") if asks_by_name(path.read_bytes())]
-    assert {path.relative_to(ROOT).as_posix() for path in paths} - STILL_ASK_BY_NAME == {TABLE}
+    assert {path.relative_to(ROOT).as_posix() for path in paths} == {TABLE}
 
 
 @pytest.mark.parametrize(

@@ -20,9 +20,9 @@ def test_round_trip_shares_arrays_and_never_writes_to_them(lists):
     quantizer = from_plain(plain)
     assert isinstance(quantizer, CentroidQuantizer)
     np.testing.assert_equal(to_plain(quantizer), plain)
-    assert np.shares_memory(quantizer.centres.codes, lists.codes)
-    assert not quantizer.centres.codes.flags.writeable
-    assert not quantizer.centres.owns_codes
+    assert np.shares_memory(quantizer.grouped_centroids.codes, lists.codes)
+    assert not quantizer.grouped_centroids.codes.flags.writeable
+    assert not quantizer.grouped_centroids.owns_codes
 
 
 @pytest.mark.parametrize(

@@ -23,7 +23,7 @@ def test_a_projected_vector_stays_below_the_stretch_as_often_as_promised(metric)
     for _ in range(2000):
         projection = RandomProjection.draw(space, 6, rng)
         difference = np.diff(projection.project(two_rows), axis=0)
-        magnitudes = np.abs(difference) / projection.lengths(distance)
+        magnitudes = np.abs(difference) / projection.projected_radii(distance)
         if projection.is_cauchy:
             size = np.minimum(magnitudes, CAUCHY_CAP).sum()
         else:

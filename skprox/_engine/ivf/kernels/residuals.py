@@ -27,7 +27,7 @@ from ...._kernels.simd.lanes import load, splat, total
 
 
 @kernel
-def squared_gaps(
+def assignment_losses(
     points: NDArray[np.float32],
     centroids: NDArray[np.float32],
     list_ids: NDArray[np.int32],

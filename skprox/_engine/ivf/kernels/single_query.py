@@ -23,7 +23,8 @@ from numpy.typing import NDArray
 from ...._kernels.codes import Tiles
 from ...._kernels.distances import measure
 from ...._kernels.projection import Projected, Scratch, project
-from ...._kernels.scan import QueryBlock, pack_probes, scan_best
+from ...._kernels.scan import pack_probes, scan_best
+from ...._kernels.scores import QueryBlock
 from ...._kernels.selection import INFINITY, Shortlists, add_duplicates, extract_best, keep_nearest
 from ...._kernels.simd.jit import kernel
 
