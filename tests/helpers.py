@@ -41,7 +41,7 @@ def normal(n_samples, n_features, seed=0):
 
 
 def grid(n_samples, n_features, seed=0):
-    """Small whole numbers: full of ties and twins, and free of rounding."""
+    """Small whole numbers: full of ties and duplicates, and free of rounding."""
     return np.random.default_rng(seed).integers(0, 4, (n_samples, n_features)).astype(float)
 
 

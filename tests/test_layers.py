@@ -144,15 +144,15 @@ def classes_checked_in(tree):
 
 
 def test_a_backends_type_is_checked_only_in_its_own_folder():
-    homes = {cls.__name__: room_of(cls.__module__) for cls in subclasses_of(Backend)}
+    rooms = {cls.__name__: room_of(cls.__module__) for cls in subclasses_of(Backend)}
     checks = {
         (module, name)
         for module, tree in TREES.items()
         for name in classes_checked_in(tree)
-        if name in homes
+        if name in rooms
     }
     assert ("skprox.diverse._search", "CoresetTables") in checks
-    assert not {(module, name) for module, name in checks if room_of(module) != homes[name]}
+    assert not {(module, name) for module, name in checks if room_of(module) != rooms[name]}
 
 
 @pytest.mark.parametrize("name", skprox.__all__)

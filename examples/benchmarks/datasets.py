@@ -80,7 +80,7 @@ def sift() -> Split:
     import cv2
 
     photos = sorted({path.resolve() for root in roots for path in root.rglob("*.jpg")})
-    largest = {}  # A picture ships in several sizes, and twins would make search easy.
+    largest = {}  # A picture ships in several sizes, and duplicates would make search easy.
     for path in sorted(photos, key=lambda path: path.stat().st_size):
         in_theme = "wallpapers" in path.parts
         largest[path.parts[4] if in_theme else path.stem.split("_")[0]] = path
@@ -135,7 +135,7 @@ def minilm() -> Split:
 
 
 def hubs() -> Split:
-    """minilm made to behave like unnormalised embeddings, with hubs and exact twins."""
+    """minilm made to behave like unnormalised embeddings, with hubs and exact duplicates."""
     train, test, _ = load("minilm")
     rows = np.vstack([test, train])
     rng = np.random.default_rng(0)
@@ -143,7 +143,7 @@ def hubs() -> Split:
     rows += 0.5 * offset / np.linalg.norm(offset)
     # Short rows lie near the origin, and so are among the neighbours of very many queries.
     rows *= rng.lognormal(sigma=0.25, size=(len(rows), 1))
-    # One row in twenty becomes a copy; a few originals get hundreds of twins, most get several.
+    # One row in twenty becomes a copy; a few originals get hundreds of copies, most get several.
     copies = rng.choice(len(rows), len(rows) // 20, replace=False)
     popularity = 1 / np.arange(1, 501)
     originals = rng.choice(len(rows), len(popularity), replace=False)

@@ -24,7 +24,7 @@ T = TypeVar("T")
 
 #: Answers a batch of queries at one setting.
 Search = Callable[[np.ndarray], Any]
-#: Series of settings, each ordered from cheap to dear.
+#: Series of settings, each ordered from cheap to expensive.
 Sweeps = list[list[Search]]
 
 N_THREADS = joblib.cpu_count()

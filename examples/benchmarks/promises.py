@@ -149,7 +149,7 @@ def fit_and_query(model: Any, X: np.ndarray, queries: np.ndarray) -> Any:
 
 
 def fallback(_: list[str]) -> Rows:
-    """Fit plus query on data where an index cannot pay, beside ``NearestNeighbors``."""
+    """Fit plus query on data where an index cannot win, beside ``NearestNeighbors``."""
     rng = np.random.default_rng(0)
     cases = {
         "tiny": rng.normal(size=(110, 10)),

@@ -117,7 +117,7 @@ def test_large_structured_data_gets_the_index(index_class, corpus):
         pytest.param(lambda: normal(12_000, 128), "brute", id="noise"),
     ],
 )
-def test_auto_is_exact_where_an_index_would_not_pay(index_class, make_data, expected):
+def test_auto_is_exact_where_an_index_would_be_slower(index_class, make_data, expected):
     model = index_class(random_state=0).fit(make_data())
     assert model.algorithm_ == expected
     assert model.recall_ == 1

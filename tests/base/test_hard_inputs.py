@@ -130,7 +130,7 @@ def test_only_zero_rows_under_cosine(make):
     assert_same_neighbors(result, ([[1, 1]], [[0, 1]]))
 
 
-def test_tiny_cell_and_large_k(make):
+def test_tiny_list_and_large_k(make):
     X = normal(1000, 20)
     X[:3] += 1000
     result = make(50).fit(X).kneighbors(X[:1])
@@ -153,7 +153,7 @@ def test_degenerate_data_gets_exact_answers(make, X):
     assert_same_neighbors(model.radius_neighbors(queries, 2.0), naive.radius_neighbors(D, 2.0))
 
 
-def test_self_among_twins(make):
+def test_self_among_duplicates(make):
     result = make().fit(col([0, 0, 0, 5])).kneighbors(None, 2)
     expected = [[0, 0], [0, 0], [0, 0], [5, 5]], [[1, 2], [0, 2], [0, 1], [0, 1]]
     assert_same_neighbors(result, expected)

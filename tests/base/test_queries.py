@@ -111,7 +111,7 @@ def test_no_query_drops_only_the_row_itself(make_exact):
     assert_same_neighbors(model.radius_neighbors(), naive.radius_neighbors(D, 1.0))
 
 
-def test_no_query_drops_the_first_column_when_twins_push_the_row_out(make):
+def test_no_query_drops_the_first_column_when_duplicates_push_the_row_out(make):
     distances, ids = make(1).fit(np.ones((3, 1))).kneighbors()
     assert_array_equal(ids, col([1, 0, 1]))
     assert_array_equal(distances, np.zeros((3, 1)))

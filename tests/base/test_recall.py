@@ -37,7 +37,7 @@ def many_queries():
 @pytest.mark.parametrize("k", [1, 3, 10, 37, 100])
 def test_kneighbors_meets_the_target_and_wastes_little(fitted, k):
     queries, nearest = (table[: 10_000 // k + 400] for table in many_queries())
-    # Effort comes in whole cells, and at a large k few of them already give more than 0.8.
+    # Probes come in whole lists, and at a large k few of them already give more than 0.8.
     for target, most in (0.8, 0.91 if k <= 10 else 0.95), (0.95, 0.975), (0.99, 0.998):
         distances = fitted.kneighbors(queries, k, recall=target)[0]
         n_found = (distances <= nearest[:, k - 1 : k] * (1 + 1e-6)).sum(axis=1)
@@ -142,7 +142,7 @@ def test_noise_meets_the_target(make):
 
 
 @pytest.mark.algorithms("index")
-def test_hubs_and_twins_do_not_flatter_the_calibration(make, corpus):
+def test_hubs_and_duplicates_do_not_flatter_the_calibration(make, corpus):
     """A held-out row has an easy twin, which a new query lacks."""
     lengths = col(np.random.default_rng(0).lognormal(0, 0.5, 2400)).astype(np.float32)
     X, queries = np.tile(corpus.X[:2000] * lengths[:2000], (3, 1)), corpus.queries * lengths[2000:]

@@ -116,7 +116,7 @@ def test_picks_among_the_nearest_rows_keep_their_diversity(index, brute, corpus)
 )
 def test_one_pass_gives_what_the_steps_give(corpus, monkeypatch, metric, n_candidates):
     X = corpus.X[:2500].copy()
-    X[100:200], X[200:230], X[300:600] = X[0], 0, X[600:900]  # ties, and balls of twins
+    X[100:200], X[200:230], X[300:600] = X[0], 0, X[600:900]  # ties, and balls of duplicates
     queries = np.vstack([corpus.queries[:50], X[[0, 200, 300]]])
     model = DiverseRadiusNeighbors(
         10, n_candidates=n_candidates, metric=metric, algorithm="index", random_state=0

@@ -38,7 +38,7 @@ def share_scanned(model):
 
 
 @pytest.mark.parametrize("extent", ["line", "segment"])
-def test_recall_is_met_in_a_part_of_the_cells(extent):
+def test_recall_is_met_in_a_part_of_the_lists(extent):
     model, D = case(extent)
     for k, recall in (1, 0.9), (10, 0.95), (50, 0.99):
         found = model.kneighbors(QUERIES, k, recall=recall)

@@ -22,7 +22,7 @@ from tests.helpers import (
     shared_corpus,
 )
 
-# Enough rows for many cells, and few enough for a quick fit.
+# Enough rows for many lists, and few enough for a quick fit.
 N_ROWS = 3000
 
 

@@ -100,7 +100,7 @@ def test_exact_methods(small_blocks, monkeypatch, options, width, container, is_
 
 @pytest.fixture
 def always_prunes(monkeypatch):
-    """Keep exact search on the cells, where a scan would be cheaper."""
+    """Keep exact search in the lists, where a scan would be cheaper."""
     monkeypatch.setattr(IVFBackend, "_pruning_cost", lambda *arguments: 0.0)
 
 
@@ -113,7 +113,7 @@ def grown(model, sizes, *tables, **named):
         yield (start := stop)
 
 
-def test_exact_search_on_the_cells(small_blocks, always_prunes, monkeypatch):
+def test_exact_search_in_the_lists(small_blocks, always_prunes, monkeypatch):
     monkeypatch.setattr(costs, "LONGEST_CALL", 300)  # so that a scan is resumed
     X = points(N_ROWS + 3, 20)
     D, model = naive.distances(X, X), Slack(algorithm="index", recall=1.0, random_state=0)
