@@ -143,16 +143,12 @@ def classes_checked_in(tree):
             yield from (node.id for node in ast.walk(call.args[1]) if isinstance(node, ast.Name))
 
 
-def test_a_backends_type_is_checked_only_in_its_own_folder():
-    rooms = {cls.__name__: room_of(cls.__module__) for cls in subclasses_of(Backend)}
-    checks = {
-        (module, name)
-        for module, tree in TREES.items()
-        for name in classes_checked_in(tree)
-        if name in rooms
-    }
-    assert ("skprox.diverse._search", "CoresetTables") in checks
-    assert not {(module, name) for module, name in checks if room_of(module) != rooms[name]}
+def test_no_module_checks_a_backends_type():
+    backends = {cls.__name__ for cls in subclasses_of(Backend)}
+    checked = {name for tree in TREES.values() for name in classes_checked_in(tree)}
+    assert "CoresetTables" in backends
+    assert "Model" in checked
+    assert not backends & checked
 
 
 @pytest.mark.parametrize("name", skprox.__all__)

@@ -191,7 +191,7 @@ class PointNeighbors(UpdatableNeighbors):
             indexed, index = self._build_index(space.replace(compiled=True), rng, workers)
         k = self._typical_k(space)
         request = self._request_among()
-        if is_auto and not index.beats_scan(indexed, k, request):
+        if is_auto and not index.beats_brute_force(indexed, k, request):
             return exact_search(space, self.algorithm, self.leaf_size)
         return indexed, index
 

@@ -4,7 +4,7 @@ A query of the IVF index passes through them in this order:
 
 ==============  ==================================================================================
 ``projection``  Maps rows to a few coordinates, with an integer matrix product.
-``codes``       Quantises residuals to bytes, and defines the layout of the inverted lists.
+``codes``       Quantizes residuals to bytes, and defines the layout of the inverted lists.
 ``scan``        Goes through the probed lists, four queries at a time.
 ``scores``      Turns the products of codes into estimated squared distances.
 ``selection``   Keeps each query's best candidates.

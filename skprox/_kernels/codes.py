@@ -1,4 +1,4 @@
-"""Scalar quantisation of residuals to bytes, and the layout of the inverted lists that hold them.
+"""Scalar quantization of residuals to bytes, and the layout of the inverted lists that hold them.
 
 A point is stored as its *residual*, the vector from the centroid of its list to the point::
 
@@ -148,7 +148,7 @@ def measure_residual(
 
 
 @inline
-def quantise(
+def quantize(
     points: NDArray[np.float32],
     point: int,
     centroids: NDArray[np.float32],
@@ -191,7 +191,7 @@ def encode(
         tiles.steps[slot] = step
         inverse_step = np.float32(1) / step
         no_offset = np.float32(0)
-        quantise(points, point, centroids, list_id, inverse_step, no_offset, code, index(0))
+        quantize(points, point, centroids, list_id, inverse_step, no_offset, code, index(0))
 
         # Spread the code down its lane of the tile, one word for each group.
         tile = slot // LANES

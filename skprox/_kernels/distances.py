@@ -1,18 +1,23 @@
 """True Euclidean distances and angles between dense rows: the kernel that reranks candidates.
 
-Idea
-    A pair is measured in one pass over the row, in float64, while later rows are prefetched. Where
-    that pass may have lost digits, the pair is measured again on rescaled copies. Rows of bytes are
-    measured in integers if the query holds bytes too.
-Memory layout
-    Rows are C-ordered, in any storage dtype. ``work`` is scratch of two float64 *lines*, each
-    padded with zeros to whole SIMD vectors. Line 0 holds the query, and line 1 a row.
+A pair is measured in one pass over the row, in float64, while later rows are prefetched. Where
+that pass may have lost digits, the pair is measured again on rescaled copies. Rows of bytes are
+measured in integers if the query holds bytes too.
+
+Layout
+------
+Rows are C-ordered, in any storage dtype. ``work`` is scratch of two float64 *lines*, each
+padded with zeros to whole SIMD vectors. Line 0 holds the query, and line 1 a row.
+
 Overflow
-    A sum of squares outside ``SAFE_LOW`` to ``SAFE_HIGH`` is computed again after scaling by a
-    power of two. Each int32 SIMD lane sums at most ``WIDEST_BYTES / 16`` squared byte differences,
-    and ``2**14 * 255**2 < 2**31``.
+--------
+A sum of squares outside ``SAFE_LOW`` to ``SAFE_HIGH`` is computed again after scaling by a
+power of two. Each int32 SIMD lane sums at most ``WIDEST_BYTES / 16`` squared byte differences,
+and ``2**14 * 255**2 < 2**31``.
+
 Source
-    Our own.
+------
+Our own.
 """
 
 import math

@@ -1,18 +1,23 @@
 """Locality-sensitive hash functions: random projections, shifted grids and MinHash.
 
-Idea
-    A row comes as a run of ``(key, value)`` entries, where the key is a seeded hash of the column.
-    A column's random numbers are derived from its key, so dense and sparse rows share the kernels
-    and a million columns need no random matrix. Each SIMD lane computes one function.
-Memory layout
-    Row ``r`` has the entries from ``starts[r]`` to ``starts[r + 1]``. ``out`` has a line for each
-    row and a column for each function, padded to whole SIMD vectors like ``salts``.
+A row comes as a run of ``(key, value)`` entries, where the key is a seeded hash of the column.
+A column's random numbers are derived from its key, so dense and sparse rows share the kernels
+and a million columns need no random matrix. Each SIMD lane computes one function.
+
+Layout
+------
+Row ``r`` has the entries from ``starts[r]`` to ``starts[r + 1]``. ``out`` has a line for each
+row and a column for each function, padded to whole SIMD vectors like ``salts``.
+
 Overflow
-    Integer hashes wrap around on purpose. Callers clip the values: to 1e15 for the float32 sums,
-    and to ``2**21`` for the grids, whose rounding holds below ``2**22``.
+--------
+Integer hashes wrap around on purpose. Callers clip the values: to 1e15 for the float32 sums,
+and to ``2**21`` for the grids, whose rounding holds below ``2**22``.
+
 Source
-    MinHash as in Indyk and Motwani (1998), and the grids as in Avarikioti (2017). Deriving the
-    random numbers from keys is our own.
+------
+MinHash as in Indyk and Motwani (1998), and the grids as in Avarikioti (2017). Deriving the
+random numbers from keys is our own.
 """
 
 import numpy as np

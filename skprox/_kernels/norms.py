@@ -1,19 +1,24 @@
 """True distances beyond the dense Euclidean ones: other norms, categories, bits and sparse rows.
 
-Idea
-    Two rows, dense or sparse, are laid side by side in the two lines of ``work``, and one routine
-    compares the lines under any metric. Packed bits are compared by popcount. Each kernel sets
-    ``out[i]`` to the distance from ``queries[owners[i]]`` to ``rows[ids[i]]``, and to infinity for
-    a negative id. A new metric need not join them: its entry in the table of metrics may name a
-    kernel of its own that takes the same arguments.
-Memory layout
-    ``work`` is as in ``distances``. Sparse rows are CSR with ascending indices. Packed rows hold
-    column ``c`` in bit ``c % 64`` of word ``c // 64``.
+Two rows, dense or sparse, are laid side by side in the two lines of ``work``, and one routine
+compares the lines under any metric. Packed bits are compared by popcount. Each kernel sets
+``out[i]`` to the distance from ``queries[owners[i]]`` to ``rows[ids[i]]``, and to infinity for
+a negative id. A new metric need not join them: its entry in the table of metrics may name a
+kernel of its own that takes the same arguments.
+
+Layout
+------
+``work`` is as in ``distances``. Sparse rows are CSR with ascending indices. Packed rows hold
+column ``c`` in bit ``c % 64`` of word ``c // 64``.
+
 Overflow
-    Differences are scaled to about 1 before they are raised to a power. Byte differences are summed
-    in int32 for at most ``WIDEST_BYTES`` columns, and ``2**18 * 255 < 2**31``.
+--------
+Differences are scaled to about 1 before they are raised to a power. Byte differences are summed
+in int32 for at most ``WIDEST_BYTES`` columns, and ``2**18 * 255 < 2**31``.
+
 Source
-    Our own.
+------
+Our own.
 """
 
 import math

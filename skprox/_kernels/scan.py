@@ -1,6 +1,6 @@
 """The scan of an IVF index: from each query's probed lists to its candidates.
 
-The index is an inverted file of quantised residuals, as in faiss's ``IndexIVF``. The order of the
+The index is an inverted file of quantized residuals, as in faiss's ``IndexIVF``. The order of the
 scan is our own. It goes list by list and not query by query, so a list comes from memory once for
 all the queries that probe it, and serves four of them with each load::
 
@@ -36,7 +36,7 @@ products.
 import numpy as np
 from numpy.typing import NDArray
 
-from .codes import QUERY_PEAK, Tiles, measure_residual, quantise
+from .codes import QUERY_PEAK, Tiles, measure_residual, quantize
 from .scores import INVERSE_STEP, SPAN, SQUARED_NORM, TWICE_STEP, QueryBlock, score_tiles
 from .selection import SHRINK_MARGIN, SPARE_SHIFT, Shortlists, shrink
 from .simd.isa import LANES
@@ -130,7 +130,7 @@ def _fill_block(
         query = block.queries[member]
         inverse_step = block.terms[INVERSE_STEP, member]
         offset = np.float32(QUERY_OFFSET)
-        quantise(queries, query, centroids, list_id, inverse_step, offset, block.codes, member)
+        quantize(queries, query, centroids, list_id, inverse_step, offset, block.codes, member)
     return n_members, next_probe
 
 

@@ -4,7 +4,7 @@ With ``q`` and ``p`` the residuals of a query and a point, their *score* is::
 
     |q|^2 + |p|^2 - 2 * q_step * p_step * (q_code . p_code + slack)
 
-Both squared norms are float32, so only the inner product has a quantisation error. With no slack
+Both squared norms are float32, so only the inner product has a quantization error. With no slack
 the score estimates the squared distance. With ``codes.rounding_slack`` it is a lower bound on it,
 up to float32 rounding.
 

@@ -297,7 +297,9 @@ class CurveNeighbors(UpdatableNeighbors):
             return space, CurveScan.with_lower_bounds(space)
         with serial_blas:
             index = CurveBackend.build(space, rng, workers)
-        if is_auto and not index.beats_scan(space, self._typical_k(space), self._request_among()):
+        if is_auto and not index.beats_brute_force(
+            space, self._typical_k(space), self._request_among()
+        ):
             return space, index.exact
         return space, index
 
@@ -313,8 +315,8 @@ class CurveNeighbors(UpdatableNeighbors):
 
     def _set_fitted_attributes(self, model: Model) -> None:
         """Set the fitted attribute that only this estimator has."""
-        backend = model.backend
-        self.max_query_length_ = backend.query_length if isinstance(backend, CurveGrid) else None
+        backend: Any = model.backend
+        self.max_query_length_ = backend.query_length if backend.algorithm == "grid" else None
 
     def _fits_space(self, space: Space) -> bool:
         """Whether a loaded space is of the kind that this estimator searches."""

@@ -46,7 +46,7 @@ class WarpingReranker(Reranker):
 
 
 class CurveBackend(IVFBackend):
-    """A curve's vector is its distances to some pivot curves, and it lies in one list."""
+    """A calibrated IVF index of curves, each in one list, by its distances to some pivot curves."""
 
     reranker = WarpingReranker
 

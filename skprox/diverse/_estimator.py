@@ -18,9 +18,10 @@ from .._engine.exact.choice import exhaustive_backend
 from .._engine.lsh.families import HASHED_METRICS
 from .._engine.metrics.table import names_precomputed
 from .._engine.runtime.threads import Workers
+from ._balls import Question, ball_source
 from ._paper.coresets import CoresetTables
 from ._picking import diversities
-from ._search import Question, search
+from ._search import search
 from ._summaries import SummarisedBackend
 
 _CORESETS = "coreset", "robust_coreset"
@@ -259,9 +260,8 @@ class DiverseRadiusNeighbors(PointNeighbors):
         space = self._model.space
         backend = self._model.backend
         question = self._question(X, None, None, request, fill=False)
-        exact = backend.exact if isinstance(backend, CoresetTables) else backend
         picks = search(space, backend, question, request).ids
-        exact_picks = search(space, exact, question, request._replace(recall=1.0)).ids
+        exact_picks = search(space, backend, question, request._replace(recall=1.0)).ids
         is_complete = (picks >= 0).sum(axis=1) >= (exact_picks >= 0).sum(axis=1)
         exact_diversity = diversities(space, exact_picks).sum()
         if not exact_diversity:
@@ -304,14 +304,7 @@ class DiverseRadiusNeighbors(PointNeighbors):
         if n_candidates and radius is None:
             radius = np.inf
         radii = self._radii(radius, n_queries)
-        tables = model.backend
-        if isinstance(tables, CoresetTables) and (
-            n_candidates or k > tables.k or np.any(radii > tables.radius)
-        ):
-            raise ValueError(
-                f"algorithm={tables.algorithm!r} was built for a radius up to {tables.radius} and "
-                f"{tables.k} neighbours, without n_candidates. Fit again, or use algorithm='auto'."
-            )
+        ball_source(model.backend).require_serves(k, radii, n_candidates)
         radii = radii * (1 + self._parameter("eps"))
         return Question(queries, radii, own, k=k, n_candidates=n_candidates, fill=fill)
 

@@ -21,26 +21,32 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._engine.core.backend import Backend, Request
-from .._engine.core.results import Pairs, distinct_pairs
+from .._engine.core.results import Neighbors, Pairs, distinct_pairs
 from .._engine.core.space import Space
 from .._engine.ivf.backend import IVFBackend
 from .._engine.ivf.encoder import NewRows, PointEncoder
 from .._engine.ivf.fit import add_and_calibrate, kmeans_layouts
 from .._engine.ivf.index import IVFIndex
 from .._engine.ivf.lists import InvertedLists, ListWriter
+from .._engine.ivf.reranker import Reranker
 from .._engine.ivf.scanner import Hits, RangeScanner, TopKScanner
-from .._engine.ivf.search import Search
+from .._engine.ivf.search import Search, search_and_rerank
 from .._engine.ivf.train import train_encoder
+from .._engine.metrics.distances import as_floats
 from .._engine.projection.projection import finite_discarded
+from .._engine.runtime.memory import frozen
 from .._engine.runtime.threads import Workers, chunks
 from .._engine.storage.records import SavedAs
 from .._engine.storage.rows import Rows, take
-from ._picking import coresets
+from ._balls import BallSource, Question
+from ._kernels.picking import Balls
+from ._picking import coresets, fits_kernel, pick_from_candidates
 
 _SUMMARY_SIZE = 16  # one tile
 _SUMMARY_PROBES = 160  # lists whose summaries a query scans
 _OUTLINE_SIZE = 256
 _LISTS_PER_TASK = 64
+_QUERIES_PER_CHUNK = 1024
 # The candidates that are wanted of a ball.
 _CANDIDATES_PER_PICK = 12
 _FEWEST_CANDIDATES = 96
@@ -55,8 +61,25 @@ _DISCARDED_FACTOR = 1.7
 _FIBONACCI_HASH = np.uint32(0x9E3779B1)
 
 
-class SummarisedBackend(IVFBackend):
-    """k-means lists, with their summaries."""
+class PickingReranker(Reranker):
+    """Measures the index's candidates and picks among them in one kernel, so each is fetched once.
+
+    It fills nothing up.
+    """
+
+    def __init__(self, space: Space, question: Question, ball_size: int) -> None:
+        super().__init__(space, as_floats(question.queries), question.no_answers())
+        own = np.full(len(question.radii), -1) if question.own is None else question.own
+        self.balls = Balls(self.queries, frozen(question.radii), frozen(own), ball_size)
+
+    def rerank(self, owners: NDArray[np.int64], candidates: NDArray[np.int32]) -> None:
+        pick_from_candidates(self.space, self.balls, self.result, owners, candidates)
+
+
+class SummarisedBackend(IVFBackend, BallSource):
+    """An IVF index of k-means lists, with their summaries."""
+
+    may_miss_nearest = True
 
     # Both are None only while the index is being built.
     summaries: InvertedLists | None = None
@@ -82,15 +105,33 @@ class SummarisedBackend(IVFBackend):
         outline = members[coresets(space, np.zeros_like(members), members, _OUTLINE_SIZE)]
         return space, backend.replace(summaries=summaries, outline=outline)
 
-    def can_sample_balls(self, request: Request) -> bool:
-        """Whether ``ball_candidates`` may stand in for whole balls in this call."""
-        return self.calibration is not None and not request.is_exact
+    def quick_picks(self, space: Space, question: Question, request: Request) -> Neighbors | None:
+        """The picks among the ``n_candidates`` nearest rows, straight from the scan."""
+        ball_size = question.n_candidates
+        if not ball_size or request.mask is not None:
+            return None
+        params = self.params_for(space, question.with_own_row(max(ball_size, question.k)), request)
+        if params is None or not fits_kernel(space, params.n_candidates):
+            return None
+        reranker = PickingReranker(space, question, ball_size)
+        search_and_rerank(self.index, params, reranker, request.workers)
+        return reranker.result
 
-    def ball_candidates(
-        self, space: Space, queries: Rows, radii: NDArray[np.float64], k: int, request: Request
-    ) -> Pairs:
-        """Measured rows of each ball: all of a small one, a spread of a large one."""
-        n_wanted = max(_CANDIDATES_PER_PICK * k, _FEWEST_CANDIDATES)
+    def queries_per_chunk(self, space: Space, request: Request) -> int:
+        if self._needs_whole_balls(request):
+            return super().queries_per_chunk(space, request)
+        return _QUERIES_PER_CHUNK
+
+    def _needs_whole_balls(self, request: Request) -> bool:
+        return self.calibration is None or request.is_exact
+
+    def ball_rows(self, space: Space, question: Question, request: Request) -> Pairs:
+        """All rows of a small ball, and a spread of a large one."""
+        queries = question.queries
+        radii = question.radii
+        if self._needs_whole_balls(request):
+            return self.within(space, queries, radii, request)
+        n_wanted = max(_CANDIDATES_PER_PICK * question.k, _FEWEST_CANDIDATES)
         search = Search.project(self.index, queries)
         if self.index.encoder.is_euclidean:
             found = self._estimated_inside(space, search, radii, n_wanted, request)

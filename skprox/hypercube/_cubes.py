@@ -22,7 +22,7 @@ MAX_BITS = 64
 
 RowVertices = NDArray[np.uint64]  # (rows, cubes): each row's vertex in each cube
 
-_LEAST_KEPT_SHARE = 8  # of the limit on vertices, one part in so many is kept however little used
+_LEAST_KEPT_DIVISOR = 8  # of the limit on vertices, one part in so many is kept however little used
 _COST_PER_VERTEX = 0.4  # of its Hamming distance to a query
 
 
@@ -62,7 +62,7 @@ class Vertices(Record):
         for column in own.T:
             vertices, counts = np.unique(column, return_counts=True)
             n_well_used = int(np.count_nonzero(counts >= fewest))
-            n_kept = min(max(n_well_used, limit // _LEAST_KEPT_SHARE, 1), limit)
+            n_kept = min(max(n_well_used, limit // _LEAST_KEPT_DIVISOR, 1), limit)
             most_used_first = np.argsort(-counts, kind="stable")
             kept.append(np.sort(vertices[most_used_first[:n_kept]]))
         return cls(np.concatenate(kept), np.cumsum([0, *map(len, kept)]))

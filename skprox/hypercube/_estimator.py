@@ -220,7 +220,7 @@ class HypercubeLSHNeighbors(PointNeighbors):
         return self._count_or_auto("max_candidates")
 
     def _set_fitted_attributes(self, model: Model) -> None:
-        backend = model.backend
+        backend: Any = model.backend
         self.n_bits_ = self.n_tables_ = None
-        if isinstance(backend, CubeBackend | TablesBackend):
+        if backend.algorithm in ("index", "tables"):
             self.n_bits_, self.n_tables_ = backend.shape

@@ -48,7 +48,10 @@ class CubeShape(NamedTuple):
 
 
 class CubeBackend(IVFBackend):
-    """Here a number that the user sets is ``max_candidates``: it counts the rows scanned."""
+    """A calibrated IVF index whose lists are the vertices of cubes.
+
+    The number that a user may set, ``max_candidates``, counts rows scanned and not rows reranked.
+    """
 
     saved_as = SavedAs("cube_index")
 

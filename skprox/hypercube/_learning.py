@@ -1,4 +1,4 @@
-"""Learning the hyperplanes of hypercubes from the data, by iterative quantisation (ITQ).
+"""Learning the hyperplanes of hypercubes from the data, by iterative quantization (ITQ).
 
 A point's bit tells on which side of a hyperplane it lies. Neighbours share their bits most often if
 few points lie near any hyperplane. ITQ (Gong and Lazebnik, 2011) seeks such hyperplanes by turns:
@@ -44,7 +44,7 @@ def learn_axes(
 
     normals_by_cube = []
     for start in random_starts:
-        axes = _iterative_quantisation(centred, start)
+        axes = _iterative_quantization(centred, start)
         normals_by_cube.append(axes.T)
         components = centred @ axes
         centred -= (_DEFLATION * components) @ axes.T
@@ -64,7 +64,7 @@ def _centred_without_outliers(points: NDArray[np.float32]) -> NDArray[np.float32
     return centred
 
 
-def _iterative_quantisation(
+def _iterative_quantization(
     centred: NDArray[np.float32], axes: NDArray[np.float32]
 ) -> NDArray[np.float32]:
     """Improve axes, the columns of a ``(width, n_bits)`` table, for points of mean zero."""

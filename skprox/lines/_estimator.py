@@ -270,7 +270,9 @@ class LineNeighbors(UpdatableNeighbors):
 
         with serial_blas:
             index = LineBackend.build(space, rng, workers)
-        if is_auto and not index.beats_scan(space, self._typical_k(space), self._request_among()):
+        if is_auto and not index.beats_brute_force(
+            space, self._typical_k(space), self._request_among()
+        ):
             return space.uncompiled(), LineBrute()
         return space, index
 

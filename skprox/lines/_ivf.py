@@ -49,7 +49,10 @@ _VALUES_PER_TASK = 2**18
 
 
 class LineBackend(IVFBackend):
-    """Lines go on where the lists' regions end, so a query far out is searched exactly."""
+    """A calibrated IVF index of lines.
+
+    Lines go on where the lists' regions end, so a query that lies far out is searched exactly.
+    """
 
     duplicate_share = 1e-4  # a point on a line is at distance 0 only up to rounding
 
@@ -130,7 +133,9 @@ def _train(
     points = points_on(training_ids[: projection_sample_size(width)])
     sample = Space.of(points, EUCLIDEAN, compiled=True)
     order = np.arange(len(sample))
-    projection, weight = fit_projection(sample, order, n_lines, None, False, rng, workers)
+    projection, weight = fit_projection(
+        sample, order, n_lines, n_components=None, at_random=False, rng=rng, workers=workers
+    )
     encoder = LineEncoder(projection, max(weight, _LEAST_DISCARDED_WEIGHT))
 
     # k-means may want more points than that sample has. They are kept only as projected vectors.
@@ -139,7 +144,7 @@ def _train(
     for part in chunks(len(more_ids), len(sample)):
         projected.append(projection(points_on(more_ids[part])))
     vectors = np.concatenate([each.vectors for each in projected])
-    penalties = encoder.discarded_weight * np.concatenate([each.discarded for each in projected])
+    penalties = encoder.training_penalties(np.concatenate([each.discarded for each in projected]))
     centroids, quantizer = train_kmeans(vectors, penalties, n_lists, workers)
     return IVFIndex.empty(encoder, quantizer, centroids)
 

@@ -171,8 +171,8 @@ class SlackProjectionNeighbors(PointNeighbors):
         self.verbose = verbose
 
     def _serves(self, space: Space) -> bool:
-        is_cauchy = self.algorithm == "net_grid" and space.metric.power == 1
-        return (space.metric.is_euclidean or is_cauchy) and not space.is_sparse
+        serves_manhattan = self.algorithm == "net_grid" and space.metric.power == 1
+        return (space.metric.is_euclidean or serves_manhattan) and not space.is_sparse
 
     def _build_index(
         self, space: Space, rng: np.random.Generator, workers: Workers

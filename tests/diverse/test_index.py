@@ -13,6 +13,7 @@ from scipy.spatial.distance import pdist
 
 from skprox import DiverseRadiusNeighbors
 from skprox.diverse import _search
+from skprox.diverse._summaries import SummarisedBackend
 from tests.helpers import N_CORPUS, assert_identical, assert_same_neighbors, radius_holding
 
 
@@ -132,7 +133,7 @@ def test_one_pass_gives_what_the_steps_give(corpus, monkeypatch, metric, n_candi
         in_steps.reset_mock()
         model.radius_neighbors(queries, np.inf)
     assert sum(len(call.args[2].radii) for call in in_steps.mock_calls) < 15
-    monkeypatch.setattr(_search, "_pick_while_reranking", lambda *arguments: None)
+    monkeypatch.setattr(SummarisedBackend, "quick_picks", lambda *arguments: None)
     for found, expected in zip(at_once, answers(), strict=True):
         assert_identical(found, expected)
 

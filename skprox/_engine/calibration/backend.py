@@ -20,7 +20,7 @@ from .validation import MAX_DUPLICATES, MAX_K, ValidationSet, without_own_rows
 
 Self = TypeVar("Self", bound="CalibratedBackend")
 
-_WORTH_AN_INDEX = 0.8  # the most that its query may cost, as a share of a scan's
+_WORTH_AN_INDEX = 0.8  # the most that its query may cost, as a share of brute force's
 _STANDARD_ERRORS = 2.5  # by which recall must miss its target to count as having fallen short
 _FIRST_LOOK = SearchParams(n_probes=1, n_candidates=2)  # often enough to find any one near row
 
@@ -114,7 +114,7 @@ class CalibratedBackend(Backend):
         params = self.params_for(space, k, request)
         return 1.0 if params is None else params.recall
 
-    def beats_scan(self, space: Space, k: int, request: Request) -> bool:
+    def beats_brute_force(self, space: Space, k: int, request: Request) -> bool:
         params = self.params_for(space, k, request)
         cost = self.exact_cost(space, k, len(space)) if params is None else params.cost
         return cost < _WORTH_AN_INDEX * self.exact.cost(space, len(space))

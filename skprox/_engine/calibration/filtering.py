@@ -1,6 +1,7 @@
 """Filtered k-nearest search by post-filtering: fetch more neighbours, and drop the masked ones.
 
-The search itself runs over all rows, so its calibration holds whatever the mask looks like.
+The search itself runs over all rows, so it needs no calibration for the mask. What is
+calibrated is the mean recall of all fetched neighbours, of which a mask may keep mostly far ones.
 """
 
 import math

@@ -14,7 +14,7 @@ K_GRID_RATIO = 1.16  # between the values of k that a table holds
 
 _STANDARD_ERRORS = 2.0  # by which the lower confidence bound lies under the mean
 # Beyond the table, probes grow with this power of k. On real data it is 0.3 to 0.6.
-_PROBE_GROWTH = 0.75
+_PROBE_EXPONENT = 0.75
 # Recall that is given up where the user has set one parameter and the other is free.
 _RECALL_LOST_TO_PROBES = 0.002
 _RECALL_LOST_TO_CANDIDATES = 0.001
@@ -170,4 +170,4 @@ class CalibrationTable(Record):
 
 
 def _probe_growth(k_ratio: float) -> float:
-    return max(k_ratio, 1) ** _PROBE_GROWTH
+    return max(k_ratio, 1) ** _PROBE_EXPONENT

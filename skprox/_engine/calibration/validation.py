@@ -44,6 +44,11 @@ def without_own_rows(
     """
     distances, found = exact
     depth = found.shape[1]
+    # The first ``n_spare`` columns may be hidden, and the truth starts after those that are:
+    #
+    #     found   own  dup   a   b   c   d   e   f      with n_spare = 4
+    #     hidden  own  dup  -1  -1
+    #     truth              a   b   c   d
     n_spare = min(MAX_DUPLICATES, depth // 2)
     is_duplicate = distances <= duplicate_share * np.nan_to_num(distances[:, -1:])
     is_hidden = is_duplicate[:, :n_spare] | (found[:, :n_spare] == ids[:, None])

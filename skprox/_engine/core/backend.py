@@ -69,9 +69,9 @@ class Backend(Record):
 
     def cost(self, space: Space, n_allowed: int) -> float:
         """The cost of one exact query among so many rows, in the units of ``costs``."""
-        return n_allowed * measuring_cost(space.rows, space.metric)[1]
+        return n_allowed * measuring_cost(space.rows, space.metric).in_scan
 
-    def beats_scan(self, space: Space, k: int, request: Request) -> bool:
+    def beats_brute_force(self, space: Space, k: int, request: Request) -> bool:
         """Whether ``algorithm="auto"`` should keep it, now that it is built."""
         return True
 

@@ -188,6 +188,16 @@ def _pair_keys(owners: NDArray[Any], ids: NDArray[Any]) -> NDArray[np.int64]:
     return owners.astype(np.int64, copy=False) << _OWNER_SHIFT | ids
 
 
+def keyed_by_row(table: NDArray[Any]) -> NDArray[np.int64]:
+    """A table of ids or -1 with its rows' numbers in the high bits, so that one sort serves all."""
+    return table + (np.arange(len(table), dtype=np.int64)[:, None] << int(KEY_SHIFT))
+
+
+def isin_by_row(table: NDArray[Any], others: NDArray[Any]) -> NDArray[np.bool_]:
+    """Whether each entry of a table of ids occurs in the same row of another."""
+    return np.isin(keyed_by_row(table), keyed_by_row(others))
+
+
 def first_of_runs(values: NDArray[Any]) -> NDArray[np.bool_]:
     """A mask of the places where a sorted array starts a new value."""
     is_first = np.ones(len(values), bool)

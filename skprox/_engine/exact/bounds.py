@@ -74,7 +74,7 @@ class PairwiseBounds:
 
         queries = self.queries
         rows = space.rows[block]
-        if space.is_sparse and definition.postings is PostingForm.JACCARD:
+        if space.is_sparse and definition.postings is PostingForm.SETS:
             return _sparse_jaccard(metric.map_queries(queries), metric.map_rows(rows))
         if space.is_sparse and not definition.is_function:  # which must see every column
             queries, rows = on_used_columns(queries, rows)

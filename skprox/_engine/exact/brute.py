@@ -1,4 +1,4 @@
-"""Exhaustive search in NumPy: exact for any metric, and with nothing to compile.
+"""Exhaustive search in NumPy: exact for any metric. It compiles nothing, unless the space does.
 
 Chunks of queries are scored against blocks of rows. The scores, from ``bounds``, rule most rows
 out, and the rest are measured.

@@ -34,7 +34,7 @@ from .kernels.postings import ANGLES, POWERS, SETS, SQUARES, Postings, Queries, 
 _KERNEL_FORM: dict[PostingForm | None, int] = {
     PostingForm.SQUARES: SQUARES,
     PostingForm.ANGLES: ANGLES,
-    PostingForm.JACCARD: SETS,
+    PostingForm.SETS: SETS,
     PostingForm.POWERS: POWERS,
 }
 
@@ -242,7 +242,7 @@ class PostingLists(Backend):
         is_unknown = np.r_[self.columns, -1][terms] != weighted.indices
         terms[is_unknown] = -1
 
-        is_jaccard = metric.definition.postings is PostingForm.JACCARD
+        is_jaccard = metric.definition.postings is PostingForm.SETS
         with np.errstate(over="ignore"):
             scores = radii
             if not is_jaccard:

@@ -12,7 +12,9 @@ scanner     ``scanner``   Scores the codes of the probed lists: the best few, or
 reranker    ``reranker``  Turns a query's candidates into its answer, by true distance.
 =========== ============= =====================================================================
 
-``search`` runs a batch of queries through them, and ``single_query`` one query in one compiled
-call. ``train``, ``IVFIndex.add`` and ``recall_sweep`` are the steps that ``fit`` puts together.
-``backend`` is what an estimator talks to.
+An estimator talks to ``backend``, which hands a call to ``nearest`` or ``radius``. Those run a
+batch through the parts with ``search``, or one query in one compiled call with ``single_query``.
+
+``train`` (with ``kmeans``), ``IVFIndex.add`` and ``recall_sweep`` are the steps of a fit. Between
+them, ``fit`` chooses the number of assignments.
 """

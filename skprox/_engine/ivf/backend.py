@@ -93,10 +93,10 @@ class IVFBackend(CalibratedBackend):
     # Exact search.
 
     def exact_cost(self, space: Space, k: int, n_allowed: int) -> float:
-        scan_cost = self.exact.cost(space, n_allowed)
+        brute_force_cost = self.exact.cost(space, n_allowed)
         if not self.index.encoder.is_euclidean:
-            return scan_cost
-        return min(self._pruning_cost(space, k), scan_cost)
+            return brute_force_cost
+        return min(self._pruning_cost(space, k), brute_force_cost)
 
     def exact_nearest(self, space: Space, queries: Rows, k: int, request: Request) -> Neighbors:
         index = self._index_to_prune(space, k, request)

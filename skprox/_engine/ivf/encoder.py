@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from ..._kernels.projection import Projected
 from ..core.space import Space
-from ..projection.projection import Projection
+from ..projection.projection import Projection, finite_discarded
 from ..runtime.threads import Workers
 from ..storage.records import Record, SavedAs
 from .lists import Assignments, InvertedLists, ListWriter, Vectors
@@ -49,6 +49,10 @@ class Encoder(Record):
         kernels alone can project and rerank, which allows a single query in one compiled call.
         """
         return False
+
+    def training_penalties(self, discarded: NDArray[np.float32]) -> NDArray[np.float32]:
+        """The penalties of sampled vectors, for k-means. A row with no direction gets none."""
+        return self.discarded_weight * finite_discarded(discarded)
 
     def assign(
         self,

@@ -38,9 +38,9 @@ _MEMORY_SHARE = 0.58  # of the rows as float32, that an index may add unless the
 
 _WORTH_AN_ASSIGNMENT = 0.9  # the share of its cost to which a query must fall
 _ASSIGNMENT_COST = 250  # per query, for keeping and dropping the repeated ids
-# A layout's cost is that of reaching this share of so many neighbours of so many queries.
-_COSTED_RECALL = 0.98
-_COSTED_K = 10
+# A layout is judged by what it costs to route queries to their true neighbours.
+_COSTED_RECALL = 0.98  # the share of those that must lie in the probed lists
+_COSTED_K = 10  # neighbours per query
 _N_COSTED_QUERIES = 512
 _N_PRUNING_QUERIES = 16  # that tell how well the lists prune exact search
 
@@ -61,7 +61,7 @@ class Layout:
         return self.index.add(rows, workers, self.assignments)
 
     def cost(self, validation: ValidationSet) -> float:
-        """What it would cost to route a query, and to scan until nearly all its neighbours."""
+        """The cost of routing a query, and of scanning the lists that hold its neighbours."""
         index = self.index
         assignments = self.assignments
         search = Search.project(index, validation.queries[:_N_COSTED_QUERIES])
@@ -89,8 +89,8 @@ def assigned(
     n_rows = len(sample.space)
     require_memory(
         n_assignments * (bytes_per_code(index.lists.width) + BYTES_WHILE_ADDING) * n_rows,
-        f"{n_assignments:,} tables of {n_rows:,} rows",
-        "Use fewer tables, or fewer rows per model.",
+        f"An index of {n_rows:,} rows in {n_assignments:,} lists each",
+        "Use fewer rows per model, or with cubes fewer tables (n_tables).",
     )
     return Layout(index, index.assign(sample.rows, n_assignments, workers))
 
@@ -121,10 +121,10 @@ def add_and_calibrate(
 
     # 1. Add the rows, so that the lists can find the validation queries' exact neighbours. Any
     # layout can do that. The second mostly proves the cheapest, and then need not be filled again.
-    filled = first_two[-1] if sample.n_held_out else first_two[0]
+    provisional = first_two[-1] if sample.n_held_out else first_two[0]
     few = sample.space.rows[sample.shuffled[:_N_PRUNING_QUERIES]]
     backend = backend_type.uncalibrated(
-        filled.filled(sample.rows, workers), exact, sample.space, few, workers
+        provisional.filled(sample.rows, workers), exact, sample.space, few, workers
     )
     if not sample.n_held_out:
         return sample.space, backend
@@ -132,13 +132,12 @@ def add_and_calibrate(
 
     # 2. Choose the layout.
     cheapest = _cheapest(itertools.chain(first_two, layouts), validation)
-    if cheapest is not filled:
+    if cheapest is not provisional:
         backend = backend.replace(index=cheapest.index)  # frees the old codes before the new come
         backend = backend.replace(index=cheapest.filled(sample.rows, workers))
 
-    # 3. Calibrate. Assignments beyond two are the method's own choice, outside the memory share.
-    index = backend.index
-    if _spare_bytes(sample, min(index.n_assignments, 2), index.n_lists) >= space.row_size:
+    # 3. Calibrate, for the rows in the form in which they will be reranked.
+    if _has_room_for_bytes(sample, backend.index):
         space = sample.space
     return space, backend.calibrated_on(space, validation, workers)
 
@@ -151,6 +150,12 @@ def _cheapest(layouts: Iterator[Layout], validation: ValidationSet) -> Layout:
             break
         best = layout
     return best
+
+
+def _has_room_for_bytes(sample: TrainingSample, index: IVFIndex) -> bool:
+    """Whether the share of memory also holds a copy of the rows at one byte per value."""
+    n_assignments = min(index.n_assignments, 2)  # further cubes lie outside that share
+    return _spare_bytes(sample, n_assignments, index.n_lists) >= sample.space.row_size
 
 
 def _spare_bytes(sample: TrainingSample, n_assignments: int, n_lists: int) -> float:

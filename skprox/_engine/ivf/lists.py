@@ -27,7 +27,7 @@ MEAN_PADDING = LANES // 2  # unused slots in a list's last tile, which are scann
 
 _RADIUS_MARGIN = 1.0001  # for the rounding of float32
 # A list that has grown will grow again, so it gets one part in so many, and a few slots, to spare.
-_SPARE_SHARE = 4
+_SPARE_DIVISOR = 4
 _SPARE_SLOTS = 4
 
 
@@ -292,7 +292,7 @@ def _with_room(lists: InvertedLists, sizes: NDArray[np.int64]) -> InvertedLists:
         # The codes are shared: the old lists keep their own squares, which hide the new slots.
         return lists.replace(**{name: getattr(lists, name).copy() for name in lists.per_slot})
     is_first_write = not len(lists.codes)
-    capacities = sizes if is_first_write else sizes + sizes // _SPARE_SHARE + _SPARE_SLOTS
+    capacities = sizes if is_first_write else sizes + sizes // _SPARE_DIVISOR + _SPARE_SLOTS
     starts = np.r_[0, np.cumsum(round_up(capacities, LANES) // LANES)]
     n_used_tiles = round_up(lists.sizes, LANES) // LANES
     old_tiles = runs(lists.starts[:-1], n_used_tiles)

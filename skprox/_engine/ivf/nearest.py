@@ -14,7 +14,7 @@ from ..metrics.distances import as_floats
 from ..runtime.threads import Workers, chunks
 from ..storage.rows import Rows
 from .index import IVFIndex
-from .radius import Balls, ball_chunks
+from .radius import RadiusQueries, ball_chunks
 from .reranker import DistanceReranker, Reranker
 from .search import search_and_rerank
 from .single_query import single_search
@@ -23,6 +23,7 @@ from .single_query import single_search
 _FEWEST_PROBES = 4
 _LISTS_PER_EXTRA_PROBE = 128
 _SCANNED_PER_NEIGHBOR = 4
+_CANDIDATES_PER_NEIGHBOR = 1.5
 _SPARE_CANDIDATES = 8
 _N_ATTEMPTS = 3  # for a query whose lists hold fewer than k rows
 _PROBE_GROWTH = 12  # from one attempt to the next
@@ -61,7 +62,7 @@ def exact_nearest(
     result = Neighbors.empty(len(queries), k)
 
     def search(part: slice) -> None:
-        batches = Balls(thinned, space, queries[part], radii[part]).all_pairs()
+        batches = RadiusQueries(thinned, space, queries[part], radii[part]).all_pairs()
         result.put(part, nearest_of_batches(batches, part.stop - part.start, k))
 
     workers.map(search, ball_chunks(index, len(queries), workers), "exact search")
@@ -73,7 +74,7 @@ def mean_rows_measured(
 ) -> float:
     """How many rows ``exact_nearest`` has to measure for one of these queries, on average."""
     radii = _kth_distance_bound(index, space, queries, k, workers)
-    balls = Balls(_without_surplus_duplicates(index, space, k), space, queries, radii)
+    balls = RadiusQueries(_without_surplus_duplicates(index, space, k), space, queries, radii)
     return sum(len(distinct_pairs(*hits)[0]) for hits in balls.all_hits()) / len(queries)
 
 
@@ -83,7 +84,7 @@ def _kth_distance_bound(
     """For each query, a distance within which ``k`` rows are known to lie, or inf."""
     to_hold_k = _SCANNED_PER_NEIGHBOR * k * index.n_lists // len(space)
     n_probes = _FEWEST_PROBES + index.n_lists // _LISTS_PER_EXTRA_PROBE + to_hold_k
-    n_candidates = k + k // 2 + _SPARE_CANDIDATES
+    n_candidates = int(_CANDIDATES_PER_NEIGHBOR * k) + _SPARE_CANDIDATES
     radii = np.full(len(queries), np.inf)
     unbounded = np.arange(len(queries))
     for _ in range(_N_ATTEMPTS):

@@ -21,13 +21,12 @@ from .search import EVERY_LIST, Search
 # Ball sizes are rounded up to powers of this, so that many queries can be routed together.
 _SIZE_RATIO = 1.5
 _SIZE_MARGIN = 8  # rows that a ball is taken to hold beyond those found
-# A chunk's scanner keeps a flag for each pair of a list and a query.
-_FLAGS_PER_CHUNK = 2**20
+_ROUTED_SHARE = 0.5  # of the lists; for more, routing costs more than it saves
 _CHUNK_RANGE = 32, 512  # queries
 _FEWEST_PER_THREAD = 4
 
 
-class Balls:
+class RadiusQueries:
     """A chunk of queries, each with a radius."""
 
     def __init__(
@@ -63,8 +62,8 @@ class Balls:
         while True:
             sizes = np.bincount(found.owners, minlength=len(self.radii))
             n_probes = _probes_for_sizes(sizes, probes_for_ball)
-            # For most of the lists, routing costs more than it saves.
-            n_probes[(n_probes > n_lists // 2) | np.isinf(self.projected_radii)] = EVERY_LIST
+            scans_all = (n_probes > _ROUTED_SHARE * n_lists) | np.isinf(self.projected_radii)
+            n_probes[scans_all] = EVERY_LIST
             goes_on = n_probes > n_probed
             if not goes_on.any():
                 return
@@ -101,9 +100,9 @@ def _probes_for_sizes(
 
 
 def ball_chunks(index: IVFIndex, n_queries: int, workers: Workers) -> list[slice]:
-    """The chunks in which so many queries are searched as ``Balls``."""
+    """The chunks in which so many queries are searched as ``RadiusQueries``."""
     least, most = _CHUNK_RANGE
-    largest = min(max(_FLAGS_PER_CHUNK // index.n_lists, least), most)
+    largest = min(max(RangeScanner.most_queries(index.n_lists), least), most)
     return workers.split(n_queries, largest, smallest=_FEWEST_PER_THREAD)
 
 
@@ -119,7 +118,7 @@ def radius_search(
     budget = PairBudget()
 
     def search(part: slice) -> Pairs:
-        balls = Balls(index, space, queries[part], radii[part])
+        balls = RadiusQueries(index, space, queries[part], radii[part])
         batches = balls.most_pairs(probes_for_ball) if probes_for_ball else balls.all_pairs()
         return budget.collect(batches).owned_by(part)
 

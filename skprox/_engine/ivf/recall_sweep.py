@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from ..calibration.table import K_GRID_RATIO, CalibrationTable, geometric_grid, recall_with_bound
 from ..calibration.validation import ValidationSet
+from ..core.results import keyed_by_row
 from ..core.space import Space
 from ..runtime import costs
 from ..runtime.threads import Workers
@@ -27,6 +28,7 @@ _CANDIDATE_GRID_RATIO = 1.1
 # The table ends where more probes, or more candidates, have next to nothing left to find.
 _ENOUGH_ROUTED = 0.9993  # of the true neighbours
 _LOST_TO_DEPTH = 0.001  # of the true neighbours
+_PROBE_GROWTH = 1.5  # from one try to the next
 _FIRST_DEPTH = 3  # times the largest k
 _DEEPEST = 8192  # candidates
 _N_DEPTH_QUERIES = 128  # on which the depth is chosen
@@ -132,7 +134,7 @@ def _sufficient_probes(search: Search, true_lists: NDArray[np.int32], n_probes: 
         shares[short] = share_routed(probes, true_lists[short], n_lists)
         if shares.mean() >= _ENOUGH_ROUTED:
             break
-        n_probes += n_probes // 2 + 1
+        n_probes = int(_PROBE_GROWTH * n_probes) + 1
     return min(n_probes, n_lists)
 
 
@@ -183,9 +185,8 @@ def _moments_of_hits(
 
 def _columns_of(ids: NDArray[np.int32], ranking: NDArray[Any]) -> NDArray[np.int32]:
     """The column of each id in its row of the ranking, or -1."""
-    offsets = np.arange(len(ids), dtype=np.int64)[:, None] << 32  # one sort then serves all rows
-    keys = (ranking + offsets).ravel()
-    wanted = ids + offsets
+    keys = keyed_by_row(ranking).ravel()
+    wanted = keyed_by_row(ids)
     order = np.argsort(keys)
     places = order[np.minimum(np.searchsorted(keys[order], wanted), len(keys) - 1)]
     is_ranked = (keys[places] == wanted) & (ids >= 0)

@@ -18,6 +18,7 @@ from ..._kernels.scores import SPAN, QueryBlock
 from ..._kernels.selection import INFINITY
 from ..._kernels.simd.isa import LANES
 from ..._kernels.simd.products import QUERIES_AT_ONCE
+from ..core.results import isin_by_row
 from ..core.shortlists import new_shortlists
 from ..runtime import costs
 from ..runtime.interrupts import check_stop
@@ -36,6 +37,7 @@ _LEAST_LIMIT = 1e-30
 # The room for the hits of one compiled call.
 _HITS_PER_QUERY = 2**12
 _MOST_HITS = 2**20
+_MOST_FLAGS = 2**20  # of a range scanner, which has one for each pair of a list and a query
 
 
 class Route(NamedTuple):
@@ -119,8 +121,7 @@ class TopKScanner:
         """With -1 in place of the lists that each query has scanned in an earlier round."""
         if not self._scanned:
             return probes
-        offsets = np.arange(self.n_queries, dtype=np.int64)[:, None] << 32
-        is_repeat = np.isin(probes + offsets, np.hstack(self._scanned) + offsets)
+        is_repeat = isin_by_row(probes, np.hstack(self._scanned))
         return np.where(is_repeat, np.int32(-1), probes)
 
 
@@ -139,6 +140,11 @@ class RangeScanner:
             self._limits = squares.astype(np.float32).view(np.int32)  # as the kernel holds scores
         # (lists, queries). An empty list needs no scan.
         self._is_pending = np.repeat(tiles.sizes[:, None] > 0, len(distances), axis=1)
+
+    @staticmethod
+    def most_queries(n_lists: int) -> int:
+        """How many queries one scanner should take, so that its state stays in the cache."""
+        return _MOST_FLAGS // n_lists
 
     def scan(self, vectors: Vectors, routes: Sequence[Route]) -> Iterator[Hits]:
         """Run one round, and yield its hits in batches, list by list.

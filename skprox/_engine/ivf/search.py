@@ -1,12 +1,12 @@
 """The pipeline of a batch of queries: project, route, scan and rerank.
 
 Every search of an IVF index is a ``Search``, except the one of ``single_query``. A k-nearest
-search is ``search_and_rerank``. Others take the same steps with another scanner, or in several
-rounds, in which only the queries that need more go on::
+search is ``search_and_rerank``, which takes one round. Radius and diverse queries take several, in
+which only the queries that need more go on::
 
     search = Search.project(index, queries)
     search.run_round(scanner, n_probes=4)
-    search.run_round(scanner, n_probes=np.where(is_hard, 32, 0))
+    search.run_round(scanner, n_probes=np.where(needs_more, 32, 0))  # 32 in all
 """
 
 import dataclasses
@@ -142,7 +142,7 @@ def _search_batch(
         probes[part] = chunk.route(params.n_probes, params.max_scanned)
 
     def scan_and_rerank(owners: NDArray[np.int64]) -> None:
-        chunk = search if len(owners) == 1 == n_queries else search.subset(owners)
+        chunk = search.subset(owners) if n_queries > 1 else search
         scanner = TopKScanner(
             index.lists.penalised, len(owners), params.n_candidates, index.n_assignments
         )

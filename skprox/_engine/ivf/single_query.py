@@ -102,7 +102,7 @@ def _scan_step(index: IVFIndex, quantizer: CentroidQuantizer, params: SearchPara
 def _rerank_step(index: IVFIndex, space: Space, width: int) -> RerankStep:
     segments = []
     for segment in space.rows.segments:
-        rows, float_scratch, byte_scratch = dense_arguments(segment)
+        rows, work, query_bytes = dense_arguments(segment)
         segments.append(rows)
     positions = np.empty(width, np.int32)
     return RerankStep(
@@ -110,8 +110,8 @@ def _rerank_step(index: IVFIndex, space: Space, width: int) -> RerankStep:
         n_duplicates=N_DUPLICATES,
         segments=tuple(segments),
         owners=frozen(np.zeros(width, np.int64)),
-        float_scratch=float_scratch,
-        byte_scratch=byte_scratch,
+        work=work,
+        query_bytes=query_bytes,
         positions=positions,
         positions_view=frozen(positions),
         segment_distances=np.empty(width),

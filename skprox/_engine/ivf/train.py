@@ -12,7 +12,6 @@ from numpy.typing import NDArray
 from ..calibration.validation import held_out_count
 from ..core.space import Space
 from ..projection.embedding import Embedding
-from ..projection.projection import finite_discarded
 from ..projection.tuning import fit_projection
 from ..runtime.threads import Workers
 from .encoder import NewRows, PointEncoder
@@ -62,8 +61,7 @@ class TrainingSample(NamedTuple):
             projected = self.encoder.projection.in_chunks(self.space.rows, ids, workers)
         else:
             projected = self.rows.projected.part(ids)
-        penalties = self.encoder.discarded_weight * finite_discarded(projected.discarded)
-        return projected.vectors, penalties
+        return projected.vectors, self.encoder.training_penalties(projected.discarded)
 
 
 def projection_sample_size(width: int) -> int:
@@ -87,7 +85,8 @@ def train_encoder(
     shuffled = rng.permutation(len(space))
     embedding = Embedding.for_space(space, rng)
     if embedding is None:
-        euclidean, order = space, shuffled
+        euclidean = space
+        order = shuffled
     else:
         width = max(embedding.width(space.rows.shape[1]), space.row_size)
         embedded = embedding(space.rows[shuffled[: projection_sample_size(width)]])

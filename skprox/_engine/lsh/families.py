@@ -84,7 +84,7 @@ class HashFunctions(Record):
         family = metric.hash_family
         origin = None
         if family.has_width and isinstance(sample, np.ndarray):
-            ordered = np.sort(sample[:ORIGIN_SAMPLE], axis=0)
+            ordered = np.sort(metric.map_rows(sample[:ORIGIN_SAMPLE]), axis=0)
             origin = ordered[len(ordered) // 2].astype(np.float64)
         pool = stable_pool(metric.power or 2, count, rng) if family.projects else None
         salts = rng.integers(-(2**31), 2**31, round_up(count, LANES), np.int32)
@@ -107,6 +107,8 @@ class HashFunctions(Record):
 
     def __call__(self, rows: Rows) -> NDArray[np.uint64]:
         """The value of each function on each row, of shape (rows, functions)."""
+        with np.errstate(over="ignore"):
+            rows = self.metric.map_rows(rows)
         return _APPLY[self.metric.hash_family](self, rows)
 
     def bits(self, rows: Rows, are_binary: bool) -> NDArray[np.bool_]:
@@ -138,14 +140,14 @@ class HashFunctions(Record):
         if self.origin is not None:
             self.expect("origin", np.float64, n_columns)
 
-    # One method for each family.
+    # One method for each family. They take rows that the metric has mapped.
 
     def _sampled_values(self, rows: Rows) -> NDArray[np.uint64]:
         columns = self._unsigned_salts() % rows.shape[1]
         return value_words(rows[:, columns])
 
     def _min_hashes(self, rows: Rows) -> NDArray[np.uint64]:
-        members = entries(self.metric.map_rows(rows), self.seed)
+        members = entries(rows, self.seed)
         out = np.empty((rows.shape[0], len(self.salts)), np.int32)
         hashing.min_hashes(members.starts, members.keys, self.salts, out)
         return out[:, : self.count].astype(np.uint64)
@@ -162,9 +164,7 @@ class HashFunctions(Record):
         return buckets.clip(-_LAST_BUCKET, _LAST_BUCKET).astype(np.int64).view(np.uint64)
 
     def _sides_of_hyperplanes(self, rows: Rows) -> NDArray[np.uint64]:
-        with np.errstate(over="ignore"):
-            directions = self.metric.map_rows(rows)
-        return (self._projected(directions) > 0).astype(np.uint64)
+        return (self._projected(rows) > 0).astype(np.uint64)
 
     # Steps that families share.
 

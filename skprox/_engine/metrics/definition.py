@@ -85,7 +85,7 @@ class PostingForm(enum.Enum):
 
     SQUARES = enum.auto()  # squared norms, less twice the inner product
     ANGLES = enum.auto()  # one, less the inner product of unit vectors
-    JACCARD = enum.auto()  # from the sizes of two sets and of their intersection
+    SETS = enum.auto()  # from the sizes of two sets and of their intersection
     POWERS = enum.auto()  # sums of p-th powers, less a correction for each shared column
 
 

@@ -269,7 +269,7 @@ METRICS = _by_name(
             norms.measure_dense, norms.measure_sparse, norms.measure_bits, code=distances.JACCARD
         ),
         hash_family=HashFamily.MINHASH,
-        postings=PostingForm.JACCARD,
+        postings=PostingForm.SETS,
         ball_tree=BallTreeUse.ON_REQUEST,
     ),
     Definition(

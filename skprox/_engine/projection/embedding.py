@@ -67,11 +67,11 @@ class Embedding(Record):
         """Embed rows or queries."""
         metric = self.metric
         if self.pool is None:
-            return rows != 0 if metric.compares_sets else rows
+            # The map of sets gives sparse rows, and the projection takes dense ones.
+            return rows != 0 if metric.compares_sets else metric.map_rows(rows)
+        rows = metric.map_rows(rows)
         are_categories = metric.definition.rows_are is RowsAre.CATEGORIES
-        if self._is_by_angle:
-            rows = metric.map_rows(rows)
-        elif not are_categories:
+        if not (self._is_by_angle or are_categories):
             with np.errstate(over="ignore"):
                 rows = rows.astype(np.float64) / self.unit
         return random_sums(entries(rows, self.seed, by_value=are_categories), self.pool)

@@ -34,6 +34,7 @@ _MAX_QUERIES = 128
 _MIN_QUERIES = 16
 _ROWS_PER_QUERY = 32
 _N_NEAREST = 160  # true neighbours per query, which are all that a projection has to rank
+_MOST_MEASURABLE = _N_NEAREST / 2  # candidates; a need nearer to the end is an underestimate
 _MAX_SEARCHED_ROWS = 150_000  # bounds the cost of finding them by brute force
 
 # The search that the choice is made for.
@@ -133,7 +134,7 @@ class ProjectionTuner:
                 needed = self._candidates_needed_by_width(frame, axes, widths[group])
                 group_costs = fixed_costs[group] + needed * candidate_cost
                 # The widest stays eligible, so that there is always a choice.
-                is_underestimate = (needed > _N_NEAREST / 2) & (widths[group] < n_axes)
+                is_underestimate = (needed > _MOST_MEASURABLE) & (widths[group] < n_axes)
                 total_costs[group] = np.where(is_underestimate, np.inf, group_costs)
         return int(widths[total_costs.argmin()])
 

@@ -27,7 +27,7 @@ Where = NDArray[Any] | slice  # positions of rows, never a boolean mask
 
 ROW_DTYPES = tuple(np.dtype(name) for name in ("bool", "uint8", "int8", "float32", "float64"))
 
-_SPARE_SHARE = 4  # a buffer grows by one part in so many, so that appending is amortised
+_SPARE_DIVISOR = 4  # a buffer grows by one part in so many, so that appending is amortised
 _VALUES_IN_CACHE = 2**18  # of a chunk that is read twice in a row
 _N_GLANCED = 16  # rows that tell at once that a table does not hold bytes
 
@@ -213,7 +213,7 @@ class DenseRows(RowStore):
         n_rows = len(last) + len(rows)
         buffer = self._buffer if last is self.segments[-1] else None
         if buffer is None or len(buffer) < n_rows or buffer.dtype != dtype:
-            buffer = aligned_empty((n_rows + n_rows // _SPARE_SHARE, self.shape[1]), dtype)
+            buffer = aligned_empty((n_rows + n_rows // _SPARE_DIVISOR, self.shape[1]), dtype)
             buffer[: len(last)] = last
         # Beyond the end of ``last``, so a query that still reads this store sees no change.
         thawed(buffer)[len(last) : n_rows] = rows

@@ -15,7 +15,6 @@ from ..ivf.lists import InvertedLists
 from ..ivf.quantizer import SingleList, flat_list
 from ..ivf.scanner import RangeScanner, TopKScanner
 from ..ivf.search import EVERY_LIST, Search
-from ..projection.projection import finite_discarded
 from ..projection.tuning import quick_projection
 from ..runtime.blas import serial_blas
 from ..runtime.threads import Workers
@@ -29,8 +28,6 @@ _FEWEST_IN_LISTS = 4096
 _PAIRS_WORTH_LISTS = 6e7
 _SAMPLE_PER_LIST = 32
 _ASSIGNED_AT_ONCE = 4096
-# A chunk's scanner keeps a flag for each pair of a list and a query.
-_FLAGS_PER_CHUNK = 2**20
 _CHUNK_RANGE = 256, 2048  # queries
 
 
@@ -53,7 +50,7 @@ class QuantizedSubsets(Subsets):
     def _index_of(self, members: Ids, n_queries: int) -> IVFIndex:
         """An index of these rows, whose ids are their positions among the members."""
         vectors, discarded, _ = self.projected.part(members)
-        penalties = _DISCARDED_WEIGHT * finite_discarded(discarded)
+        penalties = self.encoder.training_penalties(discarded)
         if len(members) < _FEWEST_IN_LISTS or len(members) * n_queries < _PAIRS_WORTH_LISTS:
             return IVFIndex.around(self.encoder, SingleList(), flat_list(vectors, penalties))
         n_lists = round(math.sqrt(len(members)))
@@ -146,4 +143,6 @@ class QuantizedSubset(Subset):
 
     def _chunks(self, n_queries: int) -> list[slice]:
         least, most = _CHUNK_RANGE
-        return self.workers.split(n_queries, min(_FLAGS_PER_CHUNK // self.n_lists, most), least)
+        return self.workers.split(
+            n_queries, min(RangeScanner.most_queries(self.n_lists), most), least
+        )

@@ -1,31 +1,33 @@
 """Lower bounds on DTW and discrete Fréchet distance, from envelopes of the query.
 
-Idea
-    A curve's vertex can be matched only with the query's vertices within the Sakoe-Chiba band. The
-    query's *envelope* is the box around those, for each vertex of the curve. A vertex is at least
-    as far from its match as from its box, and that distance is its *excess*. There are two bounds:
+A curve's vertex can be matched only with the query's vertices within the Sakoe-Chiba band. The
+query's *envelope* is the box around those, for each vertex of the curve. A vertex is at least
+as far from its match as from its box, and that distance is its *excess*. There are two bounds:
 
-    - ``lb_keogh`` takes the excess of every vertex.
-    - ``coarse_bounds`` reads only a short summary of each curve: its ends and extremes, as LB_Kim
-      does, and the means of some segments, which are its piecewise aggregate approximation (PAA).
-      The distance from a box is convex, so the excess of a mean is at most the mean excess.
+- ``lb_keogh`` takes the excess of every vertex.
+- ``coarse_bounds`` reads only a short summary of each curve: its ends and extremes, as LB_Kim
+  does, and the means of some segments, which are its piecewise aggregate approximation (PAA).
+  The distance from a box is convex, so the excess of a mean is at most the mean excess.
 
-    Both find the largest excess, the sum and the sum of squares. By Hölder's inequality these bound
-    every ``p``-norm, so no power is taken per vertex. Neither needs the triangle inequality.
+Both find the largest excess, the sum and the sum of squares. By Hölder's inequality these bound
+every ``p``-norm, so no power is taken per vertex. Neither needs the triangle inequality.
 
-Memory layout
-    Summaries lie in tiles of 16 curves, one per SIMD lane. The curves of a tile have similar
-    lengths, so that they can share an envelope. The full envelope is flat, like a curve's vertices,
-    and ``lb_keogh`` reads 16 consecutive coordinates of both at once.
+Layout
+------
+Summaries lie in tiles of 16 curves, one per SIMD lane. The curves of a tile have similar
+lengths, so that they can share an envelope. The full envelope is flat, like a curve's vertices,
+and ``lb_keogh`` reads 16 consecutive coordinates of both at once.
 
 Overflow
-    ``lb_keogh`` uses its sums only if the largest excess lies between 1e-130 and 1e130, and else
-    returns that excess. ``coarse_bounds`` clips squares to 1e260, and takes 1e-130 off each bound
-    for what underflow may have rounded up.
+--------
+``lb_keogh`` uses its sums only if the largest excess lies between 1e-130 and 1e130, and else
+returns that excess. ``coarse_bounds`` clips squares to 1e260, and takes 1e-130 off each bound
+for what underflow may have rounded up.
 
 Source
-    LB_Keogh, LB_Kim and PAA are the usual tools of DTW search. Their form here, for any ``p`` and
-    for tiles of unequal lengths, is our own.
+------
+LB_Keogh, LB_Kim and PAA are the usual tools of DTW search. Their form here, for any ``p`` and
+for tiles of unequal lengths, is our own.
 """
 
 import math

@@ -1,26 +1,28 @@
 """Exact search among curves, by a cascade of lower bounds.
 
-Idea
-    A query's *limit* is its radius, or the distance of its k-th nearest curve so far. Three stages,
-    each more expensive than the last, drop the curves that must lie beyond it:
+A query's *limit* is its radius, or the distance of its k-th nearest curve so far. Three stages,
+each more expensive than the last, drop the curves that must lie beyond it:
 
-    1. A coarse bound for every curve, from its summary. Curves are then visited in the order of
-       this bound, so that the limit falls early and the search can stop before the last.
-    2. LB_Keogh, from the query's full envelope.
-    3. The distance itself, for 16 surviving curves at once, with early abandoning.
+1. A coarse bound for every curve, from its summary. Curves are then visited in the order of
+   this bound, so that the limit falls early and the search can stop before the last.
+2. LB_Keogh, from the query's full envelope.
+3. The distance itself, for 16 surviving curves at once, with early abandoning.
 
-    Candidates that an index has proposed come in its order, and skip the first stage.
+Candidates that an index has proposed come in its order, and skip the first stage.
 
-Memory layout
-    The kernel allocates nothing. ``Scratch`` is overwritten for each query, so every thread needs
-    its own. ``envelopes`` and ``warping`` describe its parts.
+Layout
+------
+The kernel allocates nothing. ``Scratch`` is overwritten for each query, so every thread needs
+its own. ``envelopes`` and ``warping`` describe its parts.
 
 Overflow
-    This module only compares distances. A bound beyond the range of float32 sorts as inf, which
-    loses its place in the order but no answer. Curve ids are int32.
+--------
+This module only compares distances. A bound beyond the range of float32 sorts as inf, which
+loses its place in the order but no answer. Curve ids are int32.
 
 Source
-    Cascading lower bounds is the usual way to search under DTW. This cascade is our own.
+------
+Cascading lower bounds is the usual way to search under DTW. This cascade is our own.
 """
 
 from typing import NamedTuple

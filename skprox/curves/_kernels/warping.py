@@ -1,27 +1,29 @@
 """DTW and discrete Fréchet distance from one query to 16 curves at once, one per SIMD lane.
 
-Idea
-    The *cost matrix* has a row ``i`` for each of the query's ``n`` vertices and a column ``j`` for
-    each of the curve's ``m``. A cell's cost is the Euclidean distance of its two vertices, to the
-    power ``p``. Its *total* is that cost plus the least total above, left or diagonally before it.
-    For Fréchet distance, costs are squared distances, and a maximum replaces the sum. The distance
-    is the root of the last total. Only cells within the Sakoe-Chiba band are filled.
+The *cost matrix* has a row ``i`` for each of the query's ``n`` vertices and a column ``j`` for
+each of the curve's ``m``. A cell's cost is the Euclidean distance of its two vertices, to the
+power ``p``. Its *total* is that cost plus the least total above, left or diagonally before it.
+For Fréchet distance, costs are squared distances, and a maximum replaces the sum. The distance
+is the root of the last total. Only cells within the Sakoe-Chiba band are filled.
 
-    Each cell waits for its neighbours, so the lanes hold different curves and not different cells.
-    A batch is abandoned early once every lane is sure to exceed the search's limit.
+Each cell waits for its neighbours, so the lanes hold different curves and not different cells.
+A batch is abandoned early once every lane is sure to exceed the search's limit.
 
-Memory layout
-    Curves are stored end to end. A batch is transposed to ``(m, dim, 16)`` in float64, so that one
-    load gets the same coordinate of all its curves. Only one column of totals is kept.
+Layout
+------
+Curves are stored end to end. A batch is transposed to ``(m, dim, 16)`` in float64, so that one
+load gets the same coordinate of all its curves. Only one column of totals is kept.
 
 Overflow
-    A power can leave the range of float64 although the distance does not. A result is trusted if
-    its total lies between 1e-280 and 1e280 and its distance between 1e-130 and 1e130. Any other is
-    computed again without SIMD, in a way that works at every scale.
+--------
+A power can leave the range of float64 although the distance does not. A result is trusted if
+its total lies between 1e-280 and 1e280 and its distance between 1e-130 and 1e130. Any other is
+computed again without SIMD, in a way that works at every scale.
 
 Source
-    The recurrence is the standard one, and Psarros (2019, section 1.2.2) defines the distance for
-    any ``p``. The batching is our own.
+------
+The recurrence is the standard one, and Psarros (2019, section 1.2.2) defines the distance for
+any ``p``. The batching is our own.
 """
 
 import math

@@ -1,17 +1,23 @@
 """Enumerating the *grid curves* near a curve: the sequences of cells within a Fréchet distance.
 
-Idea: sequences grow depth first, one cell per *slot*, and each slot adds a row to the table of the
+Sequences grow depth first, one cell per *slot*, and each slot adds a row to the table of the
 discrete Fréchet decision problem. A table computed backwards says from where a traversal can still
 reach the ends of both curves, so no prefix is extended in vain.
 
-Layout: ``is_near[cell, vertex]`` is the free space: whether the cell intersects the ball around the
-vertex. Both tables are boolean, of shape (slots, vertices). Kernels cannot allocate, so the caller
-passes them in.
+Layout
+------
+``is_near[cell, vertex]`` is the free space: whether the cell intersects the ball around the vertex.
+Both tables are boolean, of shape (slots, vertices). Kernels cannot allocate, so the caller passes
+them in.
 
-Overflow: a sequence's hash is a sum of uint64 terms, which is meant to wrap around. The count is
-bounded by the output buffer.
+Overflow
+--------
+A sequence's hash is a sum of uint64 terms, which is meant to wrap around. The count is bounded by
+the output buffer.
 
-Source: Psarros (section 1.2.2) states the bounds of such a structure. The enumeration is our own.
+Source
+------
+Psarros (section 1.2.2) states the bounds of such a structure. The enumeration is our own.
 """
 
 import numpy as np

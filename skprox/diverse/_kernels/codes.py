@@ -1,19 +1,24 @@
 """16-bit codes of the rows in one ball, for comparing their distances cheaply.
 
-**Idea.** The rows of a ball are close to each other, so their differences from one of them, the
-*origin*, lose little when they are scaled and rounded to int16. For cosine and correlation
-distance, rows are first given unit length: the Euclidean distance between those orders pairs in the
-same way. The squared distance between two codes then takes one integer product.
+The rows of a ball are close to each other, so their differences from one of them, the *origin*,
+lose little when they are scaled and rounded to int16. For cosine and correlation distance, rows are
+first given unit length: the Euclidean distance between those orders pairs in the same way. The
+squared distance between two codes then takes one integer product.
 
-**Layout.** ``codes`` has one int16 row for each candidate, zero-padded to a multiple of
-``2 * LANES``. ``work`` has two float64 rows: the origin, and the row being coded.
+Layout
+------
+``codes`` has one int16 row for each candidate, zero-padded to a multiple of ``2 * LANES``. ``work``
+has two float64 rows: the origin, and the row being coded.
 
-**Overflow.** The scale makes the ball's diameter ``SHORT_LENGTH``, which is 32,000. So every value
-fits in int16. Rounding adds at most ``sqrt(width) / 2`` to the length of a code, so by
-Cauchy-Schwarz no sum of products reaches ``2**31`` at any width up to ``2**29``. The caller allows
-far less.
+Overflow
+--------
+The scale makes the ball's diameter ``SHORT_LENGTH``, which is 32,000. So every value fits in int16.
+Rounding adds at most ``sqrt(width) / 2`` to the length of a code, so by Cauchy-Schwarz no sum of
+products reaches ``2**31`` at any width up to ``2**29``. The caller allows far less.
 
-**Source.** Our own.
+Source
+------
+Our own.
 """
 
 import math

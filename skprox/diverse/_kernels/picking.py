@@ -1,18 +1,24 @@
 """Farthest-first picks among each query's candidates, for dense rows in the Euclidean family.
 
-**Idea.** The first pick is the candidate nearest to the query. Each later one is the candidate with
-the largest *separation*, which is its distance to the nearest pick so far. Candidates are read from
+The first pick is the candidate nearest to the query. Each later one is the candidate with the
+largest *separation*, which is its distance to the nearest pick so far. Candidates are read from
 memory once, and compared as the 16-bit codes of ``codes.py``. Only where those cannot tell which is
 farthest are true distances measured, so the picks are the same as with true distances throughout.
 
-**Layout.** A candidate is named by its *place* in its query's list. ``Scratch`` holds one entry for
-each place, and is used for one list after another.
+Layout
+------
+A candidate is named by its *place* in its query's list. ``Scratch`` holds one entry for each place,
+and is used for one list after another.
 
-**Overflow.** A product of codes fits in int32, as ``codes.py`` shows. Squared distances between
-codes are put together from those in int64.
+Overflow
+--------
+A product of codes fits in int32, as ``codes.py`` shows. Squared distances between codes are put
+together from those in int64.
 
-**Source.** The greedy rule is Gonzalez's ("Clustering to minimize the maximum intercluster
-distance"), as Mahabadi (2013, chapter 2) uses it for diverse neighbours. The codes are our own.
+Source
+------
+The greedy rule is Gonzalez's ("Clustering to minimize the maximum intercluster distance"), as
+Mahabadi (2013, chapter 2) uses it for diverse neighbours. The codes are our own.
 """
 
 import math

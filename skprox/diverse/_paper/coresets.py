@@ -24,6 +24,7 @@ from ..._engine.papers.candidates import Ids
 from ..._engine.runtime.threads import SERIAL, Workers
 from ..._engine.storage.records import SavedAs
 from ..._engine.storage.rows import Rows
+from .._balls import BallSource, Question
 from .._picking import coresets
 from .table_shape import choose_table_shape
 
@@ -39,7 +40,7 @@ class _PeeledTable(NamedTuple):
     members: NDArray[np.int32]
 
 
-class CoresetTables(Backend):
+class CoresetTables(Backend, BallSource):
     """``algorithm="coreset"`` and ``"robust_coreset"``: candidates for a diverse search.
 
     Plain neighbour queries, which fill up a short answer, go to ``exact``.
@@ -159,6 +160,19 @@ class CoresetTables(Backend):
             unpicked = np.delete(unpicked, picked)
             layer_of[unpicked] += 1
         return layer_of
+
+    def require_serves(self, k: int, radii: NDArray[np.float64], n_candidates: int | None) -> None:
+        if n_candidates or k > self.k or np.any(radii > self.radius):
+            raise ValueError(
+                f"algorithm={self.algorithm!r} was built for a radius up to {self.radius} and "
+                f"{self.k} neighbours, without n_candidates. Fit again, or use algorithm='auto'."
+            )
+
+    def ball_rows(self, space: Space, question: Question, request: Request) -> Pairs:
+        # A plain coreset has dropped the rows that would stand in for masked ones.
+        if request.is_exact or (request.mask is not None and not self.is_robust):
+            return self.exact.within(space, question.queries, question.radii, request)
+        return self.candidates(space, question.queries, question.radii, request)
 
     def candidates(
         self, space: Space, queries: Rows, radii: NDArray[Any], request: Request

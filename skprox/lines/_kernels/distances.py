@@ -1,19 +1,25 @@
 """True distances from points to lines, rays and segments, in float64.
 
-**Idea.** A line is the points ``anchor + t * direction``. With ``offset = query - anchor``, its
-nearest point has ``t = offset . direction / |direction|^2``, clipped to the range of a ray or
-segment. The distance is the length of the remainder, ``offset - t * direction``. Pythagoras'
-difference of two squares would save that second pass, but it cancels when the anchor is far away.
+A line is the points ``anchor + t * direction``. With ``offset = query - anchor``, its nearest point
+has ``t = offset . direction / |direction|^2``, clipped to the range of a ray or segment. The
+distance is the length of the remainder, ``offset - t * direction``. Pythagoras' difference of two
+squares would save that second pass, but it cancels when the anchor is far away.
 
-**Layout.** Anchors and directions are two C-ordered tables of one shape, each float32 or float64.
-The scratch array ``work`` has three float64 rows, zero-padded to whole SIMD vectors: the query, the
-offset and the direction.
+Layout
+------
+Anchors and directions are two C-ordered tables of one shape, each float32 or float64. The scratch
+array ``work`` has three float64 rows, zero-padded to whole SIMD vectors: the query, the offset and
+the direction.
 
-**Overflow.** A result is trusted only if the squared lengths of the direction and of the remainder
-both lie between ``SAFE_LOW`` and ``SAFE_HIGH``. Any other pair is measured again, with both vectors
-rescaled by powers of two. A distance beyond the range of float64 is infinite, and never NaN.
+Overflow
+--------
+A result is trusted only if the squared lengths of the direction and of the remainder both lie
+between ``SAFE_LOW`` and ``SAFE_HIGH``. Any other pair is measured again, with both vectors rescaled
+by powers of two. A distance beyond the range of float64 is infinite, and never NaN.
 
-**Source.** The textbook projection on a line; the rescaling is our own.
+Source
+------
+The textbook projection on a line; the rescaling is our own.
 """
 
 import math

@@ -1,24 +1,30 @@
 """Branch and bound in a k-d tree of lines.
 
-**Idea.** Write each line as ``p + t v``. A node holds a *middle line* and two radii: every member's
-``p`` is within the position radius of the middle ``p``, and its ``v`` within the direction radius
-of the middle ``v``. At any ``t``, a member is therefore no further from the middle line than
+Write each line as ``p + t v``. A node holds a *middle line* and two radii: every member's ``p`` is
+within the position radius of the middle ``p``, and its ``v`` within the direction radius of the
+middle ``v``. At any ``t``, a member is therefore no further from the middle line than
 ``position_radius + |t| * direction_radius``. The distance to the middle line, less that much, is a
 lower bound for all members. The walk goes depth first, the nearer child first, and skips each node
 whose bound exceeds the query's limit. Lines in the leaves are measured from the fitted rows.
 
-**Layout.** The tree is complete, and stored like a heap: the root is node 1, node ``i`` has the
-children ``2 i`` and ``2 i + 1``, and leaf ``j`` is node ``n_leaves + j``. A node is one row::
+Layout
+------
+The tree is complete, and stored like a heap: the root is node 1, node ``i`` has the children ``2
+i`` and ``2 i + 1``, and leaf ``j`` is node ``n_leaves + j``. A node is one row::
 
     p (width), v (width), position radius, direction radius, least t, greatest t
 
 Nodes are in the tree's *frame*, ``(x - origin) * scale``, where the lines' values are of order 1.
 
-**Overflow.** A query can be any distance away in that frame. If its squared offset from a node
-reaches ``_LARGEST_SQUARE``, the bound is minus infinity and skips nothing. The stack holds one node
-for each level and one more, and int32 ids allow no more than 31 levels.
+Overflow
+--------
+A query can be any distance away in that frame. If its squared offset from a node reaches
+``_LARGEST_SQUARE``, the bound is minus infinity and skips nothing. The stack holds one node for
+each level and one more, and int32 ids allow no more than 31 levels.
 
-**Source.** Our own.
+Source
+------
+Our own.
 """
 
 import math

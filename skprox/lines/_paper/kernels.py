@@ -1,16 +1,22 @@
 """Spacing positions along a line, densely where two lines pass close to each other.
 
-Idea: at position ``t``, a pair of lines is ``hypot(min_separation, (t - closest) * rate)`` apart.
-Each stride is a fixed share of the least such separation, so strides shrink geometrically towards
-a near crossing and grow again after it. A stride costs one pass over the pairs.
+At position ``t``, a pair of lines is ``hypot(min_separation, (t - closest) * rate)`` apart. Each
+stride is a fixed share of the least such separation, so strides shrink geometrically towards a near
+crossing and grow again after it. A stride costs one pass over the pairs.
 
-Layout: three float64 arrays with one entry per pair, and an output buffer that the caller sizes.
+Layout
+------
+Three float64 arrays with one entry per pair, and an output buffer that the caller sizes.
 
-Overflow: there is no integer arithmetic but the count, which the buffer bounds. A square that
-overflows is infinite, and so loses to any finite one.
+Overflow
+--------
+There is no integer arithmetic but the count, which the buffer bounds. A square that overflows is
+infinite, and so loses to any finite one.
 
-Source: Mahabadi (chapter 3) samples around each pair of lines separately. Stepping by the least
-separation from all is our own.
+Source
+------
+Mahabadi (chapter 3) samples around each pair of lines separately. Stepping by the least separation
+from all is our own.
 """
 
 import math

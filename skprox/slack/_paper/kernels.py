@@ -1,17 +1,23 @@
 """Finding the occupied cells of a grid that a ball intersects.
 
-Idea: a ball intersects exponentially many cells, but at most one per row is occupied. Sorted
+A ball intersects exponentially many cells, but at most one per row is occupied. Sorted
 lexicographically, the occupied cells are the leaves of a trie. The walk adds up a cell's distance
 coordinate by coordinate, and once a prefix is too far, skips all cells that share it.
 
-Layout: ``cells`` is an int16 table with one sorted row per stored point, so a cell may repeat. The
-cell ``c`` spans ``c`` to ``c + 1`` on each axis, and balls are in the same units.
+Layout
+------
+``cells`` is an int16 table with one sorted row per stored point, so a cell may repeat. The cell
+``c`` spans ``c`` to ``c + 1`` on each axis, and balls are in the same units.
 
-Overflow: coordinates are only compared, or added to floats. Those of cells and centres are below
-``2**15`` in size, so a sum of squares is below ``2**32`` per column, in float64.
+Overflow
+--------
+Coordinates are only compared, or added to floats. Those of cells and centres are below ``2**15`` in
+size, so a sum of squares is below ``2**32`` per column, in float64.
 
-Source: the grid is that of Anagnostopoulos, Emiris and Psarros (section 5.1), who visit all cells
-of a ball. The walk is our own.
+Source
+------
+The grid is that of Anagnostopoulos, Emiris and Psarros (section 5.1), who visit all cells of a
+ball. The walk is our own.
 """
 
 import numpy as np

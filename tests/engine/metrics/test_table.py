@@ -14,6 +14,7 @@ import skprox
 from skprox._base import metrics
 from skprox._engine.core.space import Space
 from skprox._engine.exact.bounds import true_distances
+from skprox._engine.lsh.families import HashFunctions
 from skprox._engine.metrics import table
 from skprox._engine.metrics.definition import (
     Definition,
@@ -24,6 +25,7 @@ from skprox._engine.metrics.definition import (
     RowsAre,
 )
 from skprox._engine.metrics.metric import Metric
+from skprox._engine.projection.embedding import Embedding
 from skprox._kernels.simd.jit import kernel
 from tests import naive
 from tests.helpers import assert_recall, assert_same_neighbors, assert_valid_kneighbors, normal
@@ -100,6 +102,17 @@ def test_what_an_entry_does_not_declare_is_refused(add, options, container, mess
     add(IN_NUMPY)
     with pytest.raises(ValueError, match=message):
         skprox.HypercubeLSHNeighbors(metric="lorentzian", **options).fit(container(X))
+
+
+def test_an_entrys_map_reaches_its_embedding_and_its_hashes(add):
+    def embedded_and_hashed(entry, rows):
+        add(entry)
+        metric = Metric(entry.name)
+        functions = HashFunctions.draw(metric, 8, 1.0, rows, np.random.default_rng(0))
+        return Embedding(metric)(rows), functions(rows)
+
+    with_map = embedded_and_hashed(INDEXED.replace(map_rows=np.tanh), X)
+    np.testing.assert_equal(with_map, embedded_and_hashed(INDEXED, np.tanh(X)))
 
 
 def test_an_entry_with_a_kernel_is_scanned_by_it(add, monkeypatch):

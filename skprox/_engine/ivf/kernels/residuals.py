@@ -1,10 +1,11 @@
 """Squared norms of residuals, for k-means and for choosing spilled assignments.
 
 A query tends to miss a point's list when it lies in the direction of the point's residual. A second
-list helps most if the residual there points another way. So, as in SOAR, a candidate list with
-residual ``r``, for a point whose first list leaves the residual ``r0``, has the loss::
+list helps most if the residual there points another way. So, as in SOAR (Sun and others,
+2023), a list with residual ``r``, for a point whose first list leaves the residual ``r0``, has the
+loss::
 
-    |r|^2 + overlap_weight * (r . r0)^2 / |r0|^2
+    |r|^2 + soar_weight * (r . r0)^2 / |r0|^2
 
 With a weight of zero that is the squared distance to the centroid.
 
@@ -31,12 +32,12 @@ def assignment_losses(
     points: NDArray[np.float32],
     centroids: NDArray[np.float32],
     list_ids: NDArray[np.int32],
-    overlap_weight: np.float32,
+    soar_weight: np.float32,
     out: NDArray[np.float32],
 ) -> None:
     """Set ``out[i, j]`` to the loss of assigning point ``i`` to list ``list_ids[i, j]``.
 
-    The loss is the squared norm of the residual, plus ``overlap_weight`` times the square of its
+    The loss is the squared norm of the residual, plus ``soar_weight`` times the square of its
     component along the residual in list ``list_ids[i, 0]``. A negative list id gives infinity, and
     must not be in column 0.
     """
@@ -60,5 +61,5 @@ def assignment_losses(
             if rank == 0:
                 first_square = square
             parallel_square = overlap / first_square * overlap if first_square else np.float32(0)
-            loss = square + overlap_weight * parallel_square
+            loss = square + soar_weight * parallel_square
             out[point, rank] = loss if list_id >= 0 else np.inf

@@ -1,18 +1,23 @@
 """The whole pipeline for one query, in one compiled call: project, route, scan and rerank.
 
-Idea
-    For a single query, Python would spend more time between the kernels than they take. So this
-    calls the very kernels of a batch, in the same order, and gives the same answer. Routing is
-    itself a scan, so one loop goes through up to three *levels*: the groups of centroids, the
-    centroids and the rows. The best ids of a level are the lists to probe in the next.
-Memory
-    Kernels allocate nothing. A ``Plan`` holds the index and all scratch, for one thread. A field
-    that ends in ``_view`` is a read-only view of the field before it: Numba takes read-only arrays
-    for another type, and the batch has compiled the kernels for that one.
+For a single query, Python would spend more time between the kernels than they take. So this
+calls the very kernels of a batch, in the same order, and gives the same answer. Routing is
+itself a scan, so one loop goes through up to three *levels*: the groups of centroids, the
+centroids and the rows. The best ids of a level are the lists to probe in the next.
+
+Layout
+------
+Kernels allocate nothing. A ``Plan`` holds the index and all scratch, for one thread. A field
+that ends in ``_view`` is a read-only view of the field before it: Numba takes read-only arrays
+for another type, and the batch has compiled the kernels for that one.
+
 Overflow
-    No arithmetic of its own; the bounds are those of the kernels that it calls.
+--------
+No arithmetic of its own; the bounds are those of the kernels that it calls.
+
 Source
-    Our own.
+------
+Our own.
 """
 
 from typing import Any, NamedTuple
@@ -66,8 +71,8 @@ class RerankStep(NamedTuple):
     n_duplicates: int
     segments: tuple[NDArray[Any], ...]  # of the row store
     owners: NDArray[np.int64]  # (width,): zeros, as every pair is of the one query
-    float_scratch: NDArray[np.float64]
-    byte_scratch: NDArray[np.uint8]
+    work: NDArray[np.float64]
+    query_bytes: NDArray[np.uint8]
     positions: NDArray[np.int32]  # (width,): of the candidates in one segment, or -1
     positions_view: NDArray[np.int32]
     segment_distances: NDArray[np.float64]  # (width,)
@@ -132,8 +137,8 @@ def search_one(
             metric,
             rerank.owners,
             rerank.positions_view,
-            rerank.float_scratch,
-            rerank.byte_scratch,
+            rerank.work,
+            rerank.query_bytes,
             rerank.segment_distances,
         )
         for column in range(len(positions)):
