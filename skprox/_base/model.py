@@ -82,7 +82,8 @@ class Model(Record):
     def with_rows(self, rows: Rows, workers: Workers) -> "Model":
         """A model that also holds these validated rows, under the next ids. It is not retrained."""
         first_new = len(self.space)
-        space = self.space.extended(rows)
+        space = self.space if self.backend.stays_mapped else unmapped(self.space)
+        space = space.extended(rows)
         n_new = len(space) - first_new
         ids = self.ids
         if ids is not None:
@@ -113,3 +114,11 @@ class Model(Record):
         if self.sample_queries is not None:
             width = self.space.rows.shape[1:]
             self.require(self.sample_queries.shape[1:] == width, "the sample has another width")
+
+
+def unmapped(space: Space) -> Space:
+    """The space with its rows in memory, for a model that has no other tie left to its file.
+
+    Such a model can then be saved over that file with ``joblib.dump``, which first empties it.
+    """
+    return space.copied() if space.rows.is_mapped else space

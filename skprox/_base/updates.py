@@ -18,7 +18,7 @@ from .._engine.storage.records import damaged
 from .._engine.storage.rows import take
 from .._kernels.simd.jit import CAN_COMPILE
 from .atomic import updates
-from .model import Model
+from .model import Model, unmapped
 from .queries import NeighborQueries
 from .seeds import draw_seed
 from .validation import check_ids
@@ -165,6 +165,8 @@ class UpdatableNeighbors(NeighborQueries):
         if space.alive is not None and not space.metric.is_precomputed:
             space = space.compacted()
             ids = model.ids_at(model.remaining())
+        if model.n_changed:
+            space = unmapped(space)
         rng = np.random.default_rng([model.seed, len(space)])
         space, backend = self._build(space, rng, workers)
         model = model.replace(

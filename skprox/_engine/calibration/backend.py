@@ -40,6 +40,7 @@ class CalibratedBackend(Backend):
     """
 
     algorithm = "index"
+    stays_mapped = True
     # Rows are duplicates if they are within this share of a far neighbour's distance.
     duplicate_share: ClassVar[float] = 0.0
 

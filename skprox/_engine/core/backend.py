@@ -43,6 +43,8 @@ class Backend(Record):
 
     algorithm: ClassVar[str]  # what ``algorithm_`` reports
     can_update: ClassVar[bool] = True  # whether it offers ``partial_fit`` and ``calibrate``
+    # Whether it goes on reading the file that it was mapped from after rows have been added.
+    stays_mapped: ClassVar[bool] = False
 
     @property
     def n_components(self) -> int | None:

@@ -112,8 +112,10 @@ def _plan(space: Space, queries: Rows, k: int, request: Request) -> tuple[list[s
     if definition.is_quadratic_form:
         n_values //= row_size
     block_size = min(_SCORES_AT_ONCE // parts[0].stop, n_values // row_size)
-    blocks = chunks(n_rows, max(block_size, rows_for_k, _SMALLEST_BLOCK))
-    return parts, [block if ids is None else ids[block] for block in blocks]
+    block_size = max(block_size, rows_for_k, _SMALLEST_BLOCK)
+    if ids is None:
+        return parts, list(space.rows.chunks(block_size))
+    return parts, [ids[block] for block in chunks(n_rows, block_size)]
 
 
 def _within(

@@ -55,5 +55,8 @@ class Bits(Record):
         unpacked = np.unpackbits(row_bytes, axis=-1, count=self.n_columns, bitorder="little")
         return unpacked.view(bool)
 
+    def copy(self) -> "Bits":
+        return self.replace(words=self.words.copy())
+
     def check(self) -> None:
         self.expect("words", np.uint64, None, _words_per_row(self.n_columns))

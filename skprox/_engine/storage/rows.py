@@ -4,9 +4,10 @@ Code above this module reads fitted rows in two ways only, neither of which need
 memory: it gathers some (``store[ids]``), or it goes through them in chunks (``store.chunks``).
 
 A store is a tuple of *segments*, each a table of consecutive rows. Most stores have one. Rows that
-are added to a memory-mapped table go to a second segment, so that the map is never copied.
+are added to a read-only memory map go to a second segment, so that the map is not copied.
 """
 
+import bisect
 import functools
 import mmap
 from collections.abc import Iterator, Sequence
@@ -57,10 +58,11 @@ def stacked(*tables: Rows) -> Rows:
     return np.vstack(tables, dtype=storage_dtype(np.result_type(*tables)))
 
 
-def _is_mapped(array: Any) -> bool:
-    while isinstance(array, np.ndarray):
+def _is_read_only_map(array: NDArray[Any]) -> bool:
+    """A writable map does not count: its owner may mean to reuse it, like any other buffer."""
+    while isinstance(array.base, np.ndarray):
         array = array.base
-    return isinstance(array, mmap.mmap)
+    return isinstance(array.base, mmap.mmap) and not array.flags.writeable
 
 
 class RowStore:
@@ -96,12 +98,22 @@ class RowStore:
         """The most values that one row stores."""
         return self.shape[1]
 
+    @property
+    def is_mapped(self) -> bool:
+        """Whether the first segment is a read-only memory map that ``appended`` can keep."""
+        return False
+
     def __getitem__(self, where: Where | int) -> Rows:
         """Gather these rows into one table. A slice of one dense segment is a view."""
         if len(self.segments) == 1:
             return take(self.segments[0], where)
         if isinstance(where, slice):
-            where = np.arange(*where.indices(len(self)))
+            first, stop, step = where.indices(len(self))
+            number = bisect.bisect_right(self.starts, first) - 1
+            if step == 1 and first < stop <= self.starts[number + 1]:
+                start = self.starts[number]
+                return self.segments[number][first - start : stop - start]
+            where = np.arange(first, stop, step)
         positions = np.ravel(where) % len(self)  # as in NumPy, a negative one counts from the end
         pieces = list(self.by_segment(positions))
         tables = [take(segment, local) for segment, _, local in pieces]
@@ -116,9 +128,13 @@ class RowStore:
             places = np.flatnonzero((positions >= start) & (positions < start + segment.shape[0]))
             yield segment, places, positions[places] - start
 
-    def chunks(self, n_values: int) -> list[slice]:
-        """Slices that cover all rows, each of at most about so many values."""
-        return chunks(len(self), n_values // self.row_size)
+    def chunks(self, size: int) -> list[slice]:
+        """Slices of at most ``size`` rows that cover all. Each lies within one segment."""
+        return [
+            slice(start + part.start, start + part.stop)
+            for segment, start in zip(self.segments, self.starts, strict=False)
+            for part in chunks(segment.shape[0], size)
+        ]
 
     def joined(self) -> Rows:
         """All rows as one table, in their stored form. It is a copy if there are two segments."""
@@ -134,7 +150,7 @@ class RowStore:
         first, *later = self.segments
         # Once a caller has needed one table, keeping two would make it join them again and again.
         was_joined = bool(later) and "table" in vars(self)
-        if was_joined or not (self._is_mapped(first) and self._keeps_form(rows)):
+        if was_joined or not (self.is_mapped and self._keeps_form(rows)):
             return self._grown([], self.table, rows)
         return self._grown([first], later[0] if later else self._subset(slice(0)), rows)
 
@@ -164,9 +180,6 @@ class RowStore:
         """These rows as a segment."""
         return self[where]
 
-    def _is_mapped(self, segment: Rows) -> bool:
-        return False
-
     def _keeps_form(self, rows: Rows) -> bool:
         """Whether these rows can be stored beside the present ones without converting those."""
         return True
@@ -194,14 +207,15 @@ class DenseRows(RowStore):
                 as_bytes[part] = rows
             return np.array_equal(as_bytes[part], rows)
 
-        is_exact = all(workers.map(convert, self.chunks(_VALUES_IN_CACHE)))
+        is_exact = all(workers.map(convert, self.chunks(_VALUES_IN_CACHE // self.row_size)))
         return DenseRows(as_bytes) if is_exact else self
 
     def _join(self, segments: Sequence[Rows]) -> Rows:
         return frozen(self._stack(segments))
 
-    def _is_mapped(self, segment: Rows) -> bool:
-        return _is_mapped(segment)
+    @property
+    def is_mapped(self) -> bool:
+        return _is_read_only_map(self.segments[0])
 
     def _keeps_form(self, rows: Rows) -> bool:
         return holds_exactly(self.dtype, rows)
@@ -233,8 +247,9 @@ class SparseRows(RowStore):
     def longest_row(self) -> int:
         return max(int(np.diff(segment.indptr).max(initial=0)) for segment in self.segments)
 
-    def _is_mapped(self, segment: Rows) -> bool:
-        return _is_mapped(segment.data)
+    @property
+    def is_mapped(self) -> bool:
+        return _is_read_only_map(self.segments[0].data)
 
     def _keeps_form(self, rows: Rows) -> bool:
         return np.can_cast(rows.dtype, self.dtype)
@@ -254,8 +269,9 @@ class PackedRows(RowStore):
     def _subset(self, where: Where) -> Rows:
         return Bits.of(self[where])
 
-    def _is_mapped(self, segment: Rows) -> bool:
-        return _is_mapped(segment.words)
+    @property
+    def is_mapped(self) -> bool:
+        return _is_read_only_map(self.segments[0].words)
 
     def _keeps_form(self, rows: Rows) -> bool:
         return holds_exactly(self.dtype, rows)

@@ -16,6 +16,7 @@ FORMS = {
     "sparse": (np.where(VALUES > 1, VALUES, 0), sparse.csr_array),
     "packed": (VALUES > 0, Bits.of),
 }
+SLICES = slice(45, 60), slice(50, 60), slice(3, 50), slice(None, None, 7), slice(0), slice(90, 95)
 
 
 def dense(rows):
@@ -38,9 +39,9 @@ def test_appended_rows_are_gathered_as_from_one_array(form, is_mapped, tmp_path)
 
     assert len(store.segments) == 1 + is_mapped
     assert (store.shape, store.dtype) == (values.shape, values.dtype)
-    for where in np.array([89, 0, 50, 49, 50, -1]), slice(45, 60), slice(None, None, 7), slice(0):
+    for where in np.array([89, 0, 50, 49, 50, -1]), *SLICES:
         np.testing.assert_array_equal(dense(store[where]), values[where])
-    in_chunks = [dense(store[part]) for part in store.chunks(500)]
+    in_chunks = [dense(store[part]) for part in store.chunks(7)]
     assert len(in_chunks) > 1
     np.testing.assert_array_equal(np.vstack(in_chunks), values)
     np.testing.assert_array_equal(dense(store.table), values)
@@ -59,12 +60,11 @@ def test_rows_that_do_not_fit_widen_the_store(stored, tmp_path):
     "model",
     [
         skprox.SlackProjectionNeighbors(algorithm="index", recall=0.8, random_state=0),
-        skprox.SlackProjectionNeighbors(algorithm="brute"),
         skprox.HypercubeLSHNeighbors(algorithm="tables", metric="jaccard", random_state=0),
     ],
-    ids=["index", "brute", "packed"],
+    ids=["dense", "packed"],
 )
-def test_a_mapped_model_takes_rows_without_copying_its_own(model, tmp_path):
+def test_a_mapped_index_takes_rows_without_copying_its_own(model, tmp_path):
     X = structured(700, n_features=32).clip(0)
     loaded = mapped(model.fit(X[:600]), tmp_path / "model")
     (on_disk,) = loaded._model.space.rows.segments
@@ -74,7 +74,28 @@ def test_a_mapped_model_takes_rows_without_copying_its_own(model, tmp_path):
     for queries in X[590:], X[620:621], X[10:11]:
         assert_identical(loaded.kneighbors(queries), model.kneighbors(queries))
         assert_identical(loaded.radius_neighbors(queries), model.radius_neighbors(queries))
+        assert_identical(*(each.kneighbors(queries, recall=1.0) for each in (loaded, model)))
     assert_identical(mapped(loaded, tmp_path / "again").kneighbors(X), model.kneighbors(X))
     rows = loaded._model.space.rows
     assert [part.shape[0] for part in rows.segments] == [600, 40]
     assert rows.segments[0] is on_disk or np.shares_memory(rows.segments[0], on_disk)
+
+
+@pytest.mark.parametrize(
+    ("options", "n_added"),
+    [({"algorithm": "brute"}, 1), ({"algorithm": "index", "random_state": 0}, 30)],
+    ids=["exact", "retrained"],
+)
+def test_a_model_that_was_rebuilt_can_be_dumped_over_its_map(options, n_added, tmp_path):
+    model = skprox.SlackProjectionNeighbors(**options).fit(VALUES[:60])
+    loaded = mapped(model, tmp_path / "model").partial_fit(VALUES[60 : 60 + n_added])
+    assert not loaded._model.space.rows.is_mapped  # or the next line would end this process
+    assert mapped(loaded, tmp_path / "model").n_samples_fit_ == 60 + n_added
+
+
+def test_a_writable_map_is_copied_like_any_buffer(tmp_path):
+    buffer = np.memmap(tmp_path / "rows", VALUES.dtype, "w+", shape=(50, 70))
+    buffer[:] = VALUES[:50]
+    store = store_of(buffer).appended(VALUES[50:])
+    buffer[:] = 0
+    np.testing.assert_array_equal(store[:], VALUES)
