@@ -79,7 +79,7 @@ def jobs() -> Iterator[tuple[str, Job]]:
     directions = datasets.tangents()[1][: len(X)]
     yield from jobs_of("lines", lines, functools.partial(lines.fit, X, directions=directions), few)
     walks = np.random.default_rng(0).normal(size=(6000, 64)).cumsum(axis=1)
-    curves = skprox.CurveNeighbors(K, window=6, algorithm="index", random_state=0)
+    curves = skprox.CurveNeighbors(K, window=6, recall=0.95, algorithm="index", random_state=0)
     yield from jobs_of(
         "curves", curves, functools.partial(curves.fit, walks[N_SLOW:]), walks[:N_SLOW]
     )

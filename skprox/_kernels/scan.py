@@ -178,7 +178,7 @@ def scan_best(
     """
     capacity = shortlists.scores.shape[1]
     words_per_half_tile = tiles.codes.shape[1] * LANES // 2
-    next_probe = 0
+    next_probe = index(0)  # as a literal, it would have the helpers compiled twice
     # While one list is scored, the codes of the next are prefetched.
     first_probe_of_next_list = 0
     prefetch_from = 0
@@ -246,7 +246,7 @@ def scan_below(
     remaining probes. To make progress, the output must hold four times the slots of the longest
     list, and one tile more. Returns the numbers of probes done and of pairs written.
     """
-    next_probe = 0
+    next_probe = index(0)  # as a literal, it would have the helpers compiled twice
     n_pairs = 0
     while next_probe < len(probes):
         list_id = (probes[next_probe] >> LIST_SHIFT) & _LIST_MASK

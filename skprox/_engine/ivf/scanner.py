@@ -81,11 +81,7 @@ class TopKScanner:
 
     def scan(self, vectors: Vectors, routes: Sequence[Route]) -> "TopKScanner":
         """Run one round, and return the scanner."""
-        probes = self._unscanned(self._as_one_table(routes))
-        self._scanned.append(probes)
-        packed = np.empty(probes.size, np.int64)
-        packed = packed[: scan.pack_probes(frozen(probes), packed)]
-        packed.sort()  # by list, so that each is read from memory once
+        packed = self._packed(self._as_one_table(routes))
         n_entries = self.n_kept * self.n_assignments
         block = query_block_for(vectors.shape[1])
         scan.scan_best(self.tiles, frozen(vectors), packed, n_entries, block, self._shortlists)
@@ -117,12 +113,16 @@ class TopKScanner:
             probes[route.queries, : table.shape[1]] = table
         return probes
 
-    def _unscanned(self, probes: Probes) -> Probes:
-        """With -1 in place of the lists that each query has scanned in an earlier round."""
-        if not self._scanned:
-            return probes
-        is_repeat = isin_by_row(probes, np.hstack(self._scanned))
-        return np.where(is_repeat, np.int32(-1), probes)
+    def _packed(self, probes: Probes) -> NDArray[np.int64]:
+        """The probes that no earlier round has scanned, as the kernel takes them."""
+        if self._scanned:
+            probes = np.where(isin_by_row(probes, np.hstack(self._scanned)), np.int32(-1), probes)
+        self._scanned.append(probes)
+        packed = np.empty(probes.size, np.int64)
+        packed = packed[: scan.pack_probes(frozen(probes), packed)]
+        if len(self.tiles.sizes) > 1:
+            packed.sort()  # by list, so that the queries of a list share its reading
+        return packed
 
 
 class RangeScanner:

@@ -142,7 +142,7 @@ def _search_batch(
         probes[part] = chunk.route(params.n_probes, params.max_scanned)
 
     def scan_and_rerank(owners: NDArray[np.int64]) -> None:
-        chunk = search.subset(owners) if n_queries > 1 else search
+        chunk = search if len(owners) == n_queries else search.subset(owners)
         scanner = TopKScanner(
             index.lists.penalised, len(owners), params.n_candidates, index.n_assignments
         )
@@ -155,10 +155,12 @@ def _search_batch(
     smallest = reranker.fewest_queries
     parts = workers.split(n_queries, min(largest, _MOST_ROUTED_AT_ONCE), smallest)
     workers.map(project_and_route, parts)
-    # Queries with the same nearest list probe much the same others, so they go in one chunk.
-    by_nearest_list = np.argsort(probes[:, 0])
-    groups = [by_nearest_list[part] for part in workers.split(n_queries, largest, smallest)]
-    workers.map(scan_and_rerank, groups, "search")
+
+    parts = workers.split(n_queries, largest, smallest)
+    # Queries with the same nearest list probe much the same others, so they go in one chunk. A
+    # single chunk is the search as it stands.
+    order = np.argsort(probes[:, 0]) if len(parts) > 1 else np.arange(n_queries)
+    workers.map(scan_and_rerank, [order[part] for part in parts], "search")
 
 
 def _chunk_size(index: IVFIndex, params: SearchParams) -> int:
