@@ -12,7 +12,7 @@ from .._kernels.simd.isa import LANES
 from ._curves import Curves
 from ._kernels.envelopes import N_CORNERS, N_ENDS, Envelopes, Summaries
 from ._kernels.search import N_BUCKETS, Candidates, Found, Scratch, search_curves
-from ._kernels.warping import Batch, Warping
+from ._kernels.warping import Batch, CurveArrays, Warping
 
 # Empty arrays stand for what is absent. They have the types of real ones, so that one compiled
 # kernel serves every kind of call.
@@ -74,13 +74,13 @@ class CandidateSearch(NamedTuple):
 
     def _run(self, found: Found) -> int:
         """Run the kernel so that Ctrl-C can stop it, and return the number of pairs it listed."""
-        query_vertices = self.queries.vertices.astype(np.float64, copy=False)
-        queries = self.queries.replace(vertices=query_vertices)
+        query_vertices = frozen(self.queries.vertices.astype(np.float64, copy=False))
+        queries = CurveArrays(query_vertices, self.queries.starts)
 
         def search(stop: StopFlag) -> int:
             return search_curves(
                 self.curves.arrays,
-                queries.arrays,
+                queries,
                 self.warping,
                 self.summaries,
                 self.candidates,

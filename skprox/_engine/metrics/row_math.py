@@ -22,8 +22,13 @@ def row_sums(rows: Rows) -> NDArray[np.float64]:
 
 def row_peaks(rows: Rows) -> NDArray[np.float64]:
     """The largest magnitude in each row."""
-    peaks = abs(rows).max(axis=1)
-    return peaks.toarray().ravel() if sparse.issparse(peaks) else peaks
+    if not sparse.issparse(rows):
+        return abs(rows).max(axis=1)
+    # For a few rows, SciPy's own ``max`` would spend far longer on building arrays.
+    peaks = np.zeros(rows.shape[0])
+    filled = np.flatnonzero(np.diff(rows.indptr))
+    peaks[filled] = np.maximum.reduceat(np.abs(rows.data), rows.indptr[filled])
+    return peaks
 
 
 def peak(rows: Rows) -> float:
@@ -58,7 +63,8 @@ def rescaled(rows: Rows, centre: bool = False) -> tuple[Rows, NDArray[np.float64
 
     With ``centre``, each dense row then has its mean subtracted.
     """
-    rows = rows.astype(np.float64, copy=False)
+    if rows.dtype != np.float32:  # which is quicker to read, and which the scaling then widens
+        rows = rows.astype(np.float64, copy=False)
     exponents = np.frexp(row_peaks(rows))[1]
     units = np.ldexp(1.0, np.clip(exponents, -MAX_EXPONENT, MAX_EXPONENT))
     rows = scale_rows(rows, 1 / units)
