@@ -35,7 +35,7 @@ N_SINGLE = 200  # queries in a job of one query per call
 N_SLOW = 1000  # queries in the slower kinds of batch
 FEWEST_TURNS = 9
 SECONDS_PER_JOB = 4
-N_COMPILATIONS = 5
+N_COMPILATIONS = 7
 
 FIRST_USE = """
 import time, numpy as np, skprox

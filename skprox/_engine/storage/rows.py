@@ -1,7 +1,8 @@
 """The row store: where a model keeps its rows, in whatever form they have.
 
-Code above this module reads fitted rows in two ways only, neither of which needs them all in
-memory: it gathers some (``store[ids]``), or it goes through them in chunks (``store.chunks``).
+The index reads fitted rows in two ways, neither of which needs them all in memory: it gathers some
+(``store[ids]``), or it goes through them in chunks (``store.chunks``). Code that can only work on
+one array asks for ``store.table``.
 
 A store is a tuple of *segments*, each a table of consecutive rows. Most stores have one. Rows that
 are added to a read-only memory map go to a second segment, so that the map is not copied.
