@@ -34,7 +34,8 @@ class Curves(Record):
     @classmethod
     def of(cls, vertices: NDArray[np.floating], lengths: NDArray[np.integer]) -> "Curves":
         """Cut the vertices into curves of these lengths, without copying them."""
-        starts = np.r_[0, np.cumsum(lengths)].astype(np.int64)
+        starts = np.zeros(len(lengths) + 1, np.int64)
+        starts[1:] = np.cumsum(lengths, dtype=np.int64)
         return cls(vertices, starts)
 
     def __len__(self) -> int:
@@ -63,9 +64,11 @@ class Curves(Record):
     def __getitem__(self, where: slice | NDArray[Any]) -> "Curves":
         """The selected curves. A plain slice shares their vertices, and all else copies them."""
         starts = self.starts[:-1][where]
+        is_one_run = isinstance(where, slice) and where.step is None
+        if is_one_run and len(starts) == len(self):
+            return self  # a small batch is its own chunk at every step, and this keeps its caches
         lengths = self.lengths[where]
-        is_one_run = isinstance(where, slice) and where.step is None and len(starts) > 0
-        if is_one_run:
+        if is_one_run and len(starts):
             vertices = self.vertices[starts[0] : starts[-1] + lengths[-1]]
         else:
             vertices = self.vertices.take(runs(starts, lengths), axis=0)

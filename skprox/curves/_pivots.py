@@ -6,6 +6,7 @@ recall rests on calibration.
 """
 
 import dataclasses
+import functools
 from typing import Any
 
 import numpy as np
@@ -81,11 +82,14 @@ class Pivots(Embedding):
     def _distances(self, rows: Curves) -> NDArray[np.float64]:
         """The distance from each curve to each pivot, with shape ``(curves, pivots)``."""
         owners, ids = np.indices((len(rows), len(self.curves))).reshape(2, -1)
-        pivots = CurveSpace.of(self.curves, self.metric)
-        return pivots.measure(rows, owners, ids).reshape(len(rows), -1)
+        return self._space.measure(rows, owners, ids).reshape(len(rows), -1)
+
+    @functools.cached_property
+    def _space(self) -> CurveSpace:
+        return CurveSpace.of(self.curves, self.metric)
 
     def check(self) -> None:
-        CurveSpace.of(self.curves, self.metric).check()
+        self._space.check()
         self.expect("axes", np.float64, len(self.curves), None)
 
 
