@@ -69,11 +69,6 @@ class Model(Record):
             )
         return positions
 
-    def remaining(self) -> NDArray[np.int64]:
-        """The positions of the rows that are not removed."""
-        alive = self.space.alive
-        return np.arange(len(self.space)) if alive is None else np.flatnonzero(alive)
-
     def allowed_by(self, mask: NDArray[np.bool_]) -> NDArray[np.bool_]:
         """Turn a mask over ids into one over positions, which also leaves out the removed rows."""
         allowed = mask if self.ids is None else mask[self.ids]

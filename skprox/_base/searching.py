@@ -94,7 +94,7 @@ class NeighborSearch(Estimator):
         if X is not None:
             return self._check_queries(X, workers), None
         space = self._model.space
-        own = self._model.remaining()
+        own = self._model.space.remaining()
         where = slice(None) if space.alive is None else own  # a slice copies nothing
         return space.rows[where], own
 

@@ -164,7 +164,7 @@ class UpdatableNeighbors(NeighborQueries):
         # The columns of a precomputed matrix are ids, so its rows must keep their positions.
         if space.alive is not None and not space.metric.is_precomputed:
             space = space.compacted()
-            ids = model.ids_at(model.remaining())
+            ids = model.ids_at(model.space.remaining())
         if model.n_changed:
             space = unmapped(space)
         rng = np.random.default_rng([model.seed, len(space)])
@@ -182,7 +182,7 @@ class UpdatableNeighbors(NeighborQueries):
         """
         backend = model.backend
         space = model.space
-        newest = model.remaining()[-model.n_unreviewed :]
+        newest = model.space.remaining()[-model.n_unreviewed :]
         validation_rows = _evenly_spaced(newest, _MAX_RECALIBRATION_QUERIES)
         checked_rows = _evenly_spaced(validation_rows, _MAX_REVIEW_QUERIES)
         recall = self.recall if self.recall < 1 else _TYPICAL_RECALL

@@ -208,10 +208,11 @@ class SummarisedBackend(IVFBackend, BallSource):
         assert self.summaries is not None and isinstance(index.encoder, PointEncoder)
         new_ids = np.arange(first, len(space))
         projected = index.encoder.projection.in_chunks(space.rows, new_ids, workers)
-        assignments = index.assign(NewRows(space, first, projected), index.n_assignments, workers)
+        new = NewRows(space, first, projected)
+        assignments = index.assign(new, index.n_assignments, workers)
         writer = ListWriter(self.summaries, assignments[:, :1], first)
         writer.write(slice(None), projected.vectors, index.encoder.penalties(projected.discarded))
-        return super().extended(space, first, workers).replace(summaries=writer.finish())
+        return self._with_rows(new, workers, assignments).replace(summaries=writer.finish())
 
     def without(self, space: Space) -> "SummarisedBackend":
         assert self.summaries is not None and self.outline is not None and space.alive is not None

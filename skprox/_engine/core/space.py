@@ -48,6 +48,10 @@ class Space(Record):
     def n_alive(self) -> int:
         return len(self) if self.alive is None else int(np.count_nonzero(self.alive))
 
+    def remaining(self) -> NDArray[np.int64]:
+        """The positions of the rows that are not removed."""
+        return np.arange(len(self)) if self.alive is None else np.flatnonzero(self.alive)
+
     @functools.cached_property
     def peak(self) -> float:
         """The largest magnitude of any value."""
@@ -118,7 +122,7 @@ class Space(Record):
 
     def compacted(self) -> "Space":
         """Without the removed rows, which renumbers the rest."""
-        return self if self.alive is None else self.subset(np.flatnonzero(self.alive))
+        return self if self.alive is None else self.subset(self.remaining())
 
     def subset(self, positions: NDArray[np.int64]) -> "Space":
         """These rows alone, stored and measured in the same way."""

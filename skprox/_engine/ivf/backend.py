@@ -19,6 +19,7 @@ from ..storage.records import SavedAs
 from ..storage.rows import Rows
 from .encoder import NewRows
 from .index import IVFIndex
+from .lists import Assignments
 from .nearest import approximate_nearest, exact_nearest, mean_rows_measured
 from .radius import radius_search
 from .recall_sweep import sweep_recall
@@ -148,8 +149,14 @@ class IVFBackend(CalibratedBackend):
     # Updates.
 
     def extended(self: Self, space: Space, first: int, workers: Workers) -> Self:
-        index = self.index.add(NewRows(space, first), workers)
-        return super().extended(space, first, workers).replace(index=index)
+        return self._with_rows(NewRows(space, first), workers)
+
+    def _with_rows(
+        self: Self, new: NewRows, workers: Workers, assignments: Assignments | None = None
+    ) -> Self:
+        """With the rows added to the index and to ``exact``. They may be assigned already."""
+        index = self.index.add(new, workers, assignments)
+        return super().extended(new.space, new.first, workers).replace(index=index)
 
     def without(self: Self, space: Space) -> Self:
         assert space.alive is not None

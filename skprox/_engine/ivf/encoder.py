@@ -108,8 +108,7 @@ class PointEncoder(Encoder):
         """
         has_no_direction = np.isinf(discarded)
         unit = self.projection.frame.unit if has_no_direction.any() else 0.0
-        weighted = self.discarded_weight * np.where(has_no_direction, 0, discarded)
-        return np.where(has_no_direction, unit * unit, weighted)
+        return np.where(has_no_direction, unit * unit, self.training_penalties(discarded))
 
     def _projected(self, new: NewRows, part: slice) -> Projected:
         if new.projected is not None:

@@ -6,6 +6,7 @@ while it makes queries clearly cheaper.
 """
 
 import dataclasses
+import functools
 import itertools
 from collections.abc import Iterable, Iterator
 from typing import TypeVar
@@ -45,7 +46,7 @@ _N_COSTED_QUERIES = 512
 _N_PRUNING_QUERIES = 16  # that tell how well the lists prune exact search
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, eq=False)
 class Layout:
     """Where the rows of a fit could go."""
 
@@ -144,9 +145,10 @@ def add_and_calibrate(
 
 def _cheapest(layouts: Iterator[Layout], validation: ValidationSet) -> Layout:
     """Go through the layouts for as long as each is clearly cheaper than the one before."""
+    cost_of = functools.cache(lambda layout: layout.cost(validation))
     best = next(layouts)
     for layout in layouts:
-        if layout.cost(validation) > _WORTH_AN_ASSIGNMENT * best.cost(validation):
+        if cost_of(layout) > _WORTH_AN_ASSIGNMENT * cost_of(best):
             break
         best = layout
     return best

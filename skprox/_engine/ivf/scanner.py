@@ -120,7 +120,7 @@ class TopKScanner:
         self._scanned.append(probes)
         packed = np.empty(probes.size, np.int64)
         packed = packed[: scan.pack_probes(frozen(probes), packed)]
-        if len(self.tiles.sizes) > 1:
+        if len(self.tiles.sizes) > 1:  # the probes of a single list are in order already
             packed.sort()  # by list, so that the queries of a list share its reading
         return packed
 

@@ -25,7 +25,8 @@ FEWEST_ROWS_PER_LIST = 64  # on average
 _LISTS_PER_ROOT = 3.5  # times the root of the rows, which balances routing against scanning
 # The sample on which a projection is fitted, where its vectors have to be computed first.
 _SAMPLE_VALUES = 2**24
-_SAMPLE_RANGE = 256, 50_000  # rows
+_EXTRA_SAMPLE_ROWS = 256  # so that very wide rows still get a sample
+_MAX_SAMPLE_ROWS = 50_000
 # A row so many times wider than its projected vector is expensive to project three times, and the
 # vector is cheap to keep.
 _WIDE_ROW = 5
@@ -66,8 +67,7 @@ class TrainingSample(NamedTuple):
 
 def projection_sample_size(width: int) -> int:
     """How many vectors of this width to compute, in order to fit a projection to them."""
-    least, most = _SAMPLE_RANGE
-    return min(_SAMPLE_VALUES // width + least, most)
+    return min(_SAMPLE_VALUES // width + _EXTRA_SAMPLE_ROWS, _MAX_SAMPLE_ROWS)
 
 
 def train_encoder(

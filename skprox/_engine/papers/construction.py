@@ -141,7 +141,7 @@ class Construction(Backend):
         """The recall of evenly spaced fitted rows as queries, each not counting itself."""
         if request.is_exact or self.misses_nothing or k >= space.n_alive:
             return 1.0
-        alive = np.arange(len(space)) if space.alive is None else np.flatnonzero(space.alive)
+        alive = space.remaining()
         stride = len(alive) // _MAX_RECALL_QUERIES + 1
         queries = space.rows[alive[::stride]]
         quiet = Workers(request.workers.n_jobs)  # without a progress bar

@@ -31,7 +31,7 @@ ROW_DTYPES = tuple(np.dtype(name) for name in ("bool", "uint8", "int8", "float32
 
 _SPARE_DIVISOR = 4  # a buffer grows by one part in so many, so that appending is amortised
 _VALUES_IN_CACHE = 2**18  # of a chunk that is read twice in a row
-_N_GLANCED = 16  # rows that tell at once that a table does not hold bytes
+_N_CHECKED_FIRST = 16  # rows that tell at once that a table does not hold bytes
 
 
 def storage_dtype(dtype: np.dtype[Any]) -> np.dtype[Any]:
@@ -46,7 +46,7 @@ def holds_exactly(dtype: np.dtype[Any], rows: NDArray[Any]) -> bool:
 
 
 def take(rows: Rows, where: Where | int) -> Rows:
-    """``rows[where]``, which for short dense rows is several times slower."""
+    """The rows at these positions. For short dense rows it is far quicker than indexing."""
     if isinstance(rows, np.ndarray) and not isinstance(where, slice):
         return rows.take(where, axis=0)
     return rows[where]
@@ -60,7 +60,10 @@ def stacked(*tables: Rows) -> Rows:
 
 
 def _is_read_only_map(array: NDArray[Any]) -> bool:
-    """A writable map does not count: its owner may mean to reuse it, like any other buffer."""
+    """Whether the array is a view of a read-only memory map.
+
+    A writable map does not count: its owner may mean to reuse it, like any other buffer.
+    """
     while isinstance(array.base, np.ndarray):
         array = array.base
     return isinstance(array.base, mmap.mmap) and not array.flags.writeable
@@ -198,7 +201,9 @@ class DenseRows(RowStore):
         self._buffer = buffer  # ours to append to; the last segment is its beginning
 
     def in_bytes(self, workers: Workers) -> RowStore:
-        if self.dtype.itemsize == 1 or not holds_exactly(np.dtype(np.uint8), self[:_N_GLANCED]):
+        if self.dtype.itemsize == 1 or not holds_exactly(
+            np.dtype(np.uint8), self[:_N_CHECKED_FIRST]
+        ):
             return self
         as_bytes = aligned_empty(self.shape, np.uint8)
 
