@@ -9,6 +9,7 @@ from numpy.testing import assert_array_equal
 from scipy.spatial.distance import cdist
 
 from skprox import SlackProjectionNeighbors
+from skprox._engine.core.space import Space
 from skprox._engine.exact import brute
 from tests.helpers import assert_identical, assert_recall, normal, structured
 
@@ -44,3 +45,15 @@ def test_a_crowd_of_duplicates_does_not_flatter_the_calibration(make):
     X, queries = structured(8000), structured(600, seed=1)
     X[::2] = X[0] + 50
     assert_recall(cdist(queries, X), make(10).fit(X).kneighbors(queries)[1], 0.95)
+
+
+def test_brute_force_measures_few_rows_for_far_queries(monkeypatch):
+    """In float32, all their scores seem to tie."""
+    X, queries = structured(20_000), 1e4 * structured(600, seed=1)
+    n_measured, measure = [], Space.measure
+    monkeypatch.setattr(
+        Space, "measure", lambda *args: n_measured.append(len(args[-1])) or measure(*args)
+    )
+    ids = SlackProjectionNeighbors(1, algorithm="brute").fit(X).kneighbors(queries)[1]
+    assert_recall(cdist(queries[:50], X), ids[:50], 1.0)
+    assert sum(n_measured) < 20 * len(queries)

@@ -51,6 +51,8 @@ class PairwiseBounds:
     It is also the interface of the quicker scores that some metrics have.
     """
 
+    can_be_finer = False  # whether slower scores exist that err less
+
     def __init__(self, space: Space, queries: Rows) -> None:
         self.space = space
         self.queries = queries
@@ -175,6 +177,7 @@ class ProductBounds(PairwiseBounds):
         n_terms = space.rows.shape[1]
         needs_float64 = precise or space.is_sparse or n_terms > _FLOAT32_MAX_COLUMNS
         self.dtype: np.dtype[Any] = np.dtype(np.float64 if needs_float64 else np.float32)
+        self.can_be_finer = not needs_float64
         precision = np.finfo(self.dtype)
         # A score's rounding error, as a share of |q|^2 + |x|^2: that of its sums, and of a few
         # steps around them.
@@ -236,4 +239,4 @@ class ProductBounds(PairwiseBounds):
 
     def too_coarse_for(self, limits: NDArray[Any]) -> bool:
         is_blurred = _BLURRED_ERRORS * self.error * self.squares > limits + self.squares
-        return self.dtype == np.float32 and bool(np.mean(is_blurred) > _BLURRED_SHARE)
+        return self.can_be_finer and bool(np.mean(is_blurred) > _BLURRED_SHARE)

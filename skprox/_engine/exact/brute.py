@@ -44,6 +44,7 @@ _LARGEST_GROUP = 16  # rows whose least score stands for them all
 _GROUPS_PER_NEIGHBOR = 8  # at the least, so that few of the k nearest share a group
 # Rows for each query, beyond twice k, that may pass in a block before the scores are doubted.
 _SPARE_PASSES = 8
+_FALSE_TIES_SHARE = 0.02  # of all pairs; measuring so many takes as long as finer scores do
 
 
 class Brute(Backend):
@@ -164,6 +165,13 @@ def _nearest(
         passed = _pairs_within_limits(scores, minima, limits, block)
         n_passed = len(passed.ids)
         if n_passed > n_expected and bounds.too_coarse_for(limits):
+            return None
+        # Duplicates are gone by now. So rows only seem to tie, as they do for a far query.
+        if (
+            has_many_ties
+            and n_passed > _FALSE_TIES_SHARE * scores.size + n_expected
+            and bounds.can_be_finer
+        ):
             return None
         has_many_ties = has_many_ties or n_passed > 2 * n_expected
         pending.append(passed)
