@@ -1,6 +1,5 @@
 """The base of every estimator: checked parameters, seeds, threads and versioned saved state."""
 
-from collections.abc import Callable
 from typing import Any, ClassVar
 
 import numpy as np
@@ -10,12 +9,10 @@ from sklearn.exceptions import NotFittedError
 from .._engine.runtime.threads import Workers
 from .._engine.storage.records import damaged, from_plain, note_files, to_plain
 from .atomic import view_of
+from .migrations import MIGRATIONS
 from .parameters import COMMON_RULES, Rule, is_integer
 
-FORMAT_VERSION = 1
-
-# MIGRATIONS[v] turns the state of format version v into that of v + 1.
-MIGRATIONS: dict[int, Callable[[dict[str, Any]], dict[str, Any]]] = {}
+FORMAT_VERSION = 2
 
 
 class Estimator(BaseEstimator):

@@ -74,7 +74,7 @@ class PointNeighbors(UpdatableNeighbors):
 
     @updates
     def fit(self: Self, X: ArrayLike, y: Any = None) -> Self:
-        """Choose a method for the rows, build it, and measure what each recall costs.
+        """Choose a method for the rows, build it, and calibrate it for the recall.
 
         Parameters
         ----------

@@ -10,6 +10,7 @@ from typing import TypeVar
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from .._engine.calibration.validation import FEWEST_TO_TELL
 from .._engine.core.backend import Backend, Request
 from .._engine.core.space import Space
 from .._engine.papers.construction import not_offered
@@ -22,6 +23,7 @@ from .model import Model, unmapped
 from .queries import NeighborQueries
 from .seeds import draw_seed
 from .validation import check_ids
+from .warning import warn
 
 Self = TypeVar("Self", bound="UpdatableNeighbors")
 
@@ -39,6 +41,7 @@ _MAX_REVIEW_QUERIES = 200  # new rows on which recall is checked
 _MAX_RECALIBRATION_QUERIES = 600  # new rows that become validation queries if it falls short
 
 _MAX_SAMPLE_QUERIES = 2000  # of those passed to ``calibrate``; the model stores them
+_FEWEST_MISSES = 2  # that the recall must allow among them, or they cannot show that it is reached
 
 # What recall is reported and reviewed for, where ``n_neighbors`` is None or ``recall`` is 1.
 _TYPICAL_K = 10
@@ -105,15 +108,18 @@ class UpdatableNeighbors(NeighborQueries):
 
     @updates
     def calibrate(self: Self, X: ArrayLike) -> Self:
-        """Tune the search parameters again, on validation queries unlike the fitted rows.
+        """Add queries of your own to those on which recall is calibrated.
 
-        The model keeps up to 2,000 of them, for when it retrains after updates. An exact model is
-        not affected.
+        Recall holds on unlike queries without this, through validation queries that are made from
+        the rows. With it, recall is also measured on yours, and searches grow until it holds there
+        too. The model keeps up to 2,000 of them for every later calibration, in place of those of
+        an earlier call. An exact model is not affected.
 
         Parameters
         ----------
         X : array-like of shape (n_queries, n_features)
-            Typical queries. With fewer than some hundreds, the safety margin costs speed.
+            Typical queries, best some hundreds. With too few to tell whether the recall is
+            reached, there is a warning.
 
         Returns
         -------
@@ -136,6 +142,8 @@ class UpdatableNeighbors(NeighborQueries):
         queries = self._check_queries(X, workers)
         shuffled = np.random.default_rng(model.seed).permutation(queries.shape[0])
         model = model.replace(sample_queries=take(queries, shuffled[:_MAX_SAMPLE_QUERIES]))
+        if not self._request_among().is_exact and model.backend.is_calibrated:
+            _warn_if_too_few(queries.shape[0], self.recall)
         self._adopt(_calibrated_on_sample(model, workers))
         return self
 
@@ -202,11 +210,13 @@ class UpdatableNeighbors(NeighborQueries):
 
     def _adopt(self, model: Model) -> None:
         """Make this the estimator's model, and set the public fitted attributes from it."""
+        k = self._typical_k(model.space)
+        request = self._request_among()
+        model = model.replace(backend=model.backend.prepared(model.space, k, request))
         self._model = model
         self.n_samples_fit_ = model.n_ids
         self.algorithm_ = model.backend.algorithm
-        k = self._typical_k(model.space)
-        self.recall_ = model.backend.expected_recall(model.space, k, self._request_among())
+        self.recall_ = model.backend.expected_recall(model.space, k, request)
         self._set_fitted_attributes(model)
 
     def _check_loaded(self) -> None:
@@ -229,3 +239,13 @@ def _calibrated_on_sample(model: Model, workers: Workers) -> Model:
         return model
     backend = model.backend.calibrate(model.space, model.sample_queries, workers)
     return model.replace(backend=backend)
+
+
+def _warn_if_too_few(n_queries: int, recall: float) -> None:
+    n_needed = max(FEWEST_TO_TELL, round(_FEWEST_MISSES / (1 - recall)))
+    if n_queries < n_needed:
+        warn(
+            f"calibrate got {n_queries} queries, which are too few to tell whether they reach a "
+            f"recall of {recall}. Pass at least {n_needed}, and best some hundreds. The model "
+            "keeps the recall that it had on its own validation queries."
+        )

@@ -38,7 +38,7 @@ from numpy.typing import NDArray
 
 from .codes import QUERY_PEAK, Tiles, measure_residual, quantize
 from .scores import INVERSE_STEP, SPAN, SQUARED_NORM, TWICE_STEP, QueryBlock, score_tiles
-from .selection import SHRINK_MARGIN, SPARE_SHIFT, Shortlists, shrink
+from .selection import SPARE_SHIFT, Shortlists, fullest, shrink
 from .simd.isa import LANES
 from .simd.jit import index, inline, kernel
 from .simd.lanes import (
@@ -65,16 +65,22 @@ _NO_SLACK = 0
 
 
 @kernel
-def pack_probes(list_ids: NDArray[np.int32], out: NDArray[np.int64]) -> int:
-    """Pack the probes of all queries at the start of ``out``, unsorted, and return their number.
+def pack_probes(
+    list_ids: NDArray[np.int32],
+    owners: NDArray[np.int64],
+    counts: NDArray[np.int64],
+    out: NDArray[np.int64],
+) -> int:
+    """Pack the probes of some queries at the start of ``out``, unsorted, and return their number.
 
-    ``list_ids`` has a row for each query, with its nearest list first. Negative entries are left
-    out, but ``out`` needs room for them too.
+    The query ``owners[i]`` probes the first ``counts[i]`` lists in row ``i`` of ``list_ids``, which
+    has its nearest list first. Negative entries are left out, but ``out`` needs room for them too.
     """
     count = 0
-    for query in range(len(list_ids)):
-        for rank in range(list_ids.shape[1]):
-            list_id = index(list_ids[query, rank])
+    for row in range(len(list_ids)):
+        query = owners[row]
+        for rank in range(min(counts[row], list_ids.shape[1])):
+            list_id = index(list_ids[row, rank])
             later = _LATER if rank else 0
             out[count] = later | (list_id << LIST_SHIFT) | query
             is_probed = list_id >= 0
@@ -167,14 +173,15 @@ def scan_best(
     tiles: Tiles,
     queries: NDArray[np.float32],
     probes: NDArray[np.int64],
-    keep: int,
+    keeps: NDArray[np.int64],
+    n_assignments: int,
     block: QueryBlock,
     shortlists: Shortlists,
 ) -> None:
-    """Leave in each query's shortlist at least the ``keep`` best points of its probed lists.
+    """Leave in each query's shortlist at least the ``keeps[query]`` best points of its lists.
 
     ``queries`` are projected vectors, ``probes`` are packed and sorted, and ``block`` is scratch
-    space. A point that is in several of the lists counts once for each.
+    space. A point may be in up to ``n_assignments`` of the lists, and is entered once for each.
     """
     capacity = shortlists.scores.shape[1]
     words_per_half_tile = tiles.codes.shape[1] * LANES // 2
@@ -206,6 +213,7 @@ def scan_best(
             for member in range(n_members):
                 query = block.queries[member]
                 pending_tiles = _tiles_with_hits(block, member, n_tiles)
+                keep = keeps[query] * n_assignments
                 count = shortlists.counts[query]
                 limit = block.limits[member]
                 while pending_tiles:
@@ -219,7 +227,7 @@ def scan_best(
                     store_chosen(shortlists.ids, end, ids, hits)
                     count += count_bits(hits)
                     shortlists.counts[query] = count
-                    if count > capacity - SHRINK_MARGIN:
+                    if count > fullest(keep):
                         shrink(shortlists, query, keep, keep >> SPARE_SHIFT)
                         count = shortlists.counts[query]
                         limit = shortlists.limits[query]

@@ -55,6 +55,11 @@ INFINITY = int(np.float32(np.inf).view(np.int32))  # as a score
 SHRINK_MARGIN = 2 * LANES
 # During a scan, ``shrink`` may leave a quarter more than it must, which ends its bisection sooner.
 SPARE_SHIFT = 2
+# A shortlist has room for this many times what it keeps, so that cuts are rare.
+_GROWTH = 2
+# The lowest bits of a score, which ``order_best`` replaces by its place to settle ties.
+_PLACE_BITS = 6
+MOST_ORDERED = 1 << _PLACE_BITS
 
 # Multiplicative hashing of ids, by a prime near 2**32 over the golden ratio. The lowest bits of
 # the product are the least mixed, and are dropped.
@@ -71,6 +76,23 @@ class Shortlists(NamedTuple):
     ids: NDArray[np.int32]  # (queries, capacity)
     counts: NDArray[np.int64]  # (queries,): entries in use
     limits: NDArray[np.int32]  # (queries,): only scores below it are still wanted
+
+
+def _fullest(keep: int) -> int:
+    """The most entries that a shortlist holds without being cut, if it is to keep so many.
+
+    It does not depend on the room that other queries need, as when it is cut can settle a tie.
+    """
+    n_vectors = (_GROWTH * keep + LANES - 1) // LANES
+    return (n_vectors + 1) * LANES  # one more leaves even the shortest list room to grow
+
+
+fullest = inline(_fullest)
+
+
+def capacity_for(keep: int) -> int:
+    """The room that a shortlist needs in order to keep so many entries."""
+    return _fullest(keep) + SHRINK_MARGIN
 
 
 @inline
@@ -182,12 +204,12 @@ def _drop_repeats(shortlists: Shortlists, query: int, table: NDArray[np.int32]) 
 @kernel
 def extract_best(
     shortlists: Shortlists,
-    keep: int,
+    keeps: NDArray[np.int64],
     n_assignments: int,
     table: NDArray[np.int32],
     out: NDArray[np.int32],
 ) -> None:
-    """Write each query's best ``keep`` distinct ids to its row of ``out``, and then -1.
+    """Write each query's best ``keeps[query]`` distinct ids to its row of ``out``, and then -1.
 
     The very best id comes first, and the rest in no order. Their scores stay in the shortlists, in
     the order of ``out``. An id occurs in a shortlist at most ``n_assignments`` times, once for each
@@ -201,6 +223,7 @@ def extract_best(
         table[bucket] = -1
 
     for query in range(len(out)):
+        keep = keeps[query]
         # With repeats: shrink roughly, drop the repeats, and shrink exactly. Without: only the last
         # step. It is written as a loop so that ``shrink`` is inlined once.
         for turn in range(min(n_assignments, 2)):
@@ -221,7 +244,63 @@ def extract_best(
         ids[query, 0], ids[query, best] = ids[query, best], ids[query, 0]
 
         for place in range(out.shape[1]):
-            out[query, place] = ids[query, place] if place < count else -1
+            out[query, place] = -1
+        for place in range(count):
+            out[query, place] = ids[query, place]
+
+
+@kernel
+def order_best(shortlists: Shortlists, ids: NDArray[np.int32], scores: NDArray[np.int32]) -> None:
+    """After ``extract_best``, sort each query's row of ``ids``, and write their ``scores``.
+
+    There must be at most ``MOST_ORDERED`` in a row. As in ``keep_nearest``, an entry's place is the
+    number of those that beat it. Places that none fills get the score ``INFINITY``.
+    """
+    keys = shortlists.scores
+    for query in range(len(ids)):
+        count = shortlists.counts[query]
+        start = query * keys.shape[1]
+        for place in range(count):
+            keys[query, place] = (keys[query, place] >> _PLACE_BITS << _PLACE_BITS) | place
+        store(keys, start + count, splat(np.int32(INFINITY)))
+        for place in range(count):
+            rank = _count_below(keys, start, start + count, index(keys[query, place]))
+            ids[query, rank] = shortlists.ids[query, place]
+            scores[query, rank] = keys[query, place]
+        for place in range(count, scores.shape[1]):
+            scores[query, place] = INFINITY
+
+
+@kernel
+def resume(
+    shortlists: Shortlists,
+    keeps: NDArray[np.int64],
+    resumes: NDArray[np.bool_],
+    ids: NDArray[np.int32],
+    scores: NDArray[np.int32],
+) -> None:
+    """Begin each query's shortlist, if it ``resumes``, with what ``order_best`` has written.
+
+    Such a query must keep no more than there is room for in a row of ``ids``.
+    """
+    for query in range(len(keeps)):
+        count = 0
+        while resumes[query] and count < keeps[query] and ids[query, count] >= 0:
+            shortlists.ids[query, count] = ids[query, count]
+            shortlists.scores[query, count] = scores[query, count]
+            count += 1
+        shortlists.counts[query] = count
+        shortlists.limits[query] = scores[query, count - 1] if count == keeps[query] else INFINITY
+
+
+@kernel
+def worst_scores(shortlists: Shortlists, out: NDArray[np.int32]) -> None:
+    """After ``extract_best``, write the worst score that each query has kept, or 0 for none."""
+    for query in range(len(out)):
+        worst = np.int32(0)
+        for place in range(shortlists.counts[query]):
+            worst = max(worst, shortlists.scores[query, place])
+        out[query] = worst
 
 
 @kernel
@@ -233,8 +312,8 @@ def add_duplicates(
 ) -> None:
     """Add to each query's candidates the rows that have its fingerprint, and so may equal it.
 
-    The scan is approximate, and could miss them. They go to the last ``n_duplicates`` columns,
-    which must hold -1, unless they are candidates already. ``keys`` holds
+    The scan is approximate, and could miss them. Unless they are candidates already, they go to the
+    first columns that hold -1, of which there must be ``n_duplicates``. ``keys`` holds
     ``fingerprint << 32 | id`` for the fitted rows, sorted.
 
     A query that has no angle, such as zero under the cosine distance, is equally far from all
@@ -257,14 +336,14 @@ def add_duplicates(
             position += half * is_in_upper_half
             n_left -= half
 
-        for column in range(width - n_duplicates, width):
+        for _ in range(n_duplicates):
             if position >= len(keys) or (keys[position] >> _FINGERPRINT_SHIFT) != fingerprint:
                 break
             row_id = np.int32(keys[position])
-            is_candidate = False
-            for earlier in range(column):
-                is_candidate |= candidates[query, earlier] == row_id
-            candidates[query, column] = -1 if is_candidate else row_id
+            column = 0
+            while candidates[query, column] >= 0 and candidates[query, column] != row_id:
+                column += 1
+            candidates[query, column] = row_id
             position += 1
 
 

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from .._engine.core.results import runs
 from .._engine.core.space import Space
 from .._engine.ivf.backend import IVFBackend
 from .._engine.ivf.fit import kmeans_layouts
@@ -14,6 +15,7 @@ from .._engine.metrics.metric import EUCLIDEAN
 from .._engine.runtime.threads import Workers
 from .._engine.storage.records import SavedAs
 from ._candidates import search_among
+from ._curves import Curves
 from ._pivots import Pivots
 from ._scan import CurveScan
 from ._space import CurveSpace
@@ -54,7 +56,7 @@ class CurveBackend(IVFBackend):
 
     @classmethod
     def build(cls, space: CurveSpace, rng: np.random.Generator, workers: Workers) -> "CurveBackend":
-        """Train, add and calibrate."""
+        """Train and add."""
         # Embedding a curve is expensive, so each is embedded once and then indexed as a point.
         pivots = Pivots.drawn_from(space, rng, workers)
         points = Space.of(pivots.in_chunks(space.curves, workers), EUCLIDEAN, compiled=True)
@@ -65,8 +67,20 @@ class CurveBackend(IVFBackend):
         projection = index.encoder.projection.replace(embedding=pivots)
         index = index.replace(encoder=index.encoder.replace(projection=projection))
         backend = cls(calibration=None, exact=CurveScan.with_lower_bounds(space), index=index)
-        validation = backend.validation_set_at(space, sample.held_out, workers)
-        return backend.calibrated_on(space, validation, workers)
+        return backend.holding_out(space, sample.held_out)
+
+    def pushed_off(
+        self, space: Space, queries: Curves, count: int, rng: np.random.Generator
+    ) -> Curves:
+        """Curves that begin as one of these, and at a random point jump to another."""
+        heads, tails = rng.integers(len(queries), size=(2, count))
+        shares = rng.random(count)
+        head_lengths = np.rint(shares * queries.lengths[heads]).astype(np.int64)
+        tail_lengths = np.ceil((1 - shares) * queries.lengths[tails]).astype(np.int64)
+        starts = np.column_stack([queries.starts[heads], queries.starts[tails + 1] - tail_lengths])
+        lengths = np.column_stack([head_lengths, tail_lengths])
+        vertices = queries.vertices[runs(starts.ravel(), lengths.ravel())]
+        return Curves.of(vertices, lengths.sum(axis=1))
 
     def check_against(self, space: Any) -> None:
         super().check_against(space)

@@ -20,17 +20,19 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from .._engine.calibration.schedule import EXACT
 from .._engine.core.backend import Backend, Request
 from .._engine.core.results import Neighbors, Pairs, distinct_pairs
 from .._engine.core.space import Space
 from .._engine.ivf.backend import IVFBackend
+from .._engine.ivf.batch import search_and_rerank
 from .._engine.ivf.encoder import NewRows, PointEncoder
-from .._engine.ivf.fit import add_and_calibrate, kmeans_layouts
+from .._engine.ivf.fit import add_rows, kmeans_layouts
 from .._engine.ivf.index import IVFIndex
 from .._engine.ivf.lists import InvertedLists, ListWriter
 from .._engine.ivf.reranker import Reranker
 from .._engine.ivf.scanner import Hits, RangeScanner, TopKScanner
-from .._engine.ivf.search import Search, search_and_rerank
+from .._engine.ivf.search import Search
 from .._engine.ivf.train import train_encoder
 from .._engine.metrics.distances import as_floats
 from .._engine.projection.projection import finite_discarded
@@ -67,6 +69,8 @@ class PickingReranker(Reranker):
     It fills nothing up.
     """
 
+    finds_nearest = False
+
     def __init__(self, space: Space, question: Question, ball_size: int) -> None:
         super().__init__(space, as_floats(question.queries), question.no_answers())
         own = np.full(len(question.radii), -1) if question.own is None else question.own
@@ -91,10 +95,10 @@ class SummarisedBackend(IVFBackend, BallSource):
     def build(
         cls, space: Space, exact: Backend, rng: np.random.Generator, workers: Workers
     ) -> tuple[Space, "SummarisedBackend"]:
-        """Train, add, calibrate and summarise. Also returns the space that suits the index."""
+        """Train, add and summarise. Also returns the space that suits the index."""
         sample = train_encoder(space, rng, workers)
         layouts = kmeans_layouts(sample, workers)
-        space, backend = add_and_calibrate(cls, space, exact, sample, layouts, workers)
+        space, backend = add_rows(cls, space, exact, sample, layouts, workers)
         members, labels = _summary_rows(backend.index, space, workers)
         projected = sample.encoder.projection.in_chunks(space.rows, members, workers)
         penalties = sample.encoder.penalties(projected.discarded)
@@ -110,11 +114,17 @@ class SummarisedBackend(IVFBackend, BallSource):
         ball_size = question.n_candidates
         if not ball_size or request.mask is not None:
             return None
-        params = self.params_for(space, question.with_own_row(max(ball_size, question.k)), request)
-        if params is None or not fits_kernel(space, params.n_candidates):
+        depth = question.with_own_row(max(ball_size, question.k))
+        schedule = self.schedule_for(space, depth, request)
+        if schedule is None:
             return None
+        # A query with too many candidates for the kernel gets no picks, and so goes the long way.
+        fits = [fits_kernel(space, count) for count in schedule.n_candidates.tolist()]
+        if not fits[0]:
+            return None
+        schedule = schedule.replace(n_probes=np.where(fits, schedule.n_probes, EXACT))
         reranker = PickingReranker(space, question, ball_size)
-        search_and_rerank(self.index, params, reranker, request.workers)
+        search_and_rerank(self.index, schedule, reranker, request.workers)
         return reranker.result
 
     def queries_per_chunk(self, space: Space, request: Request) -> int:
@@ -164,7 +174,9 @@ class SummarisedBackend(IVFBackend, BallSource):
         is_medium = np.bincount(found.owners, minlength=len(radii)) < n_wanted // _MEDIUM_DIVISOR
         if request.mask is not None or not is_medium.any():
             return found
-        n_probes = self.probes_for_ball(space, request.recall, n_wanted)
+        probing = self.ball_probing(space, request)
+        sizes = np.full(len(radii), n_wanted)
+        n_probes = probing.n_probes(search.graded(probing.look), sizes)
         scanner = RangeScanner(self.index.lists.penalised, projected_radii, misses_nothing=False)
         hits = _thinned(_collected(search.run_round(scanner, n_probes * is_medium)), n_wanted)
         return Pairs.join([found, _measured(space, search.queries, radii, hits)]).by_id()
@@ -193,7 +205,7 @@ class SummarisedBackend(IVFBackend, BallSource):
         missing_weight = _DISCARDED_FACTOR - encoder.discarded_weight
         unscored = missing_weight * finite_discarded(search.projected.discarded)
         with np.errstate(over="ignore"):
-            squares = (frame.metric.as_length(radii) * frame.unit) ** 2 - unscored
+            squares = frame.length(radii) ** 2 - unscored
         return np.sqrt(np.maximum(squares, 0))
 
     def _outline_for(self, owners: NDArray[np.int64]) -> Hits:

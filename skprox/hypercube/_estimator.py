@@ -34,8 +34,8 @@ class HypercubeLSHNeighbors(PointNeighbors):
     A drop-in for :class:`~sklearn.neighbors.NearestNeighbors` and
     :class:`~sklearn.neighbors.KNeighborsTransformer`. Each row is hashed to a vertex of one or more
     cubes [1]_, and a query probes vertices from near to far, as the lists of an IVF index. Only
-    the choice of neighbours is approximate, never a distance. Recall is calibrated on held-out
-    rows, not proven: it holds on average for queries like the fitted rows.
+    the choice of neighbours is approximate, never a distance. Recall is calibrated, not proven: it
+    holds on average, as each query gets the effort that its difficulty calls for.
 
     Parameters
     ----------
@@ -95,8 +95,7 @@ class HypercubeLSHNeighbors(PointNeighbors):
         ``"index"``, ``"tables"``, ``"ring_cover"``, or the exact method that was chosen. Exact
         search over posting lists is ``"brute"``.
     recall_ : float
-        The recall measured for ``n_neighbors`` with the chosen search parameters. 1.0 for exact
-        search.
+        The recall measured for ``n_neighbors`` on validation queries. 1.0 for exact search.
     n_bits_ : int or None
         Bits per cube, or hash values per key. None for the other methods.
     n_tables_ : int or None

@@ -6,11 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._engine.calibration.table import CalibrationTable, SearchParams
+from .._engine.calibration.planning import scanning_about
+from .._engine.calibration.schedule import Schedule
+from .._engine.calibration.sweep import Sweep
 from .._engine.core.backend import Backend
 from .._engine.core.space import Space
 from .._engine.ivf.backend import IVFBackend
-from .._engine.ivf.fit import Layout, add_and_calibrate, assigned
+from .._engine.ivf.fit import Layout, add_rows, assigned
 from .._engine.ivf.index import IVFIndex
 from .._engine.ivf.kmeans import means_by_label, quantizer_for_centroids
 from .._engine.ivf.lists import Assignments, Vectors
@@ -65,13 +67,13 @@ class CubeBackend(IVFBackend):
         rng: np.random.Generator,
         workers: Workers,
     ) -> tuple[Space, "CubeBackend"]:
-        """Train, add and calibrate. Also returns the space in the storage that suits the index."""
+        """Train and add. Also returns the space in the storage that suits the index."""
         sample = train_encoder(space, rng, workers)
         if is_learned:
             layouts = _learned_layouts(sample, shape, rng, workers)
         else:
             layouts = _random_layouts(sample, exact, shape, rng, workers)
-        return add_and_calibrate(cls, space, exact, sample, layouts, workers)
+        return add_rows(cls, space, exact, sample, layouts, workers)
 
     @property
     def shape(self) -> CubeShape:
@@ -79,14 +81,14 @@ class CubeBackend(IVFBackend):
         assert isinstance(cubes, LearnedCubes | RandomCubes)
         return CubeShape(cubes.n_bits, self.index.n_assignments)
 
-    def params_for_count(
-        self, table: CalibrationTable, space: Space, k: int, count: int
-    ) -> SearchParams:
+    def schedule_for_count(self, sweep: Sweep, k: int, count: int) -> Schedule:
         """Probe until ``count`` rows have been scanned, and measure as many as still help."""
+        assert self.calibration is not None
         max_scanned = max(count, k)
-        n_probes = math.ceil(_PROBE_FACTOR * max_scanned / self.index.lists.sizes.mean())
-        params = table.scanning_about(k, count)
-        return params._replace(n_probes=n_probes + _SPARE_PROBES, max_scanned=max_scanned)
+        mean_size = self.calibration.n_alive * self.index.n_assignments / self.index.n_lists
+        n_probes = math.ceil(_PROBE_FACTOR * max_scanned / mean_size) + _SPARE_PROBES
+        schedule = scanning_about(sweep, k, count)
+        return schedule.replace(n_probes=np.full(1, n_probes, np.int64), max_scanned=max_scanned)
 
 
 def _learned_layouts(

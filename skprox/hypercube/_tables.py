@@ -1,23 +1,23 @@
 """Indyk and Motwani's hash tables as a calibrated backend.
 
 It has no projection and no codes: a query measures each distinct row in its buckets. Its one search
-parameter, ``n_probes``, is the number of tables that it reads.
+parameter, ``n_probes``, is the number of tables that it reads. The first few tables grade it: the
+further the rows that they hold, the less often its neighbours share its key.
 """
+
+from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from .._engine.calibration.backend import CalibratedBackend
-from .._engine.calibration.table import (
-    K_GRID_RATIO,
-    CalibrationTable,
-    SearchParams,
-    geometric_grid,
-    recall_with_bound,
-)
+from .._engine.calibration.planning import scanning_about
+from .._engine.calibration.schedule import EXACT, Look, Schedule
+from .._engine.calibration.sweep import NEVER, Needs, Prices, Sweep, followed_ranks
 from .._engine.calibration.validation import ValidationSet, held_out_count
-from .._engine.core.backend import Backend, Request
-from .._engine.core.results import KEY_SHIFT, Neighbors, Pairs, nearest_of_batches
+from .._engine.core.backend import Backend
+from .._engine.core.results import KEY_SHIFT, Neighbors, Pairs, isin_by_row, nearest_of_batches
 from .._engine.core.space import Space
 from .._engine.lsh.families import ORIGIN_SAMPLE, HashFunctions
 from .._engine.lsh.tables import HashTables
@@ -27,8 +27,11 @@ from .._engine.storage.rows import Rows
 from ._ivf import CubeShape
 from ._tuning import Choice, table_cost
 
-_TABLE_GRID_RATIO = 1.1
 _QUERIES_AT_ONCE = 512
+_TABLES_PER_FIRST = 8  # one table in so many is read to grade a query
+_MOST_KEPT = 16  # rows, whose distances grade it
+_SHORTAGE_WEIGHT = 0.25  # of the log of how many times too few rows there are, in a difficulty
+_TINY = 1e-300
 
 
 class TablesBackend(CalibratedBackend):
@@ -49,18 +52,14 @@ class TablesBackend(CalibratedBackend):
         rng: np.random.Generator,
         workers: Workers,
     ) -> "TablesBackend":
-        """Draw the hash functions, add the rows and calibrate."""
+        """Draw the hash functions, and add the rows."""
         shuffled = rng.permutation(len(space))
         n_functions = choice.n_bits * choice.n_tables
         sample = space.rows[shuffled[:ORIGIN_SAMPLE]]
         functions = HashFunctions.draw(space.metric, n_functions, choice.width, sample, rng)
         tables = HashTables.empty(functions, choice.n_tables).with_rows(space.rows, 0, workers)
         backend = cls(calibration=None, exact=exact, tables=tables)
-        held_out = shuffled[: held_out_count(space)]
-        if not len(held_out):
-            return backend
-        validation = backend.validation_set_at(space, held_out, workers)
-        return backend.calibrated_on(space, validation, workers)
+        return backend.holding_out(space, shuffled[: held_out_count(space, len(space))])
 
     @property
     def shape(self) -> CubeShape:
@@ -69,73 +68,102 @@ class TablesBackend(CalibratedBackend):
         return CubeShape(self.tables.functions.count // n_tables, n_tables)
 
     def search(
-        self, space: Space, queries: Rows, k: int, params: SearchParams, workers: Workers
+        self, space: Space, queries: Rows, k: int, schedule: Schedule, workers: Workers
     ) -> Neighbors:
         result = Neighbors.empty(queries.shape[0], k)
 
         def search_part(part: slice) -> None:
-            chunk = queries[part]
-            keys = self.tables.keys(chunk, SERIAL)[:, : params.n_probes]
-            batches = (
-                Pairs(owners, ids, space.measure(chunk, owners, ids))
-                for owners, ids in self.tables.candidates(keys, params.max_scanned)
-            )
-            result.put(part, nearest_of_batches(batches, len(keys), k))
+            result.put(part, self._search_chunk(space, queries[part], k, schedule))
 
         workers.map(search_part, workers.split(queries.shape[0], _QUERIES_AT_ONCE), "search")
         return result
 
-    def params_for(self, space: Space, k: int, request: Request) -> SearchParams | None:
-        """A search that would need more tables than there are is exact."""
-        params = super().params_for(space, k, request)
-        return None if params is None or params.n_probes > len(self.tables) else params
+    def _search_chunk(self, space: Space, queries: Rows, k: int, schedule: Schedule) -> Neighbors:
+        keys = self.tables.keys(queries, SERIAL)
+        look = schedule.look
+        if look is None:
+            first_keys = keys[:, : schedule.n_probes[0]]
+            candidates = self.tables.candidates(first_keys, schedule.max_scanned)
+            return nearest_of_batches(_measured(space, queries, candidates), len(keys), k)
 
-    def params_for_count(
-        self, table: CalibrationTable, space: Space, k: int, count: int
-    ) -> SearchParams:
+        seen = self._look(space, queries, keys, look, max(k, look.n_kept))
+        n_tables = schedule.effort(_difficulties(seen.distances[:, : look.n_kept])).n_probes
+        table_numbers = np.arange(len(self.tables))
+        is_due = (table_numbers >= look.n_probes) & (table_numbers < n_tables[:, None])
+        batches = _measured(space, queries, self.tables.candidates(keys, is_read=is_due))
+        so_far = Neighbors(seen.distances[:, :k], seen.ids[:, :k])
+        found = nearest_of_batches(batches, len(keys), k, so_far)
+        found.ids[n_tables == EXACT] = -1
+        return found
+
+    def _look(
+        self, space: Space, queries: Rows, keys: NDArray[np.uint64], look: Look, k: int
+    ) -> Neighbors:
+        """The nearest ``k`` rows in the first tables."""
+        candidates = self.tables.candidates(keys[:, : look.n_probes])
+        return nearest_of_batches(_measured(space, queries, candidates), len(keys), k)
+
+    def schedule_for_count(self, sweep: Sweep, k: int, count: int) -> Schedule:
         """Read tables until ``count`` entries have been seen."""
-        params = table.scanning_about(k, count)
-        return params._replace(n_probes=len(self.tables), max_scanned=max(count, k))
+        all_tables = np.full(1, len(self.tables), np.int64)
+        return scanning_about(sweep, k, count).replace(
+            n_probes=all_tables, max_scanned=max(count, k)
+        )
 
-    def sweep_recall(
-        self, space: Space, validation: ValidationSet, workers: Workers
-    ) -> CalibrationTable:
-        """No search is run: a neighbour is found from the first table on that gives it the key."""
-        n_queries, largest_k = validation.truth.shape
-        ks = geometric_grid(largest_k, K_GRID_RATIO)
-        probe_counts = geometric_grid(len(self.tables), _TABLE_GRID_RATIO)
-        keys = self.tables.keys(validation.queries, workers)
+    def sweep(self, space: Space, sets: list[ValidationSet], depth: int, workers: Workers) -> Sweep:
+        """A neighbour is found from the first table on that gives it the query's key.
 
-        is_found = self._first_tables(keys, validation.truth, len(space))[..., None] < probe_counts
-        # (queries, ks, probe counts, 1). Every row that is read is measured, so the number of
-        # candidates is no parameter, and its grid has one step.
-        hits = np.cumsum(is_found, axis=1, dtype=np.int32)[:, ks - 1, :, None]
-        moments = np.stack([hits.sum(axis=0), np.square(hits).sum(axis=0)])
-        recalls, lower_bounds = recall_with_bound(moments, n_queries, ks)
+        Every row that is read is measured, so the number of candidates is no parameter.
+        """
+        n_tables = len(self.tables)
+        n_first = max(n_tables // _TABLES_PER_FIRST, 1)
+        n_kept = min(depth, _MOST_KEPT)
+        look = Look(n_routed=n_first, n_probes=n_first, rank=n_kept, n_kept=n_kept)
+        ranks = followed_ranks(depth, sets[0])
+        keys = [self.tables.keys(each.queries, workers) for each in sets]
 
+        def rate(number: int) -> NDArray[np.float64]:
+            hidden = sets[number].hidden
+            depth = look.n_kept + hidden.shape[1]
+            seen = self._look(space, sets[number].queries, keys[number], look, depth)
+            distances = np.where(isin_by_row(seen.ids, hidden), np.inf, seen.distances)
+            return _difficulties(np.sort(distances, axis=1)[:, : look.n_kept])
+
+        difficulties = np.concatenate(workers.map(rate, range(len(sets)), "calibrating"))
+        truth = np.vstack([each.truth.ids[:, ranks] for each in sets])
+        first_tables = self._first_tables(np.vstack(keys), truth, len(space))
+        needs = Needs(difficulties, first_tables, np.zeros_like(first_tables))
+        return Sweep.of(sets, ranks, look, self._prices(space, keys[0], n_first), needs)
+
+    def _prices(self, space: Space, keys: NDArray[np.uint64], n_first: int) -> Prices:
+        """The prices of queries with keys like these."""
+        n_tables = len(self.tables)
+        n_rows = space.n_alive
         _, bucket_sizes = self.tables.buckets(keys)
-        n_read = np.cumsum(bucket_sizes.mean(axis=0))[probe_counts - 1]
-        n_distinct = -len(space) * np.expm1(-n_read / len(space))  # if entries were independent
-        n_functions = self.tables.functions.count
-        return CalibrationTable(
-            ks=ks,
-            probe_counts=probe_counts,
-            candidate_counts=np.ones(1, np.int64),
-            recalls=recalls,
-            lower_bounds=lower_bounds,
-            n_scanned=n_read,
-            probe_costs=table_cost(space, n_functions, probe_counts, n_read, n_distinct),
-            candidate_cost=0.0,
+        n_read = n_tables * bucket_sizes.mean()
+        n_distinct = -n_rows * np.expm1(-n_read / n_rows)  # if entries were independent
+        return Prices(
+            per_query=float(table_cost(space, self.tables.functions.count, 0, 0, 0)),
+            per_probe=float(table_cost(space, 0, n_tables, n_read, n_distinct)) / n_tables,
+            per_candidate=0.0,
+            rows_per_probe=max(float(bucket_sizes.mean()), 1),
+            fewest_probes=n_first,
+            most_probes=n_tables,
+            reaches_all_rows=False,
+        )
+
+    def showing(self, space: Space, workers: Workers) -> "TablesBackend":
+        tables = HashTables.empty(self.tables.functions, len(self.tables))
+        tables = tables.with_rows(space.rows, 0, workers)
+        return self.replace(
+            tables=tables if space.alive is None else tables.restricted(space.alive)
         )
 
     def _first_tables(
         self, keys: NDArray[np.uint64], truth: NDArray[np.int64], n_rows: int
-    ) -> NDArray[np.int64]:
-        """For each true neighbour, the first table in which it has its query's key, or else none.
-
-        None is the number of tables.
-        """
-        first_tables = np.full(truth.shape, len(self.tables))
+    ) -> NDArray[np.int32]:
+        """For each true neighbour, the first table in which it has its query's key, or never."""
+        first_tables = np.full(truth.shape, NEVER, np.int32)
         key_of_row = np.empty(n_rows, np.uint64)
         for table in reversed(range(len(self.tables))):
             entries = self.tables.entries[table]
@@ -154,3 +182,19 @@ class TablesBackend(CalibratedBackend):
     def check_against(self, space: Space) -> None:
         super().check_against(space)
         self.tables.check_against(*space.rows.shape)
+
+
+def _measured(
+    space: Space, queries: Rows, candidates: Iterator[tuple[NDArray[Any], NDArray[Any]]]
+) -> Iterator[Pairs]:
+    return (Pairs(owners, ids, space.measure(queries, owners, ids)) for owners, ids in candidates)
+
+
+def _difficulties(distances: NDArray[np.float64]) -> NDArray[np.float64]:
+    """How hard queries are, given the ascending distances of the rows that they have seen."""
+    is_seen = np.isfinite(distances)
+    n_seen = np.count_nonzero(is_seen, axis=1)
+    logs = np.log(np.where(is_seen, distances, 1) + _TINY)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        shortage = np.log(distances.shape[1] / n_seen)
+        return np.where(n_seen, logs.sum(axis=1) / n_seen + _SHORTAGE_WEIGHT * shortage, np.inf)

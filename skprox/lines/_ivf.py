@@ -4,15 +4,14 @@ Lines do not say where queries will come, so sample points on them stand in for 
 projection and the centroids, and they calibrate. Recall must hold for each kind of sample point.
 """
 
-import functools
 import math
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from .._engine.calibration.table import CalibrationTable, SearchParams
-from .._engine.calibration.validation import FEWEST_QUERIES, ValidationSet
+from .._engine.calibration.schedule import Schedule
+from .._engine.calibration.validation import FEWEST_QUERIES, FEWEST_TO_TELL, SHALLOWEST_TRUTH, Role
 from .._engine.core.results import Neighbors
 from .._engine.core.space import Space
 from .._engine.ivf.backend import IVFBackend
@@ -38,7 +37,7 @@ _LISTS_PER_ROOT = 2.0  # times the root of the lines
 _MAX_LISTS = 4096
 _MAX_ASSIGNMENTS = 4
 _MEMORY_SHARE = 0.85  # of anchors and directions as float32
-_N_HELD_OUT = 600  # for each kind of sample point
+_N_HELD_OUT = 500  # for each kind of sample point
 _LINES_PER_HELD_OUT = 24  # at the least, so that most lines are left for training
 _LEAST_DISCARDED_WEIGHT = 0.2  # at 0, a line along a discarded axis would lose its direction
 # Calibration holds up to this multiple of the norm within which this share of its queries lie.
@@ -62,7 +61,7 @@ class LineBackend(IVFBackend):
 
     @classmethod
     def build(cls, space: LineSpace, rng: np.random.Generator, workers: Workers) -> "LineBackend":
-        """Train, add and calibrate."""
+        """Train and add."""
         shuffled = rng.permutation(len(space))
         n_held_out = min(_N_HELD_OUT, len(space) // _LINES_PER_HELD_OUT)
         held_out = [shuffled[shuffled % len(KINDS) == kind][:n_held_out] for kind in KINDS]
@@ -74,34 +73,42 @@ class LineBackend(IVFBackend):
         widest = Layout(index, index.assign(lines, n_assignments, workers))
         if n_held_out < FEWEST_QUERIES:
             return backend.replace(index=widest.first(1).filled(lines, workers))
-        validation_sets = [backend.validation_set_at(space, ids, workers) for ids in held_out]
+        rows = np.concatenate(held_out)
+        backend = backend.holding_out(space, rows)._reaching(backend.queries_at(space, rows))
+        validation_sets = [
+            each
+            for each in backend.held_out_sets(space, SHALLOWEST_TRUTH, workers)
+            if each.role is Role.TYPICAL and each.size
+        ]
         # Where routing cannot help, one assignment wins, and calibration has all lists scanned.
         layouts = [widest.first(count) for count in range(1, n_assignments + 1)]
         cheapest = min(layouts, key=lambda layout: max(map(layout.cost, validation_sets)))
-        backend = backend.replace(index=cheapest.filled(lines, workers))
-
-        by_kind = [backend.calibrated_on(space, each, workers) for each in validation_sets]
-        tables: Any = [each.calibration for each in by_kind]
-        return backend.replace(
-            calibration=functools.reduce(CalibrationTable.no_better_than, tables),
-            max_query_norm=max(each.max_query_norm for each in by_kind),
-        )
+        return backend.replace(index=cheapest.filled(lines, workers)).repriced(space)
 
     def queries_at(self, space: Any, ids: NDArray[np.int64]) -> Rows:
-        return sample_points(space, ids)
+        # Sample points depend on where the lines lie, so lines added since must not count.
+        n_lines = len(space) if self.calibration is None else self.calibration.n_rows
+        is_earlier = n_lines < len(space) and ids.max() < n_lines
+        return sample_points(space.subset(np.arange(n_lines)) if is_earlier else space, ids)
 
-    def calibrated_on(
-        self, space: Space, validation: ValidationSet, workers: Workers
-    ) -> "LineBackend":
-        usual_norm = np.quantile(self._norms(validation.queries), _NORM_QUANTILE)
-        calibrated = super().calibrated_on(space, validation, workers)
-        return calibrated.replace(max_query_norm=_NORM_MARGIN * usual_norm)
+    def by_kind(self, ids: NDArray[np.int64]) -> list[NDArray[np.int64]]:
+        return [ids[ids % len(KINDS) == kind] for kind in KINDS]
+
+    def calibrate(self, space: Space, queries: Rows, workers: Workers) -> "LineBackend":
+        calibrated = super().calibrate(space, queries, workers)
+        return calibrated._reaching(queries) if len(queries) >= FEWEST_TO_TELL else calibrated
+
+    def _reaching(self, queries: Rows) -> "LineBackend":
+        """With queries that lie as far out as these left to the index too."""
+        reach = _NORM_MARGIN * float(np.quantile(self._norms(queries), _NORM_QUANTILE))
+        is_first = math.isinf(self.max_query_norm)
+        return self.replace(max_query_norm=reach if is_first else max(reach, self.max_query_norm))
 
     def search(
-        self, space: Space, queries: Rows, k: int, params: SearchParams, workers: Workers
+        self, space: Space, queries: Rows, k: int, schedule: Schedule, workers: Workers
     ) -> Neighbors:
         """Queries that lie far out are left empty, for the caller to answer exactly."""
-        found = super().search(space, queries, k, params, workers)
+        found = super().search(space, queries, k, schedule, workers)
         is_far_out = self._norms(queries) > self.max_query_norm
         found.distances[is_far_out] = np.inf
         found.ids[is_far_out] = -1

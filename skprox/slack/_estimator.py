@@ -13,7 +13,7 @@ from .._engine.core.backend import Backend
 from .._engine.core.space import Space
 from .._engine.exact.brute import Brute
 from .._engine.ivf.backend import IVFBackend
-from .._engine.ivf.fit import add_and_calibrate, kmeans_layouts
+from .._engine.ivf.fit import add_rows, kmeans_layouts
 from .._engine.ivf.train import train_encoder
 from .._engine.metrics.table import in_words, names_where
 from .._engine.projection.projection import MAX_COMPONENTS
@@ -32,8 +32,8 @@ class SlackProjectionNeighbors(PointNeighbors):
     :class:`~sklearn.neighbors.KNeighborsTransformer`. Rows are projected to few dimensions and kept
     as byte codes in an IVF index. There a true neighbour need only be among the ``n_candidates``
     nearest, which are then reranked by their true distance. Only the choice of neighbours is
-    approximate, never a distance. Recall is calibrated on held-out rows, not proven: it holds on
-    average for queries like the fitted rows.
+    approximate, never a distance. Recall is calibrated, not proven: it
+    holds on average, as each query gets the effort that its difficulty calls for.
 
     Parameters
     ----------
@@ -85,8 +85,7 @@ class SlackProjectionNeighbors(PointNeighbors):
     algorithm_ : str
         ``"index"``, the structure that was asked for, or the exact method that was chosen.
     recall_ : float
-        The recall measured for ``n_neighbors`` with the chosen search parameters. 1.0 for exact
-        search.
+        The recall measured for ``n_neighbors`` on validation queries. 1.0 for exact search.
     n_components_ : int or None
         The dimensions projected to. None for exact search.
     effective_metric_ : str or callable
@@ -188,7 +187,7 @@ class SlackProjectionNeighbors(PointNeighbors):
         at_random = self.projection == "random"
         sample = train_encoder(space, rng, workers, n_components, at_random)
         layouts = kmeans_layouts(sample, workers)
-        return add_and_calibrate(IVFBackend, space, Brute(), sample, layouts, workers)
+        return add_rows(IVFBackend, space, Brute(), sample, layouts, workers)
 
     def _fixed_candidates(self) -> int | None:
         return self._count_or_auto("n_candidates")

@@ -38,7 +38,8 @@ def many_queries():
 def test_kneighbors_meets_the_target_and_wastes_little(fitted, k):
     queries, nearest = (table[: 10_000 // k + 400] for table in many_queries())
     # Probes come in whole lists, and at a large k few of them already give more than 0.8.
-    for target, most in (0.8, 0.91 if k <= 10 else 0.95), (0.95, 0.975), (0.99, 0.998):
+    lowest = 0.84 if k == 10 else 0.9 if k < 10 else 0.95
+    for target, most in (0.8, lowest), (0.95, 0.985), (0.99, 0.9995):
         distances = fitted.kneighbors(queries, k, recall=target)[0]
         n_found = (distances <= nearest[:, k - 1 : k] * (1 + 1e-6)).sum(axis=1)
         assert_share_reaches(n_found, np.full(len(queries), k), target)
@@ -53,6 +54,12 @@ def test_radius_neighbors_meets_the_target(fitted, corpus, typical_count):
         if target == 0.95:
             assert_valid_radius_neighbors(corpus.D, result, radius)
         assert_radius_recall(corpus.D, result[1], radius, target)
+
+
+def test_radius_neighbors_wastes_little(fitted, corpus):
+    radius = radius_holding(corpus.D, 10)
+    n_found = sum(map(len, fitted.radius_neighbors(corpus.queries, radius, recall=0.8)[1]))
+    assert n_found / np.count_nonzero(radius >= corpus.D) < 0.85
 
 
 def test_one_radius_per_query(fitted, corpus):
@@ -125,9 +132,13 @@ def test_calibrate_on_queries_unlike_the_data(model, corpus):
         assert_recall(D, model.kneighbors(queries[400:], recall=target)[1], target)
 
 
-def test_calibrate_on_few_queries_stays_cautious(model, corpus):
-    model.calibrate(structured(5, seed=2))
-    assert_recall(corpus.D, model.kneighbors(corpus.queries)[1], 0.95)
+@pytest.mark.parametrize(("n_queries", "target", "n_needed"), [(5, 0.95, 50), (60, 0.99, 200)])
+def test_calibrate_on_few_queries_says_so(model, corpus, n_queries, target, n_needed):
+    """Fitted rows are as easy as queries can be, and must not lower the effort."""
+    with pytest.warns(UserWarning, match=f"too few to tell.* at least {n_needed}"):
+        model.set_params(recall=target).calibrate(corpus.X[:n_queries])
+    assert_recall(corpus.D, model.kneighbors(corpus.queries)[1], target)
+    assert target <= model.recall_ < 1
 
 
 def test_calibrate_keeps_an_exact_model_exact(index_class):

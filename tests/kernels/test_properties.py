@@ -99,7 +99,7 @@ def test_extract_best_keeps_the_best_distinct_ids(rng, keep, n_assignments, n_le
     ids = np.array([rng.permutation(160) // n_assignments for _ in scores], np.int32)
     counts, out = rng.integers(145, size=5), np.empty((5, keep), np.int32)
     lists = selection.Shortlists(scores.copy(), ids.copy(), counts.copy(), np.zeros(5, np.int32))
-    selection.extract_best(lists, keep, n_assignments, np.full(512, -1, np.int32), out)
+    selection.extract_best(lists, np.full(5, keep), n_assignments, np.full(512, -1, np.int32), out)
     for query, count in enumerate(counts):
         least = np.full(160, np.inf)
         np.minimum.at(least, ids[query, :count], scores[query, :count])

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 from skprox import LineNeighbors
+from skprox._engine.ivf.search import Search
 from tests import naive
 from tests.helpers import (
     assert_identical,
@@ -33,8 +34,10 @@ def case(extent):
 
 def share_scanned(model):
     backend = model._model.backend
-    params = backend.params_for(model._model.space, 10, model._request())
-    return params.n_probes / backend.index.n_lists
+    schedule = backend.schedule_for(model._model.space, 10, model._request())
+    search = Search.project(backend.index, QUERIES)
+    difficulties = search.graded(schedule.look)
+    return schedule.effort(difficulties).n_probes.mean() / backend.index.n_lists
 
 
 @pytest.mark.parametrize("extent", ["line", "segment"])

@@ -60,7 +60,7 @@ def test_arrays_that_disagree_never_reach_a_kernel(path, damage):
     state = model.__getstate__()
     for record, key in arrays_in(state.get("_model")):
         whole, record[key] = record[key], damage(record[key])
-        if whole.size and key != "outline":  # which may have any length
+        if whole.size and key not in ("outline", "held_out"):  # which may have any length
             with pytest.raises(ValueError, match="damaged"):
                 type(model)().__setstate__(state)
                 pytest.fail(f"{record['kind']}.{key} is not checked")

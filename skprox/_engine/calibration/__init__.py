@@ -1,6 +1,15 @@
-"""From the recall that a user states to the search parameters that deliver it.
+"""From the recall that a user states to the effort that delivers it, query by query.
 
-``validation`` makes queries whose true neighbours are known, ``table`` holds the recall that was
-measured on them, and ``backend`` answers each call with the cheapest parameters that suffice.
-``filtering`` and ``balls`` serve masks and radius queries through that same k-nearest search.
+=============== ====================================================================================
+``validation``  Queries whose true neighbours are known. ``pushed`` makes those off the data.
+``sweep``       What each of them needs.
+``grades``      How that need rises with difficulty.
+``planning``    The cheapest ``schedule`` that reaches a recall; ``radii`` does the same for balls.
+``confidence``  Whether a sample shows that a recall is reached.
+``doubt``       When an answer is searched for again.
+``calibrating`` These steps on demand, from what ``state`` remembers.
+``backend``     Answers each call on its schedule, or exactly. ``filtering`` and ``balls`` serve
+                masks, and radii where scores bound nothing, through the k-nearest search.
+``table``       The calibration of format version 1.
+=============== ====================================================================================
 """

@@ -1,7 +1,8 @@
 """Filtered k-nearest search by post-filtering: fetch more neighbours, and drop the masked ones.
 
-The search itself runs over all rows, so it needs no calibration for the mask. What is
-calibrated is the mean recall of all fetched neighbours, of which a mask may keep mostly far ones.
+The search itself runs over all rows, so it needs no calibration for the mask. What is calibrated
+is the mean recall of all fetched neighbours, of which the far ones are found less surely. So a
+query whose mask keeps mostly far ones is left to exact search.
 """
 
 import math
@@ -33,7 +34,7 @@ def post_filtered(
 ) -> Neighbors:
     """The first ``k`` rows of the mask among the ``depth`` neighbours that ``fetch`` gives.
 
-    A query with too few has the id -1 in its last places.
+    A query with too few, or with mostly far ones, has the id -1 in its last place.
     """
     result = Neighbors.empty(queries.shape[0], k)
     chunk_size = _NEIGHBORS_AT_ONCE // depth + 1
@@ -42,5 +43,8 @@ def post_filtered(
         found = fetch(queries[part])
         found.ids[~mask[found.ids]] = -1
         allowed_first = np.argsort(found.ids < 0, axis=1, kind="stable")
-        result.put(part, found.in_order(allowed_first[:, :k]))
+        places = allowed_first[:, :k]
+        kept = found.in_order(places)
+        kept.ids[places.mean(axis=1) > depth / 2, -1] = -1
+        result.put(part, kept)
     return result

@@ -51,6 +51,11 @@ class Backend(Record):
         """The dimensions that it projects rows to, if it does."""
         return None
 
+    @property
+    def is_calibrated(self) -> bool:
+        """Whether its recall rests on validation queries."""
+        return False
+
     # Queries.
 
     def nearest(self, space: Space, queries: Rows, k: int, request: Request) -> Neighbors:
@@ -79,12 +84,16 @@ class Backend(Record):
 
     # Recall.
 
+    def prepared(self, space: Space, k: int, request: Request) -> "Backend":
+        """A backend that is calibrated for such queries already, and saves that with it."""
+        return self
+
     def expected_recall(self, space: Space, k: int, request: Request) -> float:
         """What ``recall_`` reports."""
         return 1.0
 
     def calibrate(self, space: Space, queries: Rows, workers: Workers) -> "Backend":
-        """A backend that keeps its recall on queries like these."""
+        """A backend that keeps its recall on queries like these too."""
         return self
 
     def falls_short(self, space: Space, ids: NDArray[np.int64], k: int, request: Request) -> bool:

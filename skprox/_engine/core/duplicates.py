@@ -1,7 +1,7 @@
-"""Finding exact duplicates among rows.
+"""Finding duplicates among rows, and near copies among a row's neighbours.
 
 A large group of duplicates, a *crowd*, makes a search quadratic: all its rows tie, so no bound
-rules any of them out. ``is_crowded`` tells cheaply whether there are crowds, and the other
+rules any of them out. ``is_crowded`` tells cheaply whether there are crowds, and most other
 functions group all rows by a hash of their bytes.
 """
 
@@ -16,6 +16,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ..metrics.metric import Metric
 from ..runtime.threads import chunks
 from ..storage.rows import Rows, take
 from .results import first_of_runs
@@ -24,6 +25,7 @@ _FEWEST_ROWS = 1024  # among fewer, even a single crowd costs little
 _CROWDED = 32  # duplicates of the mean row; with fewer, grouping them costs more than it saves
 _KEY_BYTES = 32  # the length of a SHA-256 digest, which bounds the memory of a row's key
 _BYTES_AT_ONCE = 2**20  # of dense rows that are held as Python objects
+_JUMP = 1.6  # from one neighbour's distance to the next; rare in many dimensions, but for copies
 _N_CACHED_SAMPLES = 8  # batches of queries tend to come in few sizes
 
 
@@ -110,3 +112,13 @@ def ranks_in_groups(labels: NDArray[np.int64]) -> NDArray[np.int64]:
     ranks = np.empty_like(places)
     ranks[order] = places - group_starts
     return ranks
+
+
+def count_near_copies(distances: NDArray[np.float64], metric: Metric) -> NDArray[np.int64]:
+    """How many neighbours of each fitted row are itself or its copies, given their distances.
+
+    Copies are those before the last jump in distance.
+    """
+    lengths = metric.as_length(distances)
+    is_jump = lengths[:, 1:] / _JUMP > lengths[:, :-1]
+    return np.max(is_jump * np.arange(1, lengths.shape[1]), axis=1, initial=0)

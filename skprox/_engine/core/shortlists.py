@@ -7,14 +7,8 @@ entries. ``_kernels/selection.py`` holds that algorithm.
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._kernels.selection import INFINITY, Shortlists
-from ..._kernels.simd.isa import LANES
-from ..runtime.memory import aligned_empty, round_up
-
-_GROWTH = 2  # a shortlist has room for this many times what it keeps, so that cuts are rare
-# Appending and cutting both store whole SIMD vectors beyond the last entry, so a scan cuts once
-# fewer than two are free. The third leaves even the shortest list room to grow.
-_SPARE_VECTORS = 3
+from ..._kernels.selection import INFINITY, Shortlists, capacity_for
+from ..runtime.memory import aligned_empty
 
 
 def new_shortlists(
@@ -22,10 +16,10 @@ def new_shortlists(
 ) -> tuple[Shortlists, NDArray[np.int32]]:
     """An empty shortlist for each of ``n_queries`` queries, and scratch space for ``extract_best``.
 
-    Each can yield ``keep`` distinct ids, even if spilled assignments put every id in it
+    Each can yield up to ``keep`` distinct ids, even if spilled assignments put every id in it
     ``n_assignments`` times. The scratch space is the hash table that finds those repeats.
     """
-    capacity = round_up(_GROWTH * keep * n_assignments, LANES) + _SPARE_VECTORS * LANES
+    capacity = capacity_for(keep * n_assignments)
     scores, ids = aligned_empty((2, n_queries, capacity), np.int32)
     counts = np.zeros(n_queries, np.int64)
     limits = np.full(n_queries, INFINITY, np.int32)

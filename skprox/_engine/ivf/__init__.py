@@ -13,8 +13,9 @@ reranker    ``reranker``  Turns a query's candidates into its answer, by true di
 =========== ============= =====================================================================
 
 An estimator talks to ``backend``, which hands a call to ``nearest`` or ``radius``. Those run a
-batch through the parts with ``search``, or one query in one compiled call with ``single_query``.
+batch through the steps of ``search``, in ``batch``, or one query in one compiled call with
+``single_query``. ``look`` sizes the small search that grades each query.
 
-``train`` (with ``kmeans``), ``IVFIndex.add`` and ``recall_sweep`` are the steps of a fit. Between
-them, ``fit`` chooses the number of assignments.
+``train`` (with ``kmeans``) and ``IVFIndex.add`` are the steps of a fit, between which ``fit``
+chooses the number of assignments. ``recall_sweep`` measures what validation queries need.
 """

@@ -1,35 +1,38 @@
 """The backend of an IVF index: it picks the search for each call, exact ones included."""
 
-import functools
 import math
 from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ..calibration.backend import CalibratedBackend, k_before_removals
-from ..calibration.table import CalibrationTable, SearchParams
-from ..calibration.validation import MAX_K, ValidationSet
+from ..calibration.backend import CalibratedBackend
+from ..calibration.radii import BallPlanner
+from ..calibration.schedule import Look, Schedule
+from ..calibration.sweep import Sweep
+from ..calibration.validation import ValidationSet
 from ..core.backend import Backend, Request
 from ..core.results import Neighbors, Pairs
 from ..core.space import Space
 from ..runtime import costs
+from ..runtime.blas import serial_blas
 from ..runtime.threads import Workers
 from ..storage.records import SavedAs
 from ..storage.rows import Rows
 from .encoder import NewRows
 from .index import IVFIndex
 from .lists import Assignments
+from .look import Remoteness, first_look, usual_remoteness
 from .nearest import approximate_nearest, exact_nearest, mean_rows_measured
-from .radius import radius_search
-from .recall_sweep import sweep_recall
+from .radius import BallProbing, radius_search
+from .recall_sweep import Sweeper
 from .reranker import DistanceReranker, Reranker
 
 Self = TypeVar("Self", bound="IVFBackend")
 
 _PRUNING_K = 64  # at which the work of exact search in the lists is measured
-_FEWEST_SWEPT_PROBES = 4
-_SCANNED_PER_BALL_ROW = 3  # at the least, on average
+_BALL_LOOK_DEPTH = 16  # one look serves balls of all sizes
+_N_REMOTENESS_QUERIES = 600
 
 
 class IVFBackend(CalibratedBackend):
@@ -71,25 +74,31 @@ class IVFBackend(CalibratedBackend):
     # Approximate search.
 
     def search(
-        self, space: Space, queries: Rows, k: int, params: SearchParams, workers: Workers
+        self, space: Space, queries: Rows, k: int, schedule: Schedule, workers: Workers
     ) -> Neighbors:
-        return approximate_nearest(self.index, space, queries, k, params, workers, self.reranker)
+        return approximate_nearest(self.index, space, queries, k, schedule, workers, self.reranker)
 
-    def sweep_recall(
-        self, space: Space, validation: ValidationSet, workers: Workers
-    ) -> CalibrationTable:
-        # No shorter than the present table, with which it may be merged.
-        table = self.calibration
-        min_probes = _FEWEST_SWEPT_PROBES if table is None else int(table.probe_counts[-1])
-        return sweep_recall(self.index, space, validation, min_probes, workers)
+    def sweep(self, space: Space, sets: list[ValidationSet], depth: int, workers: Workers) -> Sweep:
+        assert self.calibration is not None
+        sweeper = Sweeper(self.index, space, self._first_look(space, depth), depth)
+        return sweeper.sweep(sets, self.calibration.candidate_cost, workers)
 
-    def params_for(self, space: Space, k: int, request: Request) -> SearchParams | None:
-        params = super().params_for(space, k, request)
-        if params is None or (k <= MAX_K and request.n_candidates is None):
-            return params
-        # Beyond the table, still probe enough lists to hold the candidates.
-        to_hold_candidates = params.n_candidates * self.index.n_lists // len(space)
-        return params._replace(n_probes=max(to_hold_candidates, params.n_probes))
+    def _first_look(self, space: Space, depth: int) -> Look:
+        calibration = self.calibration
+        assert calibration is not None
+
+        def measured_remoteness() -> Remoteness:
+            rows = calibration.query_rows(calibration.snapshot(space))[:_N_REMOTENESS_QUERIES]
+            return usual_remoteness(self.index, self.queries_at(space, rows))
+
+        remoteness = calibration.cache.figures.get("remoteness", measured_remoteness)
+        return first_look(self.index, calibration.n_alive, remoteness, depth)
+
+    def showing(self: Self, space: Space, workers: Workers) -> Self:
+        return self.replace(index=self.index.showing(space, workers))
+
+    def candidate_cost(self, space: Space) -> float:
+        return space.rerank_cost + costs.shortlist(self.index.n_assignments)
 
     # Exact search.
 
@@ -100,10 +109,15 @@ class IVFBackend(CalibratedBackend):
         return min(self._pruning_cost(space, k), brute_force_cost)
 
     def exact_nearest(self, space: Space, queries: Rows, k: int, request: Request) -> Neighbors:
-        index = self._index_to_prune(space, k, request)
+        index = self._index_to_prune(space, queries.shape[0], k, request)
         if index is None:
             return self.exact.nearest(space, queries, k, request)
-        return exact_nearest(index, space, queries, k, request.workers)
+        brute_force_cost = self.exact.cost(space, request.n_allowed(space))
+        most_measured = brute_force_cost / space.rerank_cost
+        found, left = exact_nearest(index, space, queries, k, most_measured, request.workers)
+        if len(left):
+            found.put(left, self.exact.nearest(space, queries[left], k, request))
+        return found
 
     def _pruning_cost(self, space: Space, k: int) -> float:
         """The cost of one exact query in the lists: scanning all, and measuring what passes."""
@@ -112,14 +126,19 @@ class IVFBackend(CalibratedBackend):
         scan_cost = costs.scan(np.count_nonzero(lists.primary_sizes), len(space), lists.width)
         return float(scan_cost + n_measured * space.rerank_cost)
 
-    def _index_to_prune(self, space: Space, k: int, request: Request) -> IVFIndex | None:
-        """The index of the allowed rows, or None if ``exact`` is to answer an exact query."""
+    def _index_to_prune(
+        self, space: Space, n_queries: int, k: int, request: Request
+    ) -> IVFIndex | None:
+        """The index of the allowed rows, or None if ``exact`` is to answer so many queries."""
         if not self.index.encoder.is_euclidean:
             return None
         is_forced = request.mask is None and not request.may_leave_index
         if is_forced and self.calibration is not None:
             return self.index
-        if self.exact.cost(space, request.n_allowed(space)) < self._pruning_cost(space, k):
+        brute_force_cost = self.exact.cost(space, request.n_allowed(space))
+        if (n_queries + costs.BRUTE_SETUP) * brute_force_cost < n_queries * self._pruning_cost(
+            space, k
+        ):
             return None
         return self.index if request.mask is None else self.index.restricted(request.mask)
 
@@ -129,22 +148,28 @@ class IVFBackend(CalibratedBackend):
         if not self.index.encoder.is_euclidean:
             return super().within(space, queries, radii, request)
         if self.calibration is not None and not request.is_exact and request.mask is None:
-            probes_for_ball = functools.partial(self.probes_for_ball, space, request.recall)
-            return radius_search(
-                self.index, space, queries, radii, request.workers, probes_for_ball
-            )
-        index = self._index_to_prune(space, 1, request)
+            probing = self.ball_probing(space, request)
+            return radius_search(self.index, space, queries, radii, request.workers, probing)
+        index = self._index_to_prune(space, queries.shape[0], 1, request)
         if index is None:
             return self.exact.within(space, queries, radii, request)
         return radius_search(index, space, queries, radii, request.workers)
 
-    def probes_for_ball(self, space: Space, recall: float, n_rows: int) -> int:
-        """The probes that reach this share of a ball of so many rows."""
-        assert self.calibration is not None
-        n_lists = self.index.n_lists
-        calibrated = self.calibration.probes_for_ball(k_before_removals(space, n_rows), recall)
-        to_hold_ball = _SCANNED_PER_BALL_ROW * n_rows * n_lists // len(space)
-        return max(calibrated or n_lists, to_hold_ball)
+    def ball_probing(self, space: Space, request: Request) -> BallProbing:
+        """How far this request probes for its balls."""
+        calibration = self.calibration
+        assert calibration is not None
+        look = self._first_look(space, _BALL_LOOK_DEPTH)
+        workers = Workers(request.workers.n_jobs)  # the query's own progress bar is showing
+
+        def sweep_to(depth: int) -> Sweep:
+            backend, snapshot = self.at_snapshot(space, workers)
+            with serial_blas:
+                sets = backend.validation_sets(snapshot, depth, workers)
+                return Sweeper(backend.index, snapshot, look, depth).sweep(sets, None, workers)
+
+        planner = BallPlanner(sweep_to, calibration.cache, calibration.n_alive, request.recall)
+        return BallProbing(look, planner)
 
     # Updates.
 

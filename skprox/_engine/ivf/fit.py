@@ -1,4 +1,4 @@
-"""Fitting an IVF backend: train, add and calibrate, with as many assignments as are worth it.
+"""Fitting an IVF backend: train and add, with as many assignments as are worth it.
 
 A *layout* is a trained, empty index together with the lists that each row would go to. A method
 offers layouts with ever more assignments per row. These cost memory, so the next is taken only
@@ -13,7 +13,6 @@ from typing import TypeVar
 
 import numpy as np
 
-from ..calibration.table import geometric_grid
 from ..calibration.validation import ValidationSet
 from ..core.backend import Backend
 from ..core.space import Space
@@ -23,7 +22,7 @@ from .backend import IVFBackend
 from .encoder import NewRows
 from .index import IVFIndex
 from .lists import MEAN_PADDING, Assignments
-from .recall_sweep import PROBE_GRID_RATIO, share_routed
+from .recall_sweep import probe_ranks
 from .search import Search
 from .train import TrainingSample, kmeans_list_count, train
 
@@ -37,12 +36,13 @@ _PADDING_FACTOR = 1.06  # for the unused slots of each list's last tile
 _BYTES_PER_CENTROID_VALUE = 5.2  # as float32, and as a code in the quantizer
 _MEMORY_SHARE = 0.58  # of the rows as float32, that an index may add unless the user asks for more
 
-_WORTH_AN_ASSIGNMENT = 0.9  # the share of its cost to which a query must fall
-_ASSIGNMENT_COST = 250  # per query, for keeping and dropping the repeated ids
+_WORTH_AN_ASSIGNMENT = 0.93  # the share of its cost to which a query must fall
+_ASSIGNMENT_COST = 100  # per query, for keeping and dropping the repeated ids
 # A layout is judged by what it costs to route queries to their true neighbours.
-_COSTED_RECALL = 0.98  # the share of those that must lie in the probed lists
+_COSTED_RECALL = 0.99  # the share of those that must lie in the probed lists
 _COSTED_K = 10  # neighbours per query
 _N_COSTED_QUERIES = 512
+_FIRST_ROUTE = 8  # lists
 _N_PRUNING_QUERIES = 16  # that tell how well the lists prune exact search
 
 
@@ -66,11 +66,10 @@ class Layout:
         index = self.index
         assignments = self.assignments
         search = Search.project(index, validation.queries[:_N_COSTED_QUERIES])
-        true_lists = assignments[validation.truth[:_N_COSTED_QUERIES, :_COSTED_K]]
-        for n_probes in geometric_grid(index.n_lists, PROBE_GRID_RATIO).tolist():
-            probes = search.route(n_probes)
-            if share_routed(probes, true_lists, index.n_lists).mean() >= _COSTED_RECALL:
-                break
+        true_lists = assignments[validation.truth.ids[:_N_COSTED_QUERIES, :_COSTED_K]]
+        ranks = probe_ranks(search, search.route(_FIRST_ROUTE, in_order=True), true_lists)
+        n_probes = min(int(np.quantile(ranks, _COSTED_RECALL, method="higher")) + 1, index.n_lists)
+        probes = search.route(n_probes)
         sizes = np.bincount(assignments[assignments >= 0], minlength=index.n_lists)
         n_slots = np.r_[sizes + MEAN_PADDING, 0]  # the last is for the probe -1
         scan_cost = index.lists.scan_cost(n_probes, n_slots[probes].sum() / len(probes))
@@ -105,7 +104,7 @@ def kmeans_layouts(sample: TrainingSample, workers: Workers) -> Iterator[Layout]
         yield layout
 
 
-def add_and_calibrate(
+def add_rows(
     backend_type: type[Fitted],
     space: Space,
     exact: Backend,
@@ -113,7 +112,7 @@ def add_and_calibrate(
     layouts: Iterable[Layout],
     workers: Workers,
 ) -> tuple[Space, Fitted]:
-    """The calibrated backend of the cheapest layout, and the space that it was calibrated for.
+    """The backend of the cheapest layout, ready to calibrate itself, and the space that suits it.
 
     That space is the given one, or its copy in bytes if the sample has one and memory allows.
     """
@@ -129,7 +128,8 @@ def add_and_calibrate(
     )
     if not sample.n_held_out:
         return sample.space, backend
-    validation = backend.validation_set_at(sample.space, sample.held_out, workers)
+    backend = backend.holding_out(sample.space, sample.held_out)
+    validation = backend.held_out_sets(sample.space, _COSTED_K, workers)[0]
 
     # 2. Choose the layout.
     cheapest = _cheapest(itertools.chain(first_two, layouts), validation)
@@ -137,10 +137,10 @@ def add_and_calibrate(
         backend = backend.replace(index=cheapest.index)  # frees the old codes before the new come
         backend = backend.replace(index=cheapest.filled(sample.rows, workers))
 
-    # 3. Calibrate, for the rows in the form in which they will be reranked.
+    # 3. Choose the form in which rows are reranked. Both decide what a candidate costs.
     if _has_room_for_bytes(sample, backend.index):
         space = sample.space
-    return space, backend.calibrated_on(space, validation, workers)
+    return space, backend.repriced(space)
 
 
 def _cheapest(layouts: Iterator[Layout], validation: ValidationSet) -> Layout:

@@ -98,6 +98,22 @@ class IVFIndex(Record):
             lists=self.lists.restricted(allowed), fingerprints=self.fingerprints[is_allowed]
         )
 
+    def showing(self, space: Space, workers: Workers) -> "IVFIndex":
+        """With just the rows that are alive in this space, even if they are hidden now.
+
+        Hiding a slot overwrites its two squares. So its row is encoded anew, in the same list.
+        """
+        shown = np.ones(len(space), bool) if space.alive is None else space.alive
+        lists = self.lists
+        labels, slots = lists.used_slots()
+        is_lost = np.isinf(lists.squares[slots]) & shown[lists.ids[slots]]
+        if not is_lost.any():
+            return self.restricted(shown)
+        lost_rows = NewRows(space.subset(lists.ids[slots[is_lost]].astype(np.int64)))
+        empty = self.empty(self.encoder, self.quantizer, lists.centroids)
+        anew = empty.add(lost_rows, workers, labels[is_lost, None]).lists
+        return self.replace(lists=lists.with_squares_of(anew, slots[is_lost])).restricted(shown)
+
     def check_against(self, space: Space) -> None:
         """Raise if a loaded index does not belong to this space."""
         projection = self.encoder.projection

@@ -29,6 +29,7 @@ _RADIUS_MARGIN = 1.0001  # for the rounding of float32
 # A list that has grown will grow again, so it gets one part in so many, and a few slots, to spare.
 _SPARE_DIVISOR = 4
 _SPARE_SLOTS = 4
+_DEPLETED_DEVIATIONS = 3
 
 
 class InvertedLists(Record):
@@ -152,13 +153,44 @@ class InvertedLists(Record):
             penalised_squares=np.where(is_shown, self.penalised_squares, hidden),
         )
 
+    def with_squares_of(self, other: "InvertedLists", slots: NDArray[np.int64]) -> "InvertedLists":
+        """With these slots given the squares of the other lists' used slots, in their order."""
+        _, other_slots = other.used_slots()
+        changed: dict[str, Any] = {}
+        for name in "squares", "penalised_squares":
+            changed[name] = getattr(self, name).copy()
+            changed[name][slots] = getattr(other, name)[other_slots]
+        return self.replace(**changed)
+
+    def shown_sizes(self) -> NDArray[np.int64]:
+        """The slots of each list that are neither unused nor hidden."""
+        per_tile = np.isfinite(self.squares).reshape(-1, LANES).sum(axis=1)
+        return np.diff(np.r_[0, np.cumsum(per_tile, dtype=np.int64)][self.starts])
+
+    @functools.cached_property
+    def are_depleted(self) -> NDArray[np.bool_]:
+        """Which lists have clearly more hidden slots than their share of all."""
+        n_hidden = self.sizes - self.shown_sizes()
+        expected = self.sizes * n_hidden.sum() / max(self.sizes.sum(), 1)
+        return n_hidden > expected + _DEPLETED_DEVIATIONS * np.sqrt(expected + 1)
+
+    def used_slots(self) -> tuple[NDArray[np.int32], NDArray[np.int64]]:
+        """The list and the slot of every assignment, hidden ones included, ordered by list."""
+        return self._first_slots(self.sizes)
+
+    def _first_slots(
+        self, counts: NDArray[np.int64]
+    ) -> tuple[NDArray[np.int32], NDArray[np.int64]]:
+        labels = np.repeat(np.arange(len(self), dtype=np.int32), counts)
+        return labels, runs(self.starts[:-1] * LANES, counts)
+
     def primary_slots(self) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
         """The list and the slot of each row's primary assignment, ordered by list.
 
         The lists must have been written to only once, so that no spilled row lies among those.
         """
-        labels = np.repeat(np.arange(len(self)), self.primary_sizes)
-        return labels, runs(self.starts[:-1] * LANES, self.primary_sizes)
+        labels, slots = self._first_slots(self.primary_sizes)
+        return labels.astype(np.int64), slots
 
     def assignments(self, n_rows: int, n_assignments: int) -> Assignments:
         """The lists that hold each id, in no order. An id that is in fewer repeats one."""

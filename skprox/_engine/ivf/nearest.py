@@ -1,4 +1,4 @@
-"""The k nearest rows in an IVF index: approximately, at given search parameters, or exactly.
+"""The k nearest rows in an IVF index: approximately, on a given schedule, or exactly.
 
 Exact search needs an encoder whose scores are lower bounds. A quick approximate search bounds the
 k-th distance from above, and an exact radius query then measures every row that may beat it.
@@ -7,16 +7,17 @@ k-th distance from above, and an exact radius query then measures every row that
 import numpy as np
 from numpy.typing import NDArray
 
-from ..calibration.table import SearchParams
+from ..calibration.schedule import Schedule, fixed_effort
 from ..core.results import ID_MASK, KEY_SHIFT, Neighbors, distinct_pairs, nearest_of_batches
 from ..core.space import Space
 from ..metrics.distances import as_floats
+from ..runtime import costs
 from ..runtime.threads import Workers, chunks
 from ..storage.rows import Rows
+from .batch import search_and_rerank
 from .index import IVFIndex
 from .radius import RadiusQueries, ball_chunks
 from .reranker import DistanceReranker, Reranker
-from .search import search_and_rerank
 from .single_query import single_search
 
 # The quick search. Its parameters only decide how tight the bound is, never the answer.
@@ -28,6 +29,9 @@ _SPARE_CANDIDATES = 8
 _N_ATTEMPTS = 3  # for a query whose lists hold fewer than k rows
 _PROBE_GROWTH = 12  # from one attempt to the next
 
+_FEWEST_QUERIES_TO_SAMPLE = 8  # fewer are never worth a pass of brute force
+_FEWEST_LISTS_TO_SAMPLE = 128
+
 _CROWD = 256  # copies of one row that would slow exact search
 _VALUES_COMPARED_AT_ONCE = 2**22
 
@@ -37,36 +41,61 @@ def approximate_nearest(
     space: Space,
     queries: Rows,
     k: int,
-    params: SearchParams,
+    schedule: Schedule,
     workers: Workers,
     reranker: type[Reranker] = DistanceReranker,
 ) -> Neighbors:
-    """The nearest ``k`` candidates. Places stay empty where the probed lists hold too few rows."""
+    """The nearest ``k`` candidates.
+
+    Places stay empty where the probed lists hold too few rows, or the query is too hard.
+    """
     queries = as_floats(queries)
     result = Neighbors.empty(queries.shape[0], k)
     if len(result.ids) == 1 and reranker is DistanceReranker:
-        search = single_search(index, space, params, queries.dtype)
-        if search is not None:
-            search(queries, result.distances, result.ids)
+        search = single_search(index, space, schedule, queries.dtype)
+        if search is not None and search.answers(queries, result):
             return result
-    search_and_rerank(index, params, reranker(space, queries, result), workers)
+    search_and_rerank(index, schedule, reranker(space, queries, result), workers)
     return result
 
 
 def exact_nearest(
-    index: IVFIndex, space: Space, queries: Rows, k: int, workers: Workers
-) -> Neighbors:
-    """The true ``k`` nearest rows among those that the index shows."""
+    index: IVFIndex, space: Space, queries: Rows, k: int, most_measured: float, workers: Workers
+) -> tuple[Neighbors, NDArray[np.int64]]:
+    """The true ``k`` nearest rows among those that the index shows.
+
+    Bounds rule out few rows for a query that is like noise, or far away. Those that would measure
+    more than ``most_measured`` may be left unanswered, and their positions come second.
+    """
     radii = _kth_distance_bound(index, space, queries, k, workers)
     thinned = _without_surplus_duplicates(index, space, k)
+    excess = _estimated_hits(thinned, space, queries, radii, workers) - most_measured
+    is_left = excess > 0
+    if excess[is_left].sum() < costs.BRUTE_SETUP * most_measured:
+        is_left[:] = False
+    pruned = np.flatnonzero(~is_left)
     result = Neighbors.empty(len(queries), k)
 
     def search(part: slice) -> None:
-        batches = RadiusQueries(thinned, space, queries[part], radii[part]).all_pairs()
-        result.put(part, nearest_of_batches(batches, part.stop - part.start, k))
+        owners = pruned[part]
+        batches = RadiusQueries(thinned, space, queries[owners], radii[owners]).all_pairs()
+        result.put(owners, nearest_of_batches(batches, len(owners), k))
 
-    workers.map(search, ball_chunks(index, len(queries), workers), "exact search")
-    return result
+    workers.map(search, ball_chunks(index, len(pruned), workers), "exact search")
+    return result, np.flatnonzero(is_left)
+
+
+def _estimated_hits(
+    index: IVFIndex, space: Space, queries: Rows, radii: NDArray[np.float64], workers: Workers
+) -> NDArray[np.float64]:
+    """About how many rows no bound rules out for each query, or 0 if that is not worth knowing."""
+    if len(queries) < _FEWEST_QUERIES_TO_SAMPLE or index.n_lists < _FEWEST_LISTS_TO_SAMPLE:
+        return np.zeros(len(queries))
+
+    def estimate(part: slice) -> NDArray[np.float64]:
+        return RadiusQueries(index, space, queries[part], radii[part]).estimated_hits()
+
+    return np.concatenate(workers.map(estimate, ball_chunks(index, len(queries), workers)))
 
 
 def mean_rows_measured(
@@ -88,8 +117,8 @@ def _kth_distance_bound(
     radii = np.full(len(queries), np.inf)
     unbounded = np.arange(len(queries))
     for _ in range(_N_ATTEMPTS):
-        params = SearchParams(n_probes, n_candidates)
-        found = approximate_nearest(index, space, queries[unbounded], k, params, workers)
+        effort = fixed_effort(n_probes, n_candidates)
+        found = approximate_nearest(index, space, queries[unbounded], k, effort, workers)
         radii[unbounded] = found.distances[:, -1]
         unbounded = np.flatnonzero(np.isinf(radii))
         if not len(unbounded):

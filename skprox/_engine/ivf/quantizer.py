@@ -1,6 +1,6 @@
 """The coarse quantizer: which inverted lists a row belongs in, and which a query should probe."""
 
-import math
+import functools
 from typing import Any, ClassVar
 
 import numpy as np
@@ -12,7 +12,7 @@ from ..storage.records import Record, SavedAs
 from ..storage.rows import Rows
 from .kernels import residuals
 from .lists import Assignments, InvertedLists, Vectors
-from .scanner import EVERY_QUERY, Probes, Route, TopKScanner
+from .scanner import EVERY_QUERY, Counts, Probes, Route, TopKScanner
 
 _SPILL_CHOICES = 8  # nearest lists, among which a row's second one is chosen
 _SOAR_WEIGHT = 1.5  # the paper's lambda
@@ -67,18 +67,24 @@ class CentroidQuantizer(CoarseQuantizer):
 
     saved_as = SavedAs("router", grouped_centroids="centres", groups="groups", breadth="breadth")
 
-    def n_groups(self, n_probes: int) -> int:
+    def n_groups(self, n_probes: Counts) -> Any:
         """How many groups are scanned to find so many lists."""
+        group_counts = self._group_counts
+        return group_counts[np.minimum(n_probes, len(group_counts) - 1)]
+
+    @functools.cached_property
+    def _group_counts(self) -> NDArray[np.int64]:
+        """``n_groups`` for every number of probes."""
         n_lists = int(self.grouped_centroids.sizes.sum())
         n_groups = len(self.grouped_centroids)
-        for_recall = self.breadth * math.sqrt(n_probes)
+        n_probes = np.arange(n_lists + 1)
+        for_recall = self.breadth * np.sqrt(n_probes)
         to_fill_probes = _CENTROIDS_PER_PROBE * n_probes * n_groups / n_lists
-        return min(math.ceil(max(for_recall, to_fill_probes)), n_groups)
+        wanted = np.ceil(np.maximum(for_recall, to_fill_probes))
+        return np.clip(wanted.astype(np.int64), 1, n_groups)
 
-    def __call__(
-        self, vectors: Vectors, n_probes: int, penalised: bool = True, in_order: bool = False
-    ) -> Probes:
-        """The best lists of each vector, as ``route`` gives them.
+    def scanned(self, vectors: Vectors, n_probes: Counts, penalised: bool = True) -> TopKScanner:
+        """A scanner that holds the best lists of each vector.
 
         A list's penalty counts against it when queries are routed, as a wide list has few of its
         rows near its centroid. Rows are assigned without it.
@@ -89,7 +95,13 @@ class CentroidQuantizer(CoarseQuantizer):
             scanner = TopKScanner(self.groups.penalised, n_vectors, self.n_groups(n_probes))
             route = Route(EVERY_QUERY, scanner.scan(vectors, [route]).best())
         tiles = self.grouped_centroids.penalised if penalised else self.grouped_centroids.plain
-        return TopKScanner(tiles, n_vectors, n_probes).scan(vectors, [route]).best(in_order)
+        return TopKScanner(tiles, n_vectors, n_probes).scan(vectors, [route])
+
+    def __call__(
+        self, vectors: Vectors, n_probes: int, penalised: bool = True, in_order: bool = False
+    ) -> Probes:
+        """The best lists of each vector, as ``route`` gives them."""
+        return self.scanned(vectors, n_probes, penalised).best(in_order)
 
     def route(self, rows: Rows, vectors: Vectors, n_probes: int, in_order: bool = False) -> Probes:
         return self(vectors, n_probes, in_order=in_order)

@@ -4,26 +4,41 @@ The projection lengthens no distance, and rounding to bytes errs by a known amou
 misses nothing in the lists that it probes, and only the rows that pass it are measured.
 """
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ..._kernels.codes import Tiles
+from ..calibration.radii import BallPlanner
+from ..calibration.schedule import EXACT, Look
 from ..core.results import PairBudget, Pairs, distinct_pairs
 from ..core.space import Space
 from ..runtime.threads import Workers
 from ..storage.rows import Rows
 from .index import N_DUPLICATES, IVFIndex
-from .scanner import Hits, RangeScanner
+from .scanner import EVERY_QUERY, Hits, RangeScanner, Route
 from .search import EVERY_LIST, Search
 
-# Ball sizes are rounded up to powers of this, so that many queries can be routed together.
-_SIZE_RATIO = 1.5
-_SIZE_MARGIN = 8  # rows that a ball is taken to hold beyond those found
 _ROUTED_SHARE = 0.5  # of the lists; for more, routing costs more than it saves
 _CHUNK_RANGE = 32, 512  # queries
 _FEWEST_PER_THREAD = 4
+_N_SAMPLED_LISTS = 24  # whose hits tell how many there are in all
+
+
+class BallProbing(NamedTuple):
+    """How far to probe for a ball: as far as for so many nearest neighbours, at its difficulty."""
+
+    look: Look
+    planner: BallPlanner
+
+    def n_probes(
+        self, difficulties: NDArray[np.float64], sizes: NDArray[Any], scales: Any = None
+    ) -> NDArray[np.int64]:
+        """The probes of queries whose balls hold about so many rows, or ``EVERY_LIST``."""
+        n_probes = self.planner.n_probes(difficulties, sizes, scales)
+        return np.where(n_probes == EXACT, EVERY_LIST, n_probes)
 
 
 class RadiusQueries:
@@ -44,12 +59,24 @@ class RadiusQueries:
         """Yield the pairs that no bound rules out, in batches that must not be kept."""
         return self.search.run_round(self._scanner(self.search.index.lists.primary), EVERY_LIST)
 
+    def estimated_hits(self) -> NDArray[np.float64]:
+        """About how many of those each query has, from an even sample of the lists."""
+        tiles = self.search.index.lists.primary
+        n_queries = len(self.radii)
+        n_lists = len(tiles.sizes)
+        sample = np.arange(0, n_lists, max(n_lists // _N_SAMPLED_LISTS, 1), dtype=np.int32)
+        route = Route(EVERY_QUERY, np.broadcast_to(sample, (n_queries, len(sample))))
+        n_hits = np.zeros(n_queries)
+        for owners, _ in self.search.scan(self._scanner(tiles), [route]):
+            n_hits += np.bincount(owners, minlength=n_queries)
+        return n_hits * tiles.sizes.sum() / max(tiles.sizes[sample].sum(), 1)
+
     def all_pairs(self) -> Iterator[Pairs]:
         """Yield every row of every ball, in batches."""
         return self._measured(self.all_hits())
 
-    def most_pairs(self, probes_for_ball: Callable[[int], int]) -> Iterator[Pairs]:
-        """Yield the rows in as many lists as ``probes_for_ball`` asks for a ball of that size.
+    def most_pairs(self, probing: BallProbing, scales: NDArray[np.float64]) -> Iterator[Pairs]:
+        """Yield the rows in as many lists as a ball of that size needs, times its scale.
 
         Its size is not known beforehand. So each round counts what has been found, and the queries
         whose ball has outgrown their probes go on to the next.
@@ -57,11 +84,12 @@ class RadiusQueries:
         n_lists = self.search.index.n_lists
         scanner = self._scanner(self.search.index.lists.plain)
         n_probed = np.zeros(len(self.radii), np.int64)
+        difficulties = self.search.graded(probing.look)
         found = self._duplicates()
         yield found
         while True:
-            sizes = np.bincount(found.owners, minlength=len(self.radii))
-            n_probes = _probes_for_sizes(sizes, probes_for_ball)
+            n_found = np.bincount(found.owners, minlength=len(self.radii))
+            n_probes = probing.n_probes(difficulties, probing.planner.size_given(n_found), scales)
             scans_all = (n_probes > _ROUTED_SHARE * n_lists) | np.isinf(self.projected_radii)
             n_probes[scans_all] = EVERY_LIST
             goes_on = n_probes > n_probed
@@ -90,15 +118,6 @@ class RadiusQueries:
         return Pairs(owners, ids, distances).within(self.radii)
 
 
-def _probes_for_sizes(
-    sizes: NDArray[np.int64], probes_for_ball: Callable[[int], int]
-) -> NDArray[np.int64]:
-    powers = np.ceil(np.log(sizes + _SIZE_MARGIN) / np.log(_SIZE_RATIO))
-    rounded = np.ceil(_SIZE_RATIO**powers).astype(np.int64).tolist()
-    probes_of = {size: probes_for_ball(size) for size in set(rounded)}
-    return np.array([probes_of[size] for size in rounded], np.int64)
-
-
 def ball_chunks(index: IVFIndex, n_queries: int, workers: Workers) -> list[slice]:
     """The chunks in which so many queries are searched as ``RadiusQueries``."""
     least, most = _CHUNK_RANGE
@@ -112,14 +131,15 @@ def radius_search(
     queries: Rows,
     radii: NDArray[np.float64],
     workers: Workers,
-    probes_for_ball: Callable[[int], int] | None = None,
+    probing: BallProbing | None = None,
 ) -> Pairs:
-    """The rows within each query's radius: all of them, unless ``probes_for_ball`` is given."""
+    """The rows within each query's radius: all of them, unless ``probing`` is given."""
     budget = PairBudget()
+    scales = probing.planner.scales(radii) if probing else np.ones(len(radii))
 
     def search(part: slice) -> Pairs:
         balls = RadiusQueries(index, space, queries[part], radii[part])
-        batches = balls.most_pairs(probes_for_ball) if probes_for_ball else balls.all_pairs()
+        batches = balls.most_pairs(probing, scales[part]) if probing else balls.all_pairs()
         return budget.collect(batches).owned_by(part)
 
     return Pairs.join(workers.map(search, ball_chunks(index, len(queries), workers), "search"))

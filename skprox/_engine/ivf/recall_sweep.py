@@ -1,8 +1,7 @@
-"""The recall of an IVF index for all its search parameters, from one deep scan.
+"""Measuring what validation queries need of an IVF index: the two ranks of each true neighbour.
 
-The deep scan probes many lists, and puts each query's candidates in the order of their score. A
-search with fewer probes scans a subset of those candidates, and ranks them in the same order. So
-what it would find can be counted, and it need not be run.
+Routing ever further gives the number of probes before a neighbour's list. One deep scan of those
+lists then gives its place among the candidates.
 """
 
 from typing import Any, NamedTuple
@@ -10,184 +9,193 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ..calibration.table import K_GRID_RATIO, CalibrationTable, geometric_grid, recall_with_bound
+from ..calibration.doubt import Margins
+from ..calibration.schedule import Look
+from ..calibration.sweep import (
+    NEVER,
+    Needs,
+    Prices,
+    Sweep,
+    evenly_spaced_ranks,
+    followed_ranks,
+)
 from ..calibration.validation import ValidationSet
 from ..core.results import keyed_by_row
 from ..core.space import Space
-from ..runtime import costs
-from ..runtime.threads import Workers
+from ..runtime.threads import Workers, chunks
 from .index import IVFIndex
-from .kernels.recall_sweep import count_hits
 from .lists import MEAN_PADDING, Assignments
-from .scanner import Probes, TopKScanner
+from .scanner import Probes, Ranking, TopKScanner
 from .search import Search
 
-PROBE_GRID_RATIO = 1.15
-_CANDIDATE_GRID_RATIO = 1.1
+_ROUTE_GROWTH = 2  # from one try to the next
 
-# The table ends where more probes, or more candidates, have next to nothing left to find.
-_ENOUGH_ROUTED = 0.9993  # of the true neighbours
-_LOST_TO_DEPTH = 0.001  # of the true neighbours
-_PROBE_GROWTH = 1.5  # from one try to the next
-_FIRST_DEPTH = 3  # times the largest k
-_DEEPEST = 8192  # candidates
-_N_DEPTH_QUERIES = 128  # on which the depth is chosen
-_CANDIDATES_AT_ONCE = 2**17
+# The deep scan.
+_SPARE_PROBES = 2  # times those that hold all neighbours: a search may take more, and meet rivals
+_FIRST_DEPTH = 4  # candidates for each neighbour
+_DEPTH_GROWTH = 8
+_N_DEPTHS = 3
+_FIRST_DEPTH_IF_FEW = 64
+_CANDIDATES_AT_ONCE = 2**18
+_QUERIES_AT_ONCE = 600
 
 
-class _DeepScan(NamedTuple):
-    """Validation queries, and the most lists that any of the table's searches probes."""
+class _Piece(NamedTuple):
+    """What a sweep has measured of some queries of one validation set."""
 
-    search: Search
-    validation: ValidationSet
-    probes: Probes
-    assignments: Assignments  # of every row
+    needs: Needs
+    mean_sizes: NDArray[np.float64]  # for each query, of the lists that its look has ranked
+    discarded: NDArray[np.float32]
+    scores: NDArray[np.float32]  # of each query's best candidates
 
-    def candidates(self, part: slice, depth: int) -> tuple[NDArray[np.int32], NDArray[np.int32]]:
-        """For these queries' best ``depth`` candidates, in order: their true ranks and their lists.
 
-        A rank is negative if the candidate is no true neighbour. A candidate that is hidden from
-        its query, or missing, gets a list that does not exist.
+class Sweeper:
+    """Sweeps an index for any k up to ``depth``. It must show just the space's rows."""
+
+    def __init__(self, index: IVFIndex, space: Space, look: Look, depth: int) -> None:
+        self.index = index
+        self.space = space
+        self.look = look
+        self.depth = depth
+        self.assignments = index.lists.assignments(len(space), index.n_assignments)
+        self.sizes = index.lists.shown_sizes()
+        self.first_depth = max(_FIRST_DEPTH * depth, _FIRST_DEPTH_IF_FEW)
+        self.places = evenly_spaced_ranks(self.first_depth)
+
+    def sweep(
+        self, sets: list[ValidationSet], candidate_cost: float | None, workers: Workers
+    ) -> Sweep:
+        """The needs of these queries. Without a cost of candidates, only their probes count."""
+        ranks = followed_ranks(self.depth, sets[0])
+        has_candidates = candidate_cost is not None
+        size = min(_QUERIES_AT_ONCE, _CANDIDATES_AT_ONCE // self.first_depth)
+        tasks = [each.take(np.r_[part]) for each in sets for part in chunks(each.size, size)]
+        pieces = workers.map(
+            lambda task: self._measure(task, ranks, has_candidates), tasks, "calibrating"
+        )
+        needs, mean_sizes, discarded, scores = zip(*pieces, strict=True)
+
+        prices = self._prices(float(mean_sizes[0].mean()), candidate_cost or 0.0)
+        sweep = Sweep.of(sets, ranks, self.look, prices, Needs.join(needs))
+        if not (has_candidates and self.index.encoder.is_euclidean):
+            return sweep
+        with np.errstate(over="ignore"):
+            lengths = self.index.encoder.projection.frame.length(sweep.distances)
+        margins = Margins(lengths, np.vstack(scores), self.places, np.concatenate(discarded))
+        return sweep._replace(margins=margins)
+
+    def _prices(self, rows_per_probe: float, candidate_cost: float) -> Prices:
+        per_probe = float(self.index.lists.scan_cost(1, rows_per_probe + MEAN_PADDING))
+        return Prices(
+            per_query=0.0,
+            per_probe=per_probe,
+            per_candidate=candidate_cost,
+            rows_per_probe=max(rows_per_probe, 1),
+            fewest_probes=self.look.n_probes,
+            most_probes=self.index.n_lists,
+        )
+
+    def _measure(
+        self, validation: ValidationSet, ranks: NDArray[np.int64], has_candidates: bool
+    ) -> _Piece:
+        look = self.look
+        hidden = validation.hidden
+        search = Search.project(self.index, validation.queries)
+        survey = search.survey(look.n_routed)
+
+        scanner = search.first_scan(look, survey, look.rank + hidden.shape[1])
+        difficulties = search.difficulties(
+            look, survey, _ranking_without(scanner, hidden, look.rank)
+        )
+
+        truth = validation.truth.ids[:, ranks]
+        by_probes = probe_ranks(search, survey.ids, self.assignments[truth])
+        by_candidates = np.zeros_like(by_probes)
+        scores = np.empty((0, 0), np.float32)
+        if has_candidates:
+            scores = self._scan_deeply(search, survey, hidden, truth, by_probes, by_candidates)
+        needs = Needs(difficulties, by_probes, by_candidates)
+        mean_sizes = self.sizes[survey.ids].mean(axis=1)
+        return _Piece(needs, mean_sizes, search.projected.discarded, scores)
+
+    def _scan_deeply(
+        self,
+        search: Search,
+        survey: Ranking,
+        hidden: NDArray[np.int64],
+        truth: NDArray[np.int64],
+        by_probes: NDArray[np.int32],
+        out: NDArray[np.int32],
+    ) -> NDArray[np.float32]:
+        """Write each true neighbour's place among the candidates, and return the best scores.
+
+        The queries that have not found all their neighbours scan again, for more candidates.
         """
-        index = self.search.index
-        owners = np.arange(len(self.probes))[part]
-        scanner = TopKScanner(index.lists.penalised, len(owners), depth, index.n_assignments)
-        ids = self.search.subset(owners).scan(scanner, self.probes[part]).best(in_order=True)
-        hidden = self.validation.hidden[part]
-        n_hidden = hidden.shape[1]
-        columns = _columns_of(ids, np.hstack([hidden, self.validation.truth[part]]))
-        is_absent = (ids < 0) | ((columns >= 0) & (columns < n_hidden))
-        lists = np.where(is_absent[..., None], np.int32(index.n_lists), self.assignments[ids])
-        return columns - np.int32(n_hidden), lists
+        n_probes = _SPARE_PROBES * (by_probes.max(axis=1).astype(np.int64) + 1)
+        n_probes = np.minimum(n_probes, self.index.n_lists)
 
-    def sufficient_depth(self, n_rows: int) -> int:
-        """How many candidates hold nearly all the true neighbours in the probed lists."""
-        few = slice(0, _N_DEPTH_QUERIES)
-        truth = self.validation.truth[few]
-        n_lists = self.search.index.n_lists
-        reachable = share_routed(self.probes[few], self.assignments[truth], n_lists).mean()
-        depth = min(_FIRST_DEPTH * truth.shape[1], n_rows)
-        while depth < min(n_rows, _DEEPEST):
-            true_ranks, _ = self.candidates(few, depth)
-            if np.count_nonzero(true_ranks >= 0) >= (reachable - _LOST_TO_DEPTH) * truth.size:
-                break
-            depth = min(2 * depth, n_rows)
-        return depth
+        def scan(owners: NDArray[np.int64], depth: int) -> NDArray[np.float32]:
+            some = search.subset(owners)
+            routes = some.routes(n_probes[owners], survey.ids[owners])
+            scanner = some.scan(some.scanner(depth + hidden.shape[1]), routes)
+            ids, scores = _ranking_without(scanner, hidden[owners], depth)
+            out[owners] = _columns_of(truth[owners], ids)
+            return scores
+
+        depth = self.first_depth
+        best_scores = scan(np.arange(len(truth), dtype=np.int64), depth)[:, self.places]
+        for _ in range(_N_DEPTHS - 1):
+            depth = min(depth * _DEPTH_GROWTH, self.space.n_alive)
+            short = np.flatnonzero((out == NEVER).any(axis=1))
+            for part in chunks(len(short), _CANDIDATES_AT_ONCE // depth):
+                scan(short[part], depth)
+        return best_scores
 
 
-def sweep_recall(
-    index: IVFIndex, space: Space, validation: ValidationSet, min_probes: int, workers: Workers
-) -> CalibrationTable:
-    """The table of the index on these queries. It goes up to ``min_probes`` at least."""
-    n_queries, largest_k = validation.truth.shape
-    search = Search.project(index, validation.queries)
-    assignments = index.lists.assignments(len(space), index.n_assignments)
-    most_probes = _sufficient_probes(search, assignments[validation.truth], min_probes)
-    probe_counts = geometric_grid(most_probes, PROBE_GRID_RATIO)
-    routes = _routes(search, probe_counts.tolist(), workers)
-    deep_scan = _DeepScan(search, validation, routes[-1], assignments)
-
-    ks = geometric_grid(largest_k, K_GRID_RATIO)
-    depth = deep_scan.sufficient_depth(len(space))
-    candidate_counts = geometric_grid(depth, _CANDIDATE_GRID_RATIO)
-    moments = _moments_of_hits(deep_scan, routes, ks, candidate_counts, workers)
-    recalls, lower_bounds = recall_with_bound(moments, n_queries, ks)
-    # More probes bring more false candidates. A bound must still hold if a search takes more.
-    lower_bounds = np.minimum.accumulate(lower_bounds[:, ::-1], axis=1)[:, ::-1]
-
-    sizes = np.r_[index.lists.sizes, 0]  # the last is for the probe -1
-    n_scanned = np.array([sizes[probes].sum() / n_queries for probes in routes])
-    return CalibrationTable(
-        ks=ks,
-        probe_counts=probe_counts,
-        candidate_counts=candidate_counts,
-        recalls=recalls,
-        lower_bounds=lower_bounds,
-        n_scanned=n_scanned,
-        probe_costs=index.lists.scan_cost(probe_counts, n_scanned + MEAN_PADDING * probe_counts),
-        candidate_cost=space.rerank_cost + costs.shortlist(index.n_assignments),
-    )
+def _ranking_without(scanner: TopKScanner, hidden: NDArray[np.int64], depth: int) -> Ranking:
+    """The first ``depth`` ids of a scanner that are not hidden, and their scores."""
+    ids, scores = scanner.ranking()
+    if not hidden.size:
+        return Ranking(ids, scores)
+    is_absent = _columns_of(ids, hidden) < NEVER
+    order = np.argsort(is_absent, axis=1, kind="stable")[:, :depth]
+    ids = np.take_along_axis(np.where(is_absent, -1, ids), order, axis=1)
+    scores = np.take_along_axis(np.where(is_absent, np.inf, scores), order, axis=1)
+    return Ranking(ids, scores)
 
 
-def share_routed(
-    probes: Probes, true_lists: NDArray[np.int32], n_lists: int
-) -> NDArray[np.float64]:
-    """For each query, the share of its true neighbours that lie in a list that it probes.
+def probe_ranks(search: Search, first: Probes, true_lists: Assignments) -> NDArray[np.int32]:
+    """How many probes come before the first list of each true neighbour, given the first few.
 
-    ``true_lists`` holds their lists, in the shape (queries, neighbours, assignments).
+    ``true_lists`` has the shape (queries, neighbours, assignments). A wider route may bring up
+    lists that a narrower one has overlooked, which count as lying beyond that.
     """
-    owners = np.arange(len(probes))[:, None]
-    is_probed = np.zeros((len(probes), n_lists + 1), bool)
-    is_probed[owners, probes] = True
-    is_probed[:, -1] = False  # the column of the list -1
-    by_assignment = [is_probed[owners, lists] for lists in np.moveaxis(true_lists, 2, 0)]
-    return np.asarray(np.logical_or.reduce(by_assignment).mean(axis=1))
-
-
-def _sufficient_probes(search: Search, true_lists: NDArray[np.int32], n_probes: int) -> int:
-    """``n_probes``, raised until next to no true neighbour lies outside the probed lists."""
     n_lists = search.index.n_lists
-    shares = np.zeros(len(true_lists))
-    while n_probes < n_lists:
-        short = np.flatnonzero(shares < 1)
-        probes = search.subset(short).route(n_probes)
-        shares[short] = share_routed(probes, true_lists[short], n_lists)
-        if shares.mean() >= _ENOUGH_ROUTED:
-            break
-        n_probes = int(_PROBE_GROWTH * n_probes) + 1
-    return min(n_probes, n_lists)
+    ranks = _first_places(first, true_lists, n_lists)
+    n_routed = first.shape[1]
+    while n_routed < n_lists and len(short := np.flatnonzero((ranks == NEVER).any(axis=1))):
+        wider = _ROUTE_GROWTH * n_routed
+        probes = search.subset(short).route(wider, in_order=True)
+        places = np.maximum(_first_places(probes, true_lists[short], n_lists), n_routed)
+        ranks[short] = np.where(ranks[short] == NEVER, places, ranks[short])
+        n_routed = wider
+    return ranks
 
 
-def _routes(search: Search, probe_counts: list[int], workers: Workers) -> list[Probes]:
-    """The lists that the queries probe at each of these ascending numbers of probes."""
-    quantizer = search.index.quantizer.by_centroids
-    if quantizer is None:
-        return workers.map(search.route, probe_counts)
-
-    def route_in_order(n_probes: int) -> Probes:
-        return quantizer.route(None, search.projected.vectors, n_probes, in_order=True)
-
-    # Routes through the same number of groups are all beginnings of the longest of them.
-    longest = {quantizer.n_groups(count): count for count in probe_counts}
-    routes = dict(zip(longest, workers.map(route_in_order, list(longest.values())), strict=True))
-    return [routes[quantizer.n_groups(count)][:, :count].copy() for count in probe_counts]
+def _first_places(probes: Probes, true_lists: Assignments, n_lists: int) -> NDArray[np.int32]:
+    """For each true neighbour, the first of its query's probes that holds it, or ``NEVER``."""
+    owners = np.arange(len(probes))[:, None]
+    places = np.full((len(probes), n_lists + 1), NEVER, np.int32)
+    places[owners, probes] = np.arange(probes.shape[1])
+    places[:, -1] = NEVER  # the column of the list -1
+    return np.min([places[owners, lists] for lists in np.moveaxis(true_lists, 2, 0)], axis=0)
 
 
-def _moments_of_hits(
-    deep_scan: _DeepScan,
-    routes: list[Probes],
-    ks: NDArray[np.int64],
-    candidate_counts: NDArray[np.int64],
-    workers: Workers,
-) -> NDArray[Any]:
-    """The sums of hits and of their squares, in the shape (2, ks, routes, candidate counts)."""
-    depth = int(candidate_counts[-1])
-    n_lists = deep_scan.search.index.n_lists
-    # For each place in a shortlist, the first candidate count that includes it.
-    first_steps = np.searchsorted(candidate_counts, np.arange(1, depth + 1)).astype(np.int32)
-
-    def count(part: slice) -> NDArray[np.int32]:
-        true_ranks, lists = deep_scan.candidates(part, depth)
-        moments = np.zeros((len(routes), 2, len(ks), len(candidate_counts)), np.int32)
-        found_at = np.empty(ks[-1] + 1, np.int32)
-        hits = np.empty(len(candidate_counts), np.int32)
-        for probes, sums in zip(routes, moments, strict=True):
-            probed_by = np.full(n_lists + 1, -1)
-            count_hits(
-                true_ranks, lists, probes[part], ks, first_steps, probed_by, found_at, hits, sums
-            )
-        return moments
-
-    parts = workers.split(len(routes[0]), _CANDIDATES_AT_ONCE // depth)
-    moments: Any = np.sum(workers.map(count, parts, "calibrating"), axis=0, dtype=np.float64)
-    return np.moveaxis(moments, 0, 2)
-
-
-def _columns_of(ids: NDArray[np.int32], ranking: NDArray[Any]) -> NDArray[np.int32]:
-    """The column of each id in its row of the ranking, or -1."""
-    keys = keyed_by_row(ranking).ravel()
+def _columns_of(ids: NDArray[Any], table: NDArray[Any]) -> NDArray[np.int32]:
+    """The column of each id in its row of the table, or ``NEVER``."""
+    keys = keyed_by_row(table).ravel()
     wanted = keyed_by_row(ids)
     order = np.argsort(keys)
     places = order[np.minimum(np.searchsorted(keys[order], wanted), len(keys) - 1)]
-    is_ranked = (keys[places] == wanted) & (ids >= 0)
-    return np.where(is_ranked, places % ranking.shape[1], -1).astype(np.int32)
+    is_in_table = (keys[places] == wanted) & (ids >= 0)
+    return np.where(is_in_table, places % table.shape[1], NEVER).astype(np.int32)

@@ -20,6 +20,7 @@ class Reranker:
 
     needs_order: ClassVar[bool] = False  # whether candidates must come sorted by score
     fewest_queries: ClassVar[int] = 32  # that are worth a thread
+    finds_nearest: ClassVar[bool] = True  # whether an answer is the nearest candidates, in order
 
     def __init__(self, space: Space, queries: Rows, result: Neighbors) -> None:
         self.space = space
@@ -29,6 +30,11 @@ class Reranker:
     def most_queries(self, n_candidates: int) -> int:
         """The most queries to hand to ``rerank`` at once, if the scan's own limit is too high."""
         return sys.maxsize
+
+    def leave_empty(self, owners: NDArray[np.int64]) -> None:
+        """Give no answer to the queries at these positions."""
+        self.result.distances[owners] = np.inf
+        self.result.ids[owners] = -1
 
     def rerank(self, owners: NDArray[np.int64], candidates: NDArray[np.int32]) -> None:
         """Answer the queries at these positions, given a row of distinct ids or -1 for each.

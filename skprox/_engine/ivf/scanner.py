@@ -1,8 +1,8 @@
 """The scanners: they score the codes in the lists that queries probe, and keep some of the ids.
 
 ``TopKScanner`` keeps each query's best few, and ``RangeScanner`` all that lie within a distance.
-Both work in *rounds*. A round gives some of the queries lists to probe; a later one may give them
-more, and the lists that a query has already scanned are skipped.
+The second works in *rounds*. A round gives some of the queries lists to probe; a later one may give
+them more, and the lists that a query has already scanned are skipped.
 """
 
 from collections.abc import Iterator, Sequence
@@ -18,7 +18,6 @@ from ..._kernels.scores import SPAN, QueryBlock
 from ..._kernels.selection import INFINITY
 from ..._kernels.simd.isa import LANES
 from ..._kernels.simd.products import QUERIES_AT_ONCE
-from ..core.results import isin_by_row
 from ..core.shortlists import new_shortlists
 from ..runtime import costs
 from ..runtime.interrupts import check_stop
@@ -27,9 +26,12 @@ from .lists import Vectors
 
 Probes = NDArray[np.int32]  # (queries, probes): the lists to scan, the most promising first, or -1
 Hits = NDArray[np.int32]  # (2, count): the position of a query, and the id of a row
+Counts = int | NDArray[np.int64]  # the same for all queries, or one for each
 Outcome = TypeVar("Outcome", covariant=True)
 
 EVERY_QUERY = slice(None)
+
+_SCORE_SHIFT = 32  # a score above an id sorts as one int64
 
 # A range scan's limit is widened by a share and by a constant, for the rounding of float32.
 _LIMIT_MARGIN = 1.001
@@ -45,6 +47,17 @@ class Route(NamedTuple):
 
     queries: NDArray[np.int64] | slice
     probes: Probes | None  # None for every list
+    counts: NDArray[np.int64] | None = None  # of each one's first probes that count, if not all
+
+
+class Ranking(NamedTuple):
+    """Each query's best ids in order, and then -1; and their scores, and then inf."""
+
+    ids: NDArray[np.int32]
+    scores: NDArray[np.float32]
+
+    def take(self, owners: NDArray[np.int64]) -> "Ranking":
+        return Ranking(self.ids.take(owners, axis=0), self.scores.take(owners, axis=0))
 
 
 class Scanner(Protocol[Outcome]):
@@ -66,63 +79,95 @@ def query_block_for(width: int) -> QueryBlock:
 
 
 class TopKScanner:
-    """Keeps, for each query, the ``n_kept`` distinct ids with the best scores so far.
+    """Keeps, for each query, the ``n_kept`` distinct ids with the best scores.
 
     An id may be in up to ``n_assignments`` of the lists.
     """
 
-    def __init__(self, tiles: Tiles, n_queries: int, n_kept: int, n_assignments: int = 1) -> None:
+    def __init__(
+        self, tiles: Tiles, n_queries: int, n_kept: Counts, n_assignments: int = 1
+    ) -> None:
         self.tiles = tiles
         self.n_queries = n_queries
-        self.n_kept = n_kept
         self.n_assignments = n_assignments
-        self._shortlists, self._seen_ids = new_shortlists(n_queries, n_kept, n_assignments)
-        self._scanned: list[Probes] = []
+        self._keeps = np.empty(n_queries, np.int64)
+        self._keeps[:] = n_kept
+        self._width = int(n_kept.max() if isinstance(n_kept, np.ndarray) else n_kept)
+        self._shortlists, self._seen_ids = new_shortlists(n_queries, self._width, n_assignments)
+
+    def resume(self, seen: Ranking, resumes: NDArray[np.bool_]) -> None:
+        """Begin with a short ranking, for those queries that keep no more ids than it can hold."""
+        assert not (resumes & (self._keeps > seen.ids.shape[1])).any()
+        score_bits = seen.scores.view(np.int32)
+        selection.resume(self._shortlists, self._keeps, resumes, seen.ids, score_bits)
 
     def scan(self, vectors: Vectors, routes: Sequence[Route]) -> "TopKScanner":
-        """Run one round, and return the scanner."""
-        packed = self._packed(self._as_one_table(routes))
-        n_entries = self.n_kept * self.n_assignments
+        """Scan the lists of these routes, and return the scanner."""
+        packed = [self._packed(route) for route in routes]
+        probes = packed[0] if len(packed) == 1 else np.concatenate(packed)
+        if len(self.tiles.sizes) > 1:  # the probes of a single list are in order already
+            probes.sort()  # by list, so that the queries of a list share its reading
         block = query_block_for(vectors.shape[1])
-        scan.scan_best(self.tiles, frozen(vectors), packed, n_entries, block, self._shortlists)
+        scan.scan_best(
+            self.tiles,
+            frozen(vectors),
+            probes,
+            self._keeps,
+            self.n_assignments,
+            block,
+            self._shortlists,
+        )
         return self
 
     def best(self, in_order: bool = False, n_spare: int = 0) -> NDArray[np.int32]:
-        """Each query's best ids so far, and then -1, in a table with ``n_spare`` more columns.
+        """Each query's best ids, and then -1, in a table with ``n_spare`` more columns.
 
         The very best comes first. The rest are sorted by score only if ``in_order``.
         """
-        n_kept = self.n_kept
-        ids = np.empty((self.n_queries, n_kept + n_spare), np.int32)
-        selection.extract_best(self._shortlists, n_kept, self.n_assignments, self._seen_ids, ids)
+        ids = np.empty((self.n_queries, self._width + n_spare), np.int32)
+        selection.extract_best(
+            self._shortlists, self._keeps, self.n_assignments, self._seen_ids, ids
+        )
         if in_order:
-            kept = ids[:, :n_kept]
-            scores = np.where(kept < 0, INFINITY, self._shortlists.scores[:, :n_kept])
-            keys = scores.astype(np.int64) << 32 | kept.view(np.uint32)
-            ids[:, :n_kept] = np.sort(keys, axis=1).astype(np.int32)
+            ids[:, : self._width] = self._sorted(ids[:, : self._width]).ids
         return ids
 
-    def _as_one_table(self, routes: Sequence[Route]) -> Probes:
-        if len(routes) == 1 and routes[0].queries is EVERY_QUERY and routes[0].probes is not None:
-            return routes[0].probes
-        every_list = np.arange(len(self.tiles.sizes), dtype=np.int32)[None]
-        tables = [every_list if route.probes is None else route.probes for route in routes]
-        width = max((table.shape[1] for table in tables), default=0)
-        probes = np.full((self.n_queries, width), -1, np.int32)
-        for route, table in zip(routes, tables, strict=True):
-            probes[route.queries, : table.shape[1]] = table
-        return probes
+    def ranking(self) -> Ranking:
+        return self._sorted(self.best())
 
-    def _packed(self, probes: Probes) -> NDArray[np.int64]:
-        """The probes that no earlier round has scanned, as the kernel takes them."""
-        if self._scanned:
-            probes = np.where(isin_by_row(probes, np.hstack(self._scanned)), np.int32(-1), probes)
-        self._scanned.append(probes)
+    def short_ranking(self) -> Ranking:
+        """A quicker ``ranking`` of at most ``MOST_ORDERED`` ids, which rounds their scores."""
+        assert self._width <= selection.MOST_ORDERED
+        ids = self.best()
+        scores = np.empty_like(ids)
+        selection.order_best(self._shortlists, ids, scores)
+        return Ranking(ids, scores.view(np.float32))
+
+    def worst_kept(self) -> tuple[NDArray[np.float32], NDArray[np.int64]]:
+        """After ``best``: the worst score that each query has kept, and how many it has."""
+        scores = np.empty(self.n_queries, np.int32)
+        selection.worst_scores(self._shortlists, scores)
+        return scores.view(np.float32), self._shortlists.counts
+
+    def _sorted(self, ids: NDArray[np.int32]) -> Ranking:
+        scores = np.where(ids < 0, INFINITY, self._shortlists.scores[:, : self._width])
+        keys = np.sort(scores.astype(np.int64) << _SCORE_SHIFT | ids.view(np.uint32), axis=1)
+        score_bits = (keys >> _SCORE_SHIFT).astype(np.int32)
+        return Ranking(keys.astype(np.int32), score_bits.view(np.float32))
+
+    def _packed(self, route: Route) -> NDArray[np.int64]:
+        """The probes of a route, as the kernel takes them."""
+        owners = route.queries
+        if isinstance(owners, slice):
+            owners = np.arange(self.n_queries, dtype=np.int64)[owners]
+        probes = route.probes
+        if probes is None:
+            probes = np.tile(np.arange(len(self.tiles.sizes), dtype=np.int32), (len(owners), 1))
+        counts = route.counts
+        if counts is None:
+            counts = np.full(len(owners), probes.shape[1], np.int64)
         packed = np.empty(probes.size, np.int64)
-        packed = packed[: scan.pack_probes(frozen(probes), packed)]
-        if len(self.tiles.sizes) > 1:  # the probes of a single list are in order already
-            packed.sort()  # by list, so that the queries of a list share its reading
-        return packed
+        return packed[: scan.pack_probes(frozen(probes), owners, counts, packed)]
 
 
 class RangeScanner:
@@ -155,6 +200,7 @@ class RangeScanner:
         n_lists, n_queries = self._is_pending.shape
         is_probed = np.zeros((n_lists + 1, n_queries), bool)  # the last row takes the -1
         for route in routes:
+            assert route.counts is None
             if route.probes is None:
                 is_probed[:, route.queries] = True
             else:

@@ -1,8 +1,8 @@
-"""The pipeline of a batch of queries: project, route, scan and rerank.
+"""The steps of a search in an IVF index: project, route and scan.
 
-Every search of an IVF index is a ``Search``, except the one of ``single_query``. A k-nearest
-search is ``search_and_rerank``, which takes one round. Radius and diverse queries take several, in
-which only the queries that need more go on::
+Every search is a ``Search``, except the one of ``single_query``. ``batch`` puts the steps together
+for the k nearest rows. Radius and diverse queries take several rounds, in which only the queries
+that need more go on::
 
     search = Search.project(index, queries)
     search.run_round(scanner, n_probes=4)
@@ -17,26 +17,15 @@ from numpy.typing import NDArray
 
 from ..._kernels import selection
 from ..._kernels.projection import Projected
-from ..calibration.table import SearchParams
-from ..runtime.threads import Workers, chunks
+from ..calibration.schedule import Look
 from ..storage.rows import Rows, take
 from .index import N_DUPLICATES, IVFIndex
-from .reranker import Reranker
-from .scanner import EVERY_QUERY, Outcome, Probes, Route, Scanner, TopKScanner
+from .kernels.difficulty import rate_difficulties
+from .scanner import EVERY_QUERY, Counts, Outcome, Probes, Ranking, Route, Scanner, TopKScanner
 
 EVERY_LIST = sys.maxsize  # as a number of probes: scan all lists, without asking the quantizer
 
-# A chunk of queries is scanned together. Its state should stay in the cache, and it should be so
-# large that several of its queries probe each list.
-_CHUNK_BYTES = 2**22
-_FEWEST_IN_CHUNK = 16
-_CHUNKS_PER_BATCH = 16  # among which queries are regrouped by their nearest list
-_MOST_ROUTED_AT_ONCE = 1024
-# The state of one query, in bytes.
-_BYTES_PER_COMPONENT = 4
-_BYTES_PER_PROBE = 12  # as a list's number, and packed
-_BYTES_PER_CANDIDATE = 16  # a score and an id, with as much room again
-_BYTES_PER_QUERY = 400
+_SMALL_TABLE = 2**13  # entries, whose padding costs less than a second table would
 
 
 @dataclasses.dataclass
@@ -51,17 +40,19 @@ class Search:
     def project(
         cls, index: IVFIndex, queries: Rows, for_bounds: bool = False, out: Projected | None = None
     ) -> "Search":
-        """Step 1. Bounds need full precision; for ranking, the projection may save a pass."""
+        """Project. Bounds need full precision; for ranking, the projection may save a pass."""
         projection = index.encoder.projection
         if for_bounds:
             return cls(index, queries, projection(queries, out=out))
         return cls(index, queries, projection(queries, projection.n_passes, out=out))
 
-    def route(self, n_probes: int, max_scanned: int | None = None) -> Probes:
-        """Step 2: each query's best lists, or the first of those that hold ``max_scanned`` rows."""
+    def route(
+        self, n_probes: int, max_scanned: int | None = None, in_order: bool = False
+    ) -> Probes:
+        """Each query's best lists, or the first of those that hold ``max_scanned`` rows."""
         index = self.index
         n_probes = min(n_probes, index.n_lists)
-        in_order = max_scanned is not None
+        in_order = in_order or max_scanned is not None
         probes = index.quantizer.route(self.queries, self.projected.vectors, n_probes, in_order)
         if max_scanned is not None:
             sizes = index.lists.sizes[probes]
@@ -69,29 +60,88 @@ class Search:
             probes[n_scanned_before >= max_scanned] = -1
         return probes
 
-    def scan(self, scanner: Scanner[Outcome], probes: Probes) -> Outcome:
-        """Step 3, for queries that have been routed."""
-        return scanner.scan(self.projected.vectors, [Route(EVERY_QUERY, probes)])
+    def survey(self, n_routed: int) -> Ranking:
+        """The routing of a first look: the best few lists in order, with any scores."""
+        quantizer = self.index.quantizer
+        vectors = self.projected.vectors
+        if quantizer.by_centroids is not None:
+            return quantizer.by_centroids.scanned(vectors, n_routed).short_ranking()
+        return unscored(quantizer.route(self.queries, vectors, n_routed, in_order=True))
 
-    def run_round(self, scanner: Scanner[Outcome], n_probes: int | NDArray[np.int64]) -> Outcome:
-        """Steps 2 and 3, with one number of probes or one per query. At 0, a query sits out.
-
-        The number is a total: the scanner skips the lists that it has scanned in earlier rounds.
-        """
-        if not isinstance(n_probes, np.ndarray):
-            return scanner.scan(self.projected.vectors, [self._route_of(EVERY_QUERY, n_probes)])
+    def routes(self, n_probes: NDArray[np.int64], first: Probes | None = None) -> list[Route]:
+        """Route, with a number of probes for each query. The first lists may be known already."""
+        n_known = 0 if first is None else first.shape[1]
+        goes_further = n_probes > n_known
         routes = []
-        for count in sorted(set(n_probes.tolist()) - {0}):
-            owners = np.flatnonzero(n_probes == count)
-            are_all = len(owners) == len(n_probes)
-            routes.append(self._route_of(EVERY_QUERY if are_all else owners, count))
+        if first is not None:
+            routes.append(Route(EVERY_QUERY, first, np.where(goes_further, 0, n_probes)))
+        further = np.flatnonzero(goes_further)
+        for group in of_similar_size(n_probes[further]):
+            owners = further[group]
+            routes.append(Route(owners, self.subset(owners)._route_each(n_probes[owners])))
+        return routes
+
+    def _route_each(self, n_probes: NDArray[np.int64]) -> Probes:
+        """Each query's own number of best lists, and then -1."""
+        quantizer = self.index.quantizer
+        vectors = self.projected.vectors
+        n_probes = np.minimum(n_probes, self.index.n_lists)
+        if quantizer.by_centroids is not None:
+            return quantizer.by_centroids.scanned(vectors, n_probes).best()
+        probes = quantizer.route(self.queries, vectors, int(n_probes.max()), in_order=True)
+        probes[np.arange(probes.shape[1]) >= n_probes[:, None]] = -1
+        return probes
+
+    def scanner(self, n_kept: Counts) -> TopKScanner:
+        """A scanner for the best rows of these queries."""
+        index = self.index
+        n_queries = len(self.projected.vectors)
+        return TopKScanner(index.lists.penalised, n_queries, n_kept, index.n_assignments)
+
+    def scan(self, scanner: Scanner[Outcome], routes: list[Route]) -> Outcome:
+        """Scan, for queries that have been routed."""
         return scanner.scan(self.projected.vectors, routes)
 
-    def _route_of(self, owners: NDArray[np.int64] | slice, n_probes: int) -> Route:
-        if n_probes == EVERY_LIST:
-            return Route(owners, None)
-        search = self if isinstance(owners, slice) else self.subset(owners)
-        return Route(owners, search.route(n_probes))
+    def first_scan(self, look: Look, survey: Ranking, n_kept: int) -> TopKScanner:
+        """The scan of a first look."""
+        index = self.index
+        n_repeats = min(index.n_assignments, look.n_probes)
+        scanner = TopKScanner(index.lists.penalised, len(survey.ids), n_kept, n_repeats)
+        return self.scan(scanner, [Route(EVERY_QUERY, survey.ids[:, : look.n_probes].copy())])
+
+    def difficulties(self, look: Look, survey: Ranking, seen: Ranking) -> NDArray[np.float64]:
+        """How hard each query is, given the lists and the rows that its first look has ranked."""
+        out = np.empty(len(seen.ids))
+        discarded = self.projected.discarded
+        rate_difficulties(
+            survey.scores,
+            seen.scores,
+            look.rank,
+            look.usual_remoteness,
+            look.remoteness_weight,
+            discarded,
+            out,
+        )
+        return out
+
+    def graded(self, look: Look) -> NDArray[np.float64]:
+        """The difficulties alone, from a first look that no search goes on from."""
+        survey = self.survey(look.n_routed)
+        seen = self.first_scan(look, survey, look.rank).short_ranking()
+        return self.difficulties(look, survey, seen)
+
+    def run_round(self, scanner: Scanner[Outcome], n_probes: Counts) -> Outcome:
+        """Route and scan, with one number of probes or one per query. At 0, a query sits out.
+
+        The number is a total: a range scanner skips the lists of its earlier rounds.
+        """
+        if isinstance(n_probes, np.ndarray):
+            scans_all = n_probes == EVERY_LIST
+            routes = self.routes(np.where(scans_all, 0, n_probes))
+            routes.append(Route(np.flatnonzero(scans_all), None))
+        else:
+            routes = [Route(EVERY_QUERY, None if n_probes == EVERY_LIST else self.route(n_probes))]
+        return self.scan(scanner, routes)
 
     def subset(self, owners: NDArray[np.int64]) -> "Search":
         """The search of the queries at these positions alone."""
@@ -102,72 +152,28 @@ class Search:
         return Search(self.index, queries, projected)
 
     def add_duplicates(self, candidates: NDArray[np.int32]) -> None:
-        """Put the rows with each query's fingerprint in the last ``N_DUPLICATES`` columns."""
+        """Append up to ``N_DUPLICATES`` rows with each query's fingerprint to its candidates."""
         selection.add_duplicates(self.index.fingerprints, self.projected, N_DUPLICATES, candidates)
 
 
-def capped(params: SearchParams, index: IVFIndex, n_rows: int) -> SearchParams:
-    """With no more probes than there are lists, and no more candidates than rows."""
-    return params._replace(
-        n_probes=min(params.n_probes, index.n_lists), n_candidates=min(params.n_candidates, n_rows)
-    )
+def unscored(probes: Probes) -> Ranking:
+    """The survey of a quantizer that gives no scores."""
+    return Ranking(probes, np.empty((len(probes), 0), np.float32))
 
 
-def search_and_rerank(
-    index: IVFIndex, params: SearchParams, reranker: Reranker, workers: Workers
-) -> None:
-    """Find the best candidates of the reranker's queries, and have it answer them."""
-    params = capped(params, index, len(reranker.space))
-    chunk_size = _chunk_size(index, params)
-    for batch in chunks(reranker.queries.shape[0], _CHUNKS_PER_BATCH * chunk_size):
-        _search_batch(index, params, reranker, batch, chunk_size, workers)
+def of_similar_size(sizes: NDArray[np.int64], most_padding: float = 4) -> list[NDArray[np.int64]]:
+    """The positions of these positive sizes, in groups that can each share a table.
 
-
-def _search_batch(
-    index: IVFIndex,
-    params: SearchParams,
-    reranker: Reranker,
-    batch: slice,
-    chunk_size: int,
-    workers: Workers,
-) -> None:
-    """Project and route all queries of the batch; then scan and rerank them, chunk by chunk."""
-    queries = reranker.queries[batch]
-    n_queries = queries.shape[0]
-    search = Search(index, queries, index.encoder.projection.empty_output(n_queries))
-    probes = np.empty((n_queries, params.n_probes), np.int32)
-
-    def project_and_route(part: slice) -> None:
-        chunk = Search.project(index, queries[part], out=search.projected.part(part))
-        probes[part] = chunk.route(params.n_probes, params.max_scanned)
-
-    def scan_and_rerank(owners: NDArray[np.int64]) -> None:
-        chunk = search if len(owners) == n_queries else search.subset(owners)
-        scanner = TopKScanner(
-            index.lists.penalised, len(owners), params.n_candidates, index.n_assignments
-        )
-        chunk.scan(scanner, probes[owners])
-        candidates = scanner.best(in_order=reranker.needs_order, n_spare=N_DUPLICATES)
-        chunk.add_duplicates(candidates)
-        reranker.rerank(batch.start + owners, candidates)
-
-    largest = min(chunk_size, reranker.most_queries(params.n_candidates))
-    smallest = reranker.fewest_queries
-    parts = workers.split(n_queries, min(largest, _MOST_ROUTED_AT_ONCE), smallest)
-    workers.map(project_and_route, parts)
-
-    parts = workers.split(n_queries, largest, smallest)
-    # Queries with the same nearest list probe much the same others, so they go in one chunk. A
-    # single chunk is the search as it stands.
-    order = np.argsort(probes[:, 0]) if len(parts) > 1 else np.arange(n_queries)
-    workers.map(scan_and_rerank, [order[part] for part in parts], "search")
-
-
-def _chunk_size(index: IVFIndex, params: SearchParams) -> int:
-    bytes_per_query = (
-        _BYTES_PER_COMPONENT * index.lists.width
-        + _BYTES_PER_PROBE * params.n_probes
-        + _BYTES_PER_CANDIDATE * params.n_candidates * index.n_assignments
-        + _BYTES_PER_QUERY
-    )
-    return max(_CHUNK_BYTES // bytes_per_query, _FEWEST_IN_CHUNK)
+    Unless it is small, a table is at most ``most_padding`` times as wide as the mean of the sizes
+    that the narrower tables have left.
+    """
+    positions = np.arange(len(sizes), dtype=np.int64)
+    groups: list[NDArray[np.int64]] = []
+    while len(positions):
+        left = sizes[positions]
+        widest = most_padding * left.mean()
+        if left.max() <= max(widest, _SMALL_TABLE / len(left)):
+            return [*groups, positions]
+        groups.append(positions[left <= widest])
+        positions = positions[left > widest]
+    return groups

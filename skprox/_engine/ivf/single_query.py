@@ -1,68 +1,133 @@
 """One query per call, where preparing a batch's arrays would take longer than searching.
 
 This module gathers an index and all scratch into a ``Plan``, on which ``kernels.single_query`` then
-runs the whole pipeline. Each thread caches the plan of its last search parameters.
+runs the whole pipeline. Each thread caches the plans of its last few schedules.
 """
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..._kernels.simd.jit import specialised
-from ..calibration.table import SearchParams
+from ..calibration.doubt import doubt
+from ..calibration.schedule import EXACT, Look, Schedule
 from ..core.results import Neighbors
 from ..core.shortlists import new_shortlists
 from ..core.space import Space
 from ..metrics.distances import dense_arguments
 from ..runtime.memory import frozen
+from .batch import doubts_by_list
 from .index import N_DUPLICATES, IVFIndex
-from .kernels.single_query import Level, Plan, ProjectStep, RerankStep, ScanStep, search_one
+from .kernels.single_query import (
+    GradeStep,
+    Level,
+    Plan,
+    ProjectStep,
+    RerankStep,
+    ScanStep,
+    search_one,
+)
+from .lists import InvertedLists
 from .quantizer import CentroidQuantizer
 from .reranker import WIDEST_COUNTED
 from .scanner import query_block_for
-from .search import capped
-
-# ``search(query, distances, ids)`` fills the one row of the last two.
-SingleSearch = Callable[..., None]
 
 # The kernel sorts probes and candidates in quadratic time, so with more of them a batch is quicker.
 MAX_SINGLE_QUERY_WIDTH = 2 * WIDEST_COUNTED
 
-_compiled_by_types: dict[tuple[Any, ...], Callable[..., None]] = {}
+_N_CACHED_PLANS = 4  # a query that is left to exact search takes a second one
+_NO_LOOK = Look(n_routed=0, n_probes=0, rank=0, n_kept=0)
+
+_compiled_by_types: dict[tuple[Any, ...], Callable[..., Any]] = {}
+
+
+class SingleSearch:
+    """The search for one query, for the thread that made it."""
+
+    def __init__(
+        self, index: IVFIndex, space: Space, schedule: Schedule, plan: Plan, dtype: np.dtype[Any]
+    ) -> None:
+        self.plan = plan
+        self.frame = index.encoder.projection.frame
+        self.most_doubts = None
+        if schedule.alarming_doubt is not None:
+            self.most_doubts = doubts_by_list(index, space, schedule)
+        # Numba takes longer to inspect the types of a plan than to run it, so that is done once.
+        types = space.rows.dtype, len(space.rows.segments), dtype
+        if types not in _compiled_by_types:
+            query = frozen(np.empty((1, 1), dtype))
+            _compiled_by_types[types] = specialised(search_one, plan, query, *Neighbors.empty(1, 1))
+        self.kernel = _compiled_by_types[types]
+
+    def answers(self, query: NDArray[Any], result: Neighbors) -> bool:
+        """Fill the result, and say whether that is final. If not, the batch path must search."""
+        distances, ids = result
+        nearest_list, worst, discarded = self.kernel(self.plan, query, distances, ids)
+        if nearest_list < 0 or self.most_doubts is None:
+            return nearest_list >= 0
+        length = float(self.frame.length(distances.item(-1)))
+        return not doubt(length, worst, discarded) > self.most_doubts.item(nearest_list)
 
 
 def single_search(
-    index: IVFIndex, space: Space, params: SearchParams, query_dtype: np.dtype[Any]
+    index: IVFIndex, space: Space, schedule: Schedule, query_dtype: np.dtype[Any]
 ) -> SingleSearch | None:
     """The search for one query as a compiled call, or None if only a batch can do it."""
-    cache = index.cache.per_thread
-    key = space, params, query_dtype
-    if getattr(cache, "key", None) != key:
-        cache.search = _new_single_search(index, space, params, query_dtype)
-        cache.key = key
-    return cache.search
+    searches = vars(index.cache.per_thread)
+    key: Any = space, schedule, query_dtype
+    if key not in searches:
+        if len(searches) >= _N_CACHED_PLANS:
+            searches.clear()
+        plan = _plan(index, space, schedule)
+        searches[key] = plan and SingleSearch(index, space, schedule, plan, query_dtype)
+    return searches[key]
 
 
-def _new_single_search(
-    index: IVFIndex, space: Space, params: SearchParams, query_dtype: np.dtype[Any]
-) -> SingleSearch | None:
+def _plan(index: IVFIndex, space: Space, schedule: Schedule) -> Plan | None:
     quantizer = index.quantizer.by_centroids
-    if quantizer is None or not index.encoder.is_euclidean or params.max_scanned is not None:
+    if quantizer is None or not index.encoder.is_euclidean or schedule.max_scanned is not None:
         return None
-    params = capped(params, index, len(space))
-    if max(params.n_probes, params.n_candidates) > MAX_SINGLE_QUERY_WIDTH:
+    grade = _grade_step(index, space, schedule)
+    is_planned = grade.n_probes != EXACT
+    if not is_planned.any():
         return None
-    scan = _scan_step(index, quantizer, params)
-    plan = Plan(_project_step(index), scan, _rerank_step(index, space, scan.best.shape[1]))
+    most_probes = max(int(grade.n_probes.max()), grade.n_routed)
+    most_candidates = max(int(grade.n_candidates[is_planned].max()), grade.n_kept)
+    scan = _scan_step(index, quantizer, most_probes, most_candidates)
+    rerank = _rerank_step(index, space, scan.rows.best.shape[1])
+    return Plan(_project_step(index), scan, grade, rerank)
 
-    # Numba takes longer to inspect the types of a plan than to run it, so that is done only once.
-    types = space.rows.dtype, len(space.rows.segments), query_dtype
-    if types not in _compiled_by_types:
-        query = frozen(np.empty((1, 1), query_dtype))
-        _compiled_by_types[types] = specialised(search_one, plan, query, *Neighbors.empty(1, 1))
-    return functools.partial(_compiled_by_types[types], plan)
+
+def _grade_step(index: IVFIndex, space: Space, schedule: Schedule) -> GradeStep:
+    n_probes = np.minimum(schedule.n_probes, index.n_lists)
+    n_candidates = np.minimum(schedule.n_candidates, len(space))
+    n_probes[np.maximum(n_probes, n_candidates) > MAX_SINGLE_QUERY_WIDTH] = EXACT
+    look = schedule.look or _NO_LOOK
+    n_routed = min(look.n_routed, index.n_lists)
+    centroid_bits = np.empty((1, n_routed), np.int32)
+    seen_bits = np.empty((1, look.n_kept), np.int32)
+    worst_bits = np.empty(1, np.int32)
+    return GradeStep(
+        edges=schedule.edges.copy(),
+        n_probes=n_probes,
+        n_candidates=n_candidates,
+        n_routed=n_routed,
+        n_first_probes=min(look.n_probes, n_routed),
+        rank=look.rank,
+        n_kept=look.n_kept,
+        usual_remoteness=float(look.usual_remoteness),
+        remoteness_weight=float(look.remoteness_weight),
+        centroid_bits=centroid_bits,
+        centroid_scores=centroid_bits.view(np.float32),
+        seen_bits=seen_bits,
+        seen_scores=seen_bits.view(np.float32),
+        worst_bits=worst_bits,
+        worst_score=worst_bits.view(np.float32),
+        resumes=np.empty(1, bool),
+        difficulty=np.empty(1),
+    )
 
 
 def _project_step(index: IVFIndex) -> ProjectStep:
@@ -75,27 +140,32 @@ def _project_step(index: IVFIndex) -> ProjectStep:
     )
 
 
-def _scan_step(index: IVFIndex, quantizer: CentroidQuantizer, params: SearchParams) -> ScanStep:
-    # Without groups the first level is skipped. It is filled in so that plans have one type.
-    groups = quantizer.grouped_centroids if quantizer.groups is None else quantizer.groups
-    levels = []
-    for lists, n_kept, n_assignments in [
-        (groups, quantizer.n_groups(params.n_probes), 1),
-        (quantizer.grouped_centroids, params.n_probes, 1),
-        (index.lists, params.n_candidates, index.n_assignments),
-    ]:
-        shortlists, seen_ids = new_shortlists(1, n_kept, n_assignments)
-        levels.append(Level(lists.penalised, n_kept, n_assignments, shortlists))
-    width = max(level.n_kept for level in levels) + N_DUPLICATES
-    best = np.empty((1, width), np.int32)
+def _scan_step(
+    index: IVFIndex, quantizer: CentroidQuantizer, most_probes: int, most_candidates: int
+) -> ScanStep:
+    def level(lists: InvertedLists, width: int) -> Level:
+        best = np.empty((1, width), np.int32)
+        return Level(lists.penalised, best, frozen(best))
+
+    group_counts = quantizer.n_groups(np.arange(most_probes + 1))
+    most_groups = int(group_counts[-1])
+    widest = max(most_groups, most_probes, most_candidates)
+    shortlists, seen_ids = new_shortlists(1, widest, index.n_assignments)
+    has_groups = quantizer.groups is not None
     return ScanStep(
-        levels=tuple(levels),
-        first_level=int(quantizer.groups is None),
+        # Without groups this level is skipped. It is filled in so that plans have one type.
+        groups=level(quantizer.groups or quantizer.grouped_centroids, most_groups),
+        centroids=level(quantizer.grouped_centroids, most_probes),
+        rows=level(index.lists, most_candidates + N_DUPLICATES),
+        n_assignments=index.n_assignments,
+        group_counts=group_counts if has_groups else group_counts[:0],
+        only_list_view=frozen(np.zeros((1, 1), np.int32)),
+        shortlists=shortlists,
         block=query_block_for(index.lists.width),
-        seen_ids=seen_ids,  # those of the last level, as only rows can be in two lists
-        probes=np.empty(width, np.int64),
-        best=best,
-        best_view=frozen(best),
+        seen_ids=seen_ids,
+        probes=np.empty(widest, np.int64),
+        owner=np.zeros(1, np.int64),
+        how_many=np.empty(1, np.int64),
     )
 
 

@@ -101,7 +101,7 @@ def train_encoder(
     if projection.width * _WIDE_ROW <= space.row_size:
         projected = encoder.projection.in_chunks(space.rows, np.arange(len(space)), workers)
     rows = NewRows(space, first=0, projected=projected)
-    return TrainingSample(rows, shuffled, held_out_count(space), encoder)
+    return TrainingSample(rows, shuffled, held_out_count(space, len(space)), encoder)
 
 
 def kmeans_list_count(n_rows: int) -> int:

@@ -45,14 +45,20 @@ class Buckets(Record):
         return starts + table_starts, stops - starts
 
     def candidates(
-        self, keys: NDArray[np.uint64], limit: int | None = None, depth: int | None = None
+        self,
+        keys: NDArray[np.uint64],
+        limit: int | None = None,
+        depth: int | None = None,
+        is_read: NDArray[np.bool_] | None = None,
     ) -> Iterator[tuple[NDArray[np.int64], NDArray[np.int64]]]:
         """Yield batches of distinct ``(owners, ids)``: the rows in each query's buckets.
 
         Only the first ``depth`` entries of a bucket are read. Once a query has read ``limit``
-        entries, it opens no further bucket.
+        entries, it opens no further bucket. ``is_read`` says which of the keys count, if not all.
         """
         starts, sizes = self.buckets(keys)
+        if is_read is not None:
+            sizes = sizes * is_read
         if depth is not None:
             sizes = np.minimum(sizes, depth)
         if limit is not None:

@@ -95,6 +95,10 @@ class Frame(Record):
         mean = median + inliers.mean(axis=0, dtype=np.float64) / unit
         return cls(metric, mean, unit)
 
+    def length(self, distances: Any) -> Any:
+        """Distances under the metric, as lengths in this frame."""
+        return self.metric.as_length(distances) * self.unit
+
     def apply(self, rows: NDArray[Any]) -> NDArray[np.float32]:
         """The rows in this frame, in float32."""
         return self.apply_float64(rows).astype(np.float32)
@@ -257,7 +261,7 @@ class Projection(Record):
         """
         norms = np.sqrt(squared_lengths(queries.vectors) + queries.discarded.astype(np.float64))
         with np.errstate(over="ignore"):
-            framed_radii = self.frame.metric.as_length(radii) * self.frame.unit
+            framed_radii = self.frame.length(radii)
             # Both vectors err, and the row lies at most a radius further out than the query.
             both_norms = 2 * norms + framed_radii
             return framed_radii + self.rounding_error(n_passes=2) * both_norms

@@ -14,6 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..core.backend import Request
+from ..core.duplicates import count_near_copies
 from ..core.space import Space
 from ..exact.brute import Brute
 from ..metrics.row_math import squared_lengths
@@ -78,8 +79,9 @@ class ProjectionTuner:
     """Some fitted rows as queries, each with its true nearest rows, on which to try projections.
 
     A query's *targets* are its ``_K`` nearest rows, and its *rivals* the ``_N_NEAREST`` nearest,
-    targets included. Neither count the query or its duplicates, which any projection finds. Only
-    the rivals are ranked, so a need for nearly that many candidates is an underestimate.
+    targets included. Neither count the query or its duplicates, which any projection finds. Every
+    other query does without its near copies too, as a new query would have none. Only the rivals
+    are ranked, so a need for nearly that many candidates is an underestimate.
     """
 
     def __init__(self, space: Space, shuffled: NDArray[np.int64], workers: Workers) -> None:
@@ -96,7 +98,9 @@ class ProjectionTuner:
         distances, nearest_ids = Brute().nearest(space, space.rows[query_ids], n_nearest, request)
 
         self.ids = np.column_stack([query_ids, nearest_ids])  # each query, then its nearest rows
-        self.is_rival = distances > 0
+        n_hidden = count_near_copies(distances[:, : n_nearest - _K], space.metric)
+        n_hidden[::2] = 0
+        self.is_rival = (distances > 0) & (np.arange(n_nearest) >= n_hidden[:, None])
         self.is_target = self.is_rival & (np.cumsum(self.is_rival, axis=1) <= _K)
 
     def candidates_needed(self, scores: NDArray[np.floating]) -> float:

@@ -30,6 +30,7 @@ _FETCHED_BYTES_PER_NS = 20
 # Brute force computes a matrix product, and then compares each score with a limit.
 _NS_PER_BRUTE_ROW = 0.8
 _BRUTE_PRODUCTS_PER_NS = 42
+BRUTE_SETUP = 40  # reading and centring all rows costs a batch as much as this many more queries
 
 
 def project(n_columns: int, width: Any) -> Any:

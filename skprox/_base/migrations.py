@@ -1,0 +1,44 @@
+"""Turning the saved state of an earlier format version into that of the next.
+
+A migration sees plain data, in which a record is a dictionary with a ``"kind"``. It uses the saved
+names of its own two versions, and so must not change when the code does.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+from .._engine.storage.records import damaged
+
+State = dict[str, Any]
+
+
+def _keep_calibration_table(state: State) -> State:
+    """Version 1 has a table of one effort for all queries, where version 2 calibrates on demand.
+
+    The table goes on serving the k that it holds. For others, the rows as they were saved become
+    the snapshot, and the user's validation queries count as they did.
+    """
+    model = state.get("_model")
+    if not isinstance(model, dict) or model.get("kind") != "neighbors":
+        return state
+    try:
+        backend = model["searcher"]
+        table = backend.get("calibration")
+        if table is None:
+            return state
+        calibration = {
+            "kind": "calibration_state",
+            "n_rows": model["n_ids"] if model["ids"] is None else len(model["ids"]),
+            "alive": model["space"]["alive"],
+            "candidate_cost": table["candidate_cost"],
+            "held_out": None,
+            "user_queries": model["sample_queries"],
+            "table": table,
+        }
+    except (AttributeError, KeyError, TypeError) as error:
+        raise damaged(f"its calibration cannot be read ({error!r})") from error
+    return state | {"_model": model | {"searcher": backend | {"calibration": calibration}}}
+
+
+# MIGRATIONS[v] turns the state of format version v into that of v + 1.
+MIGRATIONS: dict[int, Callable[[State], State]] = {1: _keep_calibration_table}
