@@ -46,8 +46,8 @@ exact_speed = throughput(exact)
 # %%
 # One fit, many targets
 # ---------------------
-# On validation queries, ``fit`` tabulates recall against the search parameters of its IVF index:
-# the lists to probe and the candidates to rerank. So each call can name its own target. A
+# The model measures on validation queries how many lists of its IVF index to probe, and how many
+# candidates to rerank. It does so for each target at its first use, so a call can name its own. A
 # neighbour counts as found if it is as near as the true tenth, up to rounding.
 
 model = SlackProjectionNeighbors(n_neighbors=10, algorithm="index", random_state=0).fit(X)

@@ -107,12 +107,8 @@ def glosses() -> list[str]:
     return [texts[i] for i in np.random.default_rng(0).permutation(len(texts))]
 
 
-def minilm() -> Split:
-    """all-MiniLM-L6-v2 embeddings of the WordNet definitions: 107,659 x 384.
-
-    Rows have unit length, so cosine and Euclidean distance rank them alike.
-    """
-    texts = glosses()
+def embedded(texts: list[str]) -> np.ndarray:
+    """Return the all-MiniLM-L6-v2 embeddings of these texts, at unit length."""
     import onnxruntime
     from huggingface_hub import hf_hub_download
     from tokenizers import Tokenizer
@@ -130,8 +126,28 @@ def minilm() -> Split:
         mask = np.array([token.attention_mask for token in tokens])
         feed = {"input_ids": ids, "attention_mask": mask, "token_type_ids": 0 * ids}
         rows[batch] = (model.run(None, feed)[0] * mask[..., None]).sum(axis=1)
-    rows /= np.linalg.norm(rows, axis=1, keepdims=True)
+    return rows / np.linalg.norm(rows, axis=1, keepdims=True)
+
+
+def minilm() -> Split:
+    """Embeddings of the WordNet definitions: 107,659 x 384.
+
+    Rows have unit length, so cosine and Euclidean distance rank them alike.
+    """
+    rows = embedded(glosses())
     return rows[N_QUERIES:], rows[:N_QUERIES]
+
+
+def headwords(count: int = 2000) -> np.ndarray:
+    """Embeddings of WordNet's nouns, which are to minilm's rows as questions are to documents."""
+    path = CACHE / f"words{count}.npy"
+    if not path.exists():
+        (index,) = require({"wordnet-base": "/usr/share/wordnet/index.noun"})
+        lines = index.read_text().splitlines()
+        nouns = [line.split()[0].replace("_", " ") for line in lines if not line.startswith(" ")]
+        chosen = np.random.default_rng(0).choice(nouns, count, replace=False)
+        np.save(path, embedded(chosen.tolist()))
+    return np.load(path)
 
 
 def hubs() -> Split:

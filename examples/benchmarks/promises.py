@@ -61,34 +61,6 @@ def warm_up(data: datasets.Dataset) -> None:
     slack_model(algorithm="index").fit(data.train[:30_000]).kneighbors(data.test)
 
 
-def share(hits: np.ndarray, totals: np.ndarray) -> str:
-    """Format ``sum(hits) / sum(totals)`` with its standard error over queries."""
-    value = hits.sum() / totals.sum()
-    error = np.linalg.norm(hits - value * totals) / totals.sum()
-    return f"{value:.4f} ± {error:.4f}"
-
-
-def recall(names: list[str]) -> Rows:
-    """Recall delivered on unseen queries, for each target."""
-    for name in names:
-        data = datasets.load(name).head(peers.N_SCORED_QUERIES)
-        model = slack_model().fit(data.train)
-        few = data.head(N_EXACT_QUERIES)
-        kth = np.linalg.norm(few.train[few.neighbors[:, K - 1]] - few.test, axis=1)
-        radius = float(np.median(kth))
-        exact = NearestNeighbors(radius=radius, algorithm="brute").fit(data.train)
-        balls = exact.radius_neighbors(few.test, return_distance=False)
-        sizes = np.array([len(ball) for ball in balls])
-        for target in (0.8, 0.95, 0.99):
-            row: list[str | float] = [name, f"{target:.2f}"]
-            for k in (1, 10, 100):
-                found = model.kneighbors(data.test, k, recall=target)[1]
-                row.append(share(datasets.recalls(data, found), np.ones(len(found))))
-            found = model.radius_neighbors(few.test, radius, recall=target)[1]
-            hits = [np.isin(ids, ball).sum() for ids, ball in zip(found, balls, strict=True)]
-            yield [*row, share(np.array(hits), sizes)]
-
-
 def one_by_one(search: Search, queries: np.ndarray) -> np.ndarray:
     """Answer a batch with one call for each query."""
     return np.vstack([search(query) for query in queries[:, None]])
@@ -206,11 +178,6 @@ def startup(_: list[str]) -> Rows:
 PROMISES = {
     promise.rows.__name__: promise
     for promise in (
-        Promise(
-            recall,
-            "Recall on unseen queries, with its standard error.",
-            ["Data", "Target", "k = 1", "k = 10", "k = 100", "Radius"],
-        ),
         Promise(
             single,
             f"One query per call on one thread, at recall 0.95 and k = {K}.",

@@ -33,6 +33,8 @@ HERE = Path(__file__).resolve()
 K = 10
 N_SINGLE = 200  # queries in a job of one query per call
 N_SLOW = 1000  # queries in the slower kinds of batch
+EQUAL_RECALL = 0.96  # checkouts may deliver more or less for the same target
+N_BISECTIONS = 7
 FEWEST_TURNS = 9
 SECONDS_PER_JOB = 4
 N_COMPILATIONS = 7
@@ -57,12 +59,28 @@ def jobs_of(label: str, model: Any, fit: Job, queries: Any) -> Iterator[tuple[st
     yield f"{label}: one query per call", lambda: [model.kneighbors(one) for one in singles]
 
 
+def target_that_delivers(model: Any, queries: np.ndarray) -> float:
+    """The target at which a model delivers ``EQUAL_RECALL``, by bisection."""
+    kth_distances = model.kneighbors(queries, recall=1.0)[0][:, -1:]
+    low, high = 0.9, 0.99
+    for _ in range(N_BISECTIONS):
+        target = (low + high) / 2
+        if np.mean(model.kneighbors(queries, recall=target)[0] <= kth_distances) < EQUAL_RECALL:
+            low = target
+        else:
+            high = target
+    return high
+
+
 def jobs() -> Iterator[tuple[str, Job]]:
     for name in "fashion", "hubs":
         X, queries, _ = datasets.load(name)
         few = queries[:N_SLOW]
         slack = skprox.SlackProjectionNeighbors(K, random_state=0)
         yield from jobs_of(f"slack, {name}", slack, functools.partial(slack.fit, X), queries)
+        target = target_that_delivers(slack, queries[: 3 * N_SLOW])
+        at_target = functools.partial(slack.kneighbors, queries, recall=target)
+        yield f"slack, {name}: batch, equal recall", at_target
         radius = float(np.median(slack.kneighbors(few)[0][:, -1]))
         mask = np.arange(len(X)) % 3 == 0
         yield f"slack, {name}: radius", functools.partial(slack.radius_neighbors, few, radius)
