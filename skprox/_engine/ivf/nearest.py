@@ -18,7 +18,7 @@ from .batch import search_and_rerank
 from .index import IVFIndex
 from .radius import RadiusQueries, ball_chunks
 from .reranker import DistanceReranker, Reranker
-from .single_query import single_search
+from .single_query import is_compiled, single_search
 
 # The quick search. Its parameters only decide how tight the bound is, never the answer.
 _FEWEST_PROBES = 4
@@ -44,14 +44,17 @@ def approximate_nearest(
     schedule: Schedule,
     workers: Workers,
     reranker: type[Reranker] = DistanceReranker,
+    may_compile: bool = True,
 ) -> Neighbors:
     """The nearest ``k`` candidates.
 
-    Places stay empty where the probed lists hold too few rows, or the query is too hard.
+    Places stay empty where the probed lists hold too few rows, or the query is too hard. A single
+    query takes its own kernel if that is compiled, or if it ``may_compile``.
     """
     queries = as_floats(queries)
     result = Neighbors.empty(queries.shape[0], k)
-    if len(result.ids) == 1 and reranker is DistanceReranker:
+    is_single = len(result.ids) == 1 and reranker is DistanceReranker
+    if is_single and (may_compile or is_compiled(space, queries.dtype)):
         search = single_search(index, space, schedule, queries.dtype)
         if search is not None and search.answers(queries, result):
             return result
@@ -118,7 +121,10 @@ def _kth_distance_bound(
     unbounded = np.arange(len(queries))
     for _ in range(_N_ATTEMPTS):
         effort = fixed_effort(n_probes, n_candidates)
-        found = approximate_nearest(index, space, queries[unbounded], k, effort, workers)
+        # A batch whose one hard query is left to exact search should not wait for a compilation.
+        found = approximate_nearest(
+            index, space, queries[unbounded], k, effort, workers, may_compile=False
+        )
         radii[unbounded] = found.distances[:, -1]
         unbounded = np.flatnonzero(np.isinf(radii))
         if not len(unbounded):

@@ -55,7 +55,7 @@ class SingleSearch:
         if schedule.alarming_doubt is not None:
             self.most_doubts = doubts_by_list(index, space, schedule)
         # Numba takes longer to inspect the types of a plan than to run it, so that is done once.
-        types = space.rows.dtype, len(space.rows.segments), dtype
+        types = _types(space, dtype)
         if types not in _compiled_by_types:
             query = frozen(np.empty((1, 1), dtype))
             _compiled_by_types[types] = specialised(search_one, plan, query, *Neighbors.empty(1, 1))
@@ -69,6 +69,16 @@ class SingleSearch:
             return nearest_list >= 0
         length = float(self.frame.length(distances.item(-1)))
         return not doubt(length, worst, discarded) > self.most_doubts.item(nearest_list)
+
+
+def _types(space: Space, query_dtype: np.dtype[Any]) -> tuple[Any, ...]:
+    """What the kernel is compiled for."""
+    return space.rows.dtype, len(space.rows.segments), query_dtype
+
+
+def is_compiled(space: Space, query_dtype: np.dtype[Any]) -> bool:
+    """Whether this process has the kernel for such queries already."""
+    return _types(space, query_dtype) in _compiled_by_types
 
 
 def single_search(
