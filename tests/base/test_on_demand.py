@@ -61,6 +61,7 @@ def test_an_exact_fit_and_a_loaded_model_measure_nothing(depths):
     assert len(depths) == 1
 
 
+@pytest.mark.integration
 def test_a_large_k_is_measured_and_not_extrapolated(fitted, corpus):
     ids = fitted.kneighbors(corpus.queries[:100], 500, recall=0.8)[1]
     assert_recall(corpus.D[:100], ids, 0.8)

@@ -56,6 +56,7 @@ def test_radius_neighbors_meets_the_target(fitted, corpus, typical_count):
         assert_radius_recall(corpus.D, result[1], radius, target)
 
 
+@pytest.mark.integration
 def test_radius_neighbors_wastes_little(fitted, corpus):
     radius = radius_holding(corpus.D, 10)
     n_found = sum(map(len, fitted.radius_neighbors(corpus.queries, radius, recall=0.8)[1]))

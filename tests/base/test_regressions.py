@@ -41,6 +41,7 @@ def test_growing_a_model_leaves_its_shallow_copy_whole(make):
 
 
 @pytest.mark.algorithms("index")
+@pytest.mark.integration
 def test_a_crowd_of_duplicates_does_not_flatter_the_calibration(make):
     X, queries = structured(8000), structured(600, seed=1)
     X[::2] = X[0] + 50

@@ -60,6 +60,7 @@ def test_small_model_from_a_read_only_map(make, tmp_path):
     assert_same_model(joblib.load(tmp_path / "model", mmap_mode="r"), model, X, 1.0)
 
 
+@pytest.mark.integration
 def test_a_read_only_map_answers_and_takes_updates(model, corpus, tmp_path):
     path, queries = tmp_path / "model", corpus.queries[:100]
     joblib.dump(model.partial_fit(queries[:10]).remove([5]), path)

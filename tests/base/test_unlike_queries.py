@@ -64,6 +64,7 @@ def test_shifted_queries(fitted, shift):
 
 
 @pytest.mark.parametrize("shift", ["other source", "midpoints"])
+@pytest.mark.integration
 def test_their_balls_and_near_neighbors(fitted, shift):
     queries, D = shifted(shift)
     radius = radius_holding(D, 10)
@@ -91,6 +92,7 @@ def test_rows_in_near_copies(make, corpus, n_copies, noise):
 
 
 @pytest.mark.algorithms("index")
+@pytest.mark.integration
 def test_queries_between_clusters(make):
     """Their few nearest lists look like those of a typical query."""
     centres = 2 * normal(30, 24, seed=9)
@@ -109,6 +111,7 @@ def test_queries_whose_neighborhood_is_gone(fitted, model, corpus):
         assert_recall(masked(D, is_kept), ids, 0.95 - TOLERANCE)
 
 
+@pytest.mark.integration
 class TestOtherEstimators:
     """On rows in near copies, where a held-out row is as easy as a query can be."""
 

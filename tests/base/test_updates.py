@@ -113,6 +113,7 @@ def test_drift(make, corpus, n_added):
 
 
 @pytest.mark.parametrize("kind", ["few", "most", "region", "nearest"])
+@pytest.mark.integration
 def test_recall_after_removal(model, corpus, kind):
     draw = np.random.default_rng(0).random(len(corpus.X))
     gone = {

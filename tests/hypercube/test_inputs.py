@@ -97,6 +97,7 @@ def test_recall_one_is_exact(fitted, corpus):
     assert_array_equal(np.concatenate(ids), np.nonzero(radius >= D)[1])
 
 
+@pytest.mark.integration
 def test_recall_within_a_radius(fitted, corpus):
     for size, target in (2, 0.95), (25, 0.6):
         radius = radius_holding(corpus.D, size) + 1e-9
@@ -135,6 +136,7 @@ def test_a_fitted_row_finds_itself_at_any_recall(fitted, corpus):
     assert_allclose(found[~is_blank], 0, atol=1e-12)
 
 
+@pytest.mark.integration
 def test_updates(case, fitted, corpus):
     new, queries = values(case.kind, 120, seed=2), values(case.kind, N_QUERIES, seed=1)
     D = np.hstack([corpus.D, distances(queries, new, case.metric)])
@@ -173,6 +175,7 @@ def test_answers_depend_on_neither_batch_nor_threads(fitted, corpus):
     assert_identical(threaded.kneighbors(corpus.queries, recall=0.6), (found, ids))
 
 
+@pytest.mark.integration
 def test_saved_models_answer_alike_and_take_updates(fitted, corpus, tmp_path):
     joblib.dump(fitted, tmp_path / "model")
     copies = pickle.loads(pickle.dumps(fitted)), joblib.load(tmp_path / "model", mmap_mode="r")

@@ -50,6 +50,7 @@ def test_recall_is_met_in_a_part_of_the_lists(extent):
     assert share_scanned(model) < 0.25
 
 
+@pytest.mark.integration
 def test_radius_and_mask():
     (model, D), mask = case("line"), np.arange(len(X)) % 2 == 0
     found = model.radius_neighbors(QUERIES, radius := radius_holding(D, 10))

@@ -33,6 +33,7 @@ def test_every_class_has_a_model_in_the_current_format():
 
 
 @each_path
+@pytest.mark.integration
 def test_a_model_answers_alike_however_it_is_opened(path):
     mapped = joblib.load(path, mmap_mode="r")
     expected = answers(mapped, path.stem)
