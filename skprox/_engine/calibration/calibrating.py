@@ -33,7 +33,7 @@ from .validation import (
 
 Self = TypeVar("Self", bound="SelfCalibrating")
 
-_HELD_OUT_PER_PUSHED = 8
+_HELD_OUT_PER_PUSHED = 8  # pushed queries are few, as their exact neighbours are dear to find
 _MOST_ADDED = 600  # rows that serve as validation queries; the newest are kept
 
 
@@ -97,7 +97,10 @@ class SelfCalibrating(Backend):
         return self.replace(calibration=Calibration(len(space), None, cost, held_out.copy()))
 
     def repriced(self: Self, space: Space) -> Self:
-        """For the same rows in another form or layout, which leaves their neighbours as found."""
+        """With the cost of a candidate taken anew, once ``fit`` has settled layout and dtype.
+
+        The rows are the same, so the true neighbours that have been found are kept.
+        """
         assert self.calibration is not None
         calibration = self.calibration.taken_of(space, self.candidate_cost(space))
         calibration.cache.row_queries = self.calibration.cache.row_queries

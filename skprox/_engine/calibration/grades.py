@@ -92,7 +92,7 @@ class _Grader:
         self.n_neighbors = max(sweep.n_followed(k), _FEWEST_NEIGHBORS)
 
         difficulties = sweep.needs.difficulties
-        typical = np.concatenate(sweep.queries_of(Role.TYPICAL))
+        typical = sweep.all_queries_of(Role.TYPICAL)
         median, spread = _median_and_spread(difficulties[typical])
         spreads = np.clip((difficulties - median) / spread, -_MOST_SPREADS, _MOST_SPREADS)
         self.spreads = np.nan_to_num(spreads, nan=_MOST_SPREADS)

@@ -43,7 +43,7 @@ class _Planner:
         self.k = k
         self.recall = recall
         self.n_followed = sweep.n_followed(k)
-        self.typical = np.concatenate(sweep.queries_of(Role.TYPICAL))
+        self.typical = sweep.all_queries_of(Role.TYPICAL)
         self.owed = sweep.queries_of(Role.TYPICAL, Role.GIVEN)
         self.grades = grades_for(sweep, k, recall)
         self.grade_of_query = self.grades.edges.searchsorted(sweep.needs.difficulties, side="right")
@@ -156,7 +156,7 @@ def scanning_about(sweep: Sweep, k: int, n_rows: int) -> Schedule:
 
 def _owed_ranks(sweep: Sweep, k: int) -> tuple[NDArray[np.int32], NDArray[np.int32]]:
     """The two ranks of the k nearest neighbours of all typical and given queries."""
-    needs = sweep.needs.take(np.concatenate(sweep.queries_of(Role.TYPICAL, Role.GIVEN)))
+    needs = sweep.needs.take(sweep.all_queries_of(Role.TYPICAL, Role.GIVEN))
     nearest = slice(sweep.n_followed(k))
     return needs.probe_ranks[:, nearest], needs.candidate_ranks[:, nearest]
 
@@ -164,7 +164,7 @@ def _owed_ranks(sweep: Sweep, k: int) -> tuple[NDArray[np.int32], NDArray[np.int
 def _measured(sweep: Sweep, k: int, n_probes: int, n_candidates: int) -> Schedule:
     """One effort for all, with the recall that it gives typical queries, and its cost."""
     schedule = fixed_effort(min(n_probes, sweep.prices.most_probes), n_candidates)
-    needs = sweep.needs.take(np.concatenate(sweep.queries_of(Role.TYPICAL)))
+    needs = sweep.needs.take(sweep.all_queries_of(Role.TYPICAL))
     effort = schedule.effort(needs.difficulties)
     recall = needs.recalls(effort, sweep.n_followed(k)).mean()
     return schedule.replace(recall=float(recall), cost=float(sweep.prices.of(effort)[0]))

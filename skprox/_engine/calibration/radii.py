@@ -26,9 +26,9 @@ _SIZE_RATIO = 1.3  # sizes are rounded to powers of this
 _SPARE_ROWS = 1.5
 
 _RADIUS_RATIO = 1.02  # radii are rounded to powers of this
-_SCALE_RANGE = 0.2, 3.0
+_SCALE_RANGE = 0.2, 3.0  # within which a scale is sought
 _UNSCALED_QUANTILE = 0.8  # of the typical queries; harder ones are never scaled down
-_LATE_DIGITS = 1000
+_LATE_DIGITS = 1000  # the fraction of a difficulty times this dithers the rounding of probes
 # A few large balls hold most pairs, so the usual margin would be several points of recall.
 _STANDARD_ERRORS = 1.0
 _FEWEST_BALLS = 0.15  # of the validation queries; a radius that leaves fewer any row is too small
@@ -72,7 +72,7 @@ class BallPlanner:
         if not self.largest:
             return np.ones(len(radii))
         shallow = self._sweep(SHALLOWEST_TRUTH)
-        nearest = shallow.distances[np.concatenate(shallow.queries_of(Role.TYPICAL)), 0]
+        nearest = shallow.distances[shallow.all_queries_of(Role.TYPICAL), 0]
         smallest = np.quantile(nearest, _FEWEST_BALLS, method="higher")
         with np.errstate(divide="ignore", over="ignore"):
             powers = np.ceil(np.log(np.maximum(radii, smallest)) / math.log(_RADIUS_RATIO))
@@ -98,7 +98,7 @@ class BallPlanner:
         if not self.largest:
             return -math.inf
         sweep = self._sweep(SHALLOWEST_TRUTH)
-        typical = sweep.needs.difficulties[np.concatenate(sweep.queries_of(Role.TYPICAL))]
+        typical = sweep.needs.difficulties[sweep.all_queries_of(Role.TYPICAL)]
         return float(np.quantile(typical, _UNSCALED_QUANTILE, method="higher"))
 
     def _sweep(self, size: int) -> Sweep:
@@ -158,7 +158,7 @@ class BallPlanner:
         while depth < self.largest:
             depth = truth_depth(depth + 1, self.n_rows)
             sweep = self._sweep(depth)
-            furthest = sweep.distances[np.concatenate(sweep.queries_of(Role.TYPICAL)), -1]
+            furthest = sweep.distances[sweep.all_queries_of(Role.TYPICAL), -1]
             if np.mean(furthest <= radius) <= _MOST_CUT_OFF:
                 return sweep, depth
         # The largest balls are searched exactly, which is known without their pairs.

@@ -25,9 +25,8 @@ Value = TypeVar("Value")
 # What a schedule is for: k, and either a recall or the number of candidates that the user has set.
 Goal = tuple[int, float | None, int | None]
 
-# That are cached.
-_MOST_SCHEDULES = 512
-_MOST_SCALES = 4096
+_MOST_SCHEDULES = 512  # in the cache, which is emptied when it is full
+_MOST_SCALES = 4096  # likewise
 
 
 class Memo:
@@ -52,9 +51,6 @@ class Memo:
                 values[key] = compute()
             return values[key]
 
-    def clear(self) -> None:
-        self._values = {}
-
 
 class CalibrationCache:
     """The steps of calibrations that have been made. It is never saved, and changes no answer."""
@@ -62,7 +58,7 @@ class CalibrationCache:
     def __init__(self) -> None:
         self.row_queries = Memo()  # validation sets, by the depth of their truth
         self.other_queries = Memo()
-        self.figures = Memo()  # about the queries, by name
+        self.remoteness = Memo()  # of typical queries, which every first look shares
         self.sweeps = Memo()
         self.schedules = Memo(_MOST_SCHEDULES)
         self.scales = Memo(_MOST_SCALES)  # of the probes, by radius

@@ -97,6 +97,10 @@ class Sweep(NamedTuple):
         """How many of the neighbours that were followed are among the k nearest."""
         return int(np.searchsorted(self.ranks, k))
 
+    def all_queries_of(self, *roles: Role) -> NDArray[np.int64]:
+        """The positions of the queries of all sets that have one of these roles."""
+        return np.concatenate(self.queries_of(*roles))
+
     def queries_of(self, *roles: Role) -> list[NDArray[np.int64]]:
         """The positions of the queries of each set that has one of these roles."""
         return [np.arange(part.start, part.stop) for role, part in self.sets if role in roles]

@@ -167,11 +167,8 @@ def _nearest(
         if n_passed > n_expected and bounds.too_coarse_for(limits):
             return None
         # Duplicates are gone by now. So rows only seem to tie, as they do for a far query.
-        if (
-            has_many_ties
-            and n_passed > _FALSE_TIES_SHARE * scores.size + n_expected
-            and bounds.can_be_finer
-        ):
+        still_seem_to_tie = n_passed > _FALSE_TIES_SHARE * scores.size + n_expected
+        if has_many_ties and still_seem_to_tie and bounds.can_be_finer:
             return None
         has_many_ties = has_many_ties or n_passed > 2 * n_expected
         pending.append(passed)

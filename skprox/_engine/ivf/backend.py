@@ -32,7 +32,7 @@ Self = TypeVar("Self", bound="IVFBackend")
 
 _PRUNING_K = 64  # at which the work of exact search in the lists is measured
 _BALL_LOOK_DEPTH = 16  # one look serves balls of all sizes
-_N_REMOTENESS_QUERIES = 600
+_N_REMOTENESS_QUERIES = 600  # held-out rows, whose distances from their centroids count as usual
 
 
 class IVFBackend(CalibratedBackend):
@@ -91,7 +91,7 @@ class IVFBackend(CalibratedBackend):
             rows = calibration.query_rows(calibration.snapshot(space))[:_N_REMOTENESS_QUERIES]
             return usual_remoteness(self.index, self.queries_at(space, rows))
 
-        remoteness = calibration.cache.figures.get("remoteness", measured_remoteness)
+        remoteness = calibration.cache.remoteness.get(None, measured_remoteness)
         return first_look(self.index, calibration.n_alive, remoteness, depth)
 
     def showing(self: Self, space: Space, workers: Workers) -> Self:
@@ -136,9 +136,8 @@ class IVFBackend(CalibratedBackend):
         if is_forced and self.calibration is not None:
             return self.index
         brute_force_cost = self.exact.cost(space, request.n_allowed(space))
-        if (n_queries + costs.BRUTE_SETUP) * brute_force_cost < n_queries * self._pruning_cost(
-            space, k
-        ):
+        batch_cost = (n_queries + costs.BRUTE_SETUP) * brute_force_cost
+        if batch_cost < n_queries * self._pruning_cost(space, k):
             return None
         return self.index if request.mask is None else self.index.restricted(request.mask)
 

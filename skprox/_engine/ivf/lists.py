@@ -29,7 +29,7 @@ _RADIUS_MARGIN = 1.0001  # for the rounding of float32
 # A list that has grown will grow again, so it gets one part in so many, and a few slots, to spare.
 _SPARE_DIVISOR = 4
 _SPARE_SLOTS = 4
-_DEPLETED_DEVIATIONS = 3
+_DEPLETED_DEVIATIONS = 3  # standard deviations above what removing rows at random would hide
 
 
 class InvertedLists(Record):

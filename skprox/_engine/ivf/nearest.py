@@ -30,7 +30,7 @@ _N_ATTEMPTS = 3  # for a query whose lists hold fewer than k rows
 _PROBE_GROWTH = 12  # from one attempt to the next
 
 _FEWEST_QUERIES_TO_SAMPLE = 8  # fewer are never worth a pass of brute force
-_FEWEST_LISTS_TO_SAMPLE = 128
+_FEWEST_LISTS_TO_SAMPLE = 128  # among fewer, the sample would be much of the whole scan
 
 _CROWD = 256  # copies of one row that would slow exact search
 _VALUES_COMPARED_AT_ONCE = 2**22

@@ -60,7 +60,7 @@ class RadiusQueries:
         return self.search.run_round(self._scanner(self.search.index.lists.primary), EVERY_LIST)
 
     def estimated_hits(self) -> NDArray[np.float64]:
-        """About how many of those each query has, from an even sample of the lists."""
+        """About how many rows ``all_hits`` gives each query, from an even sample of the lists."""
         tiles = self.search.index.lists.primary
         n_queries = len(self.radii)
         n_lists = len(tiles.sizes)
