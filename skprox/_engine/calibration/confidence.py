@@ -34,9 +34,14 @@ def surely_reaches(
     n_errors: float = _STANDARD_ERRORS,
 ) -> bool:
     """Whether a lower confidence bound on the mean of these queries' recalls reaches the target."""
-    mean, error = _mean_and_error(recalls, weights)
     reserve = min(_RESERVE, _MOST_RESERVED * (1 - target))
-    return mean - n_errors * error >= target + reserve
+    return lower_bound(recalls, weights, n_errors) >= target + reserve
+
+
+def lower_bound(recalls: NDArray[np.float64], weights: Any, n_errors: float) -> float:
+    """The weighted mean of these queries' recalls, less so many standard errors."""
+    mean, error = _mean_and_error(recalls, weights)
+    return mean - n_errors * error
 
 
 def clearly_misses(recalls: NDArray[np.float64], target: float) -> bool:

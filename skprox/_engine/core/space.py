@@ -92,6 +92,11 @@ class Space(Record):
             return distances.measure(self.rows, self.metric, queries, owners, ids)
         return self._measure_in_numpy(queries, owners, ids)
 
+    def measure_among(self, ids: NDArray[np.int64], others: NDArray[Any]) -> NDArray[np.float64]:
+        """The true distances from each of these rows to its row of the table ``others``."""
+        owners = np.arange(len(ids)).repeat(others.shape[1])
+        return self.measure(self.rows[ids], owners, others.ravel()).reshape(others.shape)
+
     def _measure_in_numpy(
         self, queries: Rows, owners: NDArray[np.int64], ids: NDArray[Any]
     ) -> NDArray[np.float64]:

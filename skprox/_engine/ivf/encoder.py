@@ -89,14 +89,14 @@ class PointEncoder(Encoder):
     ) -> Assignments:
         def assign_part(part: slice) -> Assignments:
             rows = new.space.rows[new.positions(part)] if quantizer.reads_rows else None
-            vectors = self._projected(new, part).vectors
+            vectors = self.projected(new, part).vectors
             return quantizer.assign(rows, vectors, centroids, n_assignments)
 
         parts = self.projection.row_chunks(new.n_rows, workers)
         return np.vstack(workers.map(assign_part, parts, "assigning"))
 
     def encode(self, new: NewRows, part: slice, writer: ListWriter) -> NDArray[np.uint32]:
-        projected = self._projected(new, part)
+        projected = self.projected(new, part)
         writer.write(part, projected.vectors, self.penalties(projected.discarded))
         return projected.fingerprints
 
@@ -110,7 +110,7 @@ class PointEncoder(Encoder):
         unit = self.projection.frame.unit if has_no_direction.any() else 0.0
         return np.where(has_no_direction, unit * unit, self.training_penalties(discarded))
 
-    def _projected(self, new: NewRows, part: slice) -> Projected:
+    def projected(self, new: NewRows, part: slice) -> Projected:
         if new.projected is not None:
             return new.projected.part(part)
         return self.projection(new.space.rows[new.positions(part)])

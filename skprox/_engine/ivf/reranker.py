@@ -50,9 +50,17 @@ class DistanceReranker(Reranker):
     def rerank(self, owners: NDArray[np.int64], candidates: NDArray[np.int32]) -> None:
         width = candidates.shape[1]
         distances = self.space.measure(self.queries, owners.repeat(width), candidates.ravel())
-        distances = distances.reshape(-1, width)
-        if width <= WIDEST_COUNTED:
-            selection.keep_nearest(candidates, distances, frozen(owners), *self.result)
-        else:
-            k = self.result.ids.shape[1]
-            self.result.put(owners, Neighbors.best_of(distances, candidates, k))
+        keep_nearest(candidates, distances.reshape(-1, width), owners, self.result)
+
+
+def keep_nearest(
+    candidates: NDArray[np.int32],
+    distances: NDArray[np.float64],
+    owners: NDArray[np.int64],
+    result: Neighbors,
+) -> None:
+    """Write the nearest of each owner's measured candidates to its row of the result."""
+    if candidates.shape[1] <= WIDEST_COUNTED:
+        selection.keep_nearest(candidates, distances, frozen(owners), *result)
+    else:
+        result.put(owners, Neighbors.best_of(distances, candidates, k=result.ids.shape[1]))

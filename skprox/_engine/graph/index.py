@@ -1,0 +1,79 @@
+"""The index of a graph: an IVF index without what only later queries would need.
+
+It has no spilled assignments, as a pair is found if either of its rows probes the other's list. Its
+lists are fewer and trained on fewer rows, as each row is routed only once. It calibrates nothing,
+unless it is asked for an ordinary approximate search.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..core.backend import Request
+from ..core.results import Neighbors
+from ..core.space import Space
+from ..exact.choice import exhaustive_backend
+from ..ivf.backend import IVFBackend
+from ..ivf.index import IVFIndex
+from ..ivf.kmeans import train_kmeans
+from ..ivf.train import FEWEST_ROWS_PER_LIST, train_encoder
+from ..runtime.threads import Workers, chunks
+from .routes import Routes, ranked_lists
+
+_LISTS_PER_ROOT = 1.5  # times the root of the rows
+_LIST_SIZE_PER_NEIGHBOR = 4  # at the least, so that most rows find k others in their own list
+_SAMPLE_PER_LIST = 24  # rows on which k-means is trained
+_N_PRUNING_QUERIES = 16  # that tell how well the lists prune exact search
+_VALUES_AT_ONCE = 2**24  # of the rows that are copied to serve as queries
+
+
+class GraphIndex(NamedTuple):
+    """The rows of a graph in inverted lists, and the threads that work on them."""
+
+    space: Space
+    backend: IVFBackend
+    routes: Routes
+    shuffled: NDArray[np.int64]  # all rows, in random order
+    workers: Workers
+
+    @classmethod
+    def build(
+        cls, space: Space, k: int, rng: np.random.Generator, workers: Workers
+    ) -> "GraphIndex":
+        """Index a compiled space, for a graph of about ``k`` neighbours per row."""
+        sample = train_encoder(space, rng, workers)
+        space = sample.space
+        n_lists = _list_count(len(space), k)
+        vectors, penalties = sample.vectors(_SAMPLE_PER_LIST * n_lists, workers)
+        centroids, quantizer = train_kmeans(vectors, penalties, n_lists, workers)
+        empty = IVFIndex.empty(sample.encoder, quantizer, centroids)
+
+        lists, priorities = ranked_lists(sample, quantizer, len(centroids), workers)
+        index = empty.add(sample.rows, workers, lists[:, :1])
+        few = space.rows[sample.shuffled[:_N_PRUNING_QUERIES]]
+        backend = IVFBackend.uncalibrated(index, exhaustive_backend(space), space, few, workers)
+        backend = backend.holding_out(space, sample.held_out)
+        return cls(space, backend, Routes(index, lists, priorities), sample.shuffled, workers)
+
+    def exact_cost(self, k: int) -> float:
+        """The cost of searching exactly for one row."""
+        return self.backend.exact_cost(self.space, k + 1, len(self.space))
+
+    def search(self, ids: NDArray[np.int64], k: int, recall: float = 1.0) -> Neighbors:
+        """The ``k`` nearest others of these rows, which are searched for as new queries would."""
+        request = Request(self.workers, recall)
+        found = self.backend.nearest(self.space, self.space.rows[ids], k + 1, request)
+        return found.without_own(ids, mask=None)
+
+    def fill(self, graph: Neighbors, ids: NDArray[np.int64], recall: float = 1.0) -> None:
+        """Overwrite these rows of a graph with what ``search`` finds."""
+        for part in chunks(len(ids), _VALUES_AT_ONCE // self.space.row_size):
+            graph.put(ids[part], self.search(ids[part], graph.ids.shape[1], recall))
+
+
+def _list_count(n_rows: int, k: int) -> int:
+    balanced = round(_LISTS_PER_ROOT * math.sqrt(n_rows))
+    smallest_mean_size = max(_LIST_SIZE_PER_NEIGHBOR * k, FEWEST_ROWS_PER_LIST)
+    return max(min(balanced, n_rows // smallest_mean_size), 1)

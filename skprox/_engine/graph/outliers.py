@@ -1,0 +1,2 @@
+def mend_outliers(index, graph, ids, recall):
+    pass

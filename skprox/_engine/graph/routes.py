@@ -1,0 +1,173 @@
+"""Which lists each row of a graph probes.
+
+Each of a row's nearest lists has a *priority*, lower being more urgent::
+
+    priority = (score of the list / score of the row's own list - 1) * sqrt(rank of the list)
+
+A row probes the lists whose priority is within a *threshold* that all rows share. So a row deep
+inside its list probes few, and one that lies between lists or far from all probes many. For the
+same recall, that scans about a quarter fewer rows than one number of probes for all does.
+
+Only the first few lists of each row are stored. Beyond them, priorities are taken to grow as a
+power of the rank, and the rows that get so far are routed again.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..._kernels.scan import LIST_SHIFT
+from ..core.results import runs
+from ..ivf.index import IVFIndex
+from ..ivf.lists import MEAN_PADDING, Vectors
+from ..ivf.quantizer import CentroidQuantizer
+from ..ivf.scanner import Probes
+from ..ivf.search import Search, of_similar_size
+from ..ivf.train import TrainingSample
+from ..runtime.threads import Workers
+from ..storage.rows import RowStore
+
+OWN_LIST = 0.0  # the threshold at which a row probes no other list
+
+_N_STORED = 16  # lists for each row
+_RANK_EXPONENT = 0.8  # with which priorities grow beyond those
+_PRIORITY_RANGE = 1e-6, 1e6  # of a list that is not the row's own
+# No row probes more than one would whose priorities were this share of the typical ones.
+_LEAST_SHARE_OF_TYPICAL = 0.2
+_TYPICAL_SAMPLE = 1024  # rows
+
+# The centroid of a tiny list lies among its few rows, so that all other lists seem far from them.
+_TINY_LIST = 0.25  # times the mean size
+_PROBES_FROM_TINY_LIST = 8
+
+_RANKED_AT_ONCE = 2**18  # lists, of all rows together
+
+
+def ranked_lists(
+    sample: TrainingSample, quantizer: CentroidQuantizer, n_lists: int, workers: Workers
+) -> tuple[Probes, NDArray[np.float32]]:
+    """Each row's nearest lists in order, and their priorities. The first is the row's own."""
+    n_rows = len(sample.space)
+    n_stored = min(_N_STORED, n_lists)
+    lists = np.empty((n_rows, n_stored), np.int32)
+    priorities = np.empty((n_rows, n_stored), np.float32)
+    root_ranks = np.sqrt(np.arange(n_stored, dtype=np.float32))
+
+    def rank(part: slice) -> None:
+        vectors = sample.encoder.projected(sample.rows, part).vectors
+        lists[part], scores = quantizer.scanned(vectors, n_stored, penalised=False).short_ranking()
+        with np.errstate(all="ignore"):
+            unbounded = (scores / scores[:, :1] - 1) * root_ranks
+        # ``fmax`` also replaces the NaN of a row that lies on two centroids.
+        priorities[part] = np.minimum(np.fmax(unbounded, _PRIORITY_RANGE[0]), _PRIORITY_RANGE[1])
+
+    workers.map(rank, sample.encoder.projection.row_chunks(n_rows, workers), "assigning")
+
+    sizes = np.bincount(lists[:, 0])
+    is_in_tiny_list = sizes[lists[:, 0]] < _TINY_LIST * n_rows / n_lists
+    priorities[is_in_tiny_list, :_PROBES_FROM_TINY_LIST] = _PRIORITY_RANGE[0]
+    priorities[:, 0] = OWN_LIST
+    return lists, priorities
+
+
+class Routes:
+    """The stored lists and priorities of all rows of an index, from ``ranked_lists``."""
+
+    def __init__(self, index: IVFIndex, lists: Probes, priorities: NDArray[np.float32]) -> None:
+        quantizer = index.quantizer.by_centroids
+        assert quantizer is not None
+        self.index = index
+        self.quantizer = quantizer
+        self.lists = lists
+        self.priorities = priorities
+        self.n_stored = lists.shape[1]
+        typical = np.median(priorities[:: len(lists) // _TYPICAL_SAMPLE + 1, -1])
+        self._least_last = max(_LEAST_SHARE_OF_TYPICAL * float(typical), _PRIORITY_RANGE[0])
+
+    def n_probes(self, ids: NDArray[np.int64], threshold: float) -> NDArray[np.int64]:
+        """How many lists each of these rows probes."""
+        is_due = self.priorities.take(ids, axis=0) <= np.float32(threshold)
+        n_probes = is_due.argmin(axis=1)  # as priorities ascend
+        beyond = np.flatnonzero(is_due[:, -1])
+        growth = (threshold / self._last_priorities(ids[beyond])) ** (1 / _RANK_EXPONENT)
+        n_probes[beyond] = np.clip(self.n_stored * growth, self.n_stored, self.index.n_lists)
+        return n_probes
+
+    def _last_priorities(self, ids: NDArray[np.int64]) -> NDArray[np.float64]:
+        """The priorities from which those beyond the stored lists grow."""
+        return np.maximum(self.priorities[ids, -1].astype(np.float64), self._least_last)
+
+    def probes(
+        self,
+        ids: NDArray[np.int64],
+        vectors: Vectors,
+        first: NDArray[np.int64],
+        stop: NDArray[np.int64],
+    ) -> NDArray[np.int64]:
+        """Each row's lists from rank ``first`` up to ``stop``, packed and sorted for a scan."""
+        packed = [_packed(np.arange(len(ids)), self.lists.take(ids, axis=0), first, stop)]
+        first = np.maximum(first, self.n_stored)
+        further = np.flatnonzero(stop > first)
+        for group in of_similar_size(stop[further]):
+            owners = further[group]
+            scanner = self.quantizer.scanned(vectors[owners], stop[owners], penalised=False)
+            packed.append(_packed(owners, scanner.ranking().ids, first[owners], stop[owners]))
+        return np.sort(np.concatenate(packed))
+
+    def cost(self, ids: NDArray[np.int64], threshold: float) -> float:
+        """The mean cost of these rows' probes."""
+        n_probes = self.n_probes(ids, threshold).mean()
+        lists = self.index.lists
+        list_size = lists.sizes[self.lists[ids]].mean() + MEAN_PADDING
+        return float(lists.scan_cost(n_probes, n_probes * list_size))
+
+    def needs(
+        self, rows: RowStore, left: NDArray[np.int64], right: NDArray[np.int64], workers: Workers
+    ) -> NDArray[np.float64]:
+        """For each pair of rows, the threshold at which one first probes the other's list."""
+        needs = np.minimum(self._stored_needs(left, right), self._stored_needs(right, left))
+        far = np.flatnonzero(np.isinf(needs))
+
+        def route_further(part: slice) -> None:
+            pairs = far[part]
+            from_left = self._further_needs(rows, left[pairs], right[pairs])
+            from_right = self._further_needs(rows, right[pairs], left[pairs])
+            needs[pairs] = np.minimum(from_left, from_right)
+
+        workers.map(route_further, workers.split(len(far), _RANKED_AT_ONCE // self.index.n_lists))
+        return needs
+
+    def _stored_needs(
+        self, ids: NDArray[np.int64], others: NDArray[np.int64]
+    ) -> NDArray[np.float64]:
+        """The priority that each row gives the other's list, or inf if it has not stored that."""
+        holds_other = self.lists[ids] == self.lists[others, :1]
+        return np.where(holds_other, self.priorities[ids], np.inf).min(axis=1).astype(np.float64)
+
+    def _further_needs(
+        self, rows: RowStore, ids: NDArray[np.int64], others: NDArray[np.int64]
+    ) -> NDArray[np.float64]:
+        """The same for a list that lies beyond the stored ones."""
+        distinct, place = np.unique(ids, return_inverse=True)
+        vectors = Search.project(self.index, rows[distinct]).projected.vectors
+        ranked = self.quantizer(vectors, self.index.n_lists, penalised=False, in_order=True)
+        n_probes = 1 + (ranked[place] == self.lists[others, :1]).argmax(axis=1)
+        # Half a probe more, so that ``n_probes`` does not round down to one too few.
+        growth = (np.maximum(n_probes, self.n_stored + 1) + 0.5) / self.n_stored
+        return self._last_priorities(ids) * growth**_RANK_EXPONENT
+
+    def reaches(
+        self, ids: NDArray[np.int64], others: NDArray[np.int64], threshold: float
+    ) -> NDArray[np.bool_]:
+        """Whether each row is known to probe the other's list, from its stored lists alone."""
+        return self._stored_needs(ids, others) <= np.float32(threshold)
+
+
+def _packed(
+    owners: NDArray[np.int64], lists: Probes, first: NDArray[np.int64], stop: NDArray[np.int64]
+) -> NDArray[np.int64]:
+    """The probes in the columns from ``first`` up to ``stop`` of each owner's row of lists."""
+    width = lists.shape[1]
+    counts = np.maximum(np.minimum(stop, width) - first, 0)
+    probed = lists.take(runs(np.arange(len(lists)) * width + first, counts))
+    packed = probed.astype(np.int64) << LIST_SHIFT | owners.repeat(counts)
+    return packed[probed >= 0]
