@@ -149,7 +149,7 @@ def _train(
     more_ids = training_ids[len(sample) : SAMPLE_PER_LIST * n_lists]
     projected = [projection.in_chunks(sample.rows, order, workers)]
     for part in chunks(len(more_ids), len(sample)):
-        projected.append(projection(points_on(more_ids[part])))
+        projected.append(projection(points_on(more_ids[part]), projection.n_passes))
     vectors = np.concatenate([each.vectors for each in projected])
     penalties = encoder.training_penalties(np.concatenate([each.discarded for each in projected]))
     centroids, quantizer = train_kmeans(vectors, penalties, n_lists, workers)

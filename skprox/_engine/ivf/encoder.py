@@ -113,4 +113,4 @@ class PointEncoder(Encoder):
     def _projected(self, new: NewRows, part: slice) -> Projected:
         if new.projected is not None:
             return new.projected.part(part)
-        return self.projection(new.space.rows[new.positions(part)])
+        return self.projection(new.space.rows[new.positions(part)], self.projection.n_passes)

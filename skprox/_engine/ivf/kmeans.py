@@ -18,18 +18,23 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
+from ..metrics.row_math import squared_lengths
 from ..runtime import costs
-from ..runtime.threads import SERIAL, Workers
+from ..runtime.blas import serial_blas
+from ..runtime.threads import SERIAL, Workers, chunks
 from .lists import InvertedLists
-from .quantizer import CentroidQuantizer, assignment_losses, flat_list
+from .quantizer import CentroidQuantizer, assignment_losses, flat_list, trimmed_mean
 
 # Clustering.
 _GROUPS_PER_ROOT = 0.8  # times the square root of the number of lists
 _POINTS_PER_GROUP = 256  # in the sample that the groups are trained on
 _N_GROUP_ROUNDS = 5  # of Lloyd's algorithm, to find the groups
 _N_INNER_ROUNDS = 3  # within each group
+_INNER_POINTS_PER_LIST = 40  # in the sample of those rounds
 _N_JOINT_ROUNDS = 3  # over all centroids
+_N_JOINT_GROUPS = 3.0  # the nearest to a point, among whose centroids it may move in those rounds
 _LARGEST_CHUNK = 4096  # points that a thread assigns in one task
+_PRODUCT_CHUNK = 2048  # points in one matrix product
 _SMALLEST_CHUNK = 1024  # points; fewer are not shared out
 
 # Ranking a list by its centroid alone favours wide lists, whose centroids are near everything. So
@@ -56,10 +61,12 @@ def train_kmeans(
     and each group's share of the lists is rounded up, so the count may differ either way.
     """
     queries = points[-_N_VALIDATION_QUERIES:]
+    sample = points[: _INNER_POINTS_PER_LIST * n_lists]
     group_centroids = _train_groups(points, n_lists, workers)
-    centroids = _cluster_each_group(points, group_centroids, n_lists, workers)
+    centroids = _cluster_each_group(sample, group_centroids, n_lists, workers)
     for _ in range(_N_JOINT_ROUNDS):
-        quantizer = _cheapest_quantizer(centroids, group_centroids, 0, queries)
+        quantizer = _two_level_quantizer(centroids, group_centroids, 0)
+        quantizer = quantizer.replace(breadth=_N_JOINT_GROUPS)
         centroids, labels = _lloyd_round(points, quantizer, workers)
     list_penalties = _list_penalties(centroids, points, penalties, labels[:, None])
     return centroids, _cheapest_quantizer(centroids, group_centroids, list_penalties, queries)
@@ -115,21 +122,41 @@ def _cluster_each_group(
     groups = _assign(points, CentroidQuantizer(flat_list(group_centroids)), workers)
 
     def cluster(group: int) -> NDArray[np.float32]:
-        members = points[groups == group]
+        members = points.take(np.flatnonzero(groups == group), axis=0)
         n_own_lists = math.ceil(n_lists * len(members) / len(points))
         return _lloyd(members, n_own_lists, _N_INNER_ROUNDS, SERIAL)
 
-    return np.vstack(workers.map(cluster, list(np.unique(groups)), "clustering"))
+    with serial_blas:  # once, and not for each round of each group
+        return np.vstack(workers.map(cluster, list(np.unique(groups)), "clustering"))
 
 
 def _lloyd(
     points: NDArray[np.float32], n_clusters: int, n_rounds: int, workers: Workers
 ) -> NDArray[np.float32]:
     """Up to ``n_clusters`` centroids by Lloyd's algorithm, seeded with the first points."""
-    centroids = points[:n_clusters]
+    middle = trimmed_mean(points)
+    offsets = points - middle  # as the rounding of a product grows with the norms
+    centroids = offsets[:n_clusters]
     for _ in range(n_rounds):
-        centroids, _ = _lloyd_round(points, CentroidQuantizer(flat_list(centroids)), workers)
-    return centroids
+        labels, n_clusters = _without_empty(_nearest_centroids(offsets, centroids, workers))
+        centroids = means_by_label(offsets, labels, n_clusters)
+    return centroids + middle
+
+
+def _nearest_centroids(
+    points: NDArray[np.float32], centroids: NDArray[np.float32], workers: Workers
+) -> NDArray[np.int32]:
+    """Each point's nearest of a few centroids, for which a matrix product beats making codes."""
+    half_squares = squared_lengths(centroids) / 2
+
+    def nearest(part: slice) -> NDArray[np.int32]:
+        closeness = points[part] @ centroids.T
+        closeness -= half_squares
+        return closeness.argmax(axis=1).astype(np.int32)
+
+    # Chunks ignore the threads, as the rounding of BLAS depends on their size.
+    with serial_blas:
+        return np.concatenate(workers.map(nearest, chunks(len(points), _PRODUCT_CHUNK)))
 
 
 def _lloyd_round(
@@ -181,7 +208,7 @@ def _list_penalties(
 def _cheapest_quantizer(
     centroids: NDArray[np.float32],
     group_centroids: NDArray[np.float32],
-    list_penalties: NDArray[np.float32] | float,
+    list_penalties: NDArray[np.float32],
     queries: NDArray[np.float32],
 ) -> CentroidQuantizer:
     """The cheapest quantizer, flat or of two levels, that finds nearly the queries' best lists."""

@@ -161,8 +161,13 @@ def assignment_losses(
 
 
 def flat_list(vectors: Vectors, penalties: Any = 0) -> InvertedLists:
-    """All vectors in a single list. Its centroid is a trimmed mean, which outliers do not move."""
+    """All vectors in a single list."""
+    labels = np.zeros(len(vectors), np.int32)
+    return InvertedLists.of(vectors, trimmed_mean(vectors), labels, penalties)
+
+
+def trimmed_mean(vectors: Vectors) -> Vectors:
+    """One vector amid these, which outliers do not move."""
     sample = np.sort(vectors[:: len(vectors) // _MIDDLE_SAMPLE + 1], axis=0)
     n_trimmed = len(sample) // 4
-    centroid = sample[n_trimmed : len(sample) - n_trimmed].mean(axis=0, keepdims=True)
-    return InvertedLists.of(vectors, centroid, np.zeros(len(vectors), np.int32), penalties)
+    return sample[n_trimmed : len(sample) - n_trimmed].mean(axis=0, keepdims=True)

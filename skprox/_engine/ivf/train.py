@@ -27,9 +27,10 @@ _LISTS_PER_ROOT = 3.5  # times the root of the rows, which balances routing agai
 _SAMPLE_VALUES = 2**24
 _EXTRA_SAMPLE_ROWS = 256  # so that very wide rows still get a sample
 _MAX_SAMPLE_ROWS = 50_000
-# A row so many times wider than its projected vector is expensive to project three times, and the
-# vector is cheap to keep.
+# A fit keeps the projected vectors, and so projects each row once, if they take little memory:
+# beside rows that are so many times wider, or in all.
 _WIDE_ROW = 5
+_FEW_VALUES = 2**25
 
 
 class TrainingSample(NamedTuple):
@@ -98,7 +99,8 @@ def train_encoder(
     encoder = PointEncoder(projection.replace(embedding=embedding), discarded_weight)
 
     projected = None
-    if projection.width * _WIDE_ROW <= space.row_size:
+    is_narrow = projection.width * _WIDE_ROW <= space.row_size
+    if is_narrow or projection.width * len(space) <= _FEW_VALUES:
         projected = encoder.projection.in_chunks(space.rows, np.arange(len(space)), workers)
     rows = NewRows(space, first=0, projected=projected)
     return TrainingSample(rows, shuffled, held_out_count(space, len(space)), encoder)

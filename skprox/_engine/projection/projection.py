@@ -11,6 +11,7 @@ so that a row's projected vector is the same in any batch.
 
 import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -42,9 +43,10 @@ _MAX_SCALE = 1e300
 
 
 # Finding principal axes.
-_WIDEST_COVARIANCE = 1280  # beyond it, subspace iteration beats a full eigendecomposition
+_WIDEST_COVARIANCE = 1280  # columns; beyond, multiplying by the rows beats forming their covariance
+_COLUMNS_PER_ITERATED_AXIS = 2.5  # with fewer, a full eigendecomposition is as quick
 _N_SUBSPACE_ITERATIONS = 2
-_MAX_BLOCK_ROWS = 2048  # a block of the sample is one thread's task
+_MAX_BLOCK_ROWS = 1024  # a block of the sample is one thread's task
 _MAX_BLOCK_VALUES = 2**22
 
 # Rounding to 16 bits.
@@ -128,7 +130,7 @@ def principal_axes(
 ) -> NDArray[np.float64]:
     """The ``count`` orthonormal columns along which the sample varies most, the widest first.
 
-    For wide rows they are approximate, and drawn with ``rng``.
+    Where they are few of many, they are approximate, and drawn with ``rng``.
     """
     width = sample.shape[1]
 
@@ -136,35 +138,39 @@ def principal_axes(
         """Rows in the frame, with outliers shortened so that they claim no axis."""
         rows = frame.apply(sample[part])
         norms = np.sqrt(squared_lengths(rows))
-        return rows / np.maximum(norms / _OUTLIER_FACTOR, 1)[:, None]
+        rows /= np.maximum(norms / _OUTLIER_FACTOR, 1)[:, None]
+        return rows
 
-    rows_per_block = min(_MAX_BLOCK_ROWS, _MAX_BLOCK_VALUES // width)
-    blocks = workers.map(framed_block, chunks(len(sample), rows_per_block))
+    def own_covariance(part: slice) -> NDArray[np.float32]:
+        rows = framed_block(part)
+        return rows.T @ rows
+
+    parts = chunks(len(sample), min(_MAX_BLOCK_ROWS, _MAX_BLOCK_VALUES // width))
     if width > _WIDEST_COVARIANCE:
-        return _axes_by_subspace_iteration(blocks, count, rng, workers)
-    covariance = sum(workers.map(lambda rows: rows.T @ rows, blocks))
+        blocks = workers.map(framed_block, parts)
+
+        def times_covariance(axes: NDArray[np.float32]) -> Any:
+            return sum(workers.map(lambda rows: rows.T @ (rows @ axes), blocks))
+
+        return _axes_by_subspace_iteration(times_covariance, width, count, rng)
+    covariance: Any = sum(workers.map(own_covariance, parts))
+    if count * _COLUMNS_PER_ITERATED_AXIS <= width:
+        return _axes_by_subspace_iteration(lambda axes: covariance @ axes, width, count, rng)
     return _eigenvectors(covariance)[:, :count]
 
 
 def _axes_by_subspace_iteration(
-    blocks: list[NDArray[np.float32]], count: int, rng: np.random.Generator, workers: Workers
+    times_covariance: Callable[[Any], Any], width: int, count: int, rng: np.random.Generator
 ) -> NDArray[np.float64]:
-    """Approximate principal axes of these blocks of rows, without forming their covariance.
+    """Approximate principal axes, from products with the covariance alone.
 
     Multiplying random axes by the covariance turns them towards the leading subspace. A small
     eigendecomposition then orders the directions within it.
     """
-    width = blocks[0].shape[1]
     axes = rng.standard_normal((width, count), np.float32)
     for _ in range(_N_SUBSPACE_ITERATIONS):
-        by_block = workers.map(functools.partial(_times_covariance, axes), blocks)
-        axes = _orthonormalised(sum(by_block))
-    projected = np.vstack(workers.map(lambda rows: rows @ axes, blocks))
-    return axes @ _eigenvectors(projected.T @ projected)
-
-
-def _times_covariance(axes: NDArray[np.float32], rows: NDArray[np.float32]) -> NDArray[np.float32]:
-    return rows.T @ (rows @ axes)
+        axes = _orthonormalised(times_covariance(axes))
+    return axes @ _eigenvectors(axes.T @ times_covariance(axes))
 
 
 def _orthonormalised(columns: Any) -> NDArray[Any]:
@@ -207,7 +213,7 @@ class Projection(Record):
     frame: Frame
     axes: NDArray[np.int32]  # in the tiles of ``products.as_tiles``, two int16 to an entry
     n_components: int  # before padding to whole SIMD vectors
-    n_passes: int = 2  # that approximate queries need
+    n_passes: int = 2  # that rows and queries need
     embedding: Embedding | None = None  # comes first, for rows that are not Euclidean vectors
 
     saved_as = SavedAs(
@@ -257,14 +263,15 @@ class Projection(Record):
         """Turn each query's radius under the metric into a radius among projected vectors.
 
         Every row within the first is projected to within the second, rounding included, provided
-        that rows and queries were projected in two passes.
+        that the queries were projected in two passes, and the rows in ``n_passes``.
         """
         norms = np.sqrt(squared_lengths(queries.vectors) + queries.discarded.astype(np.float64))
         with np.errstate(over="ignore"):
             framed_radii = self.frame.length(radii)
             # Both vectors err, and the row lies at most a radius further out than the query.
-            both_norms = 2 * norms + framed_radii
-            return framed_radii + self.rounding_error(n_passes=2) * both_norms
+            query_errors = self.rounding_error(n_passes=2) * norms
+            row_errors = self.rounding_error(self.n_passes) * (norms + framed_radii)
+            return framed_radii + query_errors + row_errors
 
     def kernel_arguments(
         self, n_passes: int
@@ -294,11 +301,11 @@ class Projection(Record):
         return out
 
     def in_chunks(self, rows: Rows, ids: NDArray[np.int64], workers: Workers) -> Projected:
-        """Project ``rows[ids]`` in two passes, on all threads, gathering a chunk at a time."""
+        """Project ``rows[ids]`` in ``n_passes``, on all threads, gathering a chunk at a time."""
         projected = self.empty_output(len(ids))
 
         def project(part: slice) -> None:
-            self(take(rows, ids[part]), out=projected.part(part))
+            self(take(rows, ids[part]), self.n_passes, out=projected.part(part))
 
         workers.map(project, self.row_chunks(len(ids), workers))
         return projected

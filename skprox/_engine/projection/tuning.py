@@ -8,7 +8,7 @@ and chooses the width, the weight and the number of passes by the cost model, wi
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,23 +20,20 @@ from ..exact.brute import Brute
 from ..metrics.row_math import squared_lengths
 from ..runtime import costs
 from ..runtime.memory import round_up
-from ..runtime.threads import Workers
-from .projection import (
-    MAX_COMPONENTS,
-    Frame,
-    Projection,
-    finite_discarded,
-    principal_axes,
-    random_axes,
-)
+from ..runtime.threads import Workers, chunks
+from .projection import MAX_COMPONENTS, Frame, Projection, principal_axes, random_axes
 
 # The tuner's queries. Among few rows any choice is about as quick, so fewer queries will do.
-_MAX_QUERIES = 128
-_MIN_QUERIES = 16
-_ROWS_PER_QUERY = 32
-_N_NEAREST = 160  # true neighbours per query, which are all that a projection has to rank
-_MOST_MEASURABLE = _N_NEAREST / 2  # candidates; a need nearer to the end is an underestimate
-_MAX_SEARCHED_ROWS = 150_000  # bounds the cost of finding them by brute force
+_MAX_QUERIES = 96
+_MIN_QUERIES = 24
+_ROWS_PER_QUERY = 512
+_VALUES_AT_ONCE = 2**19  # of their nearest rows, in one thread's task
+_N_NEAREST = 96  # true neighbours per query, which are all that a projection has to rank
+_MOST_MEASURABLE = 0.7 * _N_NEAREST  # candidates; a need nearer to the end is an underestimate
+# They search a random share of the rows, as the candidates needed grow only slowly with those.
+_SEARCHED_SHARE = 0.25
+_SEARCHED_RANGE = 2000, 100_000
+_GROWTH_EXPONENT = 0.2  # of those candidates, as a power of the rows
 
 # The search that the choice is made for.
 _K = 10
@@ -47,7 +44,7 @@ _TYPICAL_ASSIGNMENTS = 2  # lists per row
 
 # What there is to choose from.
 _WIDTHS = 16, 32, 48, 64, 80, 96, 112, 128, 160, 192, 224, 256, 320, 384, 448, 512, 640, 768
-_MAX_USUAL_WIDTH = 256  # wider ones are tried only if they could still win
+_MAX_USUAL_WIDTH = 256  # wider ones are tried only if this one wins
 _DISCARDED_WEIGHTS = 0.0, 0.2, 0.4, 0.6, 0.8, 1.0
 _COARSE_DISCARDED_WEIGHTS = 0.0, 0.4, 0.8  # tried at every width
 
@@ -56,10 +53,10 @@ _MAX_HARMLESS_ERROR = 0.05  # as a share of the distance to the nearest neighbou
 _MAX_HARMED_SHARE = 0.02  # of the queries
 
 # What ``fit_projection`` works on. Budgets in values keep its time bounded for wide rows.
-_SAMPLE_VALUES = 2**23
+_SAMPLE_VALUES = 2**22
 _MIN_SAMPLE_ROWS = 512
 _MAX_SAMPLE_ROWS = 16_384
-_FRAME_VALUES = 2**21
+_FRAME_VALUES = 2**19
 _MIN_FRAME_ROWS = 64
 _AXES_VALUES = 2**23
 _MIN_AXES = 128
@@ -75,35 +72,107 @@ _KEPT_VARIANCE = 0.9
 _MIN_NORM = 1e-30  # so that a row at the origin is not divided by zero
 
 
+class _Terms(NamedTuple):
+    """The terms of the scores, with the shape (queries, nearest rows) or (those, widths)."""
+
+    squares: NDArray[np.float32]  # of the distances between projected vectors
+    discarded: NDArray[np.float32]  # the rows' discarded squared norms
+
+    def at(self, place: int) -> "_Terms":
+        """For one of the widths."""
+        return _Terms(self.squares[..., place], self.discarded[..., place])
+
+
+class Tuning(NamedTuple):
+    """What the tuner has chosen."""
+
+    width: int
+    discarded_weight: float
+    harmless_error: float  # of a projected vector, as a share of its row's norm in the frame
+
+
 class ProjectionTuner:
     """Some fitted rows as queries, each with its true nearest rows, on which to try projections.
 
-    A query's *targets* are its ``_K`` nearest rows, and its *rivals* the ``_N_NEAREST`` nearest,
-    targets included. Neither count the query or its duplicates, which any projection finds. Every
-    other query does without its near copies too, as a new query would have none. Only the rivals
-    are ranked, so a need for nearly that many candidates is an underestimate.
+    Among the searched rows, a query's *targets* are its ``_K`` nearest, and its *rivals*
+    the ``_N_NEAREST`` nearest, targets included. Neither count the query or its duplicates, which
+    any projection finds. Every other query does without its near copies too, as a new query would
+    have none. Only the rivals are ranked, so a need for nearly all of them is an underestimate.
     """
 
     def __init__(self, space: Space, shuffled: NDArray[np.int64], workers: Workers) -> None:
         """Take the queries from the start of ``shuffled``, the space's ids in a random order."""
         self.space = space
-        self.workers = Workers(workers.n_jobs)  # without a progress bar
         n_queries = min(max(len(space) // _ROWS_PER_QUERY, _MIN_QUERIES), _MAX_QUERIES)
-        query_ids = shuffled[:n_queries]
+        self.query_ids = shuffled[:n_queries]
 
+        n_searched = int(np.clip(_SEARCHED_SHARE * len(space), *_SEARCHED_RANGE))
+        self.searched_share = min(max(n_searched / len(space), _SEARCHED_SHARE), 1)
         is_searched = np.zeros(len(space), bool)
-        is_searched[shuffled[:_MAX_SEARCHED_ROWS]] = True
-        request = Request(self.workers, mask=None if is_searched.all() else is_searched)
+        is_searched[shuffled[:n_searched]] = True
         n_nearest = min(_N_NEAREST, len(space))
-        distances, nearest_ids = Brute().nearest(space, space.rows[query_ids], n_nearest, request)
+        request = Request(workers, mask=is_searched)
+        distances, self.ids = Brute().nearest(space, space.rows[self.query_ids], n_nearest, request)
 
-        self.ids = np.column_stack([query_ids, nearest_ids])  # each query, then its nearest rows
         n_hidden = count_near_copies(distances[:, : n_nearest - _K], space.metric)
         n_hidden[::2] = 0
         self.is_rival = (distances > 0) & (np.arange(n_nearest) >= n_hidden[:, None])
         self.is_target = self.is_rival & (np.cumsum(self.is_rival, axis=1) <= _K)
 
-    def candidates_needed(self, scores: NDArray[np.floating]) -> float:
+    def tune(
+        self, frame: Frame, axes: NDArray[np.float64], n_rows: int | None, workers: Workers
+    ) -> Tuning:
+        """Take the leading axes at which a query among ``n_rows`` costs least, or without, all."""
+        n_axes = axes.shape[1]
+        narrower = [width for width in _WIDTHS if width < n_axes and n_rows]
+        widths = np.array([*narrower, n_axes])
+        by_width = self._score_terms(frame, axes, widths, workers)
+        best = self._cheapest(by_width, widths, n_rows) if n_rows else 0
+        terms = by_width.at(best)
+        weight, _ = self._best_weight(terms, _DISCARDED_WEIGHTS)
+        return Tuning(int(widths[best]), weight, self._harmless_error(frame, terms))
+
+    def _score_terms(
+        self, frame: Frame, axes: NDArray[np.float64], widths: NDArray[np.int64], workers: Workers
+    ) -> _Terms:
+        """The terms with each of these numbers of leading axes."""
+        rounded_axes = axes.astype(np.float32)
+        # A product with this sums the leading coordinates, for all widths at once.
+        prefix_sums = (np.arange(axes.shape[1])[:, None] < widths).astype(np.float32)
+
+        def terms_of(part: slice) -> _Terms:
+            ids = np.column_stack([self.query_ids[part], self.ids[part]])
+            rows = frame.apply(self.space.rows[ids.ravel()])
+            vectors = (rows @ rounded_axes).reshape(*ids.shape, -1)
+            norms = squared_lengths(rows).reshape(*ids.shape, 1)
+            squares = np.square(vectors[:, 1:] - vectors[:, :1]) @ prefix_sums
+            return _Terms(squares, norms[:, 1:] - np.square(vectors[:, 1:]) @ prefix_sums)
+
+        parts = chunks(len(self.ids), _VALUES_AT_ONCE // (_N_NEAREST * self.space.row_size))
+        return _Terms(*map(np.vstack, zip(*workers.map(terms_of, parts), strict=True)))
+
+    def _cheapest(self, by_width: _Terms, widths: NDArray[np.int64], n_rows: int) -> int:
+        """The place of the width at which a query among ``n_rows`` rows costs least."""
+        needed = np.empty(len(widths))
+        for place in range(len(widths)):
+            _, needed[place] = self._best_weight(by_width.at(place), _COARSE_DISCARDED_WEIGHTS)
+        n_scanned = _SCANNED_PER_ROOT_OF_ROWS * math.sqrt(n_rows)
+        candidate_cost = self.space.rerank_cost + costs.shortlist(_TYPICAL_ASSIGNMENTS)
+        total_costs = candidate_cost * needed / self.searched_share**_GROWTH_EXPONENT
+        total_costs += costs.project(self.space.row_size, widths)
+        total_costs += costs.scan(_TYPICAL_PROBES, n_scanned, widths)
+        # The widest stays eligible, so that there is always a choice.
+        total_costs[:-1][needed[:-1] > _MOST_MEASURABLE] = np.inf
+        return int(total_costs.argmin())
+
+    def _best_weight(self, terms: _Terms, weights: tuple[float, ...]) -> tuple[float, float]:
+        """The weight for which ``squares + weight * discarded`` ranks best, and its candidates."""
+        squares, discarded = terms
+        needed = [self._candidates_needed(squares + weight * discarded) for weight in weights]
+        best = int(np.argmin(needed))
+        return weights[best], needed[best]
+
+    def _candidates_needed(self, scores: NDArray[np.floating]) -> float:
         """How many of the best-scored rows must be reranked to find ``_RECALL`` of the targets.
 
         ``scores`` has a row for each query, and a column for each of its nearest rows.
@@ -117,80 +186,12 @@ class ProjectionTuner:
         worst_ranks = np.sort(target_ranks)[n_better:]
         return float(worst_ranks.mean() + 1)
 
-    def best_width(self, frame: Frame, axes: NDArray[np.float64], n_rows: int) -> int:
-        """The number of leading axes at which a query among ``n_rows`` rows costs least."""
-        n_axes = axes.shape[1]
-        widths = np.array([width for width in _WIDTHS if width < n_axes] + [n_axes])
-        if len(widths) == 1:
-            return n_axes
-        n_scanned = _SCANNED_PER_ROOT_OF_ROWS * math.sqrt(n_rows)
-        projection_costs = costs.project(self.space.row_size, widths)
-        fixed_costs = projection_costs + costs.scan(_TYPICAL_PROBES, n_scanned, widths)
-        candidate_cost = self.space.rerank_cost + costs.shortlist(_TYPICAL_ASSIGNMENTS)
-
-        total_costs = np.full(len(widths), np.inf)
-        is_usual = widths <= _MAX_USUAL_WIDTH
-        for group in is_usual, ~is_usual:
-            if not group.any():
-                continue
-            least_possible_cost = fixed_costs[group][0] + _K * candidate_cost
-            if least_possible_cost < total_costs.min():
-                needed = self._candidates_needed_by_width(frame, axes, widths[group])
-                group_costs = fixed_costs[group] + needed * candidate_cost
-                # The widest stays eligible, so that there is always a choice.
-                is_underestimate = (needed > _MOST_MEASURABLE) & (widths[group] < n_axes)
-                total_costs[group] = np.where(is_underestimate, np.inf, group_costs)
-        return int(widths[total_costs.argmin()])
-
-    def _candidates_needed_by_width(
-        self, frame: Frame, axes: NDArray[np.float64], widths: NDArray[np.int64]
-    ) -> NDArray[np.float64]:
-        """The candidates needed with each of these ascending numbers of leading axes."""
-        used_axes = axes[:, : widths[-1]].astype(np.float32)
-        # A product with this sums the leading coordinates, for all widths at once.
-        prefix_sums = (np.arange(widths[-1])[:, None] < widths).astype(np.float32)
-
-        def score_terms(ids: NDArray[np.int64]) -> NDArray[np.float32]:
-            """For one query, both terms of the score, with shape ``(2, nearest rows, widths)``."""
-            rows = frame.apply(self.space.rows[ids])
-            vectors = rows @ used_axes
-            squares = np.square(vectors[1:] - vectors[0]) @ prefix_sums
-            discarded = squared_lengths(rows)[1:, None] - np.square(vectors[1:]) @ prefix_sums
-            return np.stack([squares, discarded])
-
-        squares, discarded = np.stack(self.workers.map(score_terms, list(self.ids)), axis=1)
-        needed = np.empty(len(widths))
-        for i in range(len(widths)):
-            _, needed[i] = self._best_weight(
-                squares[..., i], discarded[..., i], _COARSE_DISCARDED_WEIGHTS
-            )
-        return needed
-
-    def _best_weight(
-        self,
-        squares: NDArray[np.float32],
-        discarded: NDArray[np.float32],
-        weights: tuple[float, ...],
-    ) -> tuple[float, float]:
-        """The weight for which ``squares + weight * discarded`` ranks best, and its candidates."""
-        needed = [self.candidates_needed(squares + weight * discarded) for weight in weights]
-        best = int(np.argmin(needed))
-        return weights[best], needed[best]
-
-    def tune(self, projection: Projection) -> tuple[Projection, float]:
-        """The projection with the passes that queries need, and its weight of discarded norms."""
-        projected = projection.in_chunks(self.space.rows, self.ids.ravel(), self.workers)
-        vectors = projected.vectors.reshape(*self.ids.shape, -1)
-        discarded = finite_discarded(projected.discarded).reshape(self.ids.shape)
-        squares = np.square(vectors[:, 1:] - vectors[:, :1]).sum(axis=2)
-        weight, _ = self._best_weight(squares, discarded[:, 1:], _DISCARDED_WEIGHTS)
-
-        nearest_distances = np.sqrt(np.where(self.is_rival, squares, np.inf).min(axis=1))
-        query_norms = np.sqrt(squared_lengths(vectors[:, 0]) + discarded[:, 0])
-        errors = projection.rounding_error(n_passes=1) * query_norms
-        harmed_share = np.mean(errors > _MAX_HARMLESS_ERROR * nearest_distances)
-        n_passes = 1 if harmed_share < _MAX_HARMED_SHARE else 2
-        return projection.replace(n_passes=n_passes), weight
+    def _harmless_error(self, frame: Frame, terms: _Terms) -> float:
+        """The rounding error that few queries would notice, as a share of their norms."""
+        nearest = np.sqrt(np.where(self.is_rival, terms.squares, np.inf).min(axis=1))
+        norms = np.sqrt(squared_lengths(frame.apply(self.space.rows[self.query_ids])))
+        harmless = _MAX_HARMLESS_ERROR * nearest.astype(np.float64) / np.maximum(norms, _MIN_NORM)
+        return float(np.quantile(harmless, _MAX_HARMED_SHARE, method="lower"))
 
 
 def fit_projection(
@@ -212,27 +213,31 @@ def fit_projection(
     sample_size = min(max(_SAMPLE_VALUES // n_columns, _MIN_SAMPLE_ROWS), _MAX_SAMPLE_ROWS)
     sample = space.rows[shuffled[-sample_size:]]
     n_affordable_axes = min(_WIDTHS[-1], max(_AXES_VALUES // n_columns, _MIN_AXES))
-    n_axes = min(n_components or n_affordable_axes, n_columns, MAX_COMPONENTS)
+    most_axes = min(n_components or n_affordable_axes, n_columns, MAX_COMPONENTS)
+    n_axes = most_axes if n_components else min(most_axes, _MAX_USUAL_WIDTH)
+    frame = Frame.around(sample[: _FRAME_VALUES // n_columns + _MIN_FRAME_ROWS], space.metric)
+    workers = Workers(workers.n_jobs)  # without a progress bar
+
+    def find_axes(count: int, threads: Workers) -> NDArray[np.float64]:
+        if at_random:
+            return random_axes(n_columns, count, rng)
+        return principal_axes(frame, sample, count, rng, threads)
 
     # Much of either job runs on one thread, so they run side by side, on half the threads each.
     half_of_workers = Workers(max(workers.count // 2, 1))
+    jobs: list[Callable[[], Any]] = [
+        lambda: find_axes(n_axes, half_of_workers),
+        lambda: ProjectionTuner(space, shuffled, half_of_workers),
+    ]
+    axes, tuner = workers.map(lambda job: job(), jobs)
+    tuning = tuner.tune(frame, axes, None if n_components else n_rows, workers)
+    if tuning.width == n_axes < most_axes:
+        axes = find_axes(most_axes, workers)
+        tuning = tuner.tune(frame, axes, n_rows, workers)
 
-    def find_axes() -> tuple[Frame, NDArray[np.float64]]:
-        n_frame_rows = _FRAME_VALUES // n_columns + _MIN_FRAME_ROWS
-        frame = Frame.around(sample[:n_frame_rows], space.metric)
-        if at_random:
-            return frame, random_axes(n_columns, n_axes, rng)
-        return frame, principal_axes(frame, sample, n_axes, rng, half_of_workers)
-
-    def find_neighbors() -> ProjectionTuner:
-        return ProjectionTuner(space, shuffled, half_of_workers)
-
-    jobs: list[Callable[[], Any]] = [find_axes, find_neighbors]
-    (frame, axes), tuner = workers.map(lambda job: job(), jobs)
-    tuner.workers = Workers(workers.n_jobs)  # all threads are free again
-
-    width = n_components or tuner.best_width(frame, axes, n_rows)
-    return tuner.tune(Projection.onto(frame, axes[:, :width], rng))
+    projection = Projection.onto(frame, axes[:, : tuning.width], rng)
+    n_passes = 1 if projection.rounding_error(n_passes=1) <= tuning.harmless_error else 2
+    return projection.replace(n_passes=n_passes), tuning.discarded_weight
 
 
 def quick_projection(space: Space, rng: np.random.Generator, workers: Workers) -> Projection:
