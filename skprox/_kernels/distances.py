@@ -62,7 +62,7 @@ _MAX_ROWS_AHEAD = 15  # the limit on that for short rows
 _QUERY_LOOKAHEAD = 64  # pairs that are searched for the next query, to prefetch it
 
 
-@inline
+@kernel
 def rescale(work: NDArray[np.float64], line: int, width: int) -> float:
     """Bring a line's largest value near 1 by a power of two, and return the divisor."""
     start = line * work.shape[1]
@@ -77,7 +77,7 @@ def rescale(work: NDArray[np.float64], line: int, width: int) -> float:
     return 1.0 / factor
 
 
-@inline
+@kernel
 def _centre(work: NDArray[np.float64], line: int, width: int) -> None:
     """Subtract a line's mean from it, leaving its padding zero."""
     # Subtracting the first value first leaves a constant row exactly zero.
@@ -145,7 +145,7 @@ def _cosine_between(work: NDArray[np.float64], width: int) -> float:
     return distance if distance > PARALLEL else 0.0
 
 
-@inline
+@kernel
 def euclidean_between(work: NDArray[np.float64], width: int, metric: int) -> float:
     """The distance between the two lines under a metric of the Euclidean family, at any scale.
 
@@ -195,36 +195,40 @@ def _byte_square(rows: NDArray[Any], row: int, query_bytes: NDArray[np.uint8], a
 
 
 @kernel
-def measure(
+def _measure_run(
     rows: NDArray[Any],
-    queries: NDArray[Any],
     metric: int,
     owners: NDArray[np.int64],
     ids: NDArray[np.int32],
+    first_pair: int,
+    lead: int,
     work: NDArray[np.float64],
     query_bytes: NDArray[np.uint8],
     out: NDArray[np.float64],
-) -> None:
-    """Set ``out[i]`` to the distance from ``queries[owners[i]]`` to ``rows[ids[i]]``.
+) -> tuple[int, int]:
+    """Measure pairs from ``first_pair`` on, for as long as their query is the one in line 0.
 
-    A negative id gives infinity. ``query_bytes`` is as long as a line of ``work`` if the rows are
-    unsigned bytes, and else empty. This loop waits on memory, so each row's arithmetic is
-    interleaved with the prefetching of a later row.
+    This loop waits on memory, so each row's arithmetic is interleaved with the prefetching of a
+    later row, that of the pair ``lead``. Returns the first pair that is left, and the new ``lead``.
     """
     width = rows.shape[1]
-    is_euclidean = metric in (EUCLIDEAN, SQEUCLIDEAN)
     last = len(ids) - 1
-    lead = min(_BYTES_AHEAD // (width * rows.itemsize), _MAX_ROWS_AHEAD)  # the pair to prefetch
-    # What is known of the query in line 0.
-    owner = -1
+    owner = owners[first_pair]
+    is_euclidean = metric in (EUCLIDEAN, SQEUCLIDEAN)
     query_square = 0.0
     in_bytes = False
+    if not is_euclidean:
+        query_square = work_product(work, index(0), index(0), width)
+    elif rows.itemsize == 1 and len(query_bytes) and width <= WIDEST_BYTES:
+        in_bytes = as_bytes(work, query_bytes)
 
-    for pair in range(len(ids)):
+    for pair in range(first_pair, len(ids)):
         row = index(ids[pair])
         if row < 0:
             out[pair] = np.inf
             continue
+        if owners[pair] != owner:
+            return pair, lead
 
         lead = min(lead + 1, last)
         while lead < last and ids[lead] < 0:
@@ -233,20 +237,6 @@ def measure(
         far_ahead = ids[min(pair + _PAGES_AHEAD, last)] * width
         prefetch(rows, far_ahead)
         prefetch(rows, far_ahead + width - 1)
-
-        if owners[pair] != owner:
-            owner = owners[pair]
-            fetch(queries, owner, metric, work, index(0))
-            next_query_at = pair
-            lookahead_end = min(pair + _QUERY_LOOKAHEAD, last)
-            while next_query_at < lookahead_end and owners[next_query_at] == owner:
-                next_query_at += 1
-            for column in range(0, width, LANES):
-                prefetch(queries, owners[next_query_at] * width + column)
-            if not is_euclidean:
-                query_square = work_product(work, index(0), index(0), width)
-            elif len(query_bytes) and width <= WIDEST_BYTES:
-                in_bytes = as_bytes(work, query_bytes)
 
         if in_bytes:
             square = _byte_square(rows, row, query_bytes, ahead)
@@ -279,3 +269,40 @@ def measure(
         if not is_precise:
             fetch(rows, row, metric, work, index(1))
             out[pair] = euclidean_between(work, width, metric)
+    return len(ids), lead
+
+
+@kernel
+def measure(
+    rows: NDArray[Any],
+    queries: NDArray[Any],
+    metric: int,
+    owners: NDArray[np.int64],
+    ids: NDArray[np.int32],
+    work: NDArray[np.float64],
+    query_bytes: NDArray[np.uint8],
+    out: NDArray[np.float64],
+) -> None:
+    """Set ``out[i]`` to the distance from ``queries[owners[i]]`` to ``rows[ids[i]]``.
+
+    A negative id gives infinity. ``query_bytes`` is as long as a line of ``work`` if the rows are
+    unsigned bytes, and else empty. Only this short loop is compiled for each dtype of queries.
+    """
+    width = rows.shape[1]
+    last = len(ids) - 1
+    lead = min(_BYTES_AHEAD // (width * rows.itemsize), _MAX_ROWS_AHEAD)
+    pair = index(0)
+    while pair < len(ids):
+        if ids[pair] < 0:
+            out[pair] = np.inf
+            pair += 1
+            continue
+        owner = owners[pair]
+        fetch(queries, owner, metric, work, index(0))
+        next_query_at = pair
+        lookahead_end = min(pair + _QUERY_LOOKAHEAD, last)
+        while next_query_at < lookahead_end and owners[next_query_at] == owner:
+            next_query_at += 1
+        for column in range(0, width, LANES):
+            prefetch(queries, owners[next_query_at] * width + column)
+        pair, lead = _measure_run(rows, metric, owners, ids, pair, lead, work, query_bytes, out)

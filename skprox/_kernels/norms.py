@@ -113,6 +113,17 @@ def raised(values: Lanes, exponent: float) -> Lanes:
     return reinterpret(reinterpret(exp_series, np.int64) + whole_bits, np.float64)
 
 
+@kernel
+def _minkowski_norm(work: NDArray[np.float64], width: int, power: float) -> float:
+    """The norm of line 1, which holds no negative value and is overwritten."""
+    unit = rescale(work, index(1), width)
+    powers = splat(0.0)
+    for column in range(0, width, LANES):
+        values = load(work, work.shape[1] + column)
+        powers += values * raised(values, power - 1)  # which keeps zero exact
+    return total(powers) ** (1 / power) * unit
+
+
 @inline
 def _between(work: NDArray[np.float64], width: int, metric: int, power: float) -> float:
     """The distance between the two lines, which are zero from ``width`` to a whole SIMD vector.
@@ -144,13 +155,7 @@ def _between(work: NDArray[np.float64], width: int, metric: int, power: float) -
         return n_unequal / max(n_members, 1)
     if metric == MANHATTAN:
         return total(sums)
-
-    unit = rescale(work, index(1), width)
-    powers = splat(0.0)
-    for column in range(0, width, LANES):
-        differences = load(work, second + column)
-        powers += differences * raised(differences, power - 1)  # which keeps zero exact
-    return total(powers) ** (1 / power) * unit
+    return _minkowski_norm(work, width, power)
 
 
 @inline

@@ -142,6 +142,62 @@ def _round_to_shorts(scratch: Scratch, member: int, is_last_pass: bool) -> None:
 
 
 @kernel
+def _add_member(
+    scratch: Scratch,
+    member: int,
+    width: int,
+    metric: int,
+    origin: NDArray[np.float64],
+    unit: float,
+    out: Projected,
+    row: int,
+) -> None:
+    """Centre ``scratch.row`` as a member of the block, whose results go to ``row`` of ``out``."""
+    length = 1.0
+    if metric in (COSINE, CORRELATION):
+        length = math.sqrt(work_product(scratch.row, index(0), index(0), width))
+    factor = 1.0 / length if length else 0.0
+    square, fingerprint = _centre(scratch, member, factor, origin, unit)
+    out.fingerprints[row] = fingerprint
+    out.discarded[row] = square if length else np.inf  # all of it, so far
+    scratch.squares[member] = square
+
+
+@kernel
+def _project_block(
+    scratch: Scratch,
+    n_members: int,
+    axes: NDArray[np.int32],
+    n_passes: int,
+    out: Projected,
+    first_row: int,
+) -> None:
+    """Project the centred members of a block, to the rows of ``out`` from ``first_row`` on."""
+    n_components = out.vectors.shape[1]
+    for pass_number in range(n_passes):
+        is_first_pass = pass_number == 0
+        is_last_pass = pass_number == n_passes - 1
+        for member in range(n_members):
+            _round_to_shorts(scratch, member, is_last_pass)
+
+        multiply_shorts(axes, 0, len(axes), scratch.shorts, n_members, scratch.products)
+
+        for member in range(n_members):
+            row = first_row + member
+            row_start = row * n_components
+            kept_squares = splat(np.float32(0))
+            for column in range(0, n_components, LANES):
+                products = load(scratch.products, member * n_components + column)
+                values = convert(products, np.float32) * scratch.steps[member]
+                if not is_first_pass:
+                    values += load(out.vectors, row_start + column)
+                store(out.vectors, row_start + column, values)
+                kept_squares += values * values
+            if is_last_pass:
+                out.discarded[row] = max(out.discarded[row] - total(kept_squares), 0)
+
+
+@kernel
 def project(
     rows: NDArray[Any],
     metric: int,
@@ -155,44 +211,16 @@ def project(
     """Fill ``out`` with the projections of ``(rows - origin) * unit`` on the axes.
 
     ``metric`` is one of the codes in ``distances``. Under an angular one, each row is first made a
-    unit vector. ``origin`` has the padded width, and ``n_passes`` is 1 or 2.
+    unit vector. ``origin`` has the padded width, and ``n_passes`` is 1 or 2. Only this short loop
+    is compiled for each dtype of rows.
     """
     n_rows, width = rows.shape
-    n_components = out.vectors.shape[1]
     for first_row in range(0, n_rows, QUERIES_AT_ONCE):
         n_members = min(QUERIES_AT_ONCE, n_rows - first_row)
-        for pass_number in range(n_passes):
-            is_first_pass = pass_number == 0
-            is_last_pass = pass_number == n_passes - 1
-
-            for member in range(n_members):
-                row = first_row + member
-                if is_first_pass:
-                    for column in range(0, width, LANES):
-                        prefetch(rows, (row + QUERIES_AT_ONCE) * width + column)
-                    fetch(rows, row, metric, scratch.row, index(0))
-                    length = 1.0
-                    if metric in (COSINE, CORRELATION):
-                        length = math.sqrt(work_product(scratch.row, index(0), index(0), width))
-                    factor = 1.0 / length if length else 0.0
-                    square, fingerprint = _centre(scratch, member, factor, origin, unit)
-                    out.fingerprints[row] = fingerprint
-                    out.discarded[row] = square if length else np.inf  # all of it, so far
-                    scratch.squares[member] = square
-                _round_to_shorts(scratch, member, is_last_pass)
-
-            multiply_shorts(axes, 0, len(axes), scratch.shorts, n_members, scratch.products)
-
-            for member in range(n_members):
-                row = first_row + member
-                row_start = row * n_components
-                kept_squares = splat(np.float32(0))
-                for column in range(0, n_components, LANES):
-                    products = load(scratch.products, member * n_components + column)
-                    values = convert(products, np.float32) * scratch.steps[member]
-                    if not is_first_pass:
-                        values += load(out.vectors, row_start + column)
-                    store(out.vectors, row_start + column, values)
-                    kept_squares += values * values
-                if is_last_pass:
-                    out.discarded[row] = max(out.discarded[row] - total(kept_squares), 0)
+        for member in range(n_members):
+            row = first_row + member
+            for column in range(0, width, LANES):
+                prefetch(rows, (row + QUERIES_AT_ONCE) * width + column)
+            fetch(rows, row, metric, scratch.row, index(0))
+            _add_member(scratch, member, width, metric, origin, unit, out, row)
+        _project_block(scratch, n_members, axes, n_passes, out, first_row)

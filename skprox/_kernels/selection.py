@@ -104,7 +104,7 @@ def _count_below(scores: NDArray[np.int32], start: int, stop: int, limit: int) -
     return count
 
 
-@inline
+@kernel
 def shrink(shortlists: Shortlists, query: int, keep: int, spare: int) -> None:
     """Cut a shortlist to its best ``keep`` entries and at most ``spare`` more, and lower its limit.
 
@@ -225,7 +225,7 @@ def extract_best(
     for query in range(len(out)):
         keep = keeps[query]
         # With repeats: shrink roughly, drop the repeats, and shrink exactly. Without: only the last
-        # step. It is written as a loop so that ``shrink`` is inlined once.
+        # step.
         for turn in range(min(n_assignments, 2)):
             if turn:
                 _drop_repeats(shortlists, query, table)

@@ -20,9 +20,6 @@ from numba.extending import lower_builtin, models, register_model, type_callable
 
 from .isa import I8, I32, LANES, WORDS, call, pick
 
-# Numba's view of an array in LLVM IR, with the values ``data``, ``shape`` and ``nitems``.
-ArrayStruct = Any
-
 # The arguments of ``llvm.prefetch``. Locality runs from 0 to 3, and 2 means L2 on x86.
 _FOR_READING = I32(0)
 _LOCALITY = I32(2)
@@ -44,6 +41,39 @@ class _LanesModel(models.PrimitiveModel):
     def __init__(self, manager: Any, lanes: LanesType) -> None:
         element = manager.lookup(lanes.dtype).get_value_type()
         super().__init__(manager, lanes, ir.VectorType(element, LANES))
+
+
+def load_in_place(builder: ir.IRBuilder, pointer: ir.Value) -> ir.Value:
+    """Load a value from memory that will not change, and note on it where that is."""
+    value = builder.load(pointer)
+    value.place = pointer
+    return value
+
+
+def address_of(builder: ir.IRBuilder, value: ir.Value) -> ir.Value:
+    """A pointer to a value: to its place if it has one, and else to a copy."""
+    return value.place if hasattr(value, "place") else cgutils.alloca_once_value(builder, value)
+
+
+def member(builder: ir.IRBuilder, aggregate: ir.Value, position: int) -> ir.Value:
+    """One member of a struct or a tuple. If possible it is loaded alone, which is less for LLVM."""
+    if not hasattr(aggregate, "place"):
+        return builder.extract_value(aggregate, position)
+    return load_in_place(builder, cgutils.gep_inbounds(builder, aggregate.place, 0, position))
+
+
+class ArrayStruct:
+    """An array in LLVM IR, with the values ``data``, ``shape`` and ``nitems``."""
+
+    def __init__(
+        self, context: Any, builder: ir.IRBuilder, array_type: types.Array, value: ir.Value
+    ) -> None:
+        self._model = context.data_model_manager[array_type]
+        self._builder = builder
+        self._value = value
+
+    def __getattr__(self, name: str) -> ir.Value:
+        return member(self._builder, self._value, self._model.get_field_position(name))
 
 
 class Emitter:
@@ -77,16 +107,14 @@ class Emitter:
 
     def array(self, argument: ir.Value) -> ArrayStruct:
         """The array that an argument is."""
-        return self._unpack(self.type_of(argument), argument)
+        return ArrayStruct(self.context, self.builder, self.type_of(argument), argument)
 
     def field(self, argument: ir.Value, name: str) -> ArrayStruct:
         """The array of this name in an argument that is a named tuple."""
         tuple_type = self.type_of(argument)
         position = tuple_type.fields.index(name)
-        return self._unpack(tuple_type[position], self.builder.extract_value(argument, position))
-
-    def _unpack(self, array_type: types.Array, value: ir.Value) -> ArrayStruct:
-        return self.context.make_array(array_type)(self.context, self.builder, value)
+        value = member(self.builder, argument, position)
+        return ArrayStruct(self.context, self.builder, tuple_type[position], value)
 
     def second_as_lanes(self, second: ir.Value) -> ir.Value:
         """The call's second argument, which may be a scalar, as lanes of the first one's type."""

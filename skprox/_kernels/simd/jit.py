@@ -29,11 +29,20 @@ from numba.core.caching import FunctionCache
 from numba.core.serialize import dumps
 
 from . import isa, sources
+from .notice import announce_compilation
+
+# The short route rests on Numba's internals, so a later version gets it only once it is tested.
+NEWEST_TESTED_NUMBA = (0, 68)
+if numba.version_info[:2] <= NEWEST_TESTED_NUMBA:
+    from .compiler.pipeline import KernelCompiler
+else:
+    from numba.core.compiler import Compiler as KernelCompiler  # type: ignore[assignment]
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _OPTIONS: dict[str, Any] = {
     "_nrt": False,  # without Numba's runtime, passing an array costs no atomic reference count
+    "debug": False,  # whatever NUMBA_DEBUGINFO says, which is meant for the user's own functions
     "error_model": "numpy",  # a division does not test for zero
     "no_cfunc_wrapper": True,  # nothing calls a kernel from C
 }
@@ -46,15 +55,19 @@ CAN_COMPILE = not numba.config.DISABLE_JIT  # type: ignore[attr-defined]
 # each integer literal is a type of its own, for which the callee would be compiled once more.
 index: Callable[[Any], int] = np.intp  # type: ignore[assignment]
 
+# The kernels that this process has compiled but could not cache, each with the reason.
+unsaved: dict[str, str] = {}
+
 
 def kernel(function: Function) -> Function:
-    """Decorate a function that Python calls.
+    """Decorate a function that has machine code of its own, which Python and kernels can call.
 
-    It is compiled or loaded from the cache on first use, and runs without the GIL.
+    It is compiled or loaded from the cache on first use, and runs without the GIL. Its callers
+    share that code. So a long step is best a kernel if it serves several callers or dtypes.
     """
     if not CAN_COMPILE:
         return functools.wraps(function)(lambda *args: _refuse_without_jit())  # type: ignore[return-value]
-    dispatcher: Any = numba.njit(nogil=True, **_OPTIONS)(function)
+    dispatcher: Any = numba.njit(nogil=True, pipeline_class=KernelCompiler, **_OPTIONS)(function)
     dispatcher._cache = _LazyCache(function)
     return dispatcher
 
@@ -154,9 +167,16 @@ class _LazyCache:
         return None
 
     def load_overload(self, signature: Any, context: Any) -> Any:
+        """The compiled function, or None, upon which Numba compiles it."""
+        compiled = None
         with contextlib.suppress(Exception):
-            return self._cache.load_overload(signature, context)
+            compiled = self._cache.load_overload(signature, context)
+        if compiled is None:
+            announce_compilation(can_be_saved=self.cache_path is not None)
+        return compiled
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
-        with contextlib.suppress(Exception):
+        try:
             self._cache.save_overload(signature, compiled)
+        except Exception as error:
+            unsaved[self.function.__name__] = f"{type(error).__name__}: {error}"

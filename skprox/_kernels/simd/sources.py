@@ -83,13 +83,17 @@ def _source_of(name: str) -> Source:
 
 @functools.cache
 def _imported_names(text: str, package: str) -> list[str]:
-    """The absolute names that a module of this package imports at its top level.
+    """The absolute names that a module of this package imports at its top level, or in an ``if``.
 
     ``from a import b`` gives both ``a`` and ``a.b``, since ``b`` may be a module.
     """
     names = []
-    for node in ast.parse(text).body:
-        if isinstance(node, ast.Import):
+    statements = ast.parse(text).body
+    while statements:
+        node = statements.pop()
+        if isinstance(node, ast.If):
+            statements += node.body + node.orelse
+        elif isinstance(node, ast.Import):
             names += [alias.name for alias in node.names]
         elif isinstance(node, ast.ImportFrom):
             relative_name = "." * node.level + (node.module or "")

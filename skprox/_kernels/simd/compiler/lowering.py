@@ -1,0 +1,248 @@
+"""From Numba's typed IR to LLVM IR, in far fewer instructions than Numba writes.
+
+Each later step takes time in proportion to their number. So the commonest operations are written
+here: variables, fields, elements of arrays, and calls. Numba writes all others.
+"""
+
+import functools
+import importlib
+import operator
+from collections import Counter
+from typing import Any
+
+from llvmlite import binding, ir
+from numba import types
+from numba.core import cgutils
+from numba.core import ir as numba_ir
+from numba.core.lowering import Lower
+
+from ..emitter import ArrayStruct, member
+from ..sources import short_digest
+from . import calls
+from .inference import Typed, is_helper, typed
+
+
+class Lowering(Lower):
+    """Writes one function to a library, and with it the helpers that it calls."""
+
+    def __init__(self, context: Any, library: Any, function: Typed, is_kernel: bool) -> None:
+        self.is_kernel = is_kernel
+        super().__init__(context, library, function.descriptor, function.body)
+
+    def init(self) -> None:
+        self._constant_names = _assigned_once(self.blocks)
+        self._constants: dict[str, ir.Value] = {}
+        self._variables: dict[str, ir.Value] = {}
+
+    # The function.
+
+    def setup_function(self, descriptor: Any) -> None:
+        self.function = calls.declare(self.context, self.module, descriptor, calls.symbol(descriptor))
+        self.function.attributes.add("noinline" if self.is_kernel else "alwaysinline")
+        if self.is_kernel:
+            calls.promise_unchanged(self.context, self.function, descriptor)
+        self.entry_block = self.function.append_basic_block("entry")
+        self.builder = ir.IRBuilder(self.entry_block)
+        self.call_helper = self.call_conv.init_call_helper(self.builder)
+
+    def extract_function_arguments(self) -> None:
+        self.fnargs = calls.receive(self.context, self.builder, self.fndesc)
+
+    def lower_block(self, block: Any) -> None:
+        for statement in block.body:
+            self.loc = statement.loc
+            self.lower_inst(statement)
+
+    # Variables. Only those that change need a place on the stack.
+
+    def loadvar(self, name: str) -> ir.Value:
+        if name in self._constant_names:
+            return self._constants[name]
+        return self.builder.load(self.getvar(name))
+
+    def storevar(self, value: ir.Value, name: str, argidx: int | None = None) -> None:
+        if name in self._constant_names:
+            self._constants[name] = value
+        else:
+            self.builder.store(value, self.getvar(name))
+
+    def getvar(self, name: str) -> ir.Value:
+        if name not in self._variables:
+            llvm_type = self.context.get_value_type(self.typeof(name))
+            self._variables[name] = cgutils.alloca_once(self.builder, llvm_type)
+        return self._variables[name]
+
+    # Expressions.
+
+    def lower_inst(self, statement: Any) -> None:
+        if isinstance(statement, numba_ir.StaticSetItem):
+            signature = self.fndesc.calltypes[statement]
+            self.lower_setitem(statement.target, statement.index_var, statement.value, signature)
+        else:
+            super().lower_inst(statement)
+
+    def lower_expr(self, result_type: types.Type, expression: Any) -> ir.Value:
+        write = getattr(self, f"_write_{expression.op}", None)
+        written = write(expression) if write else None
+        if written is None:
+            return super().lower_expr(result_type, expression)
+        value, numba_type = written
+        return self.context.cast(self.builder, value, numba_type, result_type)
+
+    # Each of these returns a value and its Numba type, or None to leave the expression to Numba.
+
+    def _write_getattr(self, expression: Any) -> tuple[ir.Value, types.Type] | None:
+        owner = self.typeof(expression.value.name)
+        if isinstance(owner, types.BaseNamedTuple) and expression.attr in owner.fields:
+            position = owner.fields.index(expression.attr)
+            value = self.loadvar(expression.value.name)
+            return member(self.builder, value, position), owner[position]
+        if isinstance(owner, types.Array) and expression.attr == "shape":
+            return self._array(expression.value).shape, types.UniTuple(types.intp, owner.ndim)
+        if isinstance(owner, types.Array) and expression.attr == "itemsize":
+            # As a constant, it lets LLVM drop the code that is for other dtypes.
+            size = self.context.get_abi_sizeof(self.context.get_data_type(owner.dtype))
+            return self.context.get_constant(types.intp, size), types.intp
+        return None
+
+    def _write_getitem(self, expression: Any) -> tuple[ir.Value, types.Type] | None:
+        return self._element(expression.value, expression.index)
+
+    def _write_static_getitem(self, expression: Any) -> tuple[ir.Value, types.Type] | None:
+        owner = self.typeof(expression.value.name)
+        if isinstance(owner, types.BaseTuple) and isinstance(expression.index, int):
+            position = expression.index % len(owner)
+            value = self.loadvar(expression.value.name)
+            return member(self.builder, value, position), owner[position]
+        return expression.index_var and self._element(expression.value, expression.index_var)
+
+    def _write_binop(self, expression: Any) -> tuple[ir.Value, types.Type] | None:
+        """``number in (a, b)``, for which Numba would compile a function with a loop."""
+        if expression.fn is not operator.contains:
+            return None
+        choices_type, number_type = self.fndesc.calltypes[expression].args
+        if not isinstance(choices_type, types.UniTuple) or choices_type.dtype != types.intp:
+            return None
+        if not isinstance(number_type, types.Integer):
+            return None
+        number = self._cast(expression.rhs, types.intp)
+        choices = cgutils.unpack_tuple(self.builder, self._cast(expression.lhs, choices_type))
+        matches = [self.builder.icmp_signed("==", number, choice) for choice in choices]
+        return functools.reduce(self.builder.or_, matches), types.boolean
+
+    def _write_call(self, expression: Any) -> tuple[ir.Value, types.Type] | None:
+        callee = self.typeof(expression.func.name)
+        signature = self.fndesc.calltypes[expression]
+        if getattr(callee, "typing_key", None) is len and isinstance(signature.args[0], types.Array):
+            return member(self.builder, self._array(expression.args[0]).shape, 0), types.intp
+        if not isinstance(callee, types.Dispatcher):
+            return None
+
+        link = self._link_helper if is_helper(callee.dispatcher) else self._link_kernel
+        descriptor, name = link(callee.dispatcher, signature.args)
+        function = calls.declare(self.context, self.module, descriptor, name)
+        values = self.fold_call_args(
+            callee, signature, expression.args, expression.vararg, expression.kws
+        )
+        status, result = calls.call(self.context, self.builder, function, descriptor, values)
+        with cgutils.if_unlikely(self.builder, status.is_error):
+            self.call_conv.return_status_propagate(self.builder, status)
+        return result, descriptor.restype
+
+    # Other functions.
+
+    def _link_helper(self, helper: Any, argument_types: tuple[types.Type, ...]) -> tuple[Any, str]:
+        """Write a helper to the library, once. Returns its descriptor and its name."""
+        function = typed(helper.py_func, argument_types)
+        name = calls.symbol(function.descriptor)
+        if name not in self.library.helpers:
+            self.library.helpers.add(name)
+            Lowering(self.context, self.library, function, is_kernel=False).lower()
+        return function.descriptor, name
+
+    def _link_kernel(self, kernel: Any, argument_types: tuple[types.Type, ...]) -> tuple[Any, str]:
+        """Refer to the machine code that a kernel has already. Returns its descriptor and name."""
+        which = kernel.py_func.__module__, kernel.py_func.__name__, argument_types
+        self.library.called_kernels.add(which)
+        return kernel.overloads[argument_types].fndesc, publish_kernel(*which)
+
+    # Arrays.
+
+    def lower_setitem(self, target: Any, index: Any, value: Any, signature: Any) -> None:
+        is_scalar = isinstance(self.typeof(value.name), types.Number | types.Boolean)
+        pointer = self._element_pointer(target, index) if is_scalar else None
+        if pointer is None:
+            super().lower_setitem(target, index, value, signature)
+        else:
+            dtype = self.typeof(target.name).dtype
+            self.context.pack_value(self.builder, dtype, self._cast(value, dtype), pointer)
+
+    def _element(self, array: Any, index: Any) -> tuple[ir.Value, types.Type] | None:
+        pointer = self._element_pointer(array, index)
+        if pointer is None:
+            return None
+        dtype = self.typeof(array.name).dtype
+        return self.context.unpack_value(self.builder, dtype, pointer), dtype
+
+    def _element_pointer(self, array: Any, index: Any) -> ir.Value | None:
+        """The address of ``array[index]``, if that is one element of an aligned, C-ordered array."""
+        array_type = self.typeof(array.name)
+        if not (isinstance(array_type, types.Array) and array_type.layout == "C" and array_type.aligned):
+            return None
+        index_type = self.typeof(index.name)
+        is_tuple = isinstance(index_type, types.BaseTuple)
+        index_types = list(index_type) if is_tuple else [index_type]
+        are_integers = all(isinstance(each, types.Integer) for each in index_types)
+        if not are_integers or len(index_types) != array_type.ndim:
+            return None
+
+        value = self.loadvar(index.name)
+        values = cgutils.unpack_tuple(self.builder, value) if is_tuple else [value]
+        pairs = zip(values, index_types, strict=True)
+        indices = [self.context.cast(self.builder, each, old, types.intp) for each, old in pairs]
+        struct = self._array(array)
+        return cgutils.get_item_pointer2(
+            self.context,
+            self.builder,
+            data=struct.data,
+            shape=cgutils.unpack_tuple(self.builder, struct.shape),
+            strides=None,  # those of C order follow from the shape
+            layout="C",
+            inds=indices,
+            wraparound=True,
+            boundscheck=self.context.enable_boundscheck,
+        )
+
+    def _array(self, variable: Any) -> ArrayStruct:
+        array_type = self.typeof(variable.name)
+        return ArrayStruct(self.context, self.builder, array_type, self.loadvar(variable.name))
+
+    def _cast(self, variable: Any, numba_type: types.Type) -> ir.Value:
+        value = self.loadvar(variable.name)
+        return self.context.cast(self.builder, value, self.typeof(variable.name), numba_type)
+
+
+def _assigned_once(blocks: Any) -> set[str]:
+    """The variables that are assigned once, and not used before that in the order of the blocks."""
+    n_assignments: Counter[str] = Counter()
+    used_early = set()
+    for _, block in sorted(blocks.items()):
+        for statement in block.body:
+            if isinstance(statement, numba_ir.Assign):
+                n_assignments[statement.target.name] += 1
+            used_early |= {v.name for v in statement.list_vars() if v.name not in n_assignments}
+    return {name for name, count in n_assignments.items() if count == 1} - used_early
+
+
+def publish_kernel(module: str, name: str, argument_types: tuple[types.Type, ...]) -> str:
+    """Compile or load a kernel, and return a name by which other machine code can call it.
+
+    Unlike Numba's names, it is the same in every process, so the callers can be cached.
+    """
+    kernel = getattr(importlib.import_module(module), name)
+    kernel.compile(argument_types)
+    compiled = kernel.overloads[argument_types]
+    address = compiled.library.get_pointer_to_function(calls.symbol(compiled.fndesc))
+    alias = f"{module}.{name}.{short_digest(str(argument_types))}"
+    binding.add_symbol(alias, address)
+    return alias
