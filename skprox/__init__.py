@@ -9,6 +9,7 @@ import importlib as _importlib
 from ._base.saving import save
 from .curves import CurveNeighbors
 from .diverse import DiverseRadiusNeighbors
+from .graphs import kneighbors_graph, radius_neighbors_graph
 from .hypercube import HypercubeLSHNeighbors
 from .lines import LineNeighbors
 from .nets import (
@@ -39,8 +40,10 @@ __all__ = [
     "closest_pair",
     "far_points",
     "greedy_permutation",
+    "kneighbors_graph",
     "kth_neighbor_distance",
     "minimum_spanning_tree",
+    "radius_neighbors_graph",
     "save",
 ]
 

@@ -28,7 +28,7 @@ from .metrics import (
 )
 from .parameters import COUNT, Rule, options
 from .updates import UpdatableNeighbors, is_worth_indexing
-from .validation import SparseRowsError, check_rows, in_format_of
+from .validation import SparseRowsError, check_rows, check_square, in_format_of
 
 Self = TypeVar("Self", bound="PointNeighbors")
 
@@ -146,11 +146,8 @@ class PointNeighbors(UpdatableNeighbors):
         self.effective_metric_params_ = params
         metric = canonical_metric(name, params)
         rows = self._check_rows(X, metric, self._workers(), reset=True)
-        if metric.is_precomputed and rows.shape[0] != rows.shape[1]:
-            raise ValueError(
-                "Precomputed matrix must be square. "
-                f"Input is a {rows.shape[0]}x{rows.shape[1]} matrix."
-            )
+        if metric.is_precomputed:
+            check_square(rows)
         return Space.of(rows, checked_metric(metric, rows.shape[1]))
 
     def _check_rows(self, X: Any, metric: Metric, workers: Workers, reset: bool) -> Rows:

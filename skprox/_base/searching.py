@@ -5,18 +5,18 @@ translate its positions into the user's ids. A single query takes only microseco
 backend, so the steps of ``_nearest`` avoid every call and object that they can do without.
 """
 
-from collections.abc import Callable
 from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from .._engine.core.backend import Request
-from .._engine.core.duplicates import distinct_rows, is_crowded
+from .._engine.core.backend import Backend, Request
+from .._engine.core.duplicates import search_each_once
 from .._engine.core.results import Neighbors, PairBudget, Pairs
+from .._engine.core.space import Space
 from .._engine.runtime.memory_limits import memory_limit
 from .._engine.runtime.threads import Workers
-from .._engine.storage.rows import Rows, take
+from .._engine.storage.rows import Rows
 from .estimator import Estimator
 from .model import Model
 from .parameters import COMMON_RULES, COUNT, LENGTH, NONE, RECALL, Rule
@@ -116,13 +116,9 @@ class NeighborSearch(Estimator):
         check_result_fits(k, n_queries)
 
         depth = k + 1 if skips_own else k
-        if is_crowded(queries):
-            found = _search_each_once(
-                queries,
-                lambda distinct: model.backend.nearest(model.space, distinct, depth, request),
-            )
-        else:
-            found = model.backend.nearest(model.space, queries, depth, request)
+        found = search_each_once(
+            queries, lambda distinct: model.backend.nearest(model.space, distinct, depth, request)
+        )
         if own is not None:
             found = found.without_own(own, request.mask)
         if model.ids is None:  # positions are ids, so spare the query a second tuple
@@ -145,16 +141,12 @@ class NeighborSearch(Estimator):
         if not request.n_allowed(model.space):
             return np.full(n_queries, np.inf), np.full(n_queries, -1)
 
+        def search(some: Rows) -> Neighbors:
+            return model.backend.any_within(model.space, some, radii[: some.shape[0]], request)
+
         # Equal queries have equal answers only if their radii are equal too.
-        if is_crowded(queries) and radii.min() == radii.max():
-
-            def search(distinct: Rows) -> Neighbors:
-                same_radii = radii[: distinct.shape[0]]
-                return model.backend.any_within(model.space, distinct, same_radii, request)
-
-            found = _search_each_once(queries, search)
-        else:
-            found = model.backend.any_within(model.space, queries, radii, request)
+        is_one_radius = n_queries > 1 and radii.min() == radii.max()
+        found = search_each_once(queries, search) if is_one_radius else search(queries)
         distances = found.distances[:, 0]
         ids = model.ids_at(found.ids[:, 0])
         is_near = distances <= radii
@@ -175,9 +167,7 @@ class NeighborSearch(Estimator):
         # Such a ball holds every row, and with an infinite radius no index skips one.
         radii[radii >= model.space.metric.diameter] = np.inf
 
-        most_bytes = n_queries * n_allowed * PairBudget.BYTES_PER_PAIR
-        if n_queries > _N_SAMPLED_QUERIES and most_bytes > memory_limit():
-            _check_pairs_fit(model, queries, radii, request)
+        check_pairs_fit(model.space, model.backend, queries, radii, request)
         if n_queries and n_allowed:
             pairs = model.backend.within(model.space, queries, radii, request)
         else:
@@ -190,27 +180,20 @@ class NeighborSearch(Estimator):
         return pairs._replace(ids=model.ids_at(pairs.ids)), pairs.bounds(n_queries)
 
 
-def _search_each_once(queries: Rows, search: Callable[[Rows], Neighbors]) -> Neighbors:
-    """Call ``search`` on the distinct queries alone, and give each duplicate the same answer.
-
-    Many equal queries tend to have as many duplicates among the fitted rows. Every one of them
-    would scan all of those, which takes quadratic time.
-    """
-    firsts, group_of_query = distinct_rows(queries)
-    return search(take(queries, firsts)).take(group_of_query)
-
-
-def _check_pairs_fit(
-    model: Model, queries: Rows, radii: NDArray[np.float64], request: Request
+def check_pairs_fit(
+    space: Space, backend: Backend, queries: Rows, radii: NDArray[np.float64], request: Request
 ) -> None:
     """Refuse a radius query early if a sample of its queries shows that it would fill the memory.
 
     The estimate takes the sample's median, so that one huge ball does not refuse the whole batch.
     """
     n_queries = len(radii)
+    most_bytes = n_queries * request.n_allowed(space) * PairBudget.BYTES_PER_PAIR
+    if n_queries <= _N_SAMPLED_QUERIES or most_bytes <= memory_limit():
+        return
     sample = slice(0, None, n_queries // _N_SAMPLED_QUERIES + 1)
     sample_radii = radii[sample]
     without_progress_bar = request._replace(workers=Workers(request.workers.n_jobs))
-    pairs = model.backend.within(model.space, queries[sample], sample_radii, without_progress_bar)
+    pairs = backend.within(space, queries[sample], sample_radii, without_progress_bar)
     pairs_per_query = np.bincount(pairs.owners, minlength=len(sample_radii))
     PairBudget().spend(n_queries * np.median(pairs_per_query))

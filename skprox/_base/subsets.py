@@ -14,6 +14,11 @@ from .metrics import is_worth_compiling
 _MIN_QUANTIZED_COLUMNS = 7  # in fewer, a k-d tree wins
 
 
+def tree_beats_codes(space: Space) -> bool:
+    """Whether a k-d tree searches the rows for each other sooner than byte codes do."""
+    return suits_tree(space) and space.row_size < _MIN_QUANTIZED_COLUMNS
+
+
 def subsets_of(space: Space, algorithm: str, rng: np.random.Generator, workers: Workers) -> Subsets:
     """The search among subsets of this space that a net's ``algorithm`` stands for.
 
@@ -26,9 +31,8 @@ def subsets_of(space: Space, algorithm: str, rng: np.random.Generator, workers: 
             f"algorithm='index' serves {compiled_in_words()}. Got metric {metric}. "
             "Use algorithm='auto'."
         )
-    tree_wins = suits_tree(space) and space.row_size < _MIN_QUANTIZED_COLUMNS
-    is_worth_kernels = algorithm == "auto" and is_worth_compiling(space) and not tree_wins
-    wants_kernels = algorithm == "index" or is_worth_kernels
+    is_worth_kernels = is_worth_compiling(space) and not tree_beats_codes(space)
+    wants_kernels = algorithm == "index" or (algorithm == "auto" and is_worth_kernels)
     if wants_kernels and metric.is_euclidean and metric.can_be_indexed and not space.is_sparse:
         return QuantizedSubsets(space.replace(compiled=True), rng, workers)
     return Subsets(for_scanning(space, wants_kernels), workers)

@@ -160,6 +160,15 @@ def in_format_of(fitted: RowStore, X: Rows) -> Rows:
     return X.toarray()
 
 
+def check_square(distances: Rows) -> None:
+    """Raise unless a precomputed matrix has the distances of all its rows to each other."""
+    n_rows, n_columns = distances.shape
+    if n_rows != n_columns:
+        raise ValueError(
+            f"Precomputed matrix must be square. Input is a {n_rows}x{n_columns} matrix."
+        )
+
+
 def check_k(k: Any) -> int:
     """The number of neighbours as an int. The messages are those of scikit-learn."""
     if not is_integer(k):

@@ -5,34 +5,36 @@ rows into two sides, and one masked search finds the closest pair with a row on 
 takes a search per bit, and not one per class.
 """
 
-from typing import Any
-
 import numpy as np
 from numpy.typing import NDArray
 
 from .._engine.core.duplicates import first_occurrences, is_crowded
 from .._engine.core.space import Space
+from .._engine.runtime.threads import Workers
 from .._engine.subsets.exact import Ids
 from ._nearest_rows import NearestRows, RowPair
 
-_N_SAMPLED_QUERIES = 256  # the most rows whose approximate search sets the radius of the exact one
+_N_SAMPLED_QUERIES = 256  # the most rows whose nearest set the radius for all others
 _CLASS_BITS = 32  # the low bits of a key that holds a row's id and its class
 _NO_PAIR = RowPair(np.inf, np.iinfo(np.int64).max, 0)  # loses even to a pair infinitely far apart
 
 
 def closest_across_classes(
-    space: Space, classes: NDArray[np.int64], recall: float, **parameters: Any
+    space: Space,
+    classes: NDArray[np.int64],
+    recall: float,
+    rng: np.random.Generator,
+    workers: Workers,
 ) -> RowPair:
     """The closest two rows of different classes, the lower row first.
 
-    ``recall`` and ``parameters`` go to the neighbour estimator. The pair is exact at any recall,
-    as approximate searches only set the radius of exact ones.
+    The pair is exact at any ``recall``, which is that of the graph that gives the first guess.
     """
     kept = _without_duplicates(space, classes)
     if len(kept) < len(space):
         space = space.subset(kept)
         classes = classes[kept]
-    nearest = NearestRows(space, recall, **parameters)
+    nearest = NearestRows(space, recall, rng, workers)
 
     rows = np.flatnonzero(classes != classes[nearest.ids])
     best = _closest_of(nearest.distances[rows], rows, nearest.ids[rows])
@@ -81,8 +83,8 @@ def _closest_across_split(nearest: NearestRows, mask: NDArray[np.bool_], best: R
 
 
 def _closest_found(nearest: NearestRows, queries: Ids, mask: NDArray[np.bool_]) -> RowPair:
-    """The closest pair that the index finds, at its own recall, from these rows into the mask."""
-    distances, ids = nearest.index.kneighbors(nearest.space.rows[queries], 1, mask=mask)
+    """The closest pair from these rows into the mask."""
+    distances, ids = nearest.rows.nearest(nearest.space.rows[queries], 1, recall=1.0, mask=mask)
     return _closest_of(distances[:, 0], queries, ids[:, 0])
 
 

@@ -9,6 +9,7 @@ from sklearn.utils import Tags
 
 from .._base.atomic import reads
 from .._base.estimator import Estimator
+from .._base.functions import space_of
 from .._base.parameters import Rule
 from .._base.subsets import subsets_of
 from .._base.validation import check_rows, in_format_of
@@ -21,7 +22,7 @@ from .._engine.runtime.threads import Workers, chunks
 from .._engine.storage.records import damaged
 from .._engine.storage.rows import Rows, stacked
 from .._kernels.simd.jit import CAN_COMPILE
-from ._inputs import RULES, metric_of, space_of
+from ._inputs import RULES, metric_of
 
 _MIN_COMPILED_VALUES = 2**16  # in all centres; for fewer, a kernel is not worth compiling
 

@@ -7,21 +7,16 @@ from numpy.typing import NDArray
 from sklearn.utils import assert_all_finite
 
 from .._base.containers import masked_as_nan
-from .._base.metric_params import checked_metric
+from .._base.functions import check_arguments, space_of
 from .._base.metrics import (
     METRIC_RULES,
     canonical_metric,
     effective_metric,
-    require_sparse_support,
 )
 from .._base.parameters import COMMON_RULES, FINITE_LENGTH, LENGTH, RECALL, options
-from .._base.validation import check_rows
 from .._engine.core.space import Space
-from .._engine.metrics.definition import Parameter
 from .._engine.metrics.metric import Metric
 from .._engine.runtime.threads import Workers
-from ..hypercube import HypercubeLSHNeighbors
-from ..slack import SlackProjectionNeighbors
 
 RULES = (
     COMMON_RULES
@@ -37,8 +32,7 @@ RULES = (
 
 def checked_space(function: str, X: Any, arguments: dict[str, Any]) -> tuple[Space, Workers]:
     """The rows of a public function, after checking those of its arguments that have a rule."""
-    for name in sorted(arguments.keys() & RULES.keys()):
-        RULES[name].check(arguments[name], name, function)
+    check_arguments(RULES, arguments, function)
     metric = metric_of(arguments["metric"], arguments["p"], arguments["metric_params"])
     workers = Workers(arguments["n_jobs"])
     return space_of(X, metric, workers), workers
@@ -50,14 +44,6 @@ def metric_of(name: Any, p: Any, params: Any) -> Metric:
     if metric.is_precomputed or metric.definition.allows_nan:
         raise ValueError(f"metric={name!r} is not served here. Pass finite rows and their metric.")
     return metric
-
-
-def space_of(X: Any, metric: Metric, workers: Workers, estimator: Any = None) -> Space:
-    """The validated rows under their metric. An estimator that is given records their columns."""
-    rows = check_rows(estimator, X, workers, reset=True, metric=metric)
-    space = Space.of(rows, checked_metric(metric, rows.shape[1]))
-    require_sparse_support(space)
-    return space
 
 
 def class_numbers(y: Any, n_rows: int, owner: str) -> NDArray[np.int64]:
@@ -76,15 +62,3 @@ def class_numbers(y: Any, n_rows: int, owner: str) -> NDArray[np.int64]:
     except TypeError as error:
         raise ValueError(f"y must hold classes of one kind, none missing: {error}.") from error
     return np.unique(np.transpose(numbered), axis=0, return_inverse=True)[1].ravel()
-
-
-def neighbors_of(space: Space, **parameters: Any) -> Any:
-    """The public estimator of neighbours that suits a space, fitted on its rows."""
-    metric = space.metric
-    is_dense_euclidean = metric.is_euclidean and not space.is_sparse
-    estimator = SlackProjectionNeighbors if is_dense_euclidean else HypercubeLSHNeighbors
-    params = dict(metric.params)
-    power_key = metric.definition.key_of(Parameter.POWER)
-    p = None if power_key is None else params.pop(power_key)
-    model = estimator(metric=metric.name, p=p, metric_params=params or None, **parameters)
-    return model.fit(space.rows.table)

@@ -5,17 +5,16 @@ balls, which prune well, then settle only the rows on which the answer depends.
 """
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from .._base.metrics import EXACT_ALGORITHMS
+from .._base.own_neighbors import OwnNeighbors
 from .._engine.core.results import Pairs
 from .._engine.core.space import Space
-from .._engine.runtime.threads import chunks
+from .._engine.runtime.threads import Workers, chunks
 from .._engine.subsets.exact import Ids
-from ._inputs import neighbors_of
 
 GUESS_RECALL = 0.9  # of the first search; what it misses is corrected later, which costs only time
 _QUERIES_AT_ONCE = 2048  # of an exact radius search, whose pairs are all held in memory
@@ -32,12 +31,12 @@ class RowPair(NamedTuple):
 class NearestRows:
     """For each row a near other row, whose distance is an upper bound on that of the nearest.
 
-    ``recall`` and ``parameters`` go to the neighbour estimator that makes the first search.
+    The bounds come from a graph with that ``recall``.
 
     Attributes
     ----------
-    index : estimator
-        The neighbour estimator, fitted on the rows.
+    rows : OwnNeighbors
+        What searches the rows.
     is_exact : bool
         Whether it searches exactly, so that all bounds are exact from the start.
     ids, distances : ndarray of shape (n_rows,)
@@ -46,11 +45,18 @@ class NearestRows:
         If a row's nearest neighbour lies within this radius, its bound is exact.
     """
 
-    def __init__(self, space: Space, recall: float, **parameters: Any) -> None:
+    def __init__(
+        self,
+        space: Space,
+        recall: float,
+        rng: np.random.Generator,
+        workers: Workers,
+        algorithm: str = "auto",
+    ) -> None:
         self.space = space
-        self.index = neighbors_of(space, recall=recall, **parameters)
-        self.is_exact = self.index.algorithm_ in EXACT_ALGORITHMS
-        distances, ids = self.index.kneighbors(None, 1)
+        self.rows = OwnNeighbors(space, 1, rng, workers, algorithm)
+        self.is_exact = self.rows.is_exact
+        distances, ids = self.rows.nearest_graph(1, recall)
         self.distances = distances[:, 0]
         self.ids = ids[:, 0]
         self.settled_radii = np.full(len(space), np.inf if self.is_exact else -np.inf)
@@ -77,12 +83,7 @@ class NearestRows:
         is read anew for each chunk, so the caller may lower it in place as it goes.
         """
         for part in chunks(len(ids), _QUERIES_AT_ONCE):
-            queries = self.space.rows[ids[part]]
-            graph = self.index.radius_neighbors_graph(
-                queries, radii[part], "distance", recall=1.0, mask=mask
-            )
-            owners = np.repeat(np.arange(graph.shape[0]), np.diff(graph.indptr))
-            yield ids[part], Pairs(owners, graph.indices.astype(np.int64), graph.data)
+            yield ids[part], self.rows.within(self.space.rows[ids[part]], radii[part], mask)
 
     def is_far(self, radius: float, eps: float) -> NDArray[np.bool_]:
         """Whether each row is far from all others.

@@ -67,10 +67,10 @@ def far_points(
     >>> far_points([[0.0], [0.5], [9.0]], 1.0)
     array([False, False,  True])
     """
-    space, _ = checked_space("far_points", X, locals())
+    space, workers = checked_space("far_points", X, locals())
     if len(space) == 1:
         return np.ones(1, bool)
-    nearest = NearestRows(space, GUESS_RECALL, n_jobs=n_jobs, random_state=random_state)
+    nearest = NearestRows(space, GUESS_RECALL, rng_of(random_state), workers)
     return nearest.is_far(radius, eps)
 
 
@@ -130,9 +130,7 @@ def kth_neighbor_distance(
         FACTOR.check(eps, "eps", "kth_neighbor_distance with algorithm='net_prune'")
         pair = net_and_prune(space, k, eps, rng_of(random_state), workers)
     else:
-        nearest = NearestRows(
-            space, GUESS_RECALL, algorithm=algorithm, n_jobs=n_jobs, random_state=random_state
-        )
+        nearest = NearestRows(space, GUESS_RECALL, rng_of(random_state), workers, algorithm)
         pair = nearest.kth_distance(k, eps)
     return pair.distance, pair.row, pair.other
 
@@ -185,7 +183,7 @@ def closest_pair(
     >>> closest_pair([[0.0], [1.0], [5.0]], ["a", "a", "b"])
     (4.0, 1, 2)
     """
-    space, _ = checked_space("closest_pair", X, locals())
+    space, workers = checked_space("closest_pair", X, locals())
     _require_two_rows(space, "closest_pair")
     first_recall = recall if recall < 1 else GUESS_RECALL  # at 1, exact searches follow the first
 
@@ -193,11 +191,9 @@ def closest_pair(
         classes = class_numbers(y, len(space), "closest_pair")
         if not classes.any():
             raise ValueError("y holds one class only, so no two rows differ in class.")
-        pair = closest_across_classes(
-            space, classes, first_recall, n_jobs=n_jobs, random_state=random_state
-        )
+        pair = closest_across_classes(space, classes, first_recall, rng_of(random_state), workers)
     else:
-        nearest = NearestRows(space, first_recall, n_jobs=n_jobs, random_state=random_state)
+        nearest = NearestRows(space, first_recall, rng_of(random_state), workers)
         pair = nearest.kth_bound(1) if recall < 1 else nearest.kth_distance(1, eps=0.0)
     i, j = sorted([pair.row, pair.other])
     return pair.distance, i, j

@@ -10,8 +10,9 @@ from sklearn.utils import Tags
 
 from .._base.atomic import updates
 from .._base.estimator import Estimator
+from .._base.functions import space_of
 from .._base.parameters import Rule
-from ._inputs import RULES, class_numbers, metric_of, space_of
+from ._inputs import RULES, class_numbers, metric_of
 from ._rnet import ApproxRNet
 
 

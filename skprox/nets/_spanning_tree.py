@@ -16,11 +16,11 @@ from numpy.typing import ArrayLike, NDArray
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from .._base.metrics import EXACT_ALGORITHMS
+from .._base.own_neighbors import OwnNeighbors
+from .._base.seeds import rng_of
 from .._engine.core.results import Pairs
-from .._engine.core.space import Space
 from .._engine.subsets.exact import Ids
-from ._inputs import checked_space, neighbors_of
+from ._inputs import checked_space
 
 _N_NEIGHBORS = 16  # of each row in the graph
 # A component of fewer rows is left by asking for more neighbours than it has rows, and any other by
@@ -33,7 +33,7 @@ _N_NEIGHBORS_BACK = 4
 
 
 class Boruvka:
-    """Merges the rows into one component, with a neighbour estimator that is fitted on them.
+    """Merges the rows into one component, by searches that have this recall.
 
     Attributes
     ----------
@@ -46,15 +46,15 @@ class Boruvka:
         joined the component, the distance remains a lower bound on the length of the next exit.
     """
 
-    def __init__(self, space: Space, index: Any, is_exact: bool) -> None:
-        n_rows = len(space)
-        self.space = space
-        self.index = index
-        self.is_exact = is_exact
+    def __init__(self, rows: OwnNeighbors, recall: float) -> None:
+        n_rows = len(rows.space)
+        self.rows = rows
+        self.recall = recall
+        self.is_exact = recall == 1 or rows.is_exact
         self.all_rows = np.arange(n_rows)
         self.component_of = np.arange(n_rows)
         n_neighbors = min(_N_NEIGHBORS, n_rows - 1)
-        self.neighbor_distances, self.neighbor_ids = index.kneighbors(None, n_neighbors)
+        self.neighbor_distances, self.neighbor_ids = rows.nearest_graph(n_neighbors, recall)
         self.exit_ids = self.neighbor_ids[:, -1].copy()
         self.exit_lengths = self.neighbor_distances[:, -1].copy()
 
@@ -100,7 +100,7 @@ class Boruvka:
         depths = 2 ** np.ceil(np.log2(own_sizes + 1)).astype(int)
         for depth in np.unique(depths):
             queries = rows[depths == depth]
-            distances, ids = self._kneighbors(queries, min(int(depth), len(self.space)))
+            distances, ids = self._kneighbors(queries, min(int(depth), len(self.all_rows)))
             self._note_exits(queries, distances, ids)
 
     def _search_from_large_components(self, rows: Ids) -> None:
@@ -126,7 +126,7 @@ class Boruvka:
     def _kneighbors(
         self, rows: Ids, k: int, mask: NDArray[np.bool_] | None = None
     ) -> tuple[NDArray[np.float64], Ids]:
-        return self.index.kneighbors(self.space.rows[rows], k, mask=mask)
+        return self.rows.nearest(self.rows.space.rows[rows], k, self.recall, mask)
 
     def _note_exits(self, rows: Ids, distances: NDArray[np.float64], ids: Ids) -> None:
         """Make the first of each row's neighbours that lies outside, if any does, its exit."""
@@ -219,12 +219,9 @@ def minimum_spanning_tree(
     >>> edges.tolist(), lengths
     ([[0, 2], [1, 2]], array([1., 4.]))
     """
-    space, _ = checked_space("minimum_spanning_tree", X, locals())
+    space, workers = checked_space("minimum_spanning_tree", X, locals())
     if len(space) == 1:
         return np.empty((0, 2), np.int64), np.empty(0)
-    index = neighbors_of(
-        space, n_neighbors=_N_NEIGHBORS, recall=recall, n_jobs=n_jobs, random_state=random_state
-    )
-    is_exact = recall == 1 or index.algorithm_ in EXACT_ALGORITHMS
-    edges = Boruvka(space, index, is_exact).candidate_edges()
+    rows = OwnNeighbors(space, _N_NEIGHBORS, rng_of(random_state), workers)
+    edges = Boruvka(rows, recall).candidate_edges()
     return _shortest_tree(edges, len(space))

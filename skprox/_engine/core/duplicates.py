@@ -10,7 +10,7 @@ import functools
 import hashlib
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -19,7 +19,7 @@ from numpy.typing import NDArray
 from ..metrics.metric import Metric
 from ..runtime.threads import chunks
 from ..storage.rows import Rows, take
-from .results import first_of_runs
+from .results import Neighbors, first_of_runs
 
 _FEWEST_ROWS = 1024  # among fewer, even a single crowd costs little
 _CROWDED = 32  # duplicates of the mean row; with fewer, grouping them costs more than it saves
@@ -96,6 +96,18 @@ def distinct_rows(rows: Rows) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
     is_first = firsts == np.arange(len(firsts))
     group_numbers = np.cumsum(is_first, dtype=np.int64) - 1  # right only where ``is_first``
     return np.flatnonzero(is_first), group_numbers[firsts]
+
+
+def search_each_once(queries: Rows, search: Callable[[Rows], Neighbors]) -> Neighbors:
+    """Call ``search`` on the queries, or if they are crowded, on the distinct ones alone.
+
+    Many equal queries tend to have as many duplicates among the fitted rows. Every one of them
+    would scan all of those, which takes quadratic time.
+    """
+    if not is_crowded(queries):
+        return search(queries)
+    firsts, group_of_query = distinct_rows(queries)
+    return search(take(queries, firsts)).take(group_of_query)
 
 
 def duplicate_ranks(rows: Rows) -> NDArray[np.int64]:

@@ -11,10 +11,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ..core.backend import Request
+from ..calibration.schedule import Schedule
+from ..core.backend import Backend, Request
 from ..core.results import Neighbors
 from ..core.space import Space
-from ..exact.choice import exhaustive_backend
 from ..ivf.backend import IVFBackend
 from ..ivf.index import IVFIndex
 from ..ivf.kmeans import train_kmeans
@@ -40,7 +40,7 @@ class GraphIndex(NamedTuple):
 
     @classmethod
     def build(
-        cls, space: Space, k: int, rng: np.random.Generator, workers: Workers
+        cls, space: Space, exact: Backend, k: int, rng: np.random.Generator, workers: Workers
     ) -> "GraphIndex":
         """Index a compiled space, for a graph of about ``k`` neighbours per row."""
         sample = train_encoder(space, rng, workers)
@@ -53,7 +53,7 @@ class GraphIndex(NamedTuple):
         lists, priorities = ranked_lists(sample, quantizer, len(centroids), workers)
         index = empty.add(sample.rows, workers, lists[:, :1])
         few = space.rows[sample.shuffled[:_N_PRUNING_QUERIES]]
-        backend = IVFBackend.uncalibrated(index, exhaustive_backend(space), space, few, workers)
+        backend = IVFBackend.uncalibrated(index, exact, space, few, workers)
         backend = backend.holding_out(space, sample.held_out)
         return cls(space, backend, Routes(index, lists, priorities), sample.shuffled, workers)
 
@@ -61,16 +61,33 @@ class GraphIndex(NamedTuple):
         """The cost of searching exactly for one row."""
         return self.backend.exact_cost(self.space, k + 1, len(self.space))
 
+    # Searching for single rows, as for new queries.
+
     def search(self, ids: NDArray[np.int64], k: int, recall: float = 1.0) -> Neighbors:
-        """The ``k`` nearest others of these rows, which are searched for as new queries would."""
-        request = Request(self.workers, recall)
+        """The ``k`` nearest others of these rows."""
+        request = Request(self.quiet_workers, recall)
         found = self.backend.nearest(self.space, self.space.rows[ids], k + 1, request)
+        return found.without_own(ids, mask=None)
+
+    def search_with(self, effort: Schedule, ids: NDArray[np.int64], k: int) -> Neighbors:
+        """The same with a given effort, which may leave places empty."""
+        queries = self.space.rows[ids]
+        found = self.backend.search(self.space, queries, k + 1, effort, self.quiet_workers)
         return found.without_own(ids, mask=None)
 
     def fill(self, graph: Neighbors, ids: NDArray[np.int64], recall: float = 1.0) -> None:
         """Overwrite these rows of a graph with what ``search`` finds."""
-        for part in chunks(len(ids), _VALUES_AT_ONCE // self.space.row_size):
+        for part in self.query_chunks(len(ids)):
             graph.put(ids[part], self.search(ids[part], graph.ids.shape[1], recall))
+
+    def query_chunks(self, n_rows: int) -> list[slice]:
+        """Chunks of rows that take little memory when they are copied to serve as queries."""
+        return chunks(n_rows, _VALUES_AT_ONCE // self.space.row_size)
+
+    @property
+    def quiet_workers(self) -> Workers:
+        """The threads without a progress bar, for the many small searches."""
+        return Workers(self.workers.count)
 
 
 def _list_count(n_rows: int, k: int) -> int:

@@ -6,6 +6,7 @@ for the next. Neither chunks nor waves depend on the number of threads, and so n
 """
 
 import functools
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -20,12 +21,13 @@ from ..runtime.memory import aligned_empty, frozen, require_memory, round_up
 from ..runtime.threads import Workers, chunks
 from .kernels import join, tables
 from .kernels.tables import EMPTY, KEYS_AT_ONCE, NO_SLOT, SCORE_SHIFT, Offers, Tables
-from .routes import OWN_LIST, Routes
+from .routes import NO_LIST, OWN_LIST, Routes
 
 _SLOTS_PER_CHUNK = 2048  # whose vectors and tables stay in the cache
 _PROBES_PER_CALL = 2**16  # so that Ctrl-C need not wait, and re-routed rows take little memory
 _MOST_WAVES = 8
 _FEWEST_CHUNKS_PER_WAVE = 32
+_MOST_GROWTH = 4.5  # of the probes, from one round to the next
 _OFFERS_PER_CANDIDATE = 2  # that a chunk has room for; more are mostly outbid anyway
 _BYTES_PER_CANDIDATE = 16  # its key, its id while it is measured, and its share of the offers
 
@@ -34,13 +36,16 @@ Work = Callable[[slice, Offers], int]
 
 
 class Join:
-    """The tables of all rows that the lists show, each with up to ``n_kept`` candidates."""
+    """The tables of all rows that the lists show, each with up to ``n_kept`` candidates.
+
+    A new join has let each row scan its own list.
+    """
 
     def __init__(self, lists: InvertedLists, routes: Routes, n_kept: int, workers: Workers) -> None:
         self.lists = lists
         self.routes = routes
         self.workers = workers
-        self.threshold: float | None = None  # up to which the rows have probed
+        self.threshold = NO_LIST  # up to which the rows have probed
         self.is_shown = np.isfinite(lists.squares)  # for each slot
         self.tile_lists = np.arange(len(lists), dtype=np.int32).repeat(np.diff(lists.starts))
         n_slots = len(lists.ids)
@@ -58,6 +63,7 @@ class Join:
         keys = aligned_empty((n_slots, width), np.int64)
         workers.map(lambda part: keys[part].fill(EMPTY), self.parts)
         self.tables = Tables(keys, keys.view(np.int32), n_kept)
+        self._probe_once(OWN_LIST)
 
     # Reading the rows and their tables.
 
@@ -97,16 +103,24 @@ class Join:
         slots = self.tables.keys[self.slot_of[ids], : self.tables.n_kept].astype(np.int32)
         return np.where(slots == NO_SLOT, -1, self.lists.ids.take(slots, mode="clip"))
 
-    def n_probes(self, part: slice, threshold: float | None) -> NDArray[np.int64]:
-        """How many lists each slot of a chunk probes at a threshold. At None, it has not begun."""
-        if threshold is None:
-            return np.zeros(part.stop - part.start, np.int64)
+    def n_probes(self, part: slice, threshold: float) -> NDArray[np.int64]:
+        """How many lists each slot of a chunk probes at a threshold."""
         return self.routes.n_probes(self.ids_at(part), threshold) * self.is_shown[part]
 
     # Filling the tables.
 
     def probe(self, threshold: float) -> None:
-        """Scan the lists that have come within this higher threshold."""
+        """Scan the lists that have come within this higher threshold.
+
+        Many take several rounds, as the limits that a few lists leave let too many offers through.
+        """
+        before = self.routes.mean_probes(self.threshold)
+        after = self.routes.mean_probes(threshold)
+        if after > _MOST_GROWTH * before:
+            self.probe(self.routes.threshold_for(math.sqrt(before * after), threshold))
+        self._probe_once(threshold)
+
+    def _probe_once(self, threshold: float) -> None:
         tiles = self.lists.penalised
         lane_numbers = np.arange(LANES, dtype=np.int32)
 

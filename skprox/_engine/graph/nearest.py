@@ -17,9 +17,8 @@ from .index import GraphIndex
 from .joining import Join
 from .measuring import nearest_candidates
 from .outliers import mend_outliers
-from .planning import MOST_CANDIDATES, Outlook, candidates_needed
-from .routes import OWN_LIST
-from .sample import Sample, has_reached, sample_size
+from .planning import MOST_CANDIDATES, Planner
+from .sample import Sample, sample_size
 
 _MOST_JOINED_NEIGHBORS = MOST_CANDIDATES // 2
 _MOST_ROUNDS = 4  # of further lists
@@ -27,9 +26,6 @@ _WORTH_A_JOIN = 0.7  # the most that probing may cost, as a share of exact searc
 # Following finds somewhat over half of what is missing, so it is tried at this many times the
 # misses that the recall allows.
 _MISSES_BEFORE_FOLLOWING = 2.2
-# If no threshold reaches the recall, outliers are to blame. The join then aims this share of the
-# allowed misses below what probing all lists would reach.
-_SHORT_OF_ALL_LISTS = 0.7
 
 
 def nearest_graph(index: GraphIndex, k: int, recall: float) -> Neighbors:
@@ -57,9 +53,8 @@ def _graph_of(
         if graph is not None:
             short = ids[graph.ids[ids, -1] < 0]
             index.fill(graph, short)
-            mend_outliers(index, graph, ids, recall)
-            if has_reached(sample.recalls(graph.distances[sample.ids]), recall):
-                return graph
+            mend_outliers(index, graph, sample, ids, recall)
+            return graph
     graph = Neighbors.empty(len(index.space), k)
     index.fill(graph, np.sort(ids), recall)
     return graph
@@ -67,51 +62,35 @@ def _graph_of(
 
 def _joined(index: GraphIndex, shown: IVFIndex, sample: Sample, recall: float) -> Neighbors | None:
     """The graph that a join gives, or None if a join would cost nearly as much as exact search."""
-    routes = index.routes
-    truth = sample.truth.ids
-    owners = sample.ids.repeat(sample.k)
-    needs = routes.needs(index.space.rows, owners, truth.ravel(), index.workers).reshape(
-        truth.shape
-    )
-    n_kept, loss = candidates_needed(index, shown, sample, recall)
-    join = Join(shown.lists, routes, n_kept, index.workers)
-    join.probe(OWN_LIST)
-
-    def outlook() -> Outlook:
-        return Outlook(join, index, sample, needs, loss)
-
-    def cost(threshold: float) -> float:
-        return routes.cost(sample.ids, threshold)
-
-    now = outlook()
-    target = recall
-    if now.threshold_for(target) is None:
-        target = now.recalls_at(np.finfo(float).max).mean() - _SHORT_OF_ALL_LISTS * (1 - recall)
-    final = now.threshold_for(target)
-    if final is None or cost(final) > _WORTH_A_JOIN * index.exact_cost(sample.k):
+    cost = index.routes.cost
+    planner = Planner(index, shown, sample, recall)
+    join = Join(shown.lists, index.routes, planner.n_kept, index.workers)
+    outlook = planner.outlook(join)
+    whole_cost = cost(outlook.threshold_for(recall))
+    if whole_cost > _WORTH_A_JOIN * index.exact_cost(sample.k):
         return None
 
-    early = now.threshold_for(1 - _MISSES_BEFORE_FOLLOWING * (1 - target))
-    price = following_cost(shown.lists.width)
-    if cost(final) - cost(early) > price:
+    early = outlook.threshold_for(1 - _MISSES_BEFORE_FOLLOWING * (1 - recall))
+    if whole_cost - cost(early) > following_cost(shown.lists.width):
         join.probe(early)
-        follower = Follower(join)
-        now = outlook()
-        without = now.threshold_for(target) or final
-        is_scored = np.zeros(truth.shape, bool)
-        is_scored[now.is_missing] = follower.would_find(
-            owners[now.is_missing.ravel()], truth[now.is_missing]
-        )
-        now.count_as_scored(is_scored)
-        if cost(now.threshold_for(target) or final) + price < cost(without):
-            follower.follow()
-        del follower
-        now = outlook()
+        _follow_if_it_pays(join, planner, recall)
+        outlook = planner.outlook(join)
 
     for _ in range(_MOST_ROUNDS):
-        threshold = now.threshold_for(target)
-        if now.has_reached(target) or threshold is None:
+        threshold = outlook.threshold_for(recall)
+        if has_reached(outlook.recalls, recall) or threshold == join.threshold:
             break
         join.probe(threshold)
-        now = outlook()
+        outlook = planner.outlook(join)
     return nearest_candidates(join, index.space, sample.k)
+
+
+def _follow_if_it_pays(join: Join, planner: Planner, recall: float) -> None:
+    """Follow neighbours' neighbours, if the probes that this saves would cost more."""
+    cost = join.routes.cost
+    follower = Follower(join)
+    without = planner.outlook(join)
+    after = planner.after_following(without, follower)
+    saved = cost(without.threshold_for(recall)) - cost(after.threshold_for(recall))
+    if saved > following_cost(join.lists.width):
+        follower.follow()

@@ -1,2 +1,114 @@
-def mend_outliers(index, graph, ids, recall):
-    pass
+"""Keeping the recall for isolated rows, whose misses a mean over all rows would hide.
+
+No other row probes towards an outlier, and its neighbours are many lists apart and all about as
+far. So the rows are ordered by isolation and cut into *strata* of growing size. Each stratum has a
+sample of its own, and if that falls short, its rows are searched for as ordinary queries, with the
+least effort that is enough for the sample.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..calibration.schedule import Schedule, fixed_effort
+from ..core.results import Neighbors
+from .index import GraphIndex
+from .sample import Sample, has_reached, sample_size
+
+_STRATUM_ENDS = 1 / 400, 1 / 100, 1 / 25, 1 / 6, 1  # as shares of all rows
+_N_GUARANTEED_STRATA = 2  # of the rows with the furthest neighbours: these must reach the recall
+# Any other stratum is mended only if it has this many times the misses that the recall allows.
+_TOLERATED_MISSES = 3
+_N_COMPARED_NEIGHBORS = 3  # whose own neighbours tell how dense a row's surroundings are
+
+_FEWEST_SAMPLED = 40
+_ROWS_PER_SAMPLED = 32
+
+# The efforts that are tried.
+_FIRST_PROBES = 16
+_FIRST_CANDIDATES_PER_NEIGHBOR = 2
+_FIRST_SPARE_CANDIDATES = 8
+_EFFORT_GROWTH = 2
+
+
+def mend_outliers(
+    index: GraphIndex, graph: Neighbors, sample: Sample, ids: NDArray[np.int64], recall: float
+) -> None:
+    """Improve the graph at the most isolated of these rows, and until the sample has the recall."""
+    reaches = graph.distances[:, -1]
+    for number, stratum in enumerate(_strata(ids, reaches[ids])):
+        is_due = number < _N_GUARANTEED_STRATA or not sample.confirms(graph, recall)
+        if not _mend(index, graph, stratum, recall, is_due) and not is_due:
+            break
+
+    # A row can also be isolated among dense surroundings, as the local outlier factor measures.
+    compared = graph.ids[ids, :_N_COMPARED_NEIGHBORS]
+    with np.errstate(invalid="ignore", divide="ignore", over="ignore"):
+        outlier_factors = np.nan_to_num(reaches[ids] / reaches[compared].sum(axis=1))
+    for stratum in _strata(ids, outlier_factors):
+        if not _mend(index, graph, stratum, recall, is_due=False):
+            break
+
+
+def _strata(ids: NDArray[np.int64], isolation: NDArray[np.float64]) -> Iterator[NDArray[np.int64]]:
+    """Yield the rows in strata, the most isolated first. Within each they keep their order."""
+    left = np.arange(len(ids))
+    n_taken = 0
+    for end in _STRATUM_ENDS:
+        size = max(round(end * len(ids)) - n_taken, 1)
+        if not len(left):
+            return
+        is_member = np.zeros(len(left), bool)
+        is_member[np.argpartition(-isolation[left], min(size, len(left)) - 1)[:size]] = True
+        yield ids[left[is_member]]
+        left = left[~is_member]
+        n_taken += size
+
+
+def _mend(
+    index: GraphIndex, graph: Neighbors, stratum: NDArray[np.int64], recall: float, is_due: bool
+) -> bool:
+    """Search anew for these shuffled rows if they fall short. Returns whether they did.
+
+    Unless the stratum ``is_due`` to reach the recall, it must fall far short.
+    """
+    n_sampled = np.clip(len(stratum) // _ROWS_PER_SAMPLED, _FEWEST_SAMPLED, sample_size(recall))
+    sample = Sample.of(index, stratum[:n_sampled], k=graph.ids.shape[1])
+    found = graph.distances[sample.ids]
+    misses = 1 - sample.recalls(found).mean()
+    if sample.confirms(graph, recall) or (
+        not is_due and misses <= _TOLERATED_MISSES * (1 - recall)
+    ):
+        return False
+
+    rest = stratum[n_sampled:]
+    effort = _least_effort(index, sample, recall) if len(rest) > n_sampled else None
+    graph.put(sample.ids, sample.truth)
+    if effort is None:
+        index.fill(graph, rest)
+        return True
+    for part in index.query_chunks(len(rest)):
+        rows = rest[part]
+        anew = index.search_with(effort, rows, sample.k)
+        is_nearer = anew.distances.sum(axis=1) < graph.distances[rows].sum(axis=1)
+        graph.put(rows[is_nearer], anew.take(is_nearer))
+    return True
+
+
+def _least_effort(index: GraphIndex, sample: Sample, recall: float) -> Schedule | None:
+    """An effort with which the sample reaches the recall, or None if exact search is cheaper."""
+    lists = index.backend.index.lists
+    n_probes = _FIRST_PROBES
+    n_candidates = _FIRST_CANDIDATES_PER_NEIGHBOR * sample.k + _FIRST_SPARE_CANDIDATES
+    candidate_cost = index.backend.candidate_cost(index.space)
+    while True:
+        scan_cost = lists.scan_cost(n_probes, n_probes * lists.sizes.mean())
+        if scan_cost + n_candidates * candidate_cost > index.exact_cost(sample.k):
+            return None
+        effort = fixed_effort(n_probes, n_candidates)
+        found = index.search_with(effort, sample.ids, sample.k)
+        if has_reached(sample.recalls(found.distances), recall):
+            return effort
+        n_probes *= _EFFORT_GROWTH
+        n_candidates *= _EFFORT_GROWTH

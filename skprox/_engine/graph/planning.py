@@ -1,6 +1,6 @@
 """How many candidates the rows of a graph should keep, and how far they should probe."""
 
-import bisect
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -8,13 +8,18 @@ from numpy.typing import NDArray
 from ..core.results import isin_by_row
 from ..ivf.index import IVFIndex
 from ..ivf.search import Search
+from .following import Follower
 from .index import GraphIndex
 from .joining import Join
-from .sample import Sample, has_reached, will_reach
+from .sample import Sample, least_step, planned_recall
 
 # The misses that the recall allows are shared between too few candidates and too few probes.
 _SHARE_FOR_CANDIDATES = 0.2
-_HOPELESS_SHARE = 0.02  # of the rows; they are left to the search for outliers
+# The rows that lose most are left to the search for outliers: this many times the allowed misses.
+_HOPELESS_SHARE = 0.4
+# The last neighbours lie in lists so far that outliers are cheaper to mend. So probing aims at
+# least this share of the allowed misses below what all lists would give.
+_SHORT_OF_ALL_LISTS = 0.2
 
 # The trial scan that shows how many candidates that takes.
 _TRIAL_PROBES = 24
@@ -24,7 +29,7 @@ _DEPTH_GROWTH = 3
 MOST_CANDIDATES = 320  # beyond, inserting one in its table takes too long
 
 
-def candidates_needed(
+def _candidates_needed(
     index: GraphIndex, shown: IVFIndex, sample: Sample, recall: float
 ) -> tuple[int, float]:
     """How many candidates to keep for each row, and the share of neighbours which that loses."""
@@ -32,7 +37,7 @@ def candidates_needed(
     k = sample.k
     search = Search.project(shown, space.rows[sample.ids])
     tolerated = _SHARE_FOR_CANDIDATES * (1 - recall)
-    n_counted = len(sample.ids) - int(_HOPELESS_SHARE * len(sample.ids))
+    n_counted = len(sample.ids) - int(_HOPELESS_SHARE * (1 - recall) * len(sample.ids))
     depth = _FIRST_DEPTH_PER_NEIGHBOR * k + _FIRST_SPARE_DEPTH
     while True:
         depth = min(depth, MOST_CANDIDATES)
@@ -51,40 +56,54 @@ def candidates_needed(
         depth *= _DEPTH_GROWTH
 
 
-class Outlook:
-    """What a join has found for the sample so far, and what more probes would add.
+class Outlook(NamedTuple):
+    """What a join has found for the sample so far, and what more probes would add."""
 
-    ``needs`` has the shape of the sample's true neighbours: the threshold at which each is scored.
-    ``loss`` is the share of those that are scored and then outranked.
-    """
-
-    def __init__(
-        self, join: Join, index: GraphIndex, sample: Sample, needs: NDArray[np.float64], loss: float
-    ) -> None:
-        assert join.threshold is not None
-        candidates = join.candidates(sample.ids)
-        self.threshold = join.threshold
-        self.recalls = sample.recalls(index.space.measure_among(sample.ids, candidates))
-        self.is_missing = ~isin_by_row(sample.truth.ids, candidates)
-        self.needs = np.where(self.is_missing & (needs > join.threshold), needs, np.inf)
-        self.gain = (1 - loss) / sample.k  # to a row's recall, for each neighbour that is scored
-
-    def has_reached(self, target: float) -> bool:
-        return has_reached(self.recalls, target)
+    threshold: float  # up to which the rows have probed
+    recalls: NDArray[np.float64]
+    # With the shape of the true neighbours: the threshold at which each is scored, or inf for those
+    # that have been already.
+    needs: NDArray[np.float64]
+    gain: float  # to a row's recall, for each true neighbour that is scored
 
     def recalls_at(self, threshold: float) -> NDArray[np.float64]:
         """The recalls to expect once the rows have probed up to a threshold."""
         n_scored = np.count_nonzero(self.needs <= threshold, axis=1)
         return np.minimum(self.recalls + self.gain * n_scored, 1)
 
-    def threshold_for(self, target: float) -> float | None:
-        """The least threshold that should reach the target, or None if none will."""
+    def threshold_for(self, target: float) -> float:
+        """The least threshold that should reach the target, or else nearly all that can be."""
         steps = [self.threshold, *np.unique(self.needs[np.isfinite(self.needs)]).tolist()]
-        place = bisect.bisect_left(
-            steps, True, key=lambda threshold: will_reach(self.recalls_at(threshold), target)
-        )
-        return steps[place] if place < len(steps) else None
+        reachable = planned_recall(self.recalls_at(steps[-1]))
+        aim = min(target, reachable - _SHORT_OF_ALL_LISTS * (1 - target))
+        return least_step(steps, lambda step: planned_recall(self.recalls_at(step)) >= aim)
 
-    def count_as_scored(self, is_scored: NDArray[np.bool_]) -> None:
-        """Expect these true neighbours to be scored with no further probes."""
-        self.needs[is_scored & np.isfinite(self.needs)] = self.threshold
+
+class Planner:
+    """The sample's true pairs, and the threshold at which the join scores each of them."""
+
+    def __init__(self, index: GraphIndex, shown: IVFIndex, sample: Sample, recall: float) -> None:
+        self.index = index
+        self.sample = sample
+        self.n_kept, self._loss = _candidates_needed(index, shown, sample, recall)
+        self._others = sample.truth.ids
+        self._owners = np.broadcast_to(sample.ids[:, None], self._others.shape)
+        pairs = self._owners.ravel(), self._others.ravel()
+        needs = index.routes.needs(index.space.rows, *pairs, index.quiet_workers)
+        self._needs = needs.reshape(self._others.shape)
+
+    def outlook(self, join: Join) -> Outlook:
+        sample = self.sample
+        candidates = join.candidates(sample.ids)
+        recalls = sample.recalls(self.index.space.measure_among(sample.ids, candidates))
+        is_to_come = (self._needs > join.threshold) & ~isin_by_row(self._others, candidates)
+        needs = np.where(is_to_come, self._needs, np.inf)
+        return Outlook(join.threshold, recalls, needs, gain=(1 - self._loss) / sample.k)
+
+    def after_following(self, outlook: Outlook, follower: Follower) -> Outlook:
+        """The outlook if the rows followed their links now."""
+        is_to_come = np.isfinite(outlook.needs)
+        is_found = follower.would_find(self._owners[is_to_come], self._others[is_to_come])
+        needs = outlook.needs.copy()
+        needs[is_to_come] = np.where(is_found, outlook.threshold, needs[is_to_come])
+        return outlook._replace(needs=needs)

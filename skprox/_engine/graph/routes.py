@@ -16,6 +16,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._kernels.scan import LIST_SHIFT
+from ..calibration.confidence import least_sufficient
 from ..core.results import runs
 from ..ivf.index import IVFIndex
 from ..ivf.lists import MEAN_PADDING, Vectors
@@ -26,14 +27,16 @@ from ..ivf.train import TrainingSample
 from ..runtime.threads import Workers
 from ..storage.rows import RowStore
 
-OWN_LIST = 0.0  # the threshold at which a row probes no other list
+# The thresholds at which a row probes nothing, and its own list alone.
+NO_LIST = -1.0
+OWN_LIST = 0.0
 
 _N_STORED = 16  # lists for each row
 _RANK_EXPONENT = 0.8  # with which priorities grow beyond those
 _PRIORITY_RANGE = 1e-6, 1e6  # of a list that is not the row's own
 # No row probes more than one would whose priorities were this share of the typical ones.
 _LEAST_SHARE_OF_TYPICAL = 0.2
-_TYPICAL_SAMPLE = 1024  # rows
+_SAMPLE_SIZE = 1024  # rows, which stand for all in a mean
 
 # The centroid of a tiny list lies among its few rows, so that all other lists seem far from them.
 _TINY_LIST = 0.25  # times the mean size
@@ -80,7 +83,8 @@ class Routes:
         self.lists = lists
         self.priorities = priorities
         self.n_stored = lists.shape[1]
-        typical = np.median(priorities[:: len(lists) // _TYPICAL_SAMPLE + 1, -1])
+        self._sample = np.arange(0, len(lists), len(lists) // _SAMPLE_SIZE + 1)
+        typical = np.median(priorities[self._sample, -1])
         self._least_last = max(_LEAST_SHARE_OF_TYPICAL * float(typical), _PRIORITY_RANGE[0])
 
     def n_probes(self, ids: NDArray[np.int64], threshold: float) -> NDArray[np.int64]:
@@ -91,6 +95,17 @@ class Routes:
         growth = (threshold / self._last_priorities(ids[beyond])) ** (1 / _RANK_EXPONENT)
         n_probes[beyond] = np.clip(self.n_stored * growth, self.n_stored, self.index.n_lists)
         return n_probes
+
+    def mean_probes(self, threshold: float) -> float:
+        return float(self.n_probes(self._sample, threshold).mean())
+
+    def threshold_for(self, mean_probes: float, highest: float) -> float:
+        """About the least threshold at which the rows probe so many lists."""
+        return least_sufficient(
+            lambda threshold: self.mean_probes(threshold) >= mean_probes,
+            _PRIORITY_RANGE[0],
+            highest,
+        )
 
     def _last_priorities(self, ids: NDArray[np.int64]) -> NDArray[np.float64]:
         """The priorities from which those beyond the stored lists grow."""
@@ -104,20 +119,25 @@ class Routes:
         stop: NDArray[np.int64],
     ) -> NDArray[np.int64]:
         """Each row's lists from rank ``first`` up to ``stop``, packed and sorted for a scan."""
-        packed = [_packed(np.arange(len(ids)), self.lists.take(ids, axis=0), first, stop)]
-        first = np.maximum(first, self.n_stored)
-        further = np.flatnonzero(stop > first)
+        stored = self.lists.take(ids, axis=0)
+        packed = [_packed(np.arange(len(ids)), stored, first, stop)]
+        further = np.flatnonzero(stop > np.maximum(first, self.n_stored))
         for group in of_similar_size(stop[further]):
             owners = further[group]
-            scanner = self.quantizer.scanned(vectors[owners], stop[owners], penalised=False)
-            packed.append(_packed(owners, scanner.ranking().ids, first[owners], stop[owners]))
+            ranked = self.quantizer.scanned(vectors[owners], stop[owners], penalised=False)
+            lists = ranked.ranking().ids
+            # A wider route may rank the stored lists differently, and bring up others among them.
+            early = lists[:, : 2 * self.n_stored]
+            early[(early[:, :, None] == stored[owners, None, :]).any(axis=2)] = -1
+            resumed_at = np.where(first[owners] > self.n_stored, first[owners], 0)
+            packed.append(_packed(owners, lists, resumed_at, stop[owners]))
         return np.sort(np.concatenate(packed))
 
-    def cost(self, ids: NDArray[np.int64], threshold: float) -> float:
-        """The mean cost of these rows' probes."""
-        n_probes = self.n_probes(ids, threshold).mean()
+    def cost(self, threshold: float) -> float:
+        """The mean cost of a row's probes."""
+        n_probes = self.mean_probes(threshold)
         lists = self.index.lists
-        list_size = lists.sizes[self.lists[ids]].mean() + MEAN_PADDING
+        list_size = lists.sizes[self.lists[self._sample]].mean() + MEAN_PADDING
         return float(lists.scan_cost(n_probes, n_probes * list_size))
 
     def needs(

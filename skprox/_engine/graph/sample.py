@@ -1,5 +1,7 @@
 """A sample of a graph's rows with their true neighbours, on which recall is planned and checked."""
 
+import bisect
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -40,17 +42,26 @@ class Sample(NamedTuple):
         """Each row's recall, given the distances of the rows that have been found for it."""
         return np.minimum(self.are_near(distances).sum(axis=1) / self.k, 1)
 
+    def confirms(self, graph: Neighbors, recall: float) -> bool:
+        """Whether these rows show that the rows they stand for have the recall in a graph."""
+        return has_reached(self.recalls(graph.distances[self.ids]), recall)
+
 
 def sample_size(recall: float) -> int:
     """How many rows to check a recall on."""
     return int(np.clip(_MISSING_ROWS / (1 - recall), *_SIZE_RANGE))
 
 
-def will_reach(recalls: NDArray[np.float64], target: float, weights: Any = 1) -> bool:
-    """Whether a sample's predicted recalls are enough to plan on."""
-    return lower_bound(recalls, weights, _PLANNED_ERRORS) >= target
+def planned_recall(recalls: NDArray[np.float64], weights: Any = 1) -> float:
+    """The recall of all rows that may be planned on, given what is predicted for a sample."""
+    return lower_bound(recalls, weights, _PLANNED_ERRORS)
 
 
 def has_reached(recalls: NDArray[np.float64], target: float) -> bool:
     """Whether a sample's measured recalls show that all rows together reach the target."""
     return lower_bound(recalls, 1, _ACCEPTED_ERRORS) >= target
+
+
+def least_step(steps: list[float], is_enough: Callable[[float], bool]) -> float:
+    """The first of these ascending thresholds that is enough, or else the last."""
+    return steps[bisect.bisect_left(steps, True, hi=len(steps) - 1, key=is_enough)]

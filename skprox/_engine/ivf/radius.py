@@ -59,6 +59,11 @@ class RadiusQueries:
         """Yield the pairs that no bound rules out, in batches that must not be kept."""
         return self.search.run_round(self._scanner(self.search.index.lists.primary), EVERY_LIST)
 
+    def hits_of(self, probes: NDArray[np.int64]) -> Iterator[Hits]:
+        """As ``all_hits``, but only for these packed and sorted probes."""
+        scanner = self._scanner(self.search.index.lists.plain)
+        return scanner.hits(self.search.projected.vectors, probes)
+
     def estimated_hits(self) -> NDArray[np.float64]:
         """About how many rows ``all_hits`` gives each query, from an even sample of the lists."""
         tiles = self.search.index.lists.primary
@@ -108,12 +113,13 @@ class RadiusQueries:
         ids = np.full((len(self.radii), N_DUPLICATES), -1, np.int32)
         self.search.add_duplicates(ids)
         is_found = ids >= 0
-        return self._inside(np.nonzero(is_found)[0], ids[is_found].astype(np.int64))
+        return self.inside(np.nonzero(is_found)[0], ids[is_found].astype(np.int64))
 
     def _measured(self, batches: Iterable[Hits]) -> Iterator[Pairs]:
-        return (self._inside(*distinct_pairs(*hits)) for hits in batches)
+        return (self.inside(*distinct_pairs(*hits)) for hits in batches)
 
-    def _inside(self, owners: NDArray[np.int64], ids: NDArray[np.int64]) -> Pairs:
+    def inside(self, owners: NDArray[np.int64], ids: NDArray[np.int64]) -> Pairs:
+        """Those of these pairs that lie within their radius."""
         distances = self.space.measure(self.search.queries, owners, ids)
         return Pairs(owners, ids, distances).within(self.radii)
 

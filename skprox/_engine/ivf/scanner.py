@@ -208,12 +208,13 @@ class RangeScanner:
         is_due = is_probed[:-1] & self._is_pending
         self._is_pending ^= is_due
         lists, owners = np.divmod(np.flatnonzero(is_due), n_queries)
-        return self._hits(frozen(vectors), lists << LIST_SHIFT | owners)
+        return self.hits(vectors, lists << LIST_SHIFT | owners)
 
-    def _hits(self, vectors: Vectors, packed: NDArray[np.int64]) -> Iterator[Hits]:
+    def hits(self, vectors: Vectors, packed: NDArray[np.int64]) -> Iterator[Hits]:
         """Scan these packed probes, in calls that neither overflow the buffer nor delay Ctrl-C."""
         if not len(packed):
             return
+        vectors = frozen(vectors)
         n_queries, width = vectors.shape
         sizes = self.tiles.sizes
         hits_of_one_block = QUERIES_AT_ONCE * (int(sizes.max()) + 2 * LANES)

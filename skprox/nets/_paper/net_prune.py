@@ -35,8 +35,6 @@ _PRUNE_AT = 2 / 3  # below 1, so that rows as isolated as the random one count a
 _NET_AT = 4.0  # above 1, so that the net merges rows that are as close as the random row's pair
 _NET_IF_ABOVE = 64.0  # so far above the net's radius that the net hardly changes the answer
 
-_N_SEEDS = 2**31  # that an estimator's ``random_state`` is drawn from
-
 
 class Verdict(enum.Enum):
     """Where the answer lies, compared with a radius."""
@@ -63,8 +61,7 @@ class WeightedRows:
     @functools.cached_property
     def nearest(self) -> NearestRows:
         """Bounds on the nearest-neighbour distances, which each decision tightens further."""
-        seed = int(self.rng.integers(_N_SEEDS))
-        return NearestRows(self.space, GUESS_RECALL, n_jobs=self.workers.n_jobs, random_state=seed)
+        return NearestRows(self.space, GUESS_RECALL, self.rng, self.workers)
 
     def is_near(self, radius: float, factor: float) -> NDArray[np.bool_]:
         """True for all rows with another within the radius, and some within ``factor`` radii."""

@@ -37,7 +37,9 @@ class Lowering(Lower):
     # The function.
 
     def setup_function(self, descriptor: Any) -> None:
-        self.function = calls.declare(self.context, self.module, descriptor, calls.symbol(descriptor))
+        self.function = calls.declare(
+            self.context, self.module, descriptor, calls.symbol(descriptor)
+        )
         self.function.attributes.add("noinline" if self.is_kernel else "alwaysinline")
         if self.is_kernel:
             calls.promise_unchanged(self.context, self.function, descriptor)
@@ -133,7 +135,9 @@ class Lowering(Lower):
     def _write_call(self, expression: Any) -> tuple[ir.Value, types.Type] | None:
         callee = self.typeof(expression.func.name)
         signature = self.fndesc.calltypes[expression]
-        if getattr(callee, "typing_key", None) is len and isinstance(signature.args[0], types.Array):
+        if getattr(callee, "typing_key", None) is len and isinstance(
+            signature.args[0], types.Array
+        ):
             return member(self.builder, self._array(expression.args[0]).shape, 0), types.intp
         if not isinstance(callee, types.Dispatcher):
             return None
@@ -187,7 +191,9 @@ class Lowering(Lower):
     def _element_pointer(self, array: Any, index: Any) -> ir.Value | None:
         """The address of ``array[index]``, if that is one element of an aligned, C-ordered array."""
         array_type = self.typeof(array.name)
-        if not (isinstance(array_type, types.Array) and array_type.layout == "C" and array_type.aligned):
+        if not (
+            isinstance(array_type, types.Array) and array_type.layout == "C" and array_type.aligned
+        ):
             return None
         index_type = self.typeof(index.name)
         is_tuple = isinstance(index_type, types.BaseTuple)

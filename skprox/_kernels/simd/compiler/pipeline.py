@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import gc
+import os
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -16,7 +17,6 @@ from . import calls
 from .inference import typed
 from .lowering import Lowering, publish_kernel
 
-import os
 _OPTIMISATION_LEVEL = int(os.environ.get("XO", 3))
 
 
