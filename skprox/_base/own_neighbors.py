@@ -99,13 +99,12 @@ class OwnNeighbors:
         # Such a ball holds every row, and with an infinite radius no index skips one.
         radius = np.inf if radius >= space.metric.diameter else radius
         radii = np.full(len(space), radius, np.float64)
-        request = Request(self.workers, recall)
-        check_pairs_fit(space, self.backend, space.rows, radii, request._replace(recall=1.0))
-        with serial_blas:
-            pairs = None if self.index is None else radius_graph(self.index, radius, recall)
-        if pairs is None:
-            pairs = self.backend.within(space, space.rows[:], radii, request)
+        check_pairs_fit(space, self.backend, space.rows, radii, Request(self.workers))
+        if self.index is None:
+            pairs = self.within(space.rows[:], radii)
             return pairs if with_own else pairs.take(pairs.ids != pairs.owners)
+        with serial_blas:
+            pairs = radius_graph(self.index, radius, recall)
         if not with_own:
             return pairs
         own = np.arange(len(space))

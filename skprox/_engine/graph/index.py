@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from ..calibration.schedule import Schedule
 from ..core.backend import Backend, Request
-from ..core.results import Neighbors
+from ..core.results import Neighbors, PairBudget, Pairs
 from ..core.space import Space
 from ..ivf.backend import IVFBackend
 from ..ivf.index import IVFIndex
@@ -26,6 +26,7 @@ _LISTS_PER_ROOT = 1.5  # times the root of the rows
 _LIST_SIZE_PER_NEIGHBOR = 4  # at the least, so that most rows find k others in their own list
 _SAMPLE_PER_LIST = 24  # rows on which k-means is trained
 _N_PRUNING_QUERIES = 16  # that tell how well the lists prune exact search
+_WORTH_A_JOIN = 0.7  # the most that probing may cost, as a share of exact search
 _VALUES_AT_ONCE = 2**24  # of the rows that are copied to serve as queries
 
 
@@ -61,6 +62,10 @@ class GraphIndex(NamedTuple):
         """The cost of searching exactly for one row."""
         return self.backend.exact_cost(self.space, k + 1, len(self.space))
 
+    def is_worth_joining(self, threshold: float, k: int) -> bool:
+        """Whether probing up to this threshold is clearly cheaper than exact search."""
+        return self.routes.cost(threshold) < _WORTH_A_JOIN * self.exact_cost(k)
+
     # Searching for single rows, as for new queries.
 
     def search(self, ids: NDArray[np.int64], k: int, recall: float = 1.0) -> Neighbors:
@@ -79,6 +84,19 @@ class GraphIndex(NamedTuple):
         """Overwrite these rows of a graph with what ``search`` finds."""
         for part in self.query_chunks(len(ids)):
             graph.put(ids[part], self.search(ids[part], graph.ids.shape[1], recall))
+
+    def balls(self, ids: NDArray[np.int64], radius: float, recall: float = 1.0) -> Pairs:
+        """The others within the radius of these rows, which are the pairs' owners."""
+        request = Request(self.quiet_workers, recall)
+        budget = PairBudget()
+        found = [Pairs.empty()]
+        for part in self.query_chunks(len(ids)):
+            queries = self.space.rows[ids[part]]
+            radii = np.full(queries.shape[0], radius)
+            pairs = self.backend.within(self.space, queries, radii, request).owned_by(ids[part])
+            budget.spend(len(pairs.ids))
+            found.append(pairs.take(pairs.ids != pairs.owners))
+        return Pairs.join(found)
 
     def query_chunks(self, n_rows: int) -> list[slice]:
         """Chunks of rows that take little memory when they are copied to serve as queries."""

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from ..core.duplicates import first_occurrences, is_crowded, ranks_in_groups
 from ..core.results import Neighbors
+from ..core.space import Space
 from ..ivf.index import IVFIndex
 from .following import Follower, following_cost
 from .index import GraphIndex
@@ -18,11 +19,10 @@ from .joining import Join
 from .measuring import nearest_candidates
 from .outliers import mend_outliers
 from .planning import MOST_CANDIDATES, Planner
-from .sample import Sample, sample_size
+from .sample import Sample, has_reached, sample_size
 
-_MOST_JOINED_NEIGHBORS = MOST_CANDIDATES // 2
+MOST_JOINED_NEIGHBORS = MOST_CANDIDATES // 2
 _MOST_ROUNDS = 4  # of further lists
-_WORTH_A_JOIN = 0.7  # the most that probing may cost, as a share of exact search
 # Following finds somewhat over half of what is missing, so it is tried at this many times the
 # misses that the recall allows.
 _MISSES_BEFORE_FOLLOWING = 2.2
@@ -39,15 +39,27 @@ def nearest_graph(index: GraphIndex, k: int, recall: float) -> Neighbors:
     takes_part = ranks_in_groups(firsts) <= k
     shown = index.backend.index.restricted(takes_part)
     graph = _graph_of(index, shown, index.shuffled[takes_part[index.shuffled]], k, recall)
-    graph.put(~takes_part, graph.take(firsts[~takes_part]))
+    surplus = np.flatnonzero(~takes_part)
+    crowds, crowd_of = np.unique(firsts[surplus], return_inverse=True)
+    graph.put(surplus, _first_copies(space, firsts, crowds, k).take(crowd_of))
     return graph
+
+
+def _first_copies(
+    space: Space, firsts: NDArray[np.int64], crowds: NDArray[np.int64], k: int
+) -> Neighbors:
+    """The first ``k`` rows of each crowd, which is named by its very first, as ``firsts`` does."""
+    by_crowd = np.argsort(firsts, kind="stable")
+    starts = np.searchsorted(firsts[by_crowd], crowds)
+    copies = by_crowd[starts[:, None] + np.arange(k)]
+    return Neighbors(space.measure_among(crowds, copies), copies)
 
 
 def _graph_of(
     index: GraphIndex, shown: IVFIndex, ids: NDArray[np.int64], k: int, recall: float
 ) -> Neighbors:
     """A graph in which these rows, which the lists show and which come shuffled, are filled in."""
-    if recall < 1 and k <= _MOST_JOINED_NEIGHBORS:
+    if recall < 1 and k <= MOST_JOINED_NEIGHBORS:
         sample = Sample.of(index, ids[: sample_size(recall)], k)
         graph = _joined(index, shown, sample, recall)
         if graph is not None:
@@ -66,12 +78,12 @@ def _joined(index: GraphIndex, shown: IVFIndex, sample: Sample, recall: float) -
     planner = Planner(index, shown, sample, recall)
     join = Join(shown.lists, index.routes, planner.n_kept, index.workers)
     outlook = planner.outlook(join)
-    whole_cost = cost(outlook.threshold_for(recall))
-    if whole_cost > _WORTH_A_JOIN * index.exact_cost(sample.k):
+    threshold = outlook.threshold_for(recall)
+    if not index.is_worth_joining(threshold, sample.k):
         return None
 
     early = outlook.threshold_for(1 - _MISSES_BEFORE_FOLLOWING * (1 - recall))
-    if whole_cost - cost(early) > following_cost(shown.lists.width):
+    if cost(threshold) - cost(early) > following_cost(shown.lists.width):
         join.probe(early)
         _follow_if_it_pays(join, planner, recall)
         outlook = planner.outlook(join)

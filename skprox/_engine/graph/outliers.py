@@ -17,7 +17,10 @@ from .index import GraphIndex
 from .sample import Sample, has_reached, sample_size
 
 _STRATUM_ENDS = 1 / 400, 1 / 100, 1 / 25, 1 / 6, 1  # as shares of all rows
-_N_GUARANTEED_STRATA = 2  # of the rows with the furthest neighbours: these must reach the recall
+# A row's *reach* is the distance to its last neighbour. The first strata by reach must have the
+# recall, and so must any whose rows all reach this many times as far as is typical.
+_N_GUARANTEED_STRATA = 2
+_FAR_REACH = 2
 # Any other stratum is mended only if it has this many times the misses that the recall allows.
 _TOLERATED_MISSES = 3
 _N_COMPARED_NEIGHBORS = 3  # whose own neighbours tell how dense a row's surroundings are
@@ -36,9 +39,11 @@ def mend_outliers(
     index: GraphIndex, graph: Neighbors, sample: Sample, ids: NDArray[np.int64], recall: float
 ) -> None:
     """Improve the graph at the most isolated of these rows, and until the sample has the recall."""
-    reaches = graph.distances[:, -1]
+    reaches = index.space.metric.as_length(graph.distances[:, -1])
+    far = _FAR_REACH * np.median(reaches[sample.ids])
     for number, stratum in enumerate(_strata(ids, reaches[ids])):
-        is_due = number < _N_GUARANTEED_STRATA or not sample.confirms(graph, recall)
+        are_outliers = number < _N_GUARANTEED_STRATA or reaches[stratum].min() > far
+        is_due = are_outliers or not sample.confirms(graph, recall)
         if not _mend(index, graph, stratum, recall, is_due) and not is_due:
             break
 
