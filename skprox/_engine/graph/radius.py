@@ -20,6 +20,7 @@ from .routes import OWN_LIST
 from .sample import least_step, planned_recall, sample_size
 
 _SAMPLE_GROWTH = 2  # over that of nearest neighbours, as a few large balls hold most pairs
+_PLANNED_MISSES = 0.8  # of those allowed, as a sample understates how much such balls vary
 _MOST_FOLLOWED_PAIRS = 32  # of one ball, which stand for all its pairs
 # With fewer balls that hold any row, the sample's closest pairs set the threshold too. They are
 # further apart than the radius, so they err on the safe side.
@@ -84,7 +85,7 @@ def _least_threshold(index: GraphIndex, pairs: Pairs, recall: float) -> float:
 
     def is_enough(threshold: float) -> bool:
         recalls = np.bincount(balls, needs <= threshold) / np.bincount(balls)
-        return planned_recall(recalls, weights=sizes) >= recall
+        return planned_recall(recalls, weights=sizes) >= 1 - _PLANNED_MISSES * (1 - recall)
 
     return least_step(np.unique(needs).tolist(), is_enough)
 
