@@ -40,5 +40,16 @@ def _keep_calibration_table(state: State) -> State:
     return state | {"_model": model | {"searcher": backend | {"calibration": calibration}}}
 
 
+def _keep_default_recall(state: State) -> State:
+    """In version 1, a predictor that was given no ``neighbors`` searches at a recall of 0.95."""
+    model = state.get("_model")
+    is_predictor = isinstance(model, dict) and model.get("kind") == "targets"
+    return state | {"_saved_default_recall": 0.95} if is_predictor else state
+
+
+def _from_version_1(state: State) -> State:
+    return _keep_default_recall(_keep_calibration_table(state))
+
+
 # MIGRATIONS[v] turns the state of format version v into that of v + 1.
-MIGRATIONS: dict[int, Callable[[State], State]] = {1: _keep_calibration_table}
+MIGRATIONS: dict[int, Callable[[State], State]] = {1: _from_version_1}

@@ -6,7 +6,7 @@ backend, so the steps of ``_nearest`` avoid every call and object that they can 
 """
 
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -16,7 +16,7 @@ from .._engine.core.duplicates import distinct_rows, is_crowded
 from .._engine.core.results import Neighbors, PairBudget, Pairs
 from .._engine.runtime.memory_limits import memory_limit
 from .._engine.runtime.threads import Workers
-from .._engine.storage.rows import Rows, take
+from .._engine.storage.rows import Rows, Where, take
 from .estimator import Estimator
 from .model import Model
 from .parameters import COMMON_RULES, COUNT, LENGTH, NONE, RECALL, Rule
@@ -24,6 +24,16 @@ from .validation import check_enough_rows, check_k, check_mask, check_radii, che
 
 # Radius queries that are answered first, to estimate whether the whole result fits in memory.
 _N_SAMPLED_QUERIES = 16
+
+
+class Queries(NamedTuple):
+    """What ``_queries`` gives. Passed as ``X``, any part of it is searched without a new check."""
+
+    rows: Rows
+    own: NDArray[np.int64] | None
+
+    def take(self, where: Where) -> "Queries":
+        return Queries(take(self.rows, where), None if self.own is None else self.own[where])
 
 
 class NeighborSearch(Estimator):
@@ -91,6 +101,8 @@ class NeighborSearch(Estimator):
 
     def _queries(self, X: Any, workers: Workers) -> tuple[Rows, NDArray[np.int64] | None]:
         """The validated queries and None, or for ``X=None`` the fitted rows and their positions."""
+        if isinstance(X, Queries):
+            return X
         if X is not None:
             return self._check_queries(X, workers), None
         space = self._model.space

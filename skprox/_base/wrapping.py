@@ -50,22 +50,25 @@ class Wrapper(MetaEstimatorMixin, Estimator):
         given = getattr(self, self._wrapped_name)
         return self._default() if given is None else given
 
-    def _unfitted(self) -> Any:
-        """A clone of the wrapped estimator, with the wrapper's own settings where they are set."""
+    def _settings(self) -> dict[str, Any]:
+        """The wrapper's own parameters that are set, and replace those of the wrapped estimator."""
         settings = {
             "n_jobs": self.n_jobs,
             "random_state": self.random_state,
             "verbose": self.verbose or None,  # False is the default, and overrides nothing
         }
-        overrides = {name: value for name, value in settings.items() if value is not None}
-        return clone(self._wrapped).set_params(**overrides)
+        return {name: value for name, value in settings.items() if value is not None}
 
-    def _routed(self, params: dict[str, Any]) -> dict[str, Any]:
-        """The keywords of ``fit`` that go to the wrapped estimator: all, unless routing is on."""
+    def _unfitted(self) -> Any:
+        """A clone of the wrapped estimator, with the wrapper's settings."""
+        return clone(self._wrapped).set_params(**self._settings())
+
+    def _routed(self, params: dict[str, Any], method: str = "fit") -> dict[str, Any]:
+        """A method's keywords that go to the wrapped estimator: all, unless routing is on."""
         if not (params and get_config()["enable_metadata_routing"]):
             return params
-        routed = process_routing(self, "fit", **params)
-        return dict(routed[self._wrapped_name]["fit"])
+        routed = process_routing(self, method, **params)
+        return dict(routed[self._wrapped_name][method])
 
     def _copy_input_attributes(self, attributes: dict[str, Any]) -> None:
         """Take the ``INPUT_ATTRIBUTES`` from this dictionary, and delete those that it lacks."""
@@ -94,14 +97,14 @@ class Wrapper(MetaEstimatorMixin, Estimator):
         SlackProjectionNeighbors(recall=0.9)
         """
         name = self._wrapped_name
-        has_nested = any(key.startswith(f"{name}__") for key in params)
-        wrapped = params.get(name, getattr(self, name))
-        if has_nested and wrapped is None:
-            params[name] = self._default()
-        return super().set_params(**params)
+        nested = {key: params.pop(key) for key in list(params) if key.startswith(f"{name}__")}
+        super().set_params(**params)  # first, as the default estimator may depend on them
+        if nested:
+            super().set_params(**{name: self._wrapped}, **nested)
+        return self
 
     def get_metadata_routing(self) -> MetadataRouter:
-        """Say that ``fit`` passes metadata on to the neighbour estimator.
+        """Say that fitting passes metadata on to the neighbour estimator.
 
         Returns
         -------
@@ -116,6 +119,8 @@ class Wrapper(MetaEstimatorMixin, Estimator):
         {'directions'}
         """
         mapping = MethodMapping().add(caller="fit", callee="fit")
+        if hasattr(self, "partial_fit"):
+            mapping.add(caller="partial_fit", callee="partial_fit")
         router = MetadataRouter(owner=type(self).__name__).add_self_request(self)
         return router.add(method_mapping=mapping, **{self._wrapped_name: self._wrapped})
 

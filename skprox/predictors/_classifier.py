@@ -1,40 +1,65 @@
 """``ProximityClassifier``: a weighted vote among the classes of a query's neighbours."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import NDArray
 from sklearn.base import ClassifierMixin
-from sklearn.exceptions import DataConversionWarning
 from sklearn.utils import Tags
-from sklearn.utils.multiclass import check_classification_targets
 
-from .._base.atomic import reads
+from .._base.atomic import reads, updates
+from .._base.parameters import NONE, Rule
 from .._base.warning import warn
 from .._engine.runtime.memory import require_memory
-from .._engine.runtime.threads import chunks
 from .._engine.storage.records import damaged
+from ._labels import Output, declared_classes, is_list, label_columns, outlier_labels
 from ._predictor import Predictor, Targets
+from ._votes import Poll, Weighting
 
 _VOTES_AT_ONCE = 2**22  # queries times classes, which holds a table of votes to 32 MiB
+_LABELS = Rule("a label or a list of them", lambda value: np.isscalar(value) or is_list(value))
 
 
 class ProximityClassifier(ClassifierMixin, Predictor):
     """Classify by a vote among the nearest points, lines or curves.
 
-    A drop-in for :class:`~sklearn.neighbors.KNeighborsClassifier`, whose predictions it gives on
-    exact search. A tied vote goes to the first class.
+    A drop-in for :class:`~sklearn.neighbors.KNeighborsClassifier`, and with a ``radius`` for
+    :class:`~sklearn.neighbors.RadiusNeighborsClassifier`. On exact search it gives their
+    predictions. A tied vote goes to the first class.
 
     Parameters
     ----------
     n_neighbors : int, default=5
         Neighbours per query. It replaces that of ``neighbors``.
-    neighbors : estimator, default=None
-        Any neighbour estimator of skprox, which is cloned. It sets the metric and the recall. None
-        is ``SlackProjectionNeighbors()``. A recall of 0.995 predicts nearly as exact search does.
+    radius : float, default=None
+        If given, all rows within this distance count, and not the ``n_neighbors`` nearest.
     weights : {"uniform", "distance"} or callable, default="uniform"
         ``"distance"`` weighs a neighbour by the inverse of its distance; where some are at distance
-        zero, only those count. A callable maps an array of distances to one of weights.
+        zero, only those count. A callable maps a table of distances, with a row for each query, to
+        one of weights. With a ``radius``, it gets a table for each size of ball.
+    outlier_label : label, "most_frequent" or list of labels, default=None
+        The class of a query with no row within the ``radius``; a list has one for each output. With
+        None, such a query raises an error. No miss of an index makes a query an outlier.
+    recall : float in (0, 1], default=None
+        The share of the true neighbours to find. None leaves it to ``neighbors``. Without that it
+        is 0.995, or with a ``radius`` 1.0 on dense rows under Euclidean or cosine distance.
+    metric : str or callable, default="minkowski"
+        Any metric of scikit-learn, or ``"precomputed"``. While it and the next two are at their
+        defaults, ``neighbors`` may have another. Otherwise the two must agree.
+    p : float, default=2
+        The power of the Minkowski metric.
+    metric_params : dict, default=None
+        Further arguments of the metric.
+    algorithm : {"auto", "index", "brute", "kd_tree", "ball_tree"}, default="auto"
+        ``"auto"`` leaves it to ``neighbors``, which uses an index where that wins. ``"index"``
+        forces the index. The others are exact.
+    leaf_size : int, default=30
+        The leaf size of the two trees. The default leaves it to ``neighbors``.
+    neighbors : estimator, default=None
+        Any neighbour estimator of skprox, which is cloned. None is
+        :class:`SlackProjectionNeighbors`, or :class:`HypercubeLSHNeighbors` where only that indexes
+        the metric or the rows are sparse.
     n_jobs : int, default=None
         Threads. None leaves them to ``neighbors``.
     random_state : int or RandomState, default=None
@@ -46,14 +71,22 @@ class ProximityClassifier(ClassifierMixin, Predictor):
     ----------
     classes_ : ndarray, or list of them
         The sorted labels; with several outputs, those of each.
+    outputs_2d_ : bool
+        Whether there are several outputs.
+    outlier_label_ : list or None
+        The label of outliers for each output.
     neighbors_ : estimator
         The fitted clone. Its ``algorithm_`` and ``recall_`` tell how it searches.
+    effective_metric_ : str or callable
+        The metric, named as by scikit-learn. Only for points.
+    effective_metric_params_ : dict
+        Its arguments.
     n_features_in_ : int
         Columns seen in :meth:`fit`.
     feature_names_in_ : ndarray of str
         Their names, if they had any.
     n_samples_fit_ : int
-        Rows seen in :meth:`fit`.
+        Rows fitted so far.
 
     Examples
     --------
@@ -63,6 +96,95 @@ class ProximityClassifier(ClassifierMixin, Predictor):
     >>> ProximityClassifier(3).fit(X[4:], y[4:]).predict(X[:4])
     array([0, 1, 2, 3])
     """
+
+    _rules: ClassVar[dict[str, Rule]] = Predictor._rules | {"outlier_label": _LABELS | NONE}
+
+    def __init__(
+        self,
+        n_neighbors: int | None = 5,
+        *,
+        radius: float | None = None,
+        weights: Weighting = "uniform",
+        outlier_label: Any = None,
+        recall: float | None = None,
+        metric: str | Callable[..., float] = "minkowski",
+        p: float | None = 2,
+        metric_params: dict[str, Any] | None = None,
+        algorithm: str = "auto",
+        leaf_size: int = 30,
+        neighbors: Any = None,
+        n_jobs: int | None = None,
+        random_state: int | np.random.RandomState | None = None,
+        verbose: bool = False,
+    ) -> None:
+        super().__init__(
+            n_neighbors,
+            radius=radius,
+            weights=weights,
+            recall=recall,
+            metric=metric,
+            p=p,
+            metric_params=metric_params,
+            algorithm=algorithm,
+            leaf_size=leaf_size,
+            neighbors=neighbors,
+            n_jobs=n_jobs,
+            random_state=random_state,
+            verbose=verbose,
+        )
+        self.outlier_label = outlier_label
+
+    @property
+    def outputs_2d_(self) -> bool:
+        """Whether there are several outputs."""
+        return not self._model.is_flat
+
+    @property
+    def outlier_label_(self) -> list[Any] | None:
+        """The label of outliers for each output, or None if they raise an error."""
+        return outlier_labels(self.outlier_label, self._outputs())
+
+    @updates
+    def partial_fit(
+        self, X: Any, y: Any, classes: Any = None, **params: Any
+    ) -> "ProximityClassifier":
+        """Add rows and their labels. A first call is :meth:`fit`.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_new, n_features)
+            The rows to add. They are copied, so the array may be reused.
+        y : array-like of shape (n_new,) or (n_new, n_outputs)
+            Their labels. New ones join ``classes_``, which stays sorted.
+        classes : array-like, or a list with one per output, default=None
+            Labels that join ``classes_`` even if no row has them yet, so that the columns of
+            :meth:`predict_proba` stay in place. If given, they must include all of ``y``.
+        **params : dict
+            Passed to the ``partial_fit`` of ``neighbors``.
+
+        Returns
+        -------
+        self : object
+            The updated estimator. If the call fails, nothing has changed.
+
+        Examples
+        --------
+        >>> from skprox import ProximityClassifier
+        >>> model = ProximityClassifier(1).partial_fit([[0.0]], ["low"])
+        >>> model.partial_fit([[5.0]], ["high"]).predict([[4.0]])
+        array(['high'], dtype='<U4')
+        """
+        columns = label_columns(self._checked_y(X, y))
+        if self.__sklearn_is_fitted__():
+            self._check_n_outputs(len(columns))
+            outputs = list(map(Output.extended, self._outputs(), columns))
+        else:
+            outputs = list(map(Output.of, columns))
+        if classes is not None:
+            outputs = list(map(Output.with_classes, outputs, declared_classes(classes, columns)))
+        self._keep(outputs)
+        self._add_rows(X, params)
+        return self
 
     @reads
     def predict(self, X: Any) -> NDArray[Any]:
@@ -84,14 +206,22 @@ class ProximityClassifier(ClassifierMixin, Predictor):
         >>> ProximityClassifier(1).fit([[0.0], [5.0]], ["low", "high"]).predict([[4.0]])
         array(['high'], dtype='<U4')
         """
-        weights, ids = self._weighted_neighbors(X)
+        poll = self._poll_for_classes(X)
+        outputs = self._outputs()
+        winners = np.empty((len(outputs), poll.n_queries), np.int64)
+        are_outliers = np.empty(poll.n_queries, bool)
+        for votes in poll.batches:
+            are_outliers[votes.batch] = votes.are_outliers()
+            for row, (class_of_row, classes) in zip(winners, outputs, strict=True):
+                row[votes.batch] = votes.by_class(class_of_row, len(classes)).argmax(axis=1)
         columns = []
-        for class_of_row, classes in self._outputs():
-            winners = []
-            for part in chunks(len(ids), _VOTES_AT_ONCE // len(classes)):
-                votes = _count_votes(class_of_row[ids[part]], weights[part], len(classes))
-                winners.append(votes.argmax(axis=1))
-            columns.append(classes[np.concatenate(winners)])
+        for row, output, label in zip(
+            winners, outputs, self._labels_for(are_outliers), strict=True
+        ):
+            labels = output.classes
+            if label is not None:
+                labels, row[are_outliers] = output.placing(label)
+            columns.append(labels[row])
         return columns[0] if self._model.is_flat else np.column_stack(columns)
 
     @reads
@@ -106,7 +236,7 @@ class ProximityClassifier(ClassifierMixin, Predictor):
         Returns
         -------
         shares : ndarray of shape (n_queries, n_classes), or a list with one per output
-            In the order of ``classes_``.
+            In the order of ``classes_``. An outlier's are all zero if its label is no class.
 
         Examples
         --------
@@ -115,43 +245,63 @@ class ProximityClassifier(ClassifierMixin, Predictor):
         >>> model.predict_proba([[4.0]])
         array([[0.2, 0.8]])
         """
-        weights, ids = self._weighted_neighbors(X)
-        n_queries = len(ids)
-        tables = []
-        for class_of_row, classes in self._outputs():
-            n_bytes = n_queries * len(classes) * weights.itemsize
-            what = f"The shares of {len(classes):,} classes for {n_queries:,} queries"
-            require_memory(n_bytes, what, "Use smaller batches.")
-            shares = _count_votes(class_of_row[ids], weights, len(classes))
-            shares /= shares.sum(axis=1, keepdims=True)
-            tables.append(shares)
+        poll = self._poll_for_classes(X)
+        outputs = self._outputs()
+        tables = [_table_of_shares(poll.n_queries, len(output.classes)) for output in outputs]
+        are_outliers = np.empty(poll.n_queries, bool)
+        for votes in poll.batches:
+            are_outliers[votes.batch] = votes.are_outliers()
+            for shares, (class_of_row, classes) in zip(tables, outputs, strict=True):
+                shares[votes.batch] = votes.by_class(class_of_row, len(classes))
+        for shares, output, label in zip(
+            tables, outputs, self._labels_for(are_outliers), strict=True
+        ):
+            shares /= np.where(are_outliers, 1, shares.sum(axis=1))[:, None]
+            if label is not None:
+                shares[are_outliers] = output.classes == label
         return tables[0] if self._model.is_flat else tables
 
-    def _outputs(self) -> list[tuple[NDArray[np.int64], NDArray[Any]]]:
-        """For each output, the position of each fitted row's class, and the sorted classes."""
+    def _poll_for_classes(self, X: Any) -> Poll:
+        """The votes, in batches whose tables of classes are small."""
+        self._fitted_model()  # raises if there is none
+        most_classes = max(len(output.classes) for output in self._outputs())
+        return self._poll(X, largest_batch=max(_VOTES_AT_ONCE // most_classes, 1))
+
+    def _labels_for(self, are_outliers: NDArray[np.bool_]) -> list[Any]:
+        """Each output's label for the outliers, or None if there are none. Raises if unset."""
+        outputs = self._outputs()
+        if not are_outliers.any():
+            return [None] * len(outputs)
+        labels = self.outlier_label_
+        if labels is None:
+            raise ValueError(
+                f"No neighbors found for test samples {np.flatnonzero(are_outliers)!r}, you can "
+                "try using larger radius, giving a label for outliers, or considering removing "
+                "them from your dataset."
+            )
+        for label, output in zip(labels, outputs, strict=True):
+            if label not in output.classes:
+                warn(
+                    f"Outlier label {label} is not in training classes. All class probabilities "
+                    "of outliers will be assigned with 0."
+                )
+        return labels
+
+    def _outputs(self) -> list[Output]:
         classes_by_output = [self.classes_] if self._model.is_flat else self.classes_
-        return list(zip(self._model.values.T, classes_by_output, strict=True))
+        return [Output(*pair) for pair in zip(self._model.values.T, classes_by_output, strict=True)]
 
-    def _fit_targets(self, y: NDArray[Any]) -> Targets:
-        """Set ``classes_``, and replace each label by its position there."""
-        is_column_vector = y.shape[1:] == (1,)
-        if is_column_vector:
-            message = "A column-vector y was passed when a 1d array was expected. Use y.ravel()."
-            warn(message, DataConversionWarning)
-            y = y[:, 0]
-        check_classification_targets(y)
+    def _fit_targets(self, y: NDArray[Any]) -> None:
+        self._keep([Output.of(labels) for labels in label_columns(y)])
 
-        is_flat = y.ndim == 1
-        outputs = [y] if is_flat else y.T
-        classes_by_output = []
-        positions_by_output = []
-        for labels in outputs:
-            classes, positions = np.unique(labels, return_inverse=True)
-            classes_by_output.append(classes)
-            positions_by_output.append(positions)
+    def _keep(self, outputs: list[Output]) -> None:
+        """Make these the targets and ``classes_``. Raises if ``outlier_label`` does not suit."""
+        outlier_labels(self.outlier_label, outputs)
+        is_flat = len(outputs) == 1
+        classes_by_output = [output.classes for output in outputs]
         self.classes_: Any = classes_by_output[0] if is_flat else classes_by_output
-        values = np.column_stack(positions_by_output).astype(np.int64)
-        return Targets(values=values, is_flat=is_flat)
+        values = np.column_stack([output.class_of_row for output in outputs])
+        self._model = Targets(values=values.astype(np.int64, copy=False), is_flat=is_flat)
 
     def _check_loaded(self) -> None:
         super()._check_loaded()
@@ -166,16 +316,9 @@ class ProximityClassifier(ClassifierMixin, Predictor):
         return tags
 
 
-def _count_votes(
-    neighbor_classes: NDArray[np.int64], weights: NDArray[np.float64], n_classes: int
-) -> NDArray[Any]:
-    """The total weight of each class among each query's neighbours, as (n_queries, n_classes).
-
-    ``neighbor_classes`` holds positions of classes. It and ``weights`` have a row for each query.
-    """
-    n_queries = len(neighbor_classes)
-    # Each query gets a range of bins of its own, so that one call counts for all.
-    first_bins = n_classes * np.arange(n_queries)
-    bins = neighbor_classes + first_bins[:, None]
-    votes = np.bincount(bins.ravel(), weights.ravel(), minlength=n_queries * n_classes)
-    return votes.reshape(n_queries, n_classes)
+def _table_of_shares(n_queries: int, n_classes: int) -> NDArray[np.float64]:
+    """An uninitialised table, if it fits in memory."""
+    n_bytes = n_queries * n_classes * np.dtype(np.float64).itemsize
+    what = f"The shares of {n_classes:,} classes for {n_queries:,} queries"
+    require_memory(n_bytes, what, "Use smaller batches.")
+    return np.empty((n_queries, n_classes))

@@ -1,19 +1,20 @@
-"""What the classifier and the regressor share: fitting, searching and weighing."""
+"""What the classifier and the regressor share: fitting, and the queries of ``neighbors_``."""
 
-from collections.abc import Callable
-from typing import Any, ClassVar, TypeVar
+import copy
+from typing import Any, TypeVar
 
-import numpy as np
 from numpy.typing import ArrayLike, NDArray
+from scipy import sparse
 from sklearn.utils import Tags, check_array, check_consistent_length
 
-from .._base.atomic import reads, updates
-from .._base.containers import as_table
-from .._base.parameters import CALLABLE, COMMON_RULES, COUNT, NONE, Rule, options
+from .._base.atomic import reads, updates, view_of
+from .._base.containers import as_table, is_sparse_frame
 from .._base.queries import NeighborQueries
-from .._base.wrapping import NEIGHBORS, Wrapper, with_query_settings
+from .._base.validation import MAX_ROWS
+from .._base.wrapping import with_query_settings
 from .._engine.storage.records import Record, SavedAs, damaged
-from ..slack import SlackProjectionNeighbors
+from ._parameters import PredictorParameters
+from ._votes import Poll, poll_balls, poll_nearest
 
 Self = TypeVar("Self", bound="Predictor")
 
@@ -31,40 +32,31 @@ class Targets(Record):
         self.require(is_table, "values are no table")
 
 
-class Predictor(Wrapper):
+class Predictor(PredictorParameters):
     """An estimator that predicts from the targets of each query's neighbours.
 
     The fitted state is a neighbour estimator, ``neighbors_``, and the ``Targets`` in ``_model``.
-    A subclass gives ``_fit_targets``, and a ``predict`` that builds on ``_weighted_neighbors``.
+    A subclass gives ``_fit_targets``, a ``partial_fit`` that builds on ``_add_rows``, and a
+    ``predict`` that builds on ``_poll``.
     """
 
-    _rules: ClassVar[dict[str, Rule]] = COMMON_RULES | {
-        "n_neighbors": COUNT,
-        "neighbors": NEIGHBORS,
-        "weights": options(["uniform", "distance"]) | CALLABLE | NONE,
-    }
-    _wrapped_name = "neighbors"
     _model: Targets
+    neighbors_: Any
 
-    def __init__(
-        self,
-        n_neighbors: int = 5,
-        *,
-        neighbors: Any = None,
-        weights: str | Callable[[NDArray[np.float64]], ArrayLike] | None = "uniform",
-        n_jobs: int | None = None,
-        random_state: int | np.random.RandomState | None = None,
-        verbose: bool = False,
-    ) -> None:
-        self.n_neighbors = n_neighbors
-        self.neighbors = neighbors
-        self.weights = weights
-        self.n_jobs = n_jobs
-        self.random_state = random_state
-        self.verbose = verbose
+    @property
+    def effective_metric_(self) -> Any:
+        """The metric, named as by scikit-learn. Only for points."""
+        return self.neighbors_.effective_metric_
 
-    def _fit_targets(self, y: NDArray[Any]) -> Targets:
-        """Check that ``y`` suits this kind of prediction, and convert it for keeping."""
+    @property
+    def effective_metric_params_(self) -> Any:
+        """The arguments of that metric."""
+        return self.neighbors_.effective_metric_params_
+
+    # Fitting.
+
+    def _fit_targets(self, y: NDArray[Any]) -> None:
+        """Check that ``y`` suits this kind of prediction, and keep it in place of any other."""
         raise NotImplementedError
 
     @updates
@@ -93,18 +85,54 @@ class Predictor(Wrapper):
         >>> model.predict([[9, 1]])
         array(['flat'], dtype='<U7')
         """
+        self._fit_targets(self._checked_y(X, y))
+        self._adopt(self._new_neighbors(X).fit(X, **self._routed(params)))
+        return self
+
+    def _checked_y(self, X: Any, y: Any) -> NDArray[Any]:
+        """``y`` as an array with a target for each row. The parameters are checked first."""
         self._check_parameters()
         if y is None:
             name = type(self).__name__
             raise ValueError(f"{name} requires y to be passed, but the target y is None.")
         y = as_table(y, "y")
-        y = check_array(y, ensure_2d=False, dtype=None, ensure_min_samples=0, input_name="y")
+        y = check_array(y, ensure_2d=False, dtype=None, input_name="y")
         check_consistent_length(X, y)
-        self._model = self._fit_targets(y)
-        self.neighbors_ = self._unfitted().fit(X, **self._routed(params))
-        self.n_samples_fit_ = self.neighbors_.n_samples_fit_
-        self._copy_input_attributes(vars(self.neighbors_))
-        return self
+        return y
+
+    def _check_n_outputs(self, n_outputs: int) -> None:
+        """Raise unless targets with so many outputs can join those that are kept."""
+        n_kept = self._model.values.shape[1]
+        if n_outputs != n_kept:
+            raise ValueError(
+                f"y has {n_outputs} outputs, but {type(self).__name__} was fitted with {n_kept}. "
+                "Call fit to start anew."
+            )
+
+    def _new_neighbors(self, X: Any) -> Any:
+        """An unfitted neighbour estimator for these rows."""
+        self.__dict__.pop("_saved_default_recall", None)
+        return self._unfitted_for(is_sparse=sparse.issparse(X) or is_sparse_frame(X))
+
+    def _add_rows(self, X: Any, params: dict[str, Any]) -> None:
+        """Add rows to a view of ``neighbors_``, as queries may still be reading the old one."""
+        has_rows = hasattr(self, "neighbors_")
+        neighbors = self._current_neighbors() if has_rows else self._new_neighbors(X)
+        self._adopt(neighbors.partial_fit(X, **self._routed(params, "partial_fit")))
+
+    def _adopt(self, neighbors: Any) -> None:
+        self.neighbors_ = neighbors
+        self.n_samples_fit_ = neighbors.n_samples_fit_
+        self._copy_input_attributes(vars(neighbors))
+
+    def __copy__(self: Self) -> Self:
+        """A copy with a ``neighbors_`` of its own, or both would add rows to the same buffers."""
+        attributes = vars(self).copy()
+        if "neighbors_" in attributes:
+            attributes["neighbors_"] = copy.copy(attributes["neighbors_"])
+        return view_of(self, attributes)
+
+    # Queries.
 
     @reads
     def kneighbors(
@@ -116,7 +144,7 @@ class Predictor(Wrapper):
         recall: float | None = None,
         mask: ArrayLike | None = None,
     ) -> Any:
-        """Find the fitted rows on which a prediction rests.
+        """Find the nearest fitted rows of each query.
 
         Parameters
         ----------
@@ -174,33 +202,98 @@ class Predictor(Wrapper):
         """
         return self._current_neighbors().kneighbors_graph(X, n_neighbors, mode)
 
-    def _default(self) -> NeighborQueries:
-        return SlackProjectionNeighbors()
+    @reads
+    def radius_neighbors(
+        self,
+        X: Any = None,
+        radius: ArrayLike | None = None,
+        return_distance: bool = True,
+        sort_results: bool = False,
+        *,
+        recall: float | None = None,
+        mask: ArrayLike | None = None,
+    ) -> Any:
+        """Find the fitted rows within a radius of each query, its edge included.
 
-    def _unfitted(self) -> Any:
-        """A clone of ``neighbors`` with this estimator's settings, ``n_neighbors`` among them."""
-        return super()._unfitted().set_params(n_neighbors=self.n_neighbors)
+        Parameters
+        ----------
+        X : array-like of shape (n_queries, n_features), default=None
+            The queries. If None, every fitted row, which is not its own neighbour.
+        radius : float or array-like of shape (n_queries,), default=None
+            If None, the constructor's value, or else that of ``neighbors``.
+        return_distance : bool, default=True
+            Whether to return distances too.
+        sort_results : bool, default=False
+            Order each query's rows by distance. Needs ``return_distance``.
+        recall : float in (0, 1], default=None
+            The share of all true pairs to find, in this call only.
+        mask : array-like of bool of shape (n_samples_fit,), default=None
+            Search only the rows that are true here.
+
+        Returns
+        -------
+        distances, ids : ndarray of shape (n_queries,), of arrays
+            As ``neighbors`` gives them.
+
+        Examples
+        --------
+        >>> from skprox import ProximityRegressor
+        >>> model = ProximityRegressor(radius=2.0).fit([[0.0], [1.0], [5.0]], [1, 2, 3])
+        >>> model.radius_neighbors([[0.5]], return_distance=False)[0]
+        array([0, 1])
+        """
+        return self._current_neighbors().radius_neighbors(
+            X, radius, return_distance, sort_results, recall=recall, mask=mask
+        )
+
+    @reads
+    def radius_neighbors_graph(
+        self,
+        X: Any = None,
+        radius: ArrayLike | None = None,
+        mode: str = "connectivity",
+        sort_results: bool = False,
+    ) -> Any:
+        """Give the result of :meth:`radius_neighbors` as a sparse graph.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_queries, n_features), default=None
+            The queries. If None, every fitted row, which is not its own neighbour.
+        radius : float or array-like of shape (n_queries,), default=None
+            If None, the constructor's value, or else that of ``neighbors``.
+        mode : {"connectivity", "distance"}, default="connectivity"
+            Whether entries are ones or distances.
+        sort_results : bool, default=False
+            In distance mode, order each row's entries by distance.
+
+        Returns
+        -------
+        graph : CSR matrix of shape (n_queries, n_samples_fit)
+            Zero distances are stored.
+
+        Examples
+        --------
+        >>> from skprox import ProximityRegressor
+        >>> model = ProximityRegressor(radius=2.0).fit([[0.0], [1.0], [5.0]], [1, 2, 3])
+        >>> model.radius_neighbors_graph([[0.5]]).toarray()
+        array([[1., 1., 0.]])
+        """
+        return self._current_neighbors().radius_neighbors_graph(X, radius, mode, sort_results)
 
     def _current_neighbors(self) -> Any:
         """A view of ``neighbors_`` with the present query settings, which need no refit."""
         self._fitted_model()  # raises if there is none
         self._check_parameters()
-        return with_query_settings(self.neighbors_, self._unfitted())
+        source = self._wrapped_for(self.neighbors_._model.space.is_sparse)
+        return with_query_settings(
+            self.neighbors_, view_of(source, vars(source) | self._settings())
+        )
 
-    def _weighted_neighbors(self, X: Any) -> tuple[NDArray[np.float64], NDArray[np.int64]]:
-        """The weights and the ids of each query's neighbours, both of shape (n_queries, k).
-
-        Weights are finite, and not all zero for any query.
-        """
-        distances, ids = self.kneighbors(X)
-        if callable(self.weights):
-            weights = np.asarray(self.weights(distances), np.float64)
-        elif self.weights == "distance":
-            with np.errstate(divide="ignore", over="ignore"):
-                weights = 1 / distances
-        else:
-            return np.ones(ids.shape), ids
-        return _checked_weights(weights, ids.shape), ids
+    def _poll(self, X: Any, largest_batch: int = MAX_ROWS) -> Poll:
+        """The votes of each query's neighbours, in batches of at most so many queries."""
+        poll = poll_nearest if self.radius is None else poll_balls
+        return poll(self._current_neighbors(), X, self.weights, largest_batch)
 
     def _check_loaded(self) -> None:
         has_targets = isinstance(self._model, Targets)
@@ -213,26 +306,3 @@ class Predictor(Wrapper):
         tags = super().__sklearn_tags__()
         tags.target_tags.multi_output = True
         return tags
-
-
-def _checked_weights(weights: NDArray[np.float64], shape: tuple[int, ...]) -> NDArray[np.float64]:
-    """Finite weights for each query's neighbours. Raises if they can give no prediction.
-
-    An infinite weight, as a duplicate of the query gets, outweighs all finite ones. So where a
-    query has any, they become 1 and its other weights 0.
-    """
-    if weights.shape != shape or np.isnan(weights).any():
-        raise ValueError(
-            f"weights must return a number for each distance: shape {shape}, without NaN. "
-            f"Got shape {weights.shape}."
-        )
-    is_infinite = np.isinf(weights)
-    has_infinite = is_infinite.any(axis=1, keepdims=True)
-    weights = np.where(has_infinite, is_infinite, weights)
-    has_weight = weights.any(axis=1)
-    if not has_weight.all():
-        raise ValueError(
-            "All neighbors of some sample have zero weight. Use a weights function that "
-            "gives each query's nearest row some."
-        )
-    return weights
