@@ -92,8 +92,8 @@ class Wrapper(MetaEstimatorMixin, Estimator):
 
         Examples
         --------
-        >>> from skprox import ProximityClassifier
-        >>> ProximityClassifier().set_params(neighbors__recall=0.9).neighbors
+        >>> from skprox.distributed import ShardedNeighbors
+        >>> ShardedNeighbors().set_params(estimator__recall=0.9).estimator
         SlackProjectionNeighbors(recall=0.9)
         """
         name = self._wrapped_name

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from sklearn.base import ClassifierMixin
 from sklearn.utils import Tags
+from sklearn.utils.metaestimators import available_if
 
 from .._base.atomic import reads, updates
 from .._base.parameters import NONE, Rule
@@ -14,7 +15,7 @@ from .._base.warning import warn
 from .._engine.runtime.memory import require_memory
 from .._engine.storage.records import damaged
 from ._labels import Output, declared_classes, is_list, label_columns, outlier_labels
-from ._predictor import Predictor, Targets
+from ._predictor import Predictor, Targets, can_add_rows
 from ._votes import Poll, Weighting
 
 _VOTES_AT_ONCE = 2**22  # queries times classes, which holds a table of votes to 32 MiB
@@ -144,11 +145,14 @@ class ProximityClassifier(ClassifierMixin, Predictor):
         """The label of outliers for each output, or None if they raise an error."""
         return outlier_labels(self.outlier_label, self._outputs())
 
+    @available_if(can_add_rows)
     @updates
     def partial_fit(
         self, X: Any, y: Any, classes: Any = None, **params: Any
     ) -> "ProximityClassifier":
-        """Add rows and their labels. A first call is :meth:`fit`.
+        """Add rows and their labels.
+
+        A first call is :meth:`fit`. Not offered with ``metric="precomputed"``.
 
         Parameters
         ----------

@@ -1,8 +1,10 @@
-"""A predictor's own metric: which index suits it, and whether ``neighbors`` agrees with it."""
+"""A predictor's own metric: which index suits it, and what must agree with it."""
 
 from typing import Any
 
 import numpy as np
+from scipy import sparse
+from sklearn.utils import assert_all_finite
 
 from .._base.metrics import canonical_metric, effective_metric
 from .._base.parameters import InvalidParameterError
@@ -10,9 +12,11 @@ from .._base.points import PointNeighbors
 from .._base.warning import warn
 from .._engine.metrics.definition import Parameter
 from .._engine.metrics.metric import Metric
+from .._engine.metrics.table import names_precomputed
 
 # The parameters that spell a metric. At scikit-learn's defaults, they leave it to ``neighbors``.
 METRIC_DEFAULTS = {"metric": "minkowski", "p": 2, "metric_params": None}
+_FORMATS_THAT_KEEP_ZEROS = "csr", "csc", "coo", "lil"
 
 
 def metric_arguments(estimator: Any) -> dict[str, Any]:
@@ -66,6 +70,19 @@ def check_power(predictor: Any) -> None:
         "Mind that for 0 < p < 1, Minkowski metrics are not distance metrics. Continuing the "
         "execution with `algorithm='brute'`."
     )
+
+
+def check_precomputed(predictor: Any, X: Any) -> None:
+    """Raise the errors that scikit-learn's predictors have for distances, ahead of any other."""
+    if not names_precomputed(predictor.metric):
+        return
+    if isinstance(X, np.ndarray):
+        assert_all_finite(X, input_name="X")
+    if sparse.issparse(X) and X.format not in _FORMATS_THAT_KEEP_ZEROS:
+        raise TypeError(
+            f"Sparse matrix in {X.format!r} format is not supported due to its handling of "
+            "explicit zeros. Build the graph in CSR format."
+        )
 
 
 def _canonical(estimator: Any) -> Metric:

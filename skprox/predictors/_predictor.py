@@ -6,13 +6,16 @@ from typing import Any, TypeVar
 from numpy.typing import ArrayLike, NDArray
 from scipy import sparse
 from sklearn.utils import Tags, check_array, check_consistent_length
+from sklearn.utils.metaestimators import available_if
 
 from .._base.atomic import reads, updates, view_of
 from .._base.containers import as_table, is_sparse_frame
 from .._base.queries import NeighborQueries
 from .._base.validation import MAX_ROWS
 from .._base.wrapping import with_query_settings
+from .._engine.metrics.table import names_precomputed
 from .._engine.storage.records import Record, SavedAs, damaged
+from ._metric import check_precomputed
 from ._parameters import PredictorParameters
 from ._votes import Poll, poll_balls, poll_nearest
 
@@ -30,6 +33,20 @@ class Targets(Record):
     def check(self) -> None:
         is_table = self.values.ndim == 2 and self.values.dtype.kind in "if"
         self.require(is_table, "values are no table")
+
+
+def _counts_neighbors(predictor: "Predictor") -> bool:
+    """As in scikit-learn, only the k-nearest predictors have the k-nearest queries."""
+    if predictor.radius is not None:
+        raise AttributeError("With a radius, use radius_neighbors, or neighbors_.kneighbors.")
+    return True
+
+
+def can_add_rows(predictor: "Predictor") -> bool:
+    """Whether it has ``partial_fit``."""
+    if names_precomputed(getattr(predictor._wrapped, "metric", None)):
+        raise AttributeError("Precomputed distances cannot grow. Call fit with the whole matrix.")
+    return True
 
 
 class Predictor(PredictorParameters):
@@ -111,13 +128,14 @@ class Predictor(PredictorParameters):
 
     def _new_neighbors(self, X: Any) -> Any:
         """An unfitted neighbour estimator for these rows."""
+        check_precomputed(self, X)
         self.__dict__.pop("_saved_default_recall", None)
         return self._unfitted_for(is_sparse=sparse.issparse(X) or is_sparse_frame(X))
 
     def _add_rows(self, X: Any, params: dict[str, Any]) -> None:
         """Add rows to a view of ``neighbors_``, as queries may still be reading the old one."""
         has_rows = hasattr(self, "neighbors_")
-        neighbors = self._current_neighbors() if has_rows else self._new_neighbors(X)
+        neighbors = self._neighbors_for(X) if has_rows else self._new_neighbors(X)
         self._adopt(neighbors.partial_fit(X, **self._routed(params, "partial_fit")))
 
     def _adopt(self, neighbors: Any) -> None:
@@ -134,6 +152,7 @@ class Predictor(PredictorParameters):
 
     # Queries.
 
+    @available_if(_counts_neighbors)
     @reads
     def kneighbors(
         self,
@@ -144,7 +163,7 @@ class Predictor(PredictorParameters):
         recall: float | None = None,
         mask: ArrayLike | None = None,
     ) -> Any:
-        """Find the nearest fitted rows of each query.
+        """Find the nearest fitted rows of each query. Only without a ``radius``.
 
         Parameters
         ----------
@@ -170,10 +189,11 @@ class Predictor(PredictorParameters):
         >>> ProximityRegressor(1).fit([[0.0], [5.0]], [1, 2]).kneighbors([[4.0]])
         (array([[1.]]), array([[1]]))
         """
-        return self._current_neighbors().kneighbors(
+        return self._neighbors_for(X).kneighbors(
             X, n_neighbors, return_distance, recall=recall, mask=mask
         )
 
+    @available_if(_counts_neighbors)
     @reads
     def kneighbors_graph(
         self, X: Any = None, n_neighbors: int | None = None, mode: str = "connectivity"
@@ -200,7 +220,7 @@ class Predictor(PredictorParameters):
         >>> ProximityRegressor(1).fit([[0.0], [5.0]], [1, 2]).kneighbors_graph([[4.0]]).toarray()
         array([[0., 1.]])
         """
-        return self._current_neighbors().kneighbors_graph(X, n_neighbors, mode)
+        return self._neighbors_for(X).kneighbors_graph(X, n_neighbors, mode)
 
     @reads
     def radius_neighbors(
@@ -242,7 +262,7 @@ class Predictor(PredictorParameters):
         >>> model.radius_neighbors([[0.5]], return_distance=False)[0]
         array([0, 1])
         """
-        return self._current_neighbors().radius_neighbors(
+        return self._neighbors_for(X).radius_neighbors(
             X, radius, return_distance, sort_results, recall=recall, mask=mask
         )
 
@@ -279,12 +299,13 @@ class Predictor(PredictorParameters):
         >>> model.radius_neighbors_graph([[0.5]]).toarray()
         array([[1., 1., 0.]])
         """
-        return self._current_neighbors().radius_neighbors_graph(X, radius, mode, sort_results)
+        return self._neighbors_for(X).radius_neighbors_graph(X, radius, mode, sort_results)
 
-    def _current_neighbors(self) -> Any:
-        """A view of ``neighbors_`` with the present query settings, which need no refit."""
+    def _neighbors_for(self, X: Any) -> Any:
+        """A view of ``neighbors_`` to pass ``X`` to. It has the present query settings."""
         self._fitted_model()  # raises if there is none
         self._check_parameters()
+        check_precomputed(self, X)
         source = self._wrapped_for(self.neighbors_._model.space.is_sparse)
         return with_query_settings(
             self.neighbors_, view_of(source, vars(source) | self._settings())
@@ -293,7 +314,7 @@ class Predictor(PredictorParameters):
     def _poll(self, X: Any, largest_batch: int = MAX_ROWS) -> Poll:
         """The votes of each query's neighbours, in batches of at most so many queries."""
         poll = poll_nearest if self.radius is None else poll_balls
-        return poll(self._current_neighbors(), X, self.weights, largest_batch)
+        return poll(self._neighbors_for(X), X, self.weights, largest_batch)
 
     def _check_loaded(self) -> None:
         has_targets = isinstance(self._model, Targets)

@@ -6,10 +6,11 @@ import numpy as np
 from numpy.typing import NDArray
 from sklearn.base import RegressorMixin
 from sklearn.utils import check_array
+from sklearn.utils.metaestimators import available_if
 
 from .._base.atomic import reads, updates
 from .._base.warning import warn
-from ._predictor import Predictor, Targets
+from ._predictor import Predictor, Targets, can_add_rows
 
 
 class ProximityRegressor(RegressorMixin, Predictor):
@@ -78,9 +79,12 @@ class ProximityRegressor(RegressorMixin, Predictor):
     array([30.])
     """
 
+    @available_if(can_add_rows)
     @updates
     def partial_fit(self, X: Any, y: Any, **params: Any) -> "ProximityRegressor":
-        """Add rows and their targets. A first call is :meth:`fit`.
+        """Add rows and their targets.
+
+        A first call is :meth:`fit`. Not offered with ``metric="precomputed"``.
 
         Parameters
         ----------

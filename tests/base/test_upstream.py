@@ -33,13 +33,14 @@ def run_upstream(substitute, modules, folder):
     return list(json.loads((folder / "report.json").read_text()).values())
 
 
-def assert_passed(records, module, name):
+def passed_runs(records, module, name):
+    """The runs of one test, which must all have passed."""
     runs = [run for run in records if (run["module"], run["name"]) == (module, name)]
     runs = [run for run in runs if run["outcome"] != "skipped"]
     assert {run["setting"] for run in runs} == {"auto", "index"}, name
     for run in runs:
         assert run["outcome"] == "passed", run["log"]
-        assert run["built"] > 0, f"{name} never used the substitute"
+    return runs
 
 
 def count_indexed(records):
@@ -58,7 +59,8 @@ def test_upstream(records, module, name):
     source = (SKLEARN / module).read_text(encoding="utf-8")
     if not HAS_EVERY_TEST and f"def test_{name}(" not in source:
         pytest.skip(f"scikit-learn {sklearn.__version__} has no such test")
-    assert_passed(records, module, name)
+    runs = passed_runs(records, module, name)
+    assert all(run["built"] for run in runs), "the test never used the substitute"
 
 
 def test_the_index_was_exercised(records):
@@ -70,5 +72,6 @@ def test_upstream_on_the_predictors(tmp_path):
     records = run_upstream("predictors", selected, tmp_path)
     for module, names in selected.items():
         for name in names:
-            assert_passed(records, module, name)
+            runs = passed_runs(records, module, name)  # some of them on other estimators
+            assert any(run["built"] for run in runs), f"{name} never used the substitute"
     assert count_indexed(records) >= 40

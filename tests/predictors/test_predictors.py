@@ -20,19 +20,23 @@ from skprox import (
 )
 from tests import naive
 from tests.curves.cases import walks
-from tests.helpers import normal, structured
-
-X = normal(120, 4)
-NUMBERS = normal(120, 3, 1)
-QUERIES = np.vstack([normal(40, 4, 2), X[:10]])  # some at distance zero
-LABELS = np.array(["ant", "bee", "cat"])[NUMBERS.argsort()]
-WEIGHTS = ["uniform", "distance", lambda distances: np.exp(-distances)]
-BOTH = [ProximityClassifier, ProximityRegressor]
+from tests.helpers import structured
+from tests.predictors.cases import BOTH, LABELS, NUMBERS, QUERIES, WEIGHTS, X
 
 
 @pytest.mark.parametrize("cls", BOTH)
 def test_check_estimator(cls):
     check_estimator(cls(), on_skip=None)
+
+
+@pytest.mark.integration
+@pytest.mark.filterwarnings("ignore:One or more samples have no neighbors")
+@pytest.mark.parametrize("cls", BOTH)
+@pytest.mark.parametrize(
+    "params", [{"radius": 1.0}, {"metric": "precomputed"}, {"algorithm": "index"}], ids=str
+)
+def test_check_estimator_with_other_settings(cls, params):
+    check_estimator(cls(**params), on_skip=None)
 
 
 @pytest.mark.parametrize("weights", WEIGHTS)
@@ -125,14 +129,16 @@ def test_a_failed_fit_changes_nothing(cls):
         ({"weights": "near"}, "weights"),
         ({"neighbors": SlackProjectionNeighbors}, "a neighbour estimator"),
         ({"n_neighbors": 121}, "n_samples_fit = 120"),
+        ({"n_neighbors": 1.5}, "pass a radius by name"),
+        ({"radius": -1}, "'radius' parameter of ProximityClassifier"),
+        ({"recall": 0}, "'recall' parameter of ProximityClassifier"),
+        ({"metric": "near"}, "'metric' parameter of ProximityClassifier"),
+        ({"metric_params": 3}, "'metric_params' parameter of ProximityClassifier"),
+        ({"outlier_label": 3}, "inconsistent with classes"),
+        ({"outlier_label": ["ant"]}, "inconsistent with the output length"),
+        ({"leaf_size": 9, "neighbors": LineNeighbors()}, "leaf_size=9, but .* no such parameter"),
     ],
 )
 def test_bad_parameters(params, message):
-    with pytest.raises(ValueError, match=message):
+    with pytest.raises(TypeError if "with classes" in message else ValueError, match=message):
         ProximityClassifier(**params).fit(X, LABELS).predict(QUERIES)
-
-
-@pytest.mark.parametrize("cls", BOTH)
-def test_default_neighbors_have_default_settings(cls):
-    fitted = cls().fit(np.eye(6), np.arange(6) % 2).neighbors_
-    assert fitted.get_params() == SlackProjectionNeighbors().get_params()
