@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from sklearn.manifold import trustworthiness
+from sklearn.neighbors import KNeighborsClassifier
 
 from skprox import RNetSampler, SlackProjectionNeighbors
 from tests.helpers import run_python
@@ -28,20 +29,26 @@ def test_smote(index_class):
 UMAP_SCRIPT = """
 import sys, joblib, umap
 
-rows, ids, distances = joblib.load(sys.argv[1])
-model = umap.UMAP(15, precomputed_knn=(ids, distances), n_epochs=30, random_state=0)
-joblib.dump((model.fit_transform(rows), model._knn_dists), sys.argv[1])
+graph, ids, distances, new_graph = joblib.load(sys.argv[1])
+model = umap.UMAP(
+    15, metric="precomputed", precomputed_knn=(ids, distances), n_epochs=30, random_state=0
+)
+embedding = model.fit_transform(graph.maximum(graph.T))
+joblib.dump((embedding, model.transform(new_graph), model._knn_dists), sys.argv[1])
 """
 
 
 def test_umap(tmp_path):
-    rows, path = X[:250], tmp_path / "exchange.joblib"
-    distances, ids = SlackProjectionNeighbors(15, **INDEX).fit(rows).kneighbors(rows)
-    joblib.dump((rows, ids, distances), path)
+    rows, new_rows, path = X[:250], X[250:330], tmp_path / "exchange.joblib"
+    index = SlackProjectionNeighbors(15, **INDEX).fit(rows)
+    distances, ids = index.kneighbors(rows)
+    graph, new_graph = (index.kneighbors_graph(each, mode="distance") for each in (rows, new_rows))
+    joblib.dump((graph, ids, distances, new_graph), path)
     run_python("-c", UMAP_SCRIPT, path, NUMBA_DISABLE_JIT="1")  # UMAP compiles for over a minute
-    embedding, used_distances = joblib.load(path)
+    embedding, new_embedding, used_distances = joblib.load(path)
     assert trustworthiness(rows, embedding) > 0.95
     assert_allclose(used_distances, distances)
+    assert KNeighborsClassifier().fit(embedding, Y[:250]).score(new_embedding, Y[250:330]) > 0.8
 
 
 def test_scanpy(index_class):
