@@ -302,7 +302,7 @@ class ProximityClassifier(ClassifierMixin, Predictor):
         """Make these the targets and ``classes_``. Raises if ``outlier_label`` does not suit."""
         outlier_labels(self.outlier_label, outputs)
         is_flat = len(outputs) == 1
-        classes_by_output = [output.classes for output in outputs]
+        classes_by_output = [np.array(output.classes) for output in outputs]  # free of any map
         self.classes_: Any = classes_by_output[0] if is_flat else classes_by_output
         values = np.column_stack([output.class_of_row for output in outputs])
         self._model = Targets(values=values.astype(np.int64, copy=False), is_flat=is_flat)

@@ -35,8 +35,16 @@ class Targets(Record):
         self.require(is_table, "values are no table")
 
 
-def _counts_neighbors(predictor: "Predictor") -> bool:
-    """As in scikit-learn, only the k-nearest predictors have the k-nearest queries."""
+# As in scikit-learn, a predictor has only the queries on which its predictions rest.
+
+
+def _has_radius(predictor: "Predictor") -> bool:
+    if predictor.radius is None:
+        raise AttributeError("Set a radius, or use neighbors_.radius_neighbors.")
+    return True
+
+
+def _has_no_radius(predictor: "Predictor") -> bool:
     if predictor.radius is not None:
         raise AttributeError("With a radius, use radius_neighbors, or neighbors_.kneighbors.")
     return True
@@ -152,7 +160,7 @@ class Predictor(PredictorParameters):
 
     # Queries.
 
-    @available_if(_counts_neighbors)
+    @available_if(_has_no_radius)
     @reads
     def kneighbors(
         self,
@@ -193,7 +201,7 @@ class Predictor(PredictorParameters):
             X, n_neighbors, return_distance, recall=recall, mask=mask
         )
 
-    @available_if(_counts_neighbors)
+    @available_if(_has_no_radius)
     @reads
     def kneighbors_graph(
         self, X: Any = None, n_neighbors: int | None = None, mode: str = "connectivity"
@@ -222,6 +230,7 @@ class Predictor(PredictorParameters):
         """
         return self._neighbors_for(X).kneighbors_graph(X, n_neighbors, mode)
 
+    @available_if(_has_radius)
     @reads
     def radius_neighbors(
         self,
@@ -233,14 +242,14 @@ class Predictor(PredictorParameters):
         recall: float | None = None,
         mask: ArrayLike | None = None,
     ) -> Any:
-        """Find the fitted rows within a radius of each query, its edge included.
+        """Find the fitted rows in the ball of each query. Only with a ``radius``.
 
         Parameters
         ----------
         X : array-like of shape (n_queries, n_features), default=None
             The queries. If None, every fitted row, which is not its own neighbour.
         radius : float or array-like of shape (n_queries,), default=None
-            If None, the constructor's value, or else that of ``neighbors``.
+            One radius for all, or one per query. If None, the constructor's value.
         return_distance : bool, default=True
             Whether to return distances too.
         sort_results : bool, default=False
@@ -266,6 +275,7 @@ class Predictor(PredictorParameters):
             X, radius, return_distance, sort_results, recall=recall, mask=mask
         )
 
+    @available_if(_has_radius)
     @reads
     def radius_neighbors_graph(
         self,
@@ -281,7 +291,7 @@ class Predictor(PredictorParameters):
         X : array-like of shape (n_queries, n_features), default=None
             The queries. If None, every fitted row, which is not its own neighbour.
         radius : float or array-like of shape (n_queries,), default=None
-            If None, the constructor's value, or else that of ``neighbors``.
+            One radius for all, or one per query. If None, the constructor's value.
         mode : {"connectivity", "distance"}, default="connectivity"
             Whether entries are ones or distances.
         sort_results : bool, default=False

@@ -232,7 +232,7 @@ class PredictorSubstitution(Substitution):
                 super()._check_parameters()
 
         StandIn.__name__ = StandIn.__qualname__ = theirs.__name__
-        StandIn.__module__ = "sklearn.neighbors"  # where pickle finds it
+        globals()[theirs.__name__] = StandIn  # where pickle looks for it
         return StandIn
 
 

@@ -3,7 +3,11 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from sklearn.neighbors import RadiusNeighborsClassifier, RadiusNeighborsRegressor
+from sklearn.neighbors import (
+    KNeighborsRegressor,
+    RadiusNeighborsClassifier,
+    RadiusNeighborsRegressor,
+)
 
 from skprox import (
     CurveNeighbors,
@@ -59,8 +63,16 @@ def test_regressor_matches(weights, y):
     with pytest.warns(UserWarning, match=NO_NEIGHBORS):
         expected = theirs.predict(QUERIES)
     with pytest.warns(UserWarning, match=NO_NEIGHBORS):
-        assert_allclose(ours.predict(QUERIES), expected, strict=True)
+        predicted = ours.predict(QUERIES)
+    assert predicted.shape == expected.shape
+    assert_allclose(predicted, expected)
     assert (ours.radius_neighbors_graph() != theirs.radius_neighbors_graph()).nnz == 0
+
+
+def test_the_queries_are_those_of_the_kind_of_predictor():
+    for method in "kneighbors", "kneighbors_graph", "radius_neighbors", "radius_neighbors_graph":
+        assert hasattr(ProximityRegressor(), method) == hasattr(KNeighborsRegressor, method)
+        assert hasattr(ProximityRegressor(radius=1), method) != hasattr(KNeighborsRegressor, method)
 
 
 def test_outliers():

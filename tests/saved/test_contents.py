@@ -70,7 +70,7 @@ def test_recall(model, case, path):
     if path.stem in PAPERS:
         assert np.mean(found[:, 0] <= (1 + model.eps) * exact[:, 0]) >= 0.9
         return
-    target = case.options.get("recall", 1.0)
+    target = case.options.get("recall") or 1.0
     assert_share_reaches((found <= exact[:, -1:]).sum(axis=1), np.full(300, 5), target)
     if hasattr(model, "radius_neighbors"):
         balls = (model.radius_neighbors(queries, recall=recall)[1] for recall in (None, 1.0))
