@@ -218,14 +218,14 @@ class ProximityClassifier(ClassifierMixin, Predictor):
             are_outliers[votes.batch] = votes.are_outliers()
             for row, (class_of_row, classes) in zip(winners, outputs, strict=True):
                 row[votes.batch] = votes.by_class(class_of_row, len(classes)).argmax(axis=1)
+        labels = self._labels_for(are_outliers)
         columns = []
-        for row, output, label in zip(
-            winners, outputs, self._labels_for(are_outliers), strict=True
-        ):
-            labels = output.classes
+        for row, output, label in zip(winners, outputs, labels, strict=True):
+            choices = output.classes
             if label is not None:
-                labels, row[are_outliers] = output.placing(label)
-            columns.append(labels[row])
+                choices, position = output.placing(label)
+                row[are_outliers] = position
+            columns.append(choices[row])
         return columns[0] if self._model.is_flat else np.column_stack(columns)
 
     @reads
@@ -257,9 +257,8 @@ class ProximityClassifier(ClassifierMixin, Predictor):
             are_outliers[votes.batch] = votes.are_outliers()
             for shares, (class_of_row, classes) in zip(tables, outputs, strict=True):
                 shares[votes.batch] = votes.by_class(class_of_row, len(classes))
-        for shares, output, label in zip(
-            tables, outputs, self._labels_for(are_outliers), strict=True
-        ):
+        labels = self._labels_for(are_outliers)
+        for shares, output, label in zip(tables, outputs, labels, strict=True):
             shares /= np.where(are_outliers, 1, shares.sum(axis=1))[:, None]
             if label is not None:
                 shares[are_outliers] = output.classes == label

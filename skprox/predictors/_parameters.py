@@ -150,7 +150,8 @@ class PredictorParameters(Wrapper):
             check_power(self)
             return self._default(is_sparse).set_params(**settings)
         check_agreement(self, self.neighbors)
-        for name in settings.keys() - self.neighbors.get_params().keys():
+        if unknown := settings.keys() - self.neighbors.get_params().keys():
+            name = min(unknown)
             raise InvalidParameterError(
                 f"{type(self).__name__} got {name}={settings[name]!r}, but "
                 f"neighbors={self.neighbors!r} has no such parameter. Leave it out."

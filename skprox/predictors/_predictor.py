@@ -317,9 +317,8 @@ class Predictor(PredictorParameters):
         self._check_parameters()
         check_precomputed(self, X)
         source = self._wrapped_for(self.neighbors_._model.space.is_sparse)
-        return with_query_settings(
-            self.neighbors_, view_of(source, vars(source) | self._settings())
-        )
+        with_settings = view_of(source, vars(source) | self._settings())  # quicker than a clone
+        return with_query_settings(self.neighbors_, with_settings)
 
     def _poll(self, X: Any, largest_batch: int = MAX_ROWS) -> Poll:
         """The votes of each query's neighbours, in batches of at most so many queries."""
