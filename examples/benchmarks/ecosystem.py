@@ -1,4 +1,4 @@
-"""Whole jobs: classifying, graphs, opening a saved model, and shards.
+"""Opening a saved model, and shards.
 
     python examples/benchmarks/ecosystem.py [names] [--output FOLDER]
 
@@ -10,64 +10,14 @@ from pathlib import Path
 
 import joblib
 import numpy as np
-from sklearn.neighbors import KNeighborsClassifier
 
-from skprox import ProximityClassifier, SlackProjectionNeighbors
+from skprox import SlackProjectionNeighbors
 
 import datasets
 import harness
 from harness import Table, best_time, timed, traced
 
 K = 10
-
-
-def classifier() -> Table:
-    (X, queries, _), (y, truth) = datasets.load("fashion"), datasets.fashion_labels()
-    ProximityClassifier().fit(X, y).predict(queries)  # compiles
-    rows: list[list] = []
-    models = {
-        "KNeighborsClassifier": KNeighborsClassifier(),
-        "ProximityClassifier": ProximityClassifier(random_state=0),
-        "The same at recall 0.995": ProximityClassifier(
-            neighbors=SlackProjectionNeighbors(recall=0.995, random_state=0)
-        ),
-    }
-    for name, model in models.items():
-        fit = min(timed(model.fit, X, y)[1] for _ in range(3))
-        predicted, predict = best_time(model.predict, queries)
-        accuracy = f"{np.mean(predicted == truth):.2%}"
-        rows.append([name, accuracy, fit, predict, fit + predict])
-    return Table(
-        "Fitting on fashion and classifying its 10,000 queries by 5 neighbours.",
-        ["Method", "Accuracy", "Fit, s", "Predict, s", "Both, s", "Speed-up"],
-        [[*row, rows[0][-1] / row[-1]] for row in rows],
-    )
-
-
-def graph() -> Table:
-    from pynndescent import PyNNDescentTransformer
-
-    X, k = datasets.load("minilm").train, 15
-    exact = SlackProjectionNeighbors(k + 1, algorithm="brute").fit(X).kneighbors(X[:2000])[0]
-    rows: list[list] = []
-    for model in (
-        PyNNDescentTransformer(k, n_jobs=harness.N_THREADS),
-        SlackProjectionNeighbors(k, random_state=0),
-    ):
-        model.fit_transform(X[:30_000])  # compiles
-        runs = [timed(model.fit_transform, X) for _ in range(2)]
-        found = runs[0][0][: len(exact)].tolil().data
-        hits = [
-            np.sum(np.array(row) <= limit * (1 + 1e-5))
-            for row, limit in zip(found, exact[:, -1], strict=True)
-        ]
-        rows.append([type(model).__name__, (np.mean(hits) - 1) / k, min(run[1] for run in runs)])
-    return Table(
-        "The graph of minilm's 15 nearest neighbours by fit_transform, both compiled beforehand. "
-        "Recall is scored on 2,000 rows, and leaves out the row itself.",
-        ["Method", "Recall", "Seconds", "Speed-up"],
-        [[*row, rows[0][-1] / row[-1]] for row in rows],
-    )
 
 
 def open_and_ask(path: Path, query: np.ndarray) -> float:
@@ -126,5 +76,5 @@ def shards() -> Table:
 
 
 if __name__ == "__main__":
-    PEERS = {classifier: ["scikit-learn"], graph: ["pynndescent"], opening: [], shards: ["dask"]}
+    PEERS = {opening: [], shards: ["dask"]}
     harness.write_tables("ecosystem", __doc__, {run.__name__: (run, p) for run, p in PEERS.items()})

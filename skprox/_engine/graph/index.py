@@ -27,6 +27,7 @@ _LIST_SIZE_PER_NEIGHBOR = 4  # at the least, so that most rows find k others in 
 _SAMPLE_PER_LIST = 24  # rows on which k-means is trained
 _N_PRUNING_QUERIES = 16  # that tell how well the lists prune exact search
 _WORTH_A_JOIN = 0.7  # the most that probing may cost, as a share of exact search
+_INSERTION_COST = 1.5  # per candidate, for each other that its table holds
 _VALUES_AT_ONCE = 2**24  # of the rows that are copied to serve as queries
 
 
@@ -62,9 +63,11 @@ class GraphIndex(NamedTuple):
         """The cost of searching exactly for one row."""
         return self.backend.exact_cost(self.space, k + 1, len(self.space))
 
-    def is_worth_joining(self, threshold: float, k: int) -> bool:
-        """Whether probing up to this threshold is clearly cheaper than exact search."""
-        return self.routes.cost(threshold) < _WORTH_A_JOIN * self.exact_cost(k)
+    def is_worth_joining(self, threshold: float, n_kept: int = 0) -> bool:
+        """Whether to probe so far and keep so many candidates clearly beats exact search."""
+        keeping_cost = n_kept * (self.space.rerank_cost + _INSERTION_COST * n_kept)
+        cost = self.routes.cost(threshold) + keeping_cost
+        return cost < _WORTH_A_JOIN * self.exact_cost(max(n_kept, 1))
 
     # Searching for single rows, as for new queries.
 

@@ -19,6 +19,7 @@ from .joining import Join
 from .measuring import nearest_candidates
 from .outliers import mend_outliers
 from .planning import MOST_CANDIDATES, Planner
+from .routes import OWN_LIST
 from .sample import Sample, has_reached, sample_size
 
 MOST_JOINED_NEIGHBORS = MOST_CANDIDATES // 2
@@ -76,10 +77,12 @@ def _joined(index: GraphIndex, shown: IVFIndex, sample: Sample, recall: float) -
     """The graph that a join gives, or None if a join would cost nearly as much as exact search."""
     cost = index.routes.cost
     planner = Planner(index, shown, sample, recall)
+    if not index.is_worth_joining(OWN_LIST, planner.n_kept):
+        return None
     join = Join(shown.lists, index.routes, planner.n_kept, index.workers)
     outlook = planner.outlook(join)
     threshold = outlook.threshold_for(recall)
-    if not index.is_worth_joining(threshold, sample.k):
+    if not index.is_worth_joining(threshold, planner.n_kept):
         return None
 
     early = outlook.threshold_for(1 - _MISSES_BEFORE_FOLLOWING * (1 - recall))

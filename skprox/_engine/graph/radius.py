@@ -47,7 +47,7 @@ def radius_graph(index: GraphIndex, radius: float, recall: float) -> Pairs:
         nearest = Pairs.of(index.search(ids, k=1)).owned_by(ids)
         closest = nearest.take(np.argsort(nearest.distances, kind="stable")[:_FEWEST_BALLS])
         threshold = max(threshold, _least_threshold(index, closest, recall))
-    if not index.is_worth_joining(threshold, k=1):
+    if not index.is_worth_joining(threshold):
         return radius_graph(index, radius, recall=1.0)
     return _mirrored(_joined(index, radius, threshold))
 

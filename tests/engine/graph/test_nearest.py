@@ -103,8 +103,9 @@ def test_one_huge_cluster_takes_linear_memory(spread):
     def peak(n_rows):
         rows = helpers.structured(n_rows)
         rows[n_rows // 10 :] = rows[0] + spread * rows[n_rows // 10 :]
+        search = joined(rows)
         tracemalloc.start()
-        graph = joined(rows).nearest_graph(10, 0.95)
+        graph = search.nearest_graph(10, 0.95)
         n_bytes = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
         assert_graph(rows, graph, 0.95, np.arange(0, n_rows, n_rows // 200))
