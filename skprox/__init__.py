@@ -23,6 +23,7 @@ from .nets import (
 )
 from .predictors import ProximityClassifier, ProximityRegressor
 from .slack import SlackProjectionNeighbors
+from .warming import warm_up
 
 __version__ = "0.1.0"
 __all__ = [
@@ -42,6 +43,7 @@ __all__ = [
     "kth_neighbor_distance",
     "minimum_spanning_tree",
     "save",
+    "warm_up",
 ]
 
 # A pickle names a class by its module. Make that this one, so that private modules may move.

@@ -7,7 +7,7 @@ from filelock import FileLock
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.dispatcher import Dispatcher
 
-from skprox._kernels.simd.jit import _LazyCache
+from skprox._kernels.simd.cache import KernelCache
 
 
 def install():
@@ -15,7 +15,7 @@ def install():
 
     def in_turn(dispatcher, signature):
         cache = dispatcher._cache
-        if not isinstance(cache, _LazyCache) or cache.cache_path is None:
+        if not isinstance(cache, KernelCache) or cache.cache_path is None:
             return compile_or_load(dispatcher, signature)
         kernel = f"{cache.cache_path} {dispatcher.__name__} {signature}"
         name = f"skprox-{hashlib.sha256(kernel.encode()).hexdigest()[:20]}.lock"

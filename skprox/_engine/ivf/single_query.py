@@ -184,6 +184,8 @@ def _rerank_step(index: IVFIndex, space: Space, width: int) -> RerankStep:
     for segment in space.rows.segments:
         rows, work, query_bytes = dense_arguments(segment)
         segments.append(rows)
+    if len(segments) == 1:  # so that one compilation also serves a map with added rows
+        segments.append(rows[:0])
     positions = np.empty(width, np.int32)
     return RerankStep(
         fingerprints=index.fingerprints,

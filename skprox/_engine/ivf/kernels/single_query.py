@@ -105,7 +105,7 @@ class GradeStep(NamedTuple):
 class RerankStep(NamedTuple):
     fingerprints: NDArray[np.uint64]
     n_duplicates: int
-    segments: tuple[NDArray[Any], ...]  # of the row store
+    segments: tuple[NDArray[Any], ...]  # of the row store; one may be empty
     owners: NDArray[np.int64]  # (width,): zeros, as every pair is of the one query
     work: NDArray[np.float64]
     query_bytes: NDArray[np.uint8]
@@ -209,30 +209,17 @@ def _grade(scan: ScanStep, step: GradeStep, projected: ProjectStep) -> int:
 
 
 @kernel
-def search_one(
-    plan: Plan, query: NDArray[Any], distances: NDArray[np.float64], ids: NDArray[np.int64]
-) -> tuple[int, float, float]:
-    """Fill the one row of ``distances`` and ``ids`` with the nearest rows of the one query.
+def _find_candidates(scan: ScanStep, grade: GradeStep, step: ProjectStep) -> tuple[int, float]:
+    """Leave the candidates in ``scan.rows.best``, and return the first two results of ``search_one``.
 
-    Returns the query's nearest list, or -1 if it is too hard for the room that a plan has. Then
-    come the worst candidate's score, or NaN if no row was dropped, and the discarded squared norm.
+    This is most of the pipeline, and is the same for all dtypes.
     """
-    step = plan.project
-    metric = step.metric
-    projected = step.projected
-    project(
-        query, metric, step.origin, step.unit, step.axes, step.n_passes, step.scratch, projected
-    )
     vectors = step.vectors_view
-    discarded = float(projected.discarded[0])
-
-    scan = plan.scan
-    grade = plan.grade
     number = _grade(scan, grade, step) if len(grade.edges) else 0
     n_probes = grade.n_probes[number]
     n_candidates = grade.n_candidates[number]
     if not n_probes:
-        return -1, np.nan, discarded
+        return -1, np.nan
 
     nearest_list = index(scan.centroids.best[0, 0]) if len(grade.edges) else 0
     grade.resumes[0] = n_probes <= grade.n_routed and n_candidates <= grade.n_kept
@@ -248,13 +235,37 @@ def search_one(
     worst_scores(scan.shortlists, grade.worst_bits)
     has_dropped_rows = scan.shortlists.counts[0] == n_candidates
     worst = float(grade.worst_score[0]) if has_dropped_rows else np.nan
+    return nearest_list, worst
 
-    best = scan.rows.best
+
+@kernel
+def search_one(
+    plan: Plan, query: NDArray[Any], distances: NDArray[np.float64], ids: NDArray[np.int64]
+) -> tuple[int, float, float]:
+    """Fill the one row of ``distances`` and ``ids`` with the nearest rows of the one query.
+
+    Returns the query's nearest list, or -1 if it is too hard for the room that a plan has. Then
+    come the worst candidate's score, or NaN if no row was dropped, and the discarded squared norm.
+    """
+    step = plan.project
+    metric = step.metric
+    projected = step.projected
+    project(
+        query, metric, step.origin, step.unit, step.axes, step.n_passes, step.scratch, projected
+    )
+    discarded = float(projected.discarded[0])
+    nearest_list, worst = _find_candidates(plan.scan, plan.grade, step)
+    if nearest_list < 0:
+        return nearest_list, worst, discarded
+
+    best = plan.scan.rows.best
     rerank = plan.rerank
     add_duplicates(rerank.fingerprints, projected, rerank.n_duplicates, best)
     positions = rerank.positions
     first_id = 0
     for rows in rerank.segments:
+        if not len(rows):
+            continue
         for column in range(len(positions)):
             position = best[0, column] - first_id
             positions[column] = position if 0 <= position < len(rows) else -1

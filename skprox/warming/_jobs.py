@@ -1,0 +1,114 @@
+"""Small uses of the public estimators that between them call every kernel, for each usual dtype.
+
+To cover a new kernel, write a function that reaches it and add that to ``JOBS``.
+``tests/warming`` fails for a kernel that no job compiles.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+from scipy import sparse
+
+from .._base.metrics import MIN_COMPILED_ROWS
+from ..curves import CurveNeighbors
+from ..diverse import DiverseRadiusNeighbors
+from ..hypercube import HypercubeLSHNeighbors
+from ..lines import LineNeighbors
+from ..slack import SlackProjectionNeighbors
+
+_FLOATS = (np.float32, np.float64)  # queries of any other dtype are converted to one of these
+_DENSE = (*_FLOATS, np.uint8, np.int8, np.bool_)  # and likewise rows
+
+_N_ROWS = 600
+_WIDTH = 24
+_N_QUERIES = 20
+_SEEDED: dict[str, Any] = {"random_state": 0, "n_jobs": 1}
+_INDEX = _SEEDED | {"algorithm": "index", "recall": 0.8}
+_PAPER = _SEEDED | {"eps": 1.0}
+
+
+def _rows(dtype: DTypeLike, n_rows: int = _N_ROWS, width: int = _WIDTH) -> NDArray[Any]:
+    """Clustered rows that no narrower dtype holds, as they would then be stored in that."""
+    rng = np.random.default_rng(0)
+    centres = rng.uniform(-100, 100, size=(_N_QUERIES, width))
+    rows = centres[rng.integers(len(centres), size=n_rows)] + rng.normal(0, 5, (n_rows, width))
+    if dtype is np.bool_:
+        return rows + rng.normal(0, 50, rows.shape) > 0
+    return (np.abs(rows) if dtype is np.uint8 else rows).astype(dtype)
+
+
+def _search(model: Any, rows: Any, **fit_arguments: Any) -> None:
+    """Fit a model, and send it each kind of query."""
+    model.fit(rows, **fit_arguments)
+    model.kneighbors()
+    for dtype in _FLOATS:
+        queries = rows[:_N_QUERIES].astype(dtype)
+        distances, _ = model.kneighbors(queries, recall=1.0)
+        radius = float(np.median(distances[np.isfinite(distances)]))
+        model.kneighbors(queries)
+        model.kneighbors(queries[:1])
+        model.radius_neighbors(queries, radius)
+
+
+def _points(dtype: DTypeLike) -> None:
+    rows = _rows(dtype)
+    _search(SlackProjectionNeighbors(**_INDEX), rows)
+    for n_candidates in None, _N_QUERIES:
+        _search(DiverseRadiusNeighbors(radius=100.0, n_candidates=n_candidates, **_INDEX), rows)
+
+
+def _other_metrics(dtype: DTypeLike) -> None:
+    rows = _rows(dtype, MIN_COMPILED_ROWS)
+    for metric in "manhattan", "jaccard":
+        _search(SlackProjectionNeighbors(metric=metric, **_SEEDED), rows)
+
+
+def _sparse_rows(dtype: DTypeLike) -> None:
+    rows = _rows(dtype, MIN_COMPILED_ROWS)
+    rows[rows < 50] = 0
+    _search(SlackProjectionNeighbors(metric="cosine", **_SEEDED), sparse.csr_array(rows))
+
+
+def _hashes() -> None:
+    rows = _rows(np.float32)
+    for hashing in "learned", "random":
+        _search(HypercubeLSHNeighbors(hashing=hashing, **_INDEX), rows)
+    for metric in "euclidean", "manhattan", "jaccard":
+        _search(HypercubeLSHNeighbors(metric=metric, algorithm="tables", **_SEEDED), rows * (rows > 0))
+
+
+def _lines(dtype: DTypeLike) -> None:
+    for width in _WIDTH, 3:  # the second gets a tree
+        rows = _rows(dtype, width=width)
+        _search(LineNeighbors(**_INDEX), rows, directions=rows[::-1])
+
+
+def _curves() -> None:
+    _search(CurveNeighbors(**_INDEX), _rows(np.float64))
+
+
+def _papers() -> None:
+    rows = _rows(np.float64, _N_QUERIES, 3)
+    SlackProjectionNeighbors(algorithm="grid", **_PAPER).fit(rows).kneighbors(rows)
+    CurveNeighbors(metric="frechet", algorithm="grid", **_PAPER).fit(rows).kneighbors(rows)
+    LineNeighbors(algorithm="two_phase", **_PAPER).fit(rows, directions=rows[::-1]).kneighbors(rows)
+
+
+def _for_each(job: Callable[[Any], None], dtypes: tuple[Any, ...]) -> list[Callable[[], None]]:
+    return [functools.partial(job, dtype) for dtype in dtypes]
+
+
+# They are begun in this order. Those at the top share few kernels, so workers repeat little.
+JOBS: list[Callable[[], None]] = [
+    *_for_each(_points, _DENSE[:1]),
+    *_for_each(_sparse_rows, _FLOATS),
+    *_for_each(_other_metrics, _DENSE),
+    _curves,
+    *_for_each(_points, _DENSE[1:]),
+    *_for_each(_lines, _FLOATS),
+    _hashes,
+    _papers,
+]
