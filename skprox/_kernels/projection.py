@@ -141,7 +141,7 @@ def _round_to_shorts(scratch: Scratch, member: int, is_last_pass: bool) -> None:
     scratch.squares[member] = total(error_squares)
 
 
-@kernel
+@inline
 def _add_member(
     scratch: Scratch,
     member: int,
@@ -211,8 +211,7 @@ def project(
     """Fill ``out`` with the projections of ``(rows - origin) * unit`` on the axes.
 
     ``metric`` is one of the codes in ``distances``. Under an angular one, each row is first made a
-    unit vector. ``origin`` has the padded width, and ``n_passes`` is 1 or 2. Only this short loop
-    is compiled for each dtype of rows.
+    unit vector. ``origin`` has the padded width, and ``n_passes`` is 1 or 2.
     """
     n_rows, width = rows.shape
     for first_row in range(0, n_rows, QUERIES_AT_ONCE):

@@ -41,6 +41,7 @@ from .simd.lanes import (
     largest,
     load,
     load_some,
+    lowest_bit,
     maximum,
     minimum,
     smallest,
@@ -201,6 +202,22 @@ def _drop_repeats(shortlists: Shortlists, query: int, table: NDArray[np.int32]) 
     shortlists.counts[query] = n_distinct
 
 
+@inline
+def _place_of_best(scores: NDArray[np.int32], query: int, count: int) -> int:
+    """The first place in a shortlist that has its lowest score, or 0 if it is empty."""
+    start = query * scores.shape[1]
+    minima = splat(np.int32(INFINITY))
+    store(scores, start + count, minima)  # as padding
+    for place in range(0, count, LANES):
+        minima = minimum(minima, load(scores, start + place))
+    above_best = index(smallest(minima)) + 1
+    for place in range(0, count, LANES):
+        are_best = below(load(scores, start + place), above_best)
+        if are_best:
+            return place + lowest_bit(are_best)
+    return 0
+
+
 @kernel
 def extract_best(
     shortlists: Shortlists,
@@ -235,18 +252,14 @@ def extract_best(
             shrink(shortlists, query, n_wanted, spare)
 
         count = shortlists.counts[query]
-        best = 0
-        best_score = np.int32(INFINITY)
-        for place in range(count):
-            best = place if scores[query, place] < best_score else best
-            best_score = min(best_score, scores[query, place])
+        best = _place_of_best(scores, query, count)
         scores[query, 0], scores[query, best] = scores[query, best], scores[query, 0]
         ids[query, 0], ids[query, best] = ids[query, best], ids[query, 0]
 
-        for place in range(out.shape[1]):
-            out[query, place] = -1
         for place in range(count):
             out[query, place] = ids[query, place]
+        for place in range(count, out.shape[1]):
+            out[query, place] = -1
 
 
 @kernel

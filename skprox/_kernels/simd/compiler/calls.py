@@ -50,12 +50,13 @@ def receive(context: Any, builder: ir.IRBuilder, descriptor: Any) -> list[ir.Val
 
 
 def promise_unchanged(context: Any, function: ir.Function, descriptor: Any) -> None:
-    """Tell LLVM that it may read the shapes and pointers in a kernel's arguments at any time."""
+    """Tell LLVM that no store changes a kernel's arguments, so that loops need not reload them."""
+    passed = _as_passed(descriptor.argtypes)
+    context.call_conv.decorate_function(function, descriptor.args, passed, noalias=True)
     arguments = context.call_conv.get_arguments(function)
     for argument, numba_type in zip(arguments, descriptor.argtypes, strict=True):
         if _is_by_reference(numba_type):
             llvm_type = context.get_value_type(numba_type)
-            argument.add_attribute("noalias")
             argument.attributes.dereferenceable = context.get_abi_sizeof(llvm_type)
             argument.attributes.align = context.get_abi_alignment(llvm_type)
 

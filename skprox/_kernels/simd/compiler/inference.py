@@ -24,12 +24,14 @@ class Typed(NamedTuple):
     descriptor: Any  # its name, and the types of its arguments, variables and result
 
 
-@functools.cache
 def typed(function: Callable[..., Any], argument_types: tuple[types.Type, ...]) -> Typed:
     """Infer the types in a kernel or a helper, under the flags of the kernel being compiled."""
     flags = ConfigStack().top()
     compiler = _Inference(_TYPING, cpu_target.target_context, None, argument_types, None, flags, {})
     return compiler.compile_extra(function)
+
+
+typed_helper = functools.cache(typed)  # as many kernels call the same helpers
 
 
 def is_helper(dispatcher: Any) -> bool:
@@ -63,7 +65,7 @@ class _Typing:
         # To Numba each literal is a type of its own, for which the callee would be compiled again.
         args = tuple(types.unliteral(arg) for arg in args)
         if is_helper(dispatcher):
-            result = typed(dispatcher.py_func, args).descriptor.restype
+            result = typed_helper(dispatcher.py_func, args).descriptor.restype
         else:
             dispatcher.compile(args)
             result = dispatcher.overloads[args].signature.return_type
@@ -158,6 +160,6 @@ class _Inference(CompilerBase):
             typed_passes.PreLowerStripPhis,
             _Describe,
         ):
-            passes.add_pass(step)
+            passes.add_pass(step, step.name())
         passes.finalize()
         return [passes]

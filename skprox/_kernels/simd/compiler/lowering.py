@@ -19,7 +19,7 @@ from numba.core.lowering import Lower
 from ..emitter import ArrayStruct, member
 from ..sources import short_digest
 from . import calls
-from .inference import Typed, is_helper, typed
+from .inference import Typed, is_helper, typed_helper
 
 
 class Lowering(Lower):
@@ -138,9 +138,8 @@ class Lowering(Lower):
         if not isinstance(callee, types.Dispatcher):
             return None
 
-        link = self._link_helper if is_helper(callee.dispatcher) else self._link_kernel
-        descriptor, name = link(callee.dispatcher, signature.args)
-        function = calls.declare(self.context, self.module, descriptor, name)
+        declare = self._declare_helper if is_helper(callee.dispatcher) else self._declare_kernel
+        function, descriptor = declare(callee.dispatcher, signature.args)
         values = self.fold_call_args(
             callee, signature, expression.args, expression.vararg, expression.kws
         )
@@ -151,20 +150,24 @@ class Lowering(Lower):
 
     # Other functions.
 
-    def _link_helper(self, helper: Any, argument_types: tuple[types.Type, ...]) -> tuple[Any, str]:
-        """Write a helper to the library, once. Returns its descriptor and its name."""
-        function = typed(helper.py_func, argument_types)
-        name = calls.symbol(function.descriptor)
+    def _declare_helper(self, helper: Any, argument_types: Any) -> tuple[ir.Function, Any]:
+        """A helper's LLVM function and descriptor. It is written to the library once."""
+        function = typed_helper(helper.py_func, argument_types)
+        descriptor = function.descriptor
+        name = calls.symbol(descriptor)
         if name not in self.library.helpers:
             self.library.helpers.add(name)
             Lowering(self.context, self.library, function, is_kernel=False).lower()
-        return function.descriptor, name
+        return calls.declare(self.context, self.module, descriptor, name), descriptor
 
-    def _link_kernel(self, kernel: Any, argument_types: tuple[types.Type, ...]) -> tuple[Any, str]:
-        """Refer to the machine code that a kernel has already. Returns its descriptor and name."""
+    def _declare_kernel(self, kernel: Any, argument_types: Any) -> tuple[ir.Function, Any]:
+        """A kernel's LLVM function and descriptor. It stands for machine code that exists."""
         which = kernel.py_func.__module__, kernel.py_func.__name__, argument_types
         self.library.called_kernels.add(which)
-        return kernel.overloads[argument_types].fndesc, publish_kernel(*which)
+        descriptor = kernel.overloads[argument_types].fndesc
+        function = calls.declare(self.context, self.module, descriptor, publish_kernel(*which))
+        calls.promise_unchanged(self.context, function, descriptor)
+        return function, descriptor
 
     # Arrays.
 

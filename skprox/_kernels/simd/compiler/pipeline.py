@@ -16,8 +16,7 @@ from . import calls
 from .inference import typed
 from .lowering import Lowering, publish_kernel
 
-import os
-_OPTIMISATION_LEVEL = int(os.environ.get("XO", 3))
+_OPTIMISATION_LEVEL = 2  # 3 takes longer, and makes no kernel quicker
 
 
 @contextlib.contextmanager
@@ -83,9 +82,10 @@ class _Library(JITCodeLibrary):
         for name in self.helpers:
             module.get_function(name).linkage = "internal"  # so that it is dropped once inlined
         options = binding.create_pipeline_tuning_options(speed_level=_OPTIMISATION_LEVEL)
-        options.loop_vectorization = bool(int(os.environ.get("XV", 1)))
-        options.loop_unrolling = bool(int(os.environ.get("XU", 1)))
-        options.loop_interleaving = bool(int(os.environ.get("XI", 1)))
+        # The hot loops are in SIMD already, so more copies of their bodies only cost time here.
+        options.loop_unrolling = False
+        options.loop_interleaving = False
         options.slp_vectorization = False
+        options.loop_vectorization = True  # for the plain loops that copy and fill
         builder = binding.create_pass_builder(self._codegen._tm, options)
         builder.getModulePassManager().run(module, builder)
