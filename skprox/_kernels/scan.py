@@ -88,7 +88,7 @@ def pack_probes(
     return count
 
 
-@inline
+@kernel
 def _fill_block(
     tiles: Tiles,
     queries: NDArray[np.float32],

@@ -77,7 +77,9 @@ def _hashes() -> None:
     for hashing in "learned", "random":
         _search(HypercubeLSHNeighbors(hashing=hashing, **_INDEX), rows)
     for metric in "euclidean", "manhattan", "jaccard":
-        _search(HypercubeLSHNeighbors(metric=metric, algorithm="tables", **_SEEDED), rows * (rows > 0))
+        _search(
+            HypercubeLSHNeighbors(metric=metric, algorithm="tables", **_SEEDED), rows * (rows > 0)
+        )
 
 
 def _lines(dtype: DTypeLike) -> None:

@@ -122,5 +122,7 @@ def work(folder: str) -> None:
         job()
         if cache.failures:
             reason = min(cache.failures)
-            sys.exit(f"It could not keep its kernels: {reason} Set NUMBA_CACHE_DIR to a writable folder.")
+            sys.exit(
+                f"It could not keep its kernels: {reason} Set NUMBA_CACHE_DIR to a writable folder."
+            )
         Path(folder, f"{number}.done").touch()

@@ -135,3 +135,24 @@ def test_no_writable_folder(kernels, tmp_path):
     places = dict.fromkeys(["NUMBA_CACHE_DIR", "XDG_CACHE_HOME", "HOME"], blocker / "cache")
     assert call(kernels, **places) == [41, "compiled"]
     assert not list(tmp_path.rglob("*.kernel"))
+
+
+@pytest.mark.integration
+def test_a_read_only_cache_is_read(kernels, tmp_path):
+    # Permissions do not bind root, so the probe is replaced.
+    read_only = "from skprox._kernels.simd import cache; cache.is_writable = lambda _: False"
+    for variables in {"NUMBA_CACHE_DIR": tmp_path / "cache"}, {}:
+        assert call(kernels, **variables) == [41, "compiled"]
+        found = run("-B", "-c", read_only + SCRIPT, package=kernels.parent, **variables)
+        assert found == [41, "loaded"]
+
+
+@pytest.mark.integration
+def test_a_cached_kernel_finds_the_kernel_that_it_calls(kernels):
+    (kernels / "helper.py").write_text(HELPER.replace("inline", "kernel"))
+    assert call(kernels) == [41, "compiled"]
+    assert call(kernels) == [41, "loaded"]
+    (callee,) = kernels.rglob("*.helper.helper-*.kernel")
+    callee.unlink()
+    assert call(kernels) == [41, "loaded"]
+    assert callee.exists()

@@ -8,6 +8,7 @@ of that. They remain plain Numba functions, with Numba's types and arithmetic.
 ``pipeline``   The steps from a kernel's bytecode to its machine code. Start here.
 ``inference``  From bytecode to Numba's typed IR.
 ``lowering``   From that to LLVM IR.
+``ranges``     The LLVM IR of loops.
 ``calls``      How arguments are passed, from Python and between compiled functions.
 =============  ===================================================================================
 

@@ -45,7 +45,9 @@ def receive(context: Any, builder: ir.IRBuilder, descriptor: Any) -> list[ir.Val
         if _is_by_reference(numba_type):
             llvm_type = context.get_value_type(numba_type)
             pointer = values[position]
-            values[position] = load_in_place(builder, builder.bitcast(pointer, llvm_type.as_pointer()))
+            values[position] = load_in_place(
+                builder, builder.bitcast(pointer, llvm_type.as_pointer())
+            )
     return values
 
 

@@ -27,7 +27,7 @@ class Typed(NamedTuple):
 def typed(function: Callable[..., Any], argument_types: tuple[types.Type, ...]) -> Typed:
     """Infer the types in a kernel or a helper, under the flags of the kernel being compiled."""
     flags = ConfigStack().top()
-    compiler = _Inference(_TYPING, cpu_target.target_context, None, argument_types, None, flags, {})
+    compiler = _Inference(TYPING, cpu_target.target_context, None, argument_types, None, flags, {})
     return compiler.compile_extra(function)
 
 
@@ -72,7 +72,7 @@ class _Typing:
         return signature(result, *args).replace(pysig=parameters)
 
 
-_TYPING = _Typing()
+TYPING = _Typing()
 
 
 def _extreme(relation: str) -> Any:
@@ -80,7 +80,7 @@ def _extreme(relation: str) -> Any:
 
     def common_type(first: Any, second: Any, third: Any = None) -> Any:
         given = [first, second] if third is None else [first, second, third]
-        return _TYPING.unify_types(*map(types.unliteral, given))
+        return TYPING.unify_types(*map(types.unliteral, given))
 
     @primitive(common_type)
     def extreme(emit: Emitter, *values: llvm_ir.Value) -> llvm_ir.Value:

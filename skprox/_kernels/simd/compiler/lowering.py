@@ -1,7 +1,7 @@
 """From Numba's typed IR to LLVM IR, in far fewer instructions than Numba writes.
 
 Each later step takes time in proportion to their number. So the commonest operations are written
-here: variables, fields, elements of arrays, and calls. Numba writes all others.
+here: variables, fields, elements of arrays, loops and calls. Numba writes all others.
 """
 
 import functools
@@ -18,8 +18,11 @@ from numba.core.lowering import Lower
 
 from ..emitter import ArrayStruct, member
 from ..sources import short_digest
-from . import calls
-from .inference import Typed, is_helper, typed_helper
+from . import calls, ranges
+from .inference import TYPING, Typed, is_helper, typed_helper
+
+# The value of an expression and its Numba type, or None to leave the expression to Numba.
+Written = tuple[ir.Value, types.Type] | None
 
 
 class Lowering(Lower):
@@ -37,7 +40,9 @@ class Lowering(Lower):
     # The function.
 
     def setup_function(self, descriptor: Any) -> None:
-        self.function = calls.declare(self.context, self.module, descriptor, calls.symbol(descriptor))
+        self.function = calls.declare(
+            self.context, self.module, descriptor, calls.symbol(descriptor)
+        )
         self.function.attributes.add("noinline" if self.is_kernel else "alwaysinline")
         if self.is_kernel:
             calls.promise_unchanged(self.context, self.function, descriptor)
@@ -89,9 +94,7 @@ class Lowering(Lower):
         value, numba_type = written
         return self.context.cast(self.builder, value, numba_type, result_type)
 
-    # Each of these returns a value and its Numba type, or None to leave the expression to Numba.
-
-    def _write_getattr(self, expression: Any) -> tuple[ir.Value, types.Type] | None:
+    def _write_getattr(self, expression: Any) -> Written:
         owner = self.typeof(expression.value.name)
         if isinstance(owner, types.BaseNamedTuple) and expression.attr in owner.fields:
             position = owner.fields.index(expression.attr)
@@ -105,10 +108,10 @@ class Lowering(Lower):
             return self.context.get_constant(types.intp, size), types.intp
         return None
 
-    def _write_getitem(self, expression: Any) -> tuple[ir.Value, types.Type] | None:
+    def _write_getitem(self, expression: Any) -> Written:
         return self._element(expression.value, expression.index)
 
-    def _write_static_getitem(self, expression: Any) -> tuple[ir.Value, types.Type] | None:
+    def _write_static_getitem(self, expression: Any) -> Written:
         owner = self.typeof(expression.value.name)
         if isinstance(owner, types.BaseTuple) and isinstance(expression.index, int):
             position = expression.index % len(owner)
@@ -116,7 +119,7 @@ class Lowering(Lower):
             return member(self.builder, value, position), owner[position]
         return expression.index_var and self._element(expression.value, expression.index_var)
 
-    def _write_binop(self, expression: Any) -> tuple[ir.Value, types.Type] | None:
+    def _write_binop(self, expression: Any) -> Written:
         """``number in (a, b)``, for which Numba would compile a function with a loop."""
         if expression.fn is not operator.contains:
             return None
@@ -130,14 +133,55 @@ class Lowering(Lower):
         matches = [self.builder.icmp_signed("==", number, choice) for choice in choices]
         return functools.reduce(self.builder.or_, matches), types.boolean
 
-    def _write_call(self, expression: Any) -> tuple[ir.Value, types.Type] | None:
+    def _write_call(self, expression: Any) -> Written:
         callee = self.typeof(expression.func.name)
         signature = self.fndesc.calltypes[expression]
-        if getattr(callee, "typing_key", None) is len and isinstance(signature.args[0], types.Array):
+        if isinstance(callee, types.Dispatcher):
+            return self._call_compiled(callee, signature, expression)
+        built_in = getattr(callee, "typing_key", None)
+        if built_in is len and isinstance(signature.args[0], types.Array):
             return member(self.builder, self._array(expression.args[0]).shape, 0), types.intp
-        if not isinstance(callee, types.Dispatcher):
-            return None
+        if built_in is range and signature.return_type == types.range_state64_type:
+            bounds = [self._cast(bound, types.int64) for bound in expression.args]
+            return ranges.new_range(self.builder, bounds), signature.return_type
+        return None
 
+    def _write_getiter(self, expression: Any) -> Written:
+        if self.typeof(expression.value.name) != types.range_state64_type:
+            return None
+        bounds = self.loadvar(expression.value.name)
+        return ranges.new_iterator(self.builder, bounds), types.range_iter64_type
+
+    def _write_iternext(self, expression: Any) -> Written:
+        if self.typeof(expression.value.name) != types.range_iter64_type:
+            return None
+        iterator = self.loadvar(expression.value.name)
+        return ranges.advance(self.builder, iterator), types.Pair(types.int64, types.boolean)
+
+    def _write_pair_first(self, expression: Any) -> Written:
+        pair = expression.value.name
+        return member(self.builder, self.loadvar(pair), 0), self.typeof(pair).first_type
+
+    def _write_pair_second(self, expression: Any) -> Written:
+        pair = expression.value.name
+        return member(self.builder, self.loadvar(pair), 1), self.typeof(pair).second_type
+
+    def lower_binop(self, result_type: types.Type, expression: Any, operation: Any) -> ir.Value:
+        """An operator, without Numba's search for special cases of constants, which ``**`` has."""
+        if operation is operator.pow:
+            return super().lower_binop(result_type, expression, operation)
+        signature = self.fndesc.calltypes[expression]
+        left_type, right_type = signature.args
+        operands = self._cast(expression.lhs, left_type), self._cast(expression.rhs, right_type)
+        function = TYPING.resolve_value_type(operation)
+        resolved = TYPING.resolve_function_type(function, signature.args, {})
+        result = self.context.get_function(function, resolved)(self.builder, operands)
+        return self.context.cast(self.builder, result, signature.return_type, result_type)
+
+    # Other functions.
+
+    def _call_compiled(self, callee: types.Dispatcher, signature: Any, expression: Any) -> Written:
+        """Call a helper or a kernel, and pass on any exception."""
         declare = self._declare_helper if is_helper(callee.dispatcher) else self._declare_kernel
         function, descriptor = declare(callee.dispatcher, signature.args)
         values = self.fold_call_args(
@@ -147,8 +191,6 @@ class Lowering(Lower):
         with cgutils.if_unlikely(self.builder, status.is_error):
             self.call_conv.return_status_propagate(self.builder, status)
         return result, descriptor.restype
-
-    # Other functions.
 
     def _declare_helper(self, helper: Any, argument_types: Any) -> tuple[ir.Function, Any]:
         """A helper's LLVM function and descriptor. It is written to the library once."""
@@ -180,7 +222,7 @@ class Lowering(Lower):
             dtype = self.typeof(target.name).dtype
             self.context.pack_value(self.builder, dtype, self._cast(value, dtype), pointer)
 
-    def _element(self, array: Any, index: Any) -> tuple[ir.Value, types.Type] | None:
+    def _element(self, array: Any, index: Any) -> Written:
         pointer = self._element_pointer(array, index)
         if pointer is None:
             return None
@@ -190,7 +232,9 @@ class Lowering(Lower):
     def _element_pointer(self, array: Any, index: Any) -> ir.Value | None:
         """The address of ``array[index]``, if that is one element of an aligned, C-ordered array."""
         array_type = self.typeof(array.name)
-        if not (isinstance(array_type, types.Array) and array_type.layout == "C" and array_type.aligned):
+        if not (
+            isinstance(array_type, types.Array) and array_type.layout == "C" and array_type.aligned
+        ):
             return None
         index_type = self.typeof(index.name)
         is_tuple = isinstance(index_type, types.BaseTuple)
