@@ -7,6 +7,7 @@ which are imported on first use.
 import importlib as _importlib
 
 from ._base.saving import save
+from ._warming import warm_up
 from .curves import CurveNeighbors
 from .diverse import DiverseRadiusNeighbors
 from .hypercube import HypercubeLSHNeighbors
@@ -23,7 +24,6 @@ from .nets import (
 )
 from .predictors import ProximityClassifier, ProximityRegressor
 from .slack import SlackProjectionNeighbors
-from .warming import warm_up
 
 __version__ = "0.1.0"
 __all__ = [

@@ -8,7 +8,7 @@ from numba.core.dispatcher import Dispatcher
 
 import skprox
 from skprox._kernels.simd.sources import is_kernel_module
-from skprox.warming import _warm_up
+from skprox._warming import processes
 from tests.kernels.simd.processes import PACKAGE, run
 
 
@@ -23,13 +23,13 @@ def test_bad_parameters(arguments):
     [("raise SystemExit('No room.')", "code 1. No room."), ("raise SystemExit(9)", "lower n_jobs")],
 )
 def test_a_failed_worker_is_reported(monkeypatch, script, reason):
-    monkeypatch.setattr(_warm_up, "_WORKER_SCRIPT", script)
+    monkeypatch.setattr(processes, "_WORKER_SCRIPT", script)
     with pytest.raises(RuntimeError, match=reason):
         skprox.warm_up(n_jobs=2)
 
 
 def test_it_refuses_without_the_jit(monkeypatch):
-    monkeypatch.setattr(_warm_up, "CAN_COMPILE", False)
+    monkeypatch.setattr(processes, "CAN_COMPILE", False)
     with pytest.raises(RuntimeError, match="NUMBA_DISABLE_JIT"):
         skprox.warm_up()
 

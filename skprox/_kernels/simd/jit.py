@@ -28,8 +28,8 @@ _OPTIONS: dict[str, Any] = {
 # Kernels are partly written in LLVM IR, so with the JIT off Python cannot run them instead.
 CAN_COMPILE = not numba.config.DISABLE_JIT  # type: ignore[attr-defined]
 
-# ``index(value)`` casts to a 64-bit integer. Kernels also wrap constant arguments in it: to Numba
-# each integer literal is a type of its own, for which the callee would be compiled once more.
+# ``index(value)`` casts to a 64-bit integer. Kernels also wrap constant arguments in it: on Numba's
+# usual route each integer literal is a type of its own, for which the callee is compiled once more.
 index: Callable[[Any], int] = np.intp  # type: ignore[assignment]
 
 

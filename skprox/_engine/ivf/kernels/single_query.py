@@ -210,9 +210,9 @@ def _grade(scan: ScanStep, step: GradeStep, projected: ProjectStep) -> int:
 
 @kernel
 def _find_candidates(scan: ScanStep, grade: GradeStep, step: ProjectStep) -> tuple[int, float]:
-    """Leave the candidates in ``scan.rows.best``, and return the first two results of ``search_one``.
+    """Leave the candidates in ``scan.rows.best``. This is the same for all dtypes.
 
-    This is most of the pipeline, and is the same for all dtypes.
+    Returns the first two results of ``search_one``.
     """
     vectors = step.vectors_view
     number = _grade(scan, grade, step) if len(grade.edges) else 0

@@ -230,7 +230,7 @@ class Lowering(Lower):
         return self.context.unpack_value(self.builder, dtype, pointer), dtype
 
     def _element_pointer(self, array: Any, index: Any) -> ir.Value | None:
-        """The address of ``array[index]``, if that is one element of an aligned, C-ordered array."""
+        """The address of ``array[index]``, if that is one element of an aligned C array."""
         array_type = self.typeof(array.name)
         if not (
             isinstance(array_type, types.Array) and array_type.layout == "C" and array_type.aligned

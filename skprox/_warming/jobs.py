@@ -24,16 +24,17 @@ _DENSE = (*_FLOATS, np.uint8, np.int8, np.bool_)  # and likewise rows
 
 _N_ROWS = 600
 _WIDTH = 24
+_N_CLUSTERS = 20
 _N_QUERIES = 20
 _SEEDED: dict[str, Any] = {"random_state": 0, "n_jobs": 1}
-_INDEX = _SEEDED | {"algorithm": "index", "recall": 0.8}
-_PAPER = _SEEDED | {"eps": 1.0}
+_INDEX: dict[str, Any] = _SEEDED | {"algorithm": "index", "recall": 0.8}
+_PAPER: dict[str, Any] = _SEEDED | {"eps": 1.0}
 
 
 def _rows(dtype: DTypeLike, n_rows: int = _N_ROWS, width: int = _WIDTH) -> NDArray[Any]:
     """Clustered rows that no narrower dtype holds, as they would then be stored in that."""
     rng = np.random.default_rng(0)
-    centres = rng.uniform(-100, 100, size=(_N_QUERIES, width))
+    centres = rng.uniform(-100, 100, size=(_N_CLUSTERS, width))
     rows = centres[rng.integers(len(centres), size=n_rows)] + rng.normal(0, 5, (n_rows, width))
     if dtype is np.bool_:
         return rows + rng.normal(0, 50, rows.shape) > 0
@@ -68,7 +69,7 @@ def _other_metrics(dtype: DTypeLike) -> None:
 
 def _sparse_rows(dtype: DTypeLike) -> None:
     rows = _rows(dtype, MIN_COMPILED_ROWS)
-    rows[rows < 50] = 0
+    rows[rows < 0] = 0
     _search(SlackProjectionNeighbors(metric="cosine", **_SEEDED), sparse.csr_array(rows))
 
 

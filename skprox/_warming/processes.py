@@ -1,8 +1,8 @@
-"""``warm_up``: processes that share out the jobs of ``_jobs``, and so fill the compile cache.
+"""``warm_up``: processes that share out the jobs of ``jobs``, and so fill the compile cache.
 
 Numba compiles under a global lock, so threads would not help. The processes are plain new
 interpreters, which unlike those of ``multiprocessing`` do not run the caller's script again. They
-meet in a temporary folder: a worker claims job ``i`` by creating ``i.claimed``, and adds ``i.done``.
+meet in a temporary folder: a worker takes job ``i`` by making ``i.claimed``, and adds ``i.done``.
 """
 
 import contextlib
@@ -20,7 +20,7 @@ from .._base.warning import warn
 from .._engine.runtime.threads import Workers
 from .._kernels.simd import cache
 from .._kernels.simd.jit import CAN_COMPILE
-from ._jobs import JOBS
+from .jobs import JOBS
 
 # A worker takes over the caller's path, so that it imports the same copy of skprox.
 _WORKER_SCRIPT = f"""

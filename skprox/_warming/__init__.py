@@ -1,5 +1,5 @@
 """Compiling the kernels ahead of time."""
 
-from ._warm_up import warm_up
+from .processes import warm_up
 
 __all__ = ["warm_up"]
