@@ -7,6 +7,7 @@ which are imported on first use.
 import importlib as _importlib
 
 from ._base.saving import save
+from ._warming import warm_up
 from .curves import CurveNeighbors
 from .diverse import DiverseRadiusNeighbors
 from .graphs import kneighbors_graph, radius_neighbors_graph
@@ -45,6 +46,7 @@ __all__ = [
     "minimum_spanning_tree",
     "radius_neighbors_graph",
     "save",
+    "warm_up",
 ]
 
 # A pickle names a class by its module. Make that this one, so that private modules may move.
