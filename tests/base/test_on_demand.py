@@ -96,5 +96,5 @@ def test_threads_on_a_map_agree_and_change_no_saved_byte(saved, ask, tmp_path):
 def test_the_users_queries_count_in_every_later_calibration(fitted):
     model = copy.deepcopy(fitted).calibrate(structured(80, seed=2, source=1))
     loaded = pickle.loads(pickle.dumps(model))._model
-    sets = loaded.backend.validation_sets(loaded.space, 20, model._workers())
+    sets = loaded.backend.validation_sets(loaded.space, 20, False, model._workers())
     assert [each.size for each in sets if each.role.name == "GIVEN"] == [80]

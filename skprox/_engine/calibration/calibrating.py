@@ -3,6 +3,7 @@
 Every step is a function of the snapshot and of what is asked, and never of what was asked before.
 """
 
+import functools
 from typing import ClassVar, TypeVar
 
 import numpy as np
@@ -19,7 +20,7 @@ from .planning import plan, with_candidates
 from .pushed import pushed_off
 from .schedule import Schedule
 from .state import Calibration, Goal
-from .sweep import Sweep
+from .sweep import FEWEST_FOLLOWED, Sweep
 from .validation import (
     FEWEST_QUERIES,
     SHALLOWEST_TRUTH,
@@ -35,6 +36,7 @@ Self = TypeVar("Self", bound="SelfCalibrating")
 
 _HELD_OUT_PER_PUSHED = 8  # pushed queries are few, as their exact neighbours are dear to find
 _MOST_ADDED = 600  # rows that serve as validation queries; the newest are kept
+_HIGHEST_QUICK_RECALL = 0.97  # up to which the reserve covers what a quick truth misses
 
 
 class SelfCalibrating(Backend):
@@ -66,6 +68,15 @@ class SelfCalibrating(Backend):
 
     def exact_nearest(self, space: Space, queries: Rows, k: int, request: Request) -> Neighbors:
         return self.exact.nearest(space, queries, k, request)
+
+    @property
+    def has_quick_truth(self) -> bool:
+        """Whether ``true_neighbors`` may miss a few, so that a high recall needs exact search."""
+        return False
+
+    def true_neighbors(self, space: Space, queries: Rows, k: int, workers: Workers) -> Neighbors:
+        """The nearest rows of validation queries."""
+        return self.exact_nearest(space, queries, k, Request(workers))
 
     def candidate_cost(self, space: Space) -> float:
         """The cost of one more candidate."""
@@ -99,7 +110,7 @@ class SelfCalibrating(Backend):
     def repriced(self: Self, space: Space) -> Self:
         """With the cost of a candidate taken anew, once ``fit`` has settled layout and dtype.
 
-        The rows are the same, so the true neighbours that have been found are kept.
+        The true neighbours that have been found are kept, so a quick truth needs the same index.
         """
         assert self.calibration is not None
         calibration = self.calibration.taken_of(space, self.candidate_cost(space))
@@ -149,7 +160,10 @@ class SelfCalibrating(Backend):
         def make_schedule() -> Schedule | None:
             # A power of two, which mostly serves the k + 1 of a graph of the fitted rows as well.
             depth = max(1 << (k - 1).bit_length(), 2)
-            sweep = calibration.cache.sweeps.get(depth, lambda: self._swept(space, depth, workers))
+            is_strict = self.needs_exact_truth(recall)
+            sweep = calibration.cache.sweeps.get(
+                (depth, is_strict), lambda: self._swept(space, depth, is_strict, workers)
+            )
             if recall is not None:
                 return plan(sweep, k, recall)
             assert count is not None
@@ -163,10 +177,14 @@ class SelfCalibrating(Backend):
         n_alive = self.calibration.n_alive
         return k <= truth_depth(k, n_alive) and n_alive >= SHALLOWEST_TRUTH
 
-    def _swept(self, space: Space, depth: int, workers: Workers) -> Sweep:
+    def needs_exact_truth(self, recall: float | None) -> bool:
+        """Whether what ``true_neighbors`` misses would matter at this recall."""
+        return self.has_quick_truth and recall is not None and recall > _HIGHEST_QUICK_RECALL
+
+    def _swept(self, space: Space, depth: int, is_strict: bool, workers: Workers) -> Sweep:
         backend, snapshot = self.at_snapshot(space, workers)
         with serial_blas:
-            sets = backend.validation_sets(snapshot, depth, workers)
+            sets = backend.validation_sets(snapshot, depth, is_strict, workers)
             return backend.sweep(snapshot, sets, depth, workers)
 
     def at_snapshot(self: Self, space: Space, workers: Workers) -> tuple[Self, Space]:
@@ -175,8 +193,13 @@ class SelfCalibrating(Backend):
         snapshot = self.calibration.snapshot(space)
         return (self if snapshot is space else self.showing(snapshot, workers)), snapshot
 
-    def validation_sets(self, snapshot: Space, k: int, workers: Workers) -> list[ValidationSet]:
-        """All kinds of validation query, with at least k true neighbours if there are so many."""
+    def validation_sets(
+        self, snapshot: Space, k: int, is_strict: bool, workers: Workers
+    ) -> list[ValidationSet]:
+        """All kinds of validation query, with at least k true neighbours if there are so many.
+
+        If ``is_strict``, the sets that must reach the recall get theirs from exact search.
+        """
         calibration = self.calibration
         assert calibration is not None
         depth = truth_depth(k, calibration.n_alive)
@@ -184,7 +207,15 @@ class SelfCalibrating(Backend):
         others = calibration.cache.other_queries.get(
             depth, lambda: self._other_sets(snapshot, at_rows[0], depth, workers)
         )
-        return [each for each in at_rows + others if each.size]
+        sets = [each for each in at_rows + others if each.size]
+        if not is_strict:
+            return sets
+        search = functools.partial(self.exact_nearest, snapshot, request=Request(workers))
+        n_followed = max(k, FEWEST_FOLLOWED)
+        owed = Role.TYPICAL, Role.GIVEN
+        return [
+            each.with_truth_from(search, n_followed) if each.role in owed else each for each in sets
+        ]
 
     def held_out_sets(self, snapshot: Space, k: int, workers: Workers) -> list[ValidationSet]:
         """The validation sets that are made of the held-out rows."""
@@ -206,8 +237,8 @@ class SelfCalibrating(Backend):
         assert calibration is not None
 
         def with_truth(role: Role, queries: Rows) -> ValidationSet:
-            exact = self.exact_nearest(snapshot, queries, depth, Request(workers))
-            return ValidationSet.of(role, queries, exact)
+            truth = self.true_neighbors(snapshot, queries, depth, workers)
+            return ValidationSet.of(role, queries, truth)
 
         n_pushed = len(calibration.query_rows(snapshot)[: most_queries(depth)])
         n_pushed = max(n_pushed // _HELD_OUT_PER_PUSHED, FEWEST_QUERIES)
@@ -230,11 +261,8 @@ class SelfCalibrating(Backend):
         self, snapshot: Space, role: Role, rows: NDArray[np.int64], depth: int, workers: Workers
     ) -> list[ValidationSet]:
         """Validation sets of queries that lie at these rows."""
-
-        def exact_nearest(queries: Rows, k: int) -> Neighbors:
-            return self.exact_nearest(snapshot, queries, k, Request(workers))
-
-        maker = RowQueries(snapshot, exact_nearest, depth, self.duplicate_share)
+        search = functools.partial(self.true_neighbors, snapshot, workers=workers)
+        maker = RowQueries(snapshot, search, depth, self.duplicate_share)
         sets = []
         for ids in self.by_kind(rows):
             if len(ids):

@@ -9,8 +9,9 @@ from numpy.typing import NDArray
 
 _STANDARD_ERRORS = 2.0  # by which a recall is surely reached, or clearly missed
 # Recall is planned for a target that is higher by a *reserve*: for kinds of query so rare that the
-# validation queries hold none, and because new queries tend to be harder than held-out rows.
-_RESERVE = 0.011
+# validation queries hold none, because new queries tend to be harder than held-out rows, and for
+# the few true neighbours that a quick search for them misses.
+_RESERVE = 0.013
 _MOST_RESERVED = 0.45  # of the misses that the target allows
 
 _N_BISECTIONS = 10

@@ -38,7 +38,7 @@ _MOST_CUT_OFF = 0.05  # of the validation queries, whose ball may exceed their k
 class BallPlanner:
     """The probes of balls at one recall. Each size and radius is calibrated when it is first met.
 
-    ``sweep_to(depth)`` measures the probes that so many true neighbours need.
+    ``sweep_to(depth)`` measures the probes that so many true neighbours need, and caches that.
     """
 
     def __init__(
@@ -102,8 +102,7 @@ class BallPlanner:
         return float(np.quantile(typical, _UNSCALED_QUANTILE, method="higher"))
 
     def _sweep(self, size: int) -> Sweep:
-        depth = truth_depth(size, self.n_rows)
-        return self.cache.sweeps.get(("ball", depth), lambda: self.sweep_to(depth))
+        return self.sweep_to(truth_depth(size, self.n_rows))
 
     def _schedule(self, size: int) -> Schedule | None:
         if size > self.largest:

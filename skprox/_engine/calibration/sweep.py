@@ -17,7 +17,7 @@ from .validation import Role, ValidationSet
 NEVER = 2**30  # the rank of a neighbour that no effort finds
 
 _MOST_NEIGHBORS = 64  # of a query that are followed; of more, an even sample is
-_FEWEST_NEIGHBORS = 16  # so that a query's need is measured well even for a small k
+FEWEST_FOLLOWED = 16  # so that a query's need is measured well even for a small k
 
 
 class Needs(NamedTuple):
@@ -108,7 +108,7 @@ class Sweep(NamedTuple):
 
 def followed_ranks(depth: int, validation: ValidationSet) -> NDArray[np.int64]:
     """Which true neighbours to follow, for any k up to ``depth``."""
-    depth = min(max(depth, _FEWEST_NEIGHBORS), validation.truth.ids.shape[1])
+    depth = min(max(depth, FEWEST_FOLLOWED), validation.truth.ids.shape[1])
     return evenly_spaced_ranks(depth)
 
 

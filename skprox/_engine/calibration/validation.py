@@ -78,6 +78,15 @@ class ValidationSet(NamedTuple):
     def size(self) -> int:
         return len(self.hidden)
 
+    def with_truth_from(
+        self, search: Callable[[Rows, int], Neighbors], depth: int
+    ) -> "ValidationSet":
+        """With up to ``depth`` true neighbours found anew, and as many rows hidden as before."""
+        depth = min(depth, self.truth.ids.shape[1])
+        n_hidden = np.count_nonzero(self.hidden >= 0, axis=1)
+        found = search(self.queries, depth + int(n_hidden.max()))
+        return self.hiding(self.role, self.queries, found, n_hidden, depth)
+
     def take(self, where: NDArray[np.int64]) -> "ValidationSet":
         queries = take(self.queries, where)
         return ValidationSet(self.role, queries, self.truth.take(where), self.hidden[where])
@@ -112,7 +121,7 @@ class RowQueries(NamedTuple):
     """Makes validation sets out of queries that lie at fitted rows."""
 
     space: Space
-    exact_nearest: Callable[[Rows, int], Neighbors]
+    true_neighbors: Callable[[Rows, int], Neighbors]
     depth: int  # of the truth
     duplicate_share: float  # of the furthest neighbour's distance, within which rows are equal
 
@@ -125,13 +134,13 @@ class RowQueries(NamedTuple):
         n_deep = queries.shape[0] // _HELD_OUT_PER_NEIGHBORHOOD + 1
         deep_queries = queries[:n_deep]
         largest = min(_NEIGHBORHOOD_SIZES[1], self.space.n_alive // _ROWS_PER_HIDDEN + 1)
-        deep = self.exact_nearest(deep_queries, largest + self.depth)
+        deep = self.true_neighbors(deep_queries, largest + self.depth)
         n_copies = self._count_copies(deep, largest)
         isolated = self._isolated(deep_queries, deep, n_copies, largest)
 
         usual = int(np.quantile(n_copies, _USUAL_COPIES_QUANTILE))
         most_hidden = min(usual + _SPARE_HIDDEN, largest)
-        exact = self.exact_nearest(queries, most_hidden + self.depth)
+        exact = self.true_neighbors(queries, most_hidden + self.depth)
         return [*self._without_and_with_copies(role, queries, exact, most_hidden), isolated]
 
     def _isolated(

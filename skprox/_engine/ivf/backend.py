@@ -27,6 +27,7 @@ from .nearest import approximate_nearest, exact_nearest, mean_rows_measured
 from .radius import BallProbing, radius_search
 from .recall_sweep import Sweeper
 from .reranker import DistanceReranker, Reranker
+from .truth import settled_nearest
 
 Self = TypeVar("Self", bound="IVFBackend")
 
@@ -82,6 +83,18 @@ class IVFBackend(CalibratedBackend):
         assert self.calibration is not None
         sweeper = Sweeper(self.index, space, self._first_look(space, depth), depth)
         return sweeper.sweep(sets, self.calibration.candidate_cost, workers)
+
+    @property
+    def has_quick_truth(self) -> bool:
+        return self.index.encoder.is_euclidean and self.index.quantizer.by_centroids is not None
+
+    def true_neighbors(self, space: Space, queries: Rows, k: int, workers: Workers) -> Neighbors:
+        if not self.has_quick_truth:
+            return super().true_neighbors(space, queries, k, workers)
+        found, left = settled_nearest(self.index, space, queries, k, workers)
+        if len(left):
+            found.put(left, super().true_neighbors(space, queries[left], k, workers))
+        return found
 
     def _first_look(self, space: Space, depth: int) -> Look:
         calibration = self.calibration
@@ -161,11 +174,16 @@ class IVFBackend(CalibratedBackend):
         look = self._first_look(space, _BALL_LOOK_DEPTH)
         workers = Workers(request.workers.n_jobs)  # the query's own progress bar is showing
 
-        def sweep_to(depth: int) -> Sweep:
+        is_strict = self.needs_exact_truth(request.recall)
+
+        def swept(depth: int) -> Sweep:
             backend, snapshot = self.at_snapshot(space, workers)
             with serial_blas:
-                sets = backend.validation_sets(snapshot, depth, workers)
+                sets = backend.validation_sets(snapshot, depth, is_strict, workers)
                 return Sweeper(backend.index, snapshot, look, depth).sweep(sets, None, workers)
+
+        def sweep_to(depth: int) -> Sweep:
+            return calibration.cache.sweeps.get(("ball", depth, is_strict), lambda: swept(depth))
 
         planner = BallPlanner(sweep_to, calibration.cache, calibration.n_alive, request.recall)
         return BallProbing(look, planner)

@@ -119,7 +119,7 @@ def add_rows(
     layouts = iter(layouts)
     first_two = list(itertools.islice(layouts, 2))
 
-    # 1. Add the rows, so that the lists can find the validation queries' exact neighbours. Any
+    # 1. Add the rows, so that the lists can find the validation queries' true neighbours. Any
     # layout can do that. The second mostly proves the cheapest, and then need not be filled again.
     provisional = first_two[-1] if sample.n_held_out else first_two[0]
     few = sample.space.rows[sample.shuffled[:_N_PRUNING_QUERIES]]
@@ -136,6 +136,8 @@ def add_rows(
     if cheapest is not provisional:
         backend = backend.replace(index=cheapest.index)  # frees the old codes before the new come
         backend = backend.replace(index=cheapest.filled(sample.rows, workers))
+        if backend.has_quick_truth:  # a loaded model would find it in these lists
+            backend = backend.holding_out(sample.space, sample.held_out)
 
     # 3. Choose the form in which rows are reranked. Both decide what a candidate costs.
     if _has_room_for_bytes(sample, backend.index):
