@@ -14,6 +14,7 @@ from .._engine.exact.trees import suits_tree
 from .._engine.metrics.metric import Metric
 from .._engine.metrics.table import entry_of, names_precomputed
 from .._engine.projection.intrinsic_dimension import apparent_dimension
+from .._engine.runtime import costs
 from .._engine.runtime.blas import serial_blas
 from .._engine.runtime.threads import Workers
 from .._engine.storage.rows import Rows
@@ -37,6 +38,10 @@ Self = TypeVar("Self", bound="PointNeighbors")
 _MANY_ROWS = 200_000
 _ALWAYS_TREE_COLUMNS = 8
 _LARGEST_EXPONENT = 32  # no model holds ``2 ** 32`` rows
+# Where BLAS serves exact search, a job of so many queries should not lose by an index. Narrow rows
+# never repay one so soon, and get it once larger jobs, such as their own graph, gain seconds.
+_USUAL_QUERIES = 1000
+_ALWAYS_ENOUGH_ROWS = 25_000
 _NOISE_SHARE = 0.6  # data whose apparent dimension is this share of its columns is noise
 
 
@@ -206,6 +211,9 @@ class PointNeighbors(UpdatableNeighbors):
             return False
         if space.is_sparse or not space.metric.is_euclidean:  # with no BLAS, scans are slow
             return True
+        exact_cost = _USUAL_QUERIES * costs.brute(len(space), space.row_size)
+        if exact_cost < costs.LEAST_FIT and len(space) < _ALWAYS_ENOUGH_ROWS:
+            return False
         return apparent_dimension(space) < _NOISE_SHARE * space.row_size
 
     @property

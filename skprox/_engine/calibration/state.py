@@ -111,7 +111,7 @@ class Calibration(Record):
     def keeping(self, goal: Goal, schedule: Schedule | None) -> "Calibration":
         """With this schedule in its saved state."""
         kept = self.replace(goal=goal, schedule=schedule)
-        kept.cache.sweeps = self.cache.sweeps  # but not the queries, which take far more memory
+        vars(kept.cache).update(vars(self.cache))  # all that was measured still holds
         return kept
 
     @functools.cached_property

@@ -23,10 +23,14 @@ SHALLOWEST_TRUTH = 32  # true neighbours that are found for each query
 
 _TRUTH_GROWTH = 4  # from one depth to the next, so that many values of k share a search
 _N_HELD_OUT = 1200
+# Fewer queries need a wider margin of recall. That is cheap among few rows, and finding their true
+# neighbours is not. So beyond the first, each takes so many rows.
+_FIRST_HELD_OUT = 300
+_ROWS_PER_FURTHER_HELD_OUT = 64
 _N_HELD_OUT_IF_SLOW = 600  # where exact search has neither BLAS nor posting lists
 _ROWS_PER_HELD_OUT = 8  # at the least, so that most rows are left for training
 # Many neighbours per query need fewer queries.
-_MOST_TRUE_NEIGHBORS = 2**18
+_MOST_TRUE_NEIGHBORS = 2**16
 _FEWEST_FOR_DEEP_TRUTH = 256
 
 _HELD_OUT_PER_NEIGHBORHOOD = 16
@@ -95,7 +99,9 @@ class ValidationSet(NamedTuple):
 def held_out_count(space: Space, n_rows: int) -> int:
     """How many of so many rows serve as validation queries, and so are kept out of training."""
     is_quick = space.metric.is_euclidean or space.is_sparse
-    count = min(_N_HELD_OUT if is_quick else _N_HELD_OUT_IF_SLOW, n_rows // _ROWS_PER_HELD_OUT)
+    most = _N_HELD_OUT if is_quick else _N_HELD_OUT_IF_SLOW
+    affordable = _FIRST_HELD_OUT + n_rows // _ROWS_PER_FURTHER_HELD_OUT
+    count = min(most, affordable, n_rows // _ROWS_PER_HELD_OUT)
     return count if count >= FEWEST_QUERIES else 0
 
 

@@ -31,8 +31,8 @@ _POINTS_PER_GROUP = 256  # in the sample that the groups are trained on
 _N_GROUP_ROUNDS = 5  # of Lloyd's algorithm, to find the groups
 _N_INNER_ROUNDS = 3  # within each group
 _INNER_POINTS_PER_LIST = 40  # in the sample of those rounds
-_N_JOINT_ROUNDS = 3  # over all centroids
-_N_JOINT_GROUPS = 3.0  # the nearest to a point, among whose centroids it may move in those rounds
+# In each round over all centroids, a point may move to those of so many of its nearest groups.
+_N_JOINT_GROUPS = 2.0, 2.0, 3.0
 _LARGEST_CHUNK = 4096  # points that a thread assigns in one task
 _PRODUCT_CHUNK = 2048  # points in one matrix product
 _SMALLEST_CHUNK = 1024  # points; fewer are not shared out
@@ -64,9 +64,9 @@ def train_kmeans(
     sample = points[: _INNER_POINTS_PER_LIST * n_lists]
     group_centroids = _train_groups(points, n_lists, workers)
     centroids = _cluster_each_group(sample, group_centroids, n_lists, workers)
-    for _ in range(_N_JOINT_ROUNDS):
+    for n_groups in _N_JOINT_GROUPS:
         quantizer = _two_level_quantizer(centroids, group_centroids, 0)
-        quantizer = quantizer.replace(breadth=_N_JOINT_GROUPS)
+        quantizer = quantizer.replace(breadth=n_groups)
         centroids, labels = _lloyd_round(points, quantizer, workers)
     list_penalties = _list_penalties(centroids, points, penalties, labels[:, None])
     return centroids, _cheapest_quantizer(centroids, group_centroids, list_penalties, queries)

@@ -51,13 +51,13 @@ def approximate_nearest(
     Places stay empty where the probed lists hold too few rows, or the query is too hard. A single
     query takes its own kernel if that is compiled, or if it ``may_compile``.
     """
-    queries = as_floats(queries)
     result = Neighbors.empty(queries.shape[0], k)
-    is_single = len(result.ids) == 1 and reranker is DistanceReranker
-    if is_single and (may_compile or is_compiled(space, queries.dtype)):
-        search = single_search(index, space, schedule, queries.dtype)
-        if search is not None and search.answers(queries, result):
-            return result
+    if len(result.ids) == 1 and reranker is DistanceReranker:
+        queries = as_floats(queries)
+        if may_compile or is_compiled(space, queries.dtype):
+            search = single_search(index, space, schedule, queries.dtype)
+            if search is not None and search.answers(queries, result):
+                return result
     search_and_rerank(index, schedule, reranker(space, queries, result), workers)
     return result
 

@@ -29,6 +29,7 @@ from .scanner import Probes, Ranking, TopKScanner
 from .search import Search
 
 _ROUTE_GROWTH = 2  # from one try to the next
+_ID_SHIFT = 32  # an id above a column sorts as one int64
 
 # The deep scan.
 _SPARE_PROBES = 2  # times those that hold all neighbours: a search may take more, and meet rivals
@@ -157,11 +158,15 @@ def _ranking_without(scanner: TopKScanner, hidden: NDArray[np.int64], depth: int
     ids, scores = scanner.ranking()
     if not hidden.size:
         return Ranking(ids, scores)
-    is_absent = _columns_of(ids, hidden) < NEVER
+    columns = _columns_of(hidden, ids)
+    is_listed = columns < NEVER
+    owners, _ = np.nonzero(is_listed)
+    is_absent = np.zeros(ids.shape, bool)
+    is_absent[owners, columns[is_listed]] = True
     order = np.argsort(is_absent, axis=1, kind="stable")[:, :depth]
-    ids = np.take_along_axis(np.where(is_absent, -1, ids), order, axis=1)
-    scores = np.take_along_axis(np.where(is_absent, np.inf, scores), order, axis=1)
-    return Ranking(ids, scores)
+    ids[is_absent] = -1
+    scores[is_absent] = np.inf
+    return Ranking(np.take_along_axis(ids, order, 1), np.take_along_axis(scores, order, 1))
 
 
 def probe_ranks(search: Search, first: Probes, true_lists: Assignments) -> NDArray[np.int32]:
@@ -193,9 +198,10 @@ def _first_places(probes: Probes, true_lists: Assignments, n_lists: int) -> NDAr
 
 def _columns_of(ids: NDArray[Any], table: NDArray[Any]) -> NDArray[np.int32]:
     """The column of each id in its row of the table, or ``NEVER``."""
-    keys = keyed_by_row(table).ravel()
+    # Sorting ids with their columns in the low bits is several times quicker than an argsort.
+    ordered = np.sort(table.astype(np.int64) << _ID_SHIFT | np.arange(table.shape[1]), axis=1)
+    keys = keyed_by_row(ordered >> _ID_SHIFT).ravel()
     wanted = keyed_by_row(ids)
-    order = np.argsort(keys)
-    places = order[np.minimum(np.searchsorted(keys[order], wanted), len(keys) - 1)]
+    places = np.minimum(np.searchsorted(keys, wanted), len(keys) - 1)
     is_in_table = (keys[places] == wanted) & (ids >= 0)
-    return np.where(is_in_table, places % table.shape[1], NEVER).astype(np.int32)
+    return np.where(is_in_table, ordered.take(places).astype(np.int32), np.int32(NEVER))

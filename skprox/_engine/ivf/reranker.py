@@ -10,7 +10,7 @@ from ..._kernels import selection
 from ..core.results import Neighbors
 from ..core.space import Space
 from ..runtime.memory import frozen
-from ..storage.rows import Rows
+from ..storage.rows import Rows, take
 
 WIDEST_COUNTED = 160  # candidates; beyond, sorting them is quicker than counting their places
 
@@ -49,7 +49,12 @@ class DistanceReranker(Reranker):
 
     def rerank(self, owners: NDArray[np.int64], candidates: NDArray[np.int32]) -> None:
         width = candidates.shape[1]
-        distances = self.space.measure(self.queries, owners.repeat(width), candidates.ravel())
+        queries = self.queries
+        places = owners
+        if queries.dtype.kind != "f":  # kernels take floats, so convert just these queries
+            queries = take(queries, owners)
+            places = np.arange(len(owners), dtype=np.int64)
+        distances = self.space.measure(queries, places.repeat(width), candidates.ravel())
         distances = distances.reshape(-1, width)
         if width <= WIDEST_COUNTED:
             selection.keep_nearest(candidates, distances, frozen(owners), *self.result)

@@ -5,7 +5,7 @@ searches ever more deeply instead, until the last step has added next to nothing
 
     scan ─► the best scores have changed? ─► three times the probes
               │ no
-    measure ─► a neighbour was among the late candidates? ─► four times the candidates
+    measure ─► a neighbour was among the late candidates? ─► three times the candidates
 
 So the effort follows from each query's own results, and not from the calibration that they serve.
 On images, descriptors and text embeddings, it misses at most 3 in 1,000 of the ten nearest.
@@ -28,11 +28,12 @@ from .search import Search
 _FIRST_PROBES = 12
 _SCANNED_PER_CANDIDATE = 2  # at the least
 _PROBE_GROWTH = 3
-_CANDIDATES_PER_NEIGHBOR = 3
+_CANDIDATES_PER_NEIGHBOR = 2
+_SPARE_CANDIDATES = 44
 _CANDIDATE_GROWTH = 3
-_EARLY_SHARE = 0.6  # of the candidates
+_EARLY_SHARE = 0.65  # of the candidates
 _NEIGHBORS_PER_LATE = 32  # of so many, one may turn up in the last step
-_MOST_MEASURED_SHARE = 0.05  # of the rows; beyond, exact search is as quick
+_MOST_MEASURED_SHARE = 0.125  # of the rows; beyond, exact search is as quick
 _CANDIDATES_AT_ONCE = 2**17
 _FEWEST_PER_THREAD = 16  # queries
 
@@ -44,7 +45,7 @@ def settled_nearest(
     queries = as_floats(queries)
     result = Neighbors.empty(len(queries), k)
     left = np.arange(len(queries), dtype=np.int64)
-    n_candidates = _CANDIDATES_PER_NEIGHBOR * k
+    n_candidates = _CANDIDATES_PER_NEIGHBOR * k + _SPARE_CANDIDATES
 
     def unsettled(owners: NDArray[np.int64]) -> NDArray[np.int64]:
         search = Search.project(index, queries[owners])

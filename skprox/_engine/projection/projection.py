@@ -45,7 +45,6 @@ _MAX_SCALE = 1e300
 # Finding principal axes.
 _WIDEST_COVARIANCE = 1280  # columns; beyond, multiplying by the rows beats forming their covariance
 _COLUMNS_PER_ITERATED_AXIS = 2.5  # with fewer, a full eigendecomposition is as quick
-_N_SUBSPACE_ITERATIONS = 2
 _MAX_BLOCK_ROWS = 1024  # a block of the sample is one thread's task
 _MAX_BLOCK_VALUES = 2**22
 
@@ -168,8 +167,9 @@ def _axes_by_subspace_iteration(
     eigendecomposition then orders the directions within it.
     """
     axes = rng.standard_normal((width, count), np.float32)
-    for _ in range(_N_SUBSPACE_ITERATIONS):
-        axes = _orthonormalised(times_covariance(axes))
+    # Between two products, an LU factor keeps the axes apart as well as QR would, and is quicker.
+    axes, _ = linalg.lu(times_covariance(axes), permute_l=True, check_finite=False)
+    axes = _orthonormalised(times_covariance(axes))
     return axes @ _eigenvectors(axes.T @ times_covariance(axes))
 
 

@@ -47,6 +47,9 @@ _WIDTHS = 16, 32, 48, 64, 80, 96, 112, 128, 160, 192, 224, 256, 320, 384, 448, 5
 _MAX_USUAL_WIDTH = 256  # wider ones are tried only if this one wins
 _DISCARDED_WEIGHTS = 0.0, 0.2, 0.4, 0.6, 0.8, 1.0
 _COARSE_DISCARDED_WEIGHTS = 0.0, 0.4, 0.8  # tried at every width
+# The best weight is mostly near the usual one, and a few queries may favour another by chance.
+_USUAL_WEIGHT = 0.4
+_HANDICAP = 0.3  # on the candidates needed, for each unit by which a weight differs from that
 
 # One pass will do unless its rounding error matters for too many queries.
 _MAX_HARMLESS_ERROR = 0.05  # as a share of the distance to the nearest neighbour
@@ -56,6 +59,8 @@ _MAX_HARMED_SHARE = 0.02  # of the queries
 _SAMPLE_VALUES = 2**22
 _MIN_SAMPLE_ROWS = 512
 _MAX_SAMPLE_ROWS = 16_384
+_ROWS_PER_SAMPLED = 8  # at the least, beyond a small sample, so that few rows are quick to fit
+_SMALL_SAMPLE_ROWS = 2048
 _FRAME_VALUES = 2**19
 _MIN_FRAME_ROWS = 64
 _AXES_VALUES = 2**23
@@ -169,7 +174,8 @@ class ProjectionTuner:
         """The weight for which ``squares + weight * discarded`` ranks best, and its candidates."""
         squares, discarded = terms
         needed = [self._candidates_needed(squares + weight * discarded) for weight in weights]
-        best = int(np.argmin(needed))
+        handicaps = 1 + _HANDICAP * np.abs(np.array(weights) - _USUAL_WEIGHT)
+        best = int(np.argmin(handicaps * needed))
         return weights[best], needed[best]
 
     def _candidates_needed(self, scores: NDArray[np.floating]) -> float:
@@ -211,6 +217,7 @@ def fit_projection(
     """
     n_columns = space.row_size
     sample_size = min(max(_SAMPLE_VALUES // n_columns, _MIN_SAMPLE_ROWS), _MAX_SAMPLE_ROWS)
+    sample_size = min(sample_size, max(n_rows // _ROWS_PER_SAMPLED, _SMALL_SAMPLE_ROWS))
     sample = space.rows[shuffled[-sample_size:]]
     n_affordable_axes = min(_WIDTHS[-1], max(_AXES_VALUES // n_columns, _MIN_AXES))
     most_axes = min(n_components or n_affordable_axes, n_columns, MAX_COMPONENTS)
