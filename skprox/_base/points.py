@@ -11,6 +11,7 @@ from sklearn.utils.validation import check_non_negative
 from .._engine.core.backend import Backend
 from .._engine.core.space import Space
 from .._engine.exact.trees import suits_tree
+from .._engine.ivf.handover import handing_over
 from .._engine.metrics.metric import Metric
 from .._engine.metrics.table import entry_of, names_precomputed
 from .._engine.projection.intrinsic_dimension import apparent_dimension
@@ -38,10 +39,11 @@ Self = TypeVar("Self", bound="PointNeighbors")
 _MANY_ROWS = 200_000
 _ALWAYS_TREE_COLUMNS = 8
 _LARGEST_EXPONENT = 32  # no model holds ``2 ** 32`` rows
-# Where BLAS serves exact search, a job of so many queries should not lose by an index. Narrow rows
-# never repay one so soon, and get it once larger jobs, such as their own graph, gain seconds.
+# Wide rows get an index once exact search for so many queries costs what any fit of one does, or
+# once larger jobs, such as their own graph, would gain many seconds.
 _USUAL_QUERIES = 1000
 _ALWAYS_ENOUGH_ROWS = 25_000
+_NARROW_COLUMNS = 100  # up to which a fit is short in any case
 _NOISE_SHARE = 0.6  # data whose apparent dimension is this share of its columns is noise
 
 
@@ -102,6 +104,36 @@ class PointNeighbors(UpdatableNeighbors):
         """
         self._fit(self._checked_space(X), self._workers())
         return self
+
+    def fit_transform(self, X: ArrayLike, y: Any = None, **fit_params: Any) -> Any:
+        """Fit, and give the graph of the same rows.
+
+        The result is exactly that of ``fit(X).transform(X)``, but an index projects the rows once.
+
+        Parameters
+        ----------
+        X : {array-like, sparse matrix} of shape (n_samples, n_features)
+            The rows to search, and the queries.
+        y : None
+            Ignored.
+        **fit_params : dict
+            Passed to :meth:`fit`.
+
+        Returns
+        -------
+        graph : CSR matrix of shape (n_samples, n_samples)
+            As from :meth:`transform`.
+
+        Examples
+        --------
+        >>> from skprox import SlackProjectionNeighbors
+        >>> SlackProjectionNeighbors(1).fit_transform([[0.0], [1.0], [5.0]]).toarray()
+        array([[0., 1., 0.],
+               [1., 0., 0.],
+               [0., 4., 0.]])
+        """
+        with handing_over():
+            return super().fit_transform(X, y, **fit_params)
 
     @updates
     def partial_fit(self: Self, X: ArrayLike, y: Any = None) -> Self:
@@ -211,8 +243,7 @@ class PointNeighbors(UpdatableNeighbors):
             return False
         if space.is_sparse or not space.metric.is_euclidean:  # with no BLAS, scans are slow
             return True
-        exact_cost = _USUAL_QUERIES * costs.brute(len(space), space.row_size)
-        if exact_cost < costs.LEAST_FIT and len(space) < _ALWAYS_ENOUGH_ROWS:
+        if _is_too_soon_for_index(space):
             return False
         return apparent_dimension(space) < _NOISE_SHARE * space.row_size
 
@@ -228,3 +259,10 @@ class PointNeighbors(UpdatableNeighbors):
         tags.input_tags.positive_only = is_precomputed
         tags.input_tags.allow_nan = entry_of(self.metric).allows_nan
         return tags
+
+
+def _is_too_soon_for_index(space: Space) -> bool:
+    """Whether dense Euclidean rows are so few that a usual job would lose by fitting an index."""
+    if space.row_size <= _NARROW_COLUMNS or len(space) >= _ALWAYS_ENOUGH_ROWS:
+        return False
+    return _USUAL_QUERIES * costs.brute(len(space), space.row_size) < costs.LEAST_FIT

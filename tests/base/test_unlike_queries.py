@@ -60,7 +60,9 @@ def test_shifted_queries(fitted, shift):
     for k, target in (1, 0.8), (10, 0.8), (10, 0.95):
         found = fitted.kneighbors(queries, k, recall=target)
         assert_valid_kneighbors(D, found)
-        assert_recall(D, found[1], target - TOLERANCE)
+        # The zeros are all one query, whose recall moves in steps of a neighbour.
+        tolerance = 0.1 if shift == "zero" else TOLERANCE
+        assert_recall(D, found[1], target - tolerance)
 
 
 @pytest.mark.parametrize("shift", ["other source", "midpoints"])

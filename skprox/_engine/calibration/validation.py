@@ -25,8 +25,8 @@ _TRUTH_GROWTH = 4  # from one depth to the next, so that many values of k share 
 _N_HELD_OUT = 1200
 # Fewer queries need a wider margin of recall. That is cheap among few rows, and finding their true
 # neighbours is not. So beyond the first, each takes so many rows.
-_FIRST_HELD_OUT = 300
-_ROWS_PER_FURTHER_HELD_OUT = 64
+_FIRST_HELD_OUT = 450
+_ROWS_PER_FURTHER_HELD_OUT = 80
 _N_HELD_OUT_IF_SLOW = 600  # where exact search has neither BLAS nor posting lists
 _ROWS_PER_HELD_OUT = 8  # at the least, so that most rows are left for training
 # Many neighbours per query need fewer queries.

@@ -18,6 +18,7 @@ from ..calibration.doubt import doubt
 from ..calibration.schedule import EXACT, Effort, Schedule
 from ..core.space import Space
 from ..runtime.threads import Workers, chunks
+from .handover import offered_vectors
 from .index import N_DUPLICATES, IVFIndex
 from .reranker import Reranker
 from .scanner import Ranking, TopKScanner
@@ -101,10 +102,14 @@ class _Pipeline:
         reranker = self.reranker
         queries = reranker.queries[batch]
         n_queries = queries.shape[0]
-        projected = self.index.encoder.projection.empty_output(n_queries)
+        projection = self.index.encoder.projection
+        known = offered_vectors(projection, reranker.queries)
+        projected = projection.empty_output(n_queries) if known is None else known.part(batch)
 
         def project_and_survey(part: slice) -> Ranking:
-            return self._survey(Search.project(self.index, queries[part], out=projected.part(part)))
+            if known is None:
+                Search.project(self.index, queries[part], out=projected.part(part))
+            return self._survey(Search(self.index, queries[part], projected.part(part)))
 
         largest = min(self.chunk_size, reranker.most_queries(self.fewest_candidates))
         smallest = reranker.fewest_queries

@@ -15,6 +15,7 @@ from ..projection.embedding import Embedding
 from ..projection.tuning import fit_projection
 from ..runtime.threads import Workers
 from .encoder import NewRows, PointEncoder
+from .handover import offer_vectors
 from .index import IVFIndex
 from .kmeans import train_kmeans
 from .lists import Vectors
@@ -82,6 +83,7 @@ def train_encoder(
 
     The projection is on principal axes, unless ``at_random``. By default its width is tuned.
     """
+    given_rows = space.rows.segments[0]
     space = space.in_bytes(workers)
     shuffled = rng.permutation(len(space))
     embedding = Embedding.for_space(space, rng)
@@ -102,6 +104,7 @@ def train_encoder(
     is_narrow = projection.width * _WIDE_ROW <= space.row_size
     if is_narrow or projection.width * len(space) <= _FEW_VALUES:
         projected = encoder.projection.in_chunks(space.rows, np.arange(len(space)), workers)
+        offer_vectors(encoder.projection, given_rows, projected)
     rows = NewRows(space, first=0, projected=projected)
     return TrainingSample(rows, shuffled, held_out_count(space, len(space)), encoder)
 

@@ -24,7 +24,7 @@ from ..runtime.threads import Workers, chunks
 from .projection import MAX_COMPONENTS, Frame, Projection, principal_axes, random_axes
 
 # The tuner's queries. Among few rows any choice is about as quick, so fewer queries will do.
-_MAX_QUERIES = 96
+_MAX_QUERIES = 112
 _MIN_QUERIES = 24
 _ROWS_PER_QUERY = 512
 _VALUES_AT_ONCE = 2**19  # of their nearest rows, in one thread's task
@@ -33,7 +33,7 @@ _MOST_MEASURABLE = 0.7 * _N_NEAREST  # candidates; a need nearer to the end is a
 # They search a random share of the rows, as the candidates needed grow only slowly with those.
 _SEARCHED_SHARE = 0.25
 _SEARCHED_RANGE = 2000, 100_000
-_GROWTH_EXPONENT = 0.2  # of those candidates, as a power of the rows
+_GROWTH_EXPONENT = 0.35  # of those candidates, as a power of the rows
 
 # The search that the choice is made for.
 _K = 10

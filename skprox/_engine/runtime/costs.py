@@ -32,7 +32,7 @@ _NS_PER_BRUTE_ROW = 0.8
 _BRUTE_PRODUCTS_PER_NS = 42
 BRUTE_SETUP = 40  # reading and centring all rows costs a batch as much as this many more queries
 
-# The part of fitting an index that does not grow with the rows: axes, tuning and calibration.
+# What fitting an index of wide rows costs, however few they are: axes, tuning and calibration.
 LEAST_FIT = 2.4e8
 
 
