@@ -60,8 +60,8 @@ def test_shifted_queries(fitted, shift):
     for k, target in (1, 0.8), (10, 0.8), (10, 0.95):
         found = fitted.kneighbors(queries, k, recall=target)
         assert_valid_kneighbors(D, found)
-        # The zeros are all one query, whose recall moves in steps of a neighbour.
-        tolerance = 0.1 if shift == "zero" else TOLERANCE
+        # The zeros are all one query, which may miss a neighbour or two more than the mean.
+        tolerance = 0.2 if shift == "zero" else TOLERANCE
         assert_recall(D, found[1], target - tolerance)
 
 

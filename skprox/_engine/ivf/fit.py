@@ -6,7 +6,6 @@ while it makes queries clearly cheaper.
 """
 
 import dataclasses
-import functools
 import itertools
 from collections.abc import Iterable, Iterator
 from typing import TypeVar
@@ -132,7 +131,7 @@ def add_rows(
     validation = backend.held_out_sets(sample.space, _COSTED_K, workers)[0]
 
     # 2. Choose the layout.
-    cheapest = _cheapest(itertools.chain(first_two, layouts), validation)
+    cheapest = _cheapest(first_two, layouts, validation, workers)
     if cheapest is not provisional:
         backend = backend.replace(index=cheapest.index)  # frees the old codes before the new come
         backend = backend.replace(index=cheapest.filled(sample.rows, workers))
@@ -145,14 +144,21 @@ def add_rows(
     return space, backend.repriced(space)
 
 
-def _cheapest(layouts: Iterator[Layout], validation: ValidationSet) -> Layout:
+def _cheapest(
+    first_two: list[Layout], further: Iterator[Layout], validation: ValidationSet, workers: Workers
+) -> Layout:
     """Go through the layouts for as long as each is clearly cheaper than the one before."""
-    cost_of = functools.cache(lambda layout: layout.cost(validation))
-    best = next(layouts)
-    for layout in layouts:
-        if cost_of(layout) > _WORTH_AN_ASSIGNMENT * cost_of(best):
+    if len(first_two) == 1:
+        return first_two[0]
+
+    def with_cost(layout: Layout) -> tuple[Layout, float]:
+        return layout, layout.cost(validation)
+
+    (best, least_cost), second = workers.map(with_cost, first_two)
+    for layout, cost in itertools.chain([second], map(with_cost, further)):
+        if cost > _WORTH_AN_ASSIGNMENT * least_cost:
             break
-        best = layout
+        best, least_cost = layout, cost
     return best
 
 

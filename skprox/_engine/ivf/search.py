@@ -18,6 +18,7 @@ from numpy.typing import NDArray
 from ..._kernels import selection
 from ..._kernels.projection import Projected
 from ..calibration.schedule import Look
+from ..projection.projection import gather
 from ..storage.rows import Rows, take
 from .index import N_DUPLICATES, IVFIndex
 from .kernels.difficulty import rate_difficulties
@@ -146,8 +147,7 @@ class Search:
     def subset(self, owners: NDArray[np.int64]) -> "Search":
         """The search of the queries at these positions alone."""
         projected = self.index.encoder.projection.empty_output(len(owners))
-        for whole, chosen in zip(self.projected, projected, strict=True):
-            whole.take(owners, axis=0, out=chosen, mode="clip")  # "raise" would buffer the output
+        gather(self.projected, owners, out=projected)
         queries = take(self.queries, owners) if self.index.quantizer.reads_rows else None
         return Search(self.index, queries, projected)
 

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from ..calibration.validation import held_out_count
 from ..core.space import Space
 from ..projection.embedding import Embedding
+from ..projection.projection import gather
 from ..projection.tuning import fit_projection
 from ..runtime.threads import Workers
 from .encoder import NewRows, PointEncoder
@@ -60,10 +61,13 @@ class TrainingSample(NamedTuple):
     def vectors(self, count: int, workers: Workers) -> tuple[Vectors, NDArray[np.float32]]:
         """The projected vectors of the first ``count`` training rows, and their penalties."""
         ids = self.training_ids[:count]
-        if self.rows.projected is None:
-            projected = self.encoder.projection.in_chunks(self.space.rows, ids, workers)
+        projection = self.encoder.projection
+        if (known := self.rows.projected) is None:
+            projected = projection.in_chunks(self.space.rows, ids, workers)
         else:
-            projected = self.rows.projected.part(ids)
+            projected = projection.empty_output(len(ids))
+            parts = projection.row_chunks(len(ids), workers)
+            workers.map(lambda part: gather(known, ids[part], out=projected.part(part)), parts)
         return projected.vectors, self.encoder.training_penalties(projected.discarded)
 
 

@@ -119,6 +119,12 @@ def finite_discarded(discarded: NDArray[np.float32]) -> NDArray[np.float32]:
     return np.nan_to_num(discarded, posinf=0)
 
 
+def gather(projected: Projected, positions: NDArray[np.int64], out: Projected) -> None:
+    """Copy the rows at these positions to ``out``."""
+    for whole, chosen in zip(projected, out, strict=True):
+        whole.take(positions, axis=0, out=chosen, mode="clip")  # "raise" would buffer the output
+
+
 def random_axes(width: int, count: int, rng: np.random.Generator) -> NDArray[np.float64]:
     """``count`` orthonormal columns of ``width`` entries that span a uniformly random subspace."""
     return _orthonormalised(rng.standard_normal((width, count)))
