@@ -70,9 +70,10 @@ class OwnNeighbors:
         if algorithm == "auto" and space.is_sparse and has_quick_postings:
             return
         with serial_blas:
-            self.index = GraphIndex.build(self.space, self.backend, k, rng, workers)
-        self.space = self.index.space
-        self.backend = self.index.backend
+            index = GraphIndex.build(self.space, self.backend, k, rng, workers)
+        self.index = index._replace(always_joins=algorithm == "index")
+        self.space = index.space
+        self.backend = index.backend
 
     @property
     def is_exact(self) -> bool:

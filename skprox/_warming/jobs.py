@@ -13,6 +13,12 @@ from numpy.typing import DTypeLike, NDArray
 from scipy import sparse
 
 from .._base.metrics import MIN_COMPILED_ROWS
+from .._base.own_neighbors import OwnNeighbors
+from .._engine.core.space import Space
+from .._engine.graph.following import Follower
+from .._engine.graph.joining import Join
+from .._engine.metrics.metric import EUCLIDEAN
+from .._engine.runtime.threads import SERIAL
 from ..curves import CurveNeighbors
 from ..diverse import DiverseRadiusNeighbors
 from ..hypercube import HypercubeLSHNeighbors
@@ -26,6 +32,7 @@ _N_ROWS = 600
 _WIDTH = 24
 _N_CLUSTERS = 20
 _N_QUERIES = 20
+_N_NEIGHBORS = 5
 _SEEDED: dict[str, Any] = {"random_state": 0, "n_jobs": 1}
 _INDEX: dict[str, Any] = _SEEDED | {"algorithm": "index", "recall": 0.8}
 _PAPER: dict[str, Any] = _SEEDED | {"eps": 1.0}
@@ -59,6 +66,16 @@ def _points(dtype: DTypeLike) -> None:
     _search(SlackProjectionNeighbors(**_INDEX), rows)
     for n_candidates in None, _N_QUERIES:
         _search(DiverseRadiusNeighbors(radius=100.0, n_candidates=n_candidates, **_INDEX), rows)
+
+
+def _graphs(dtype: DTypeLike) -> None:
+    space = Space.of(_rows(dtype), EUCLIDEAN)
+    rows = OwnNeighbors(space, _N_NEIGHBORS, np.random.default_rng(0), SERIAL, algorithm="index")
+    distances, _ = rows.nearest_graph(_N_NEIGHBORS, recall=0.9)
+    rows.radius_graph(float(np.median(distances)), recall=0.9)
+    # On so few rows, following neighbours' neighbours would never pay.
+    assert rows.index is not None
+    Follower(Join(rows.index.backend.index.lists, rows.index.routes, _N_NEIGHBORS, SERIAL)).follow()
 
 
 def _other_metrics(dtype: DTypeLike) -> None:
@@ -111,6 +128,7 @@ JOBS: list[Callable[[], None]] = [
     *_for_each(_other_metrics, _DENSE),
     _curves,
     *_for_each(_points, _DENSE[1:]),
+    *_for_each(_graphs, _DENSE),
     *_for_each(_lines, _FLOATS),
     _hashes,
     _papers,

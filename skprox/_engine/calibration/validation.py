@@ -23,10 +23,14 @@ SHALLOWEST_TRUTH = 32  # true neighbours that are found for each query
 
 _TRUTH_GROWTH = 4  # from one depth to the next, so that many values of k share a search
 _N_HELD_OUT = 1200
+# Fewer queries need a wider margin of recall. That is cheap among few rows, and finding their true
+# neighbours is not. So beyond the first, each takes so many rows.
+_FIRST_HELD_OUT = 450
+_ROWS_PER_FURTHER_HELD_OUT = 80
 _N_HELD_OUT_IF_SLOW = 600  # where exact search has neither BLAS nor posting lists
 _ROWS_PER_HELD_OUT = 8  # at the least, so that most rows are left for training
 # Many neighbours per query need fewer queries.
-_MOST_TRUE_NEIGHBORS = 2**18
+_MOST_TRUE_NEIGHBORS = 2**16
 _FEWEST_FOR_DEEP_TRUTH = 256
 
 _HELD_OUT_PER_NEIGHBORHOOD = 16
@@ -78,6 +82,15 @@ class ValidationSet(NamedTuple):
     def size(self) -> int:
         return len(self.hidden)
 
+    def with_truth_from(
+        self, search: Callable[[Rows, int], Neighbors], depth: int
+    ) -> "ValidationSet":
+        """With up to ``depth`` true neighbours found anew, and as many rows hidden as before."""
+        depth = min(depth, self.truth.ids.shape[1])
+        n_hidden = np.count_nonzero(self.hidden >= 0, axis=1)
+        found = search(self.queries, depth + int(n_hidden.max()))
+        return self.hiding(self.role, self.queries, found, n_hidden, depth)
+
     def take(self, where: NDArray[np.int64]) -> "ValidationSet":
         queries = take(self.queries, where)
         return ValidationSet(self.role, queries, self.truth.take(where), self.hidden[where])
@@ -86,7 +99,9 @@ class ValidationSet(NamedTuple):
 def held_out_count(space: Space, n_rows: int) -> int:
     """How many of so many rows serve as validation queries, and so are kept out of training."""
     is_quick = space.metric.is_euclidean or space.is_sparse
-    count = min(_N_HELD_OUT if is_quick else _N_HELD_OUT_IF_SLOW, n_rows // _ROWS_PER_HELD_OUT)
+    most = _N_HELD_OUT if is_quick else _N_HELD_OUT_IF_SLOW
+    affordable = _FIRST_HELD_OUT + n_rows // _ROWS_PER_FURTHER_HELD_OUT
+    count = min(most, affordable, n_rows // _ROWS_PER_HELD_OUT)
     return count if count >= FEWEST_QUERIES else 0
 
 
@@ -112,7 +127,7 @@ class RowQueries(NamedTuple):
     """Makes validation sets out of queries that lie at fitted rows."""
 
     space: Space
-    exact_nearest: Callable[[Rows, int], Neighbors]
+    true_neighbors: Callable[[Rows, int], Neighbors]
     depth: int  # of the truth
     duplicate_share: float  # of the furthest neighbour's distance, within which rows are equal
 
@@ -125,13 +140,13 @@ class RowQueries(NamedTuple):
         n_deep = queries.shape[0] // _HELD_OUT_PER_NEIGHBORHOOD + 1
         deep_queries = queries[:n_deep]
         largest = min(_NEIGHBORHOOD_SIZES[1], self.space.n_alive // _ROWS_PER_HIDDEN + 1)
-        deep = self.exact_nearest(deep_queries, largest + self.depth)
+        deep = self.true_neighbors(deep_queries, largest + self.depth)
         n_copies = self._count_copies(deep, largest)
         isolated = self._isolated(deep_queries, deep, n_copies, largest)
 
         usual = int(np.quantile(n_copies, _USUAL_COPIES_QUANTILE))
         most_hidden = min(usual + _SPARE_HIDDEN, largest)
-        exact = self.exact_nearest(queries, most_hidden + self.depth)
+        exact = self.true_neighbors(queries, most_hidden + self.depth)
         return [*self._without_and_with_copies(role, queries, exact, most_hidden), isolated]
 
     def _isolated(

@@ -39,6 +39,7 @@ class GraphIndex(NamedTuple):
     routes: Routes
     shuffled: NDArray[np.int64]  # all rows, in random order
     workers: Workers
+    always_joins: bool = False  # even where exact search would be quicker
 
     @classmethod
     def build(
@@ -67,7 +68,7 @@ class GraphIndex(NamedTuple):
         """Whether to probe so far and keep so many candidates clearly beats exact search."""
         keeping_cost = n_kept * (self.space.rerank_cost + _INSERTION_COST * n_kept)
         cost = self.routes.cost(threshold) + keeping_cost
-        return cost < _WORTH_A_JOIN * self.exact_cost(max(n_kept, 1))
+        return self.always_joins or cost < _WORTH_A_JOIN * self.exact_cost(max(n_kept, 1))
 
     # Searching for single rows, as for new queries.
 

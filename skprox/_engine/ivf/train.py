@@ -12,9 +12,11 @@ from numpy.typing import NDArray
 from ..calibration.validation import held_out_count
 from ..core.space import Space
 from ..projection.embedding import Embedding
+from ..projection.projection import gather
 from ..projection.tuning import fit_projection
 from ..runtime.threads import Workers
 from .encoder import NewRows, PointEncoder
+from .handover import offer_vectors
 from .index import IVFIndex
 from .kmeans import train_kmeans
 from .lists import Vectors
@@ -59,10 +61,13 @@ class TrainingSample(NamedTuple):
     def vectors(self, count: int, workers: Workers) -> tuple[Vectors, NDArray[np.float32]]:
         """The projected vectors of the first ``count`` training rows, and their penalties."""
         ids = self.training_ids[:count]
-        if self.rows.projected is None:
-            projected = self.encoder.projection.in_chunks(self.space.rows, ids, workers)
+        projection = self.encoder.projection
+        if (known := self.rows.projected) is None:
+            projected = projection.in_chunks(self.space.rows, ids, workers)
         else:
-            projected = self.rows.projected.part(ids)
+            projected = projection.empty_output(len(ids))
+            parts = projection.row_chunks(len(ids), workers)
+            workers.map(lambda part: gather(known, ids[part], out=projected.part(part)), parts)
         return projected.vectors, self.encoder.training_penalties(projected.discarded)
 
 
@@ -82,6 +87,7 @@ def train_encoder(
 
     The projection is on principal axes, unless ``at_random``. By default its width is tuned.
     """
+    given_rows = space.rows.segments[0]
     space = space.in_bytes(workers)
     shuffled = rng.permutation(len(space))
     embedding = Embedding.for_space(space, rng)
@@ -102,6 +108,7 @@ def train_encoder(
     is_narrow = projection.width * _WIDE_ROW <= space.row_size
     if is_narrow or projection.width * len(space) <= _FEW_VALUES:
         projected = encoder.projection.in_chunks(space.rows, np.arange(len(space)), workers)
+        offer_vectors(encoder.projection, given_rows, projected)
     rows = NewRows(space, first=0, projected=projected)
     return TrainingSample(rows, shuffled, held_out_count(space, len(space)), encoder)
 
