@@ -59,5 +59,6 @@ def test_quick_start(source, tmp_path):
     with open(script, "a") as file:
         file.write("import skprox; print(skprox.__file__)")
     printed = subprocess.check_output([sys.executable, script], cwd=tmp_path, text=True)
-    assert "chose algorithm 'index'" in printed
+    recall = float(printed.partition("skprox.kneighbors_graph")[2].split()[2])
+    assert 0.94 < recall < 1
     assert str(tmp_path) in printed
