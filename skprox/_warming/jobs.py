@@ -89,8 +89,8 @@ def _lines(dtype: DTypeLike) -> None:
         _search(LineNeighbors(**_INDEX), rows, directions=rows[::-1])
 
 
-def _curves() -> None:
-    _search(CurveNeighbors(**_INDEX), _rows(np.float64))
+def _curves(dtype: DTypeLike) -> None:
+    _search(CurveNeighbors(**_INDEX), _rows(dtype))
 
 
 def _papers() -> None:
@@ -106,12 +106,12 @@ def _for_each(job: Callable[[Any], None], dtypes: tuple[Any, ...]) -> list[Calla
 
 # They are begun in this order. Those at the top share few kernels, so workers repeat little.
 JOBS: list[Callable[[], None]] = [
+    _papers,  # which is short, so that a cache that cannot be written shows at once
     *_for_each(_points, _DENSE[:1]),
     *_for_each(_sparse_rows, _FLOATS),
     *_for_each(_other_metrics, _DENSE),
-    _curves,
+    *_for_each(_curves, _FLOATS),
     *_for_each(_points, _DENSE[1:]),
     *_for_each(_lines, _FLOATS),
     _hashes,
-    _papers,
 ]

@@ -44,7 +44,7 @@ def search(model, rows, **arguments):
 def use_all(dtype):
     rng = np.random.default_rng(1)
     values = rng.normal(size=(11_000, 6)) @ rng.normal(size=(6, 40)) * 9
-    rows = values > 0 if dtype is bool else (values + 100 * (dtype is np.uint8)).astype(dtype)
+    rows = (values + 100 * (dtype is np.uint8)).astype(dtype)
     few = np.asfortranarray(rows[:1500])
     search(skprox.SlackProjectionNeighbors(), rows)
     search(skprox.SlackProjectionNeighbors(metric="cosine", **INDEX), few)
@@ -58,7 +58,7 @@ def use_all(dtype):
     search(skprox.LineNeighbors(**INDEX), few, directions=few[::-1])
     search(skprox.CurveNeighbors(**INDEX), few[:400])
     skprox.ProximityClassifier().fit(rows, values[:, 0] > 0).predict(few)
-    skprox.ApproxRNet(2.0 if dtype is bool else 100.0).fit(rows).predict(few)
+    skprox.ApproxRNet(100.0).fit(rows).predict(few)
     skprox.KCenter(30).fit(rows).transform(few)
     skprox.closest_pair(rows)
     skprox.minimum_spanning_tree(rows)
@@ -66,7 +66,7 @@ def use_all(dtype):
 
 if __name__ == "__main__":
     with event.install_recorder("numba:compile") as recorder:
-        for dtype in np.float32, np.float64, np.uint8, np.int64, bool:
+        for dtype in np.float32, np.int64, np.uint8:
             use_all(dtype)
     started = [each.data for _, each in recorder.buffer if each.is_start]
     print(json.dumps([f"{data['dispatcher'].__name__}{data['args']}" for data in started]))

@@ -63,8 +63,9 @@ def test_nothing_is_left_to_compile(warm_cache, tmp_path):
 def test_no_writable_folder(tmp_path):
     package = tmp_path / "skprox"
     shutil.copytree(PACKAGE, package, ignore=shutil.ignore_patterns("__pycache__"))
-    blocker = package / "_kernels" / "__pycache__"
-    blocker.touch()  # not even root can make a folder inside a file
+    for module in list(package.rglob("__init__.py")):
+        blocker = module.with_name("__pycache__")
+        blocker.touch()  # not even root can make a folder inside a file
     places = dict.fromkeys(["NUMBA_CACHE_DIR", "XDG_CACHE_HOME", "HOME"], blocker / "cache")
     with pytest.raises(AssertionError, match=r"(?s)not writable.*RuntimeError.*could not keep"):
         run("-c", "import skprox; skprox.warm_up(n_jobs=1)", package=package, **places)

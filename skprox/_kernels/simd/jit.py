@@ -14,7 +14,7 @@ NEWEST_TESTED_NUMBA = (0, 68)
 if numba.version_info[:2] <= NEWEST_TESTED_NUMBA:
     from .compiler.pipeline import KernelCompiler
 else:
-    from numba.core.compiler import Compiler as KernelCompiler  # type: ignore[assignment]
+    from numba.core.compiler import Compiler as KernelCompiler  # type: ignore[no-redef]
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 

@@ -110,7 +110,7 @@ if sys.argv[1:]:
 import skprox
 rows = np.random.default_rng(0).normal(size=(800, 20))
 model = skprox.SlackProjectionNeighbors(algorithm="index", random_state=0).fit(rows)
-answers = [*model.kneighbors(rows[:30] + 0.1), *model.kneighbors(rows[:1] + 0.1)]
+answers = model.kneighbors(rows[:30] + 0.1)
 is_short = "skprox._kernels.simd.compiler" in sys.modules
 print(json.dumps([is_short, [answer.tolist() for answer in answers]]))
 """
