@@ -63,8 +63,8 @@ def _points(dtype: DTypeLike) -> None:
 
 def _other_metrics(dtype: DTypeLike) -> None:
     rows = _rows(dtype, MIN_COMPILED_ROWS)
-    for metric in "manhattan", "jaccard":
-        _search(SlackProjectionNeighbors(metric=metric, **_SEEDED), rows)
+    _search(SlackProjectionNeighbors(metric="manhattan", **_SEEDED), rows)
+    _search(SlackProjectionNeighbors(metric="jaccard", **_SEEDED), rows)
 
 
 def _sparse_rows(dtype: DTypeLike) -> None:
@@ -77,10 +77,10 @@ def _hashes() -> None:
     rows = _rows(np.float32)
     for hashing in "learned", "random":
         _search(HypercubeLSHNeighbors(hashing=hashing, **_INDEX), rows)
-    for metric in "euclidean", "manhattan", "jaccard":
-        _search(
-            HypercubeLSHNeighbors(metric=metric, algorithm="tables", **_SEEDED), rows * (rows > 0)
-        )
+    tables = functools.partial(HypercubeLSHNeighbors, algorithm="tables", **_SEEDED)
+    _search(tables(), rows)
+    _search(tables(metric="manhattan"), rows)
+    _search(tables(metric="jaccard"), rows > 0)
 
 
 def _lines(dtype: DTypeLike) -> None:

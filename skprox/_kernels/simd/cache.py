@@ -118,6 +118,7 @@ class KernelCache:
             raise PermissionError("No folder for the cache is writable.")
         if compiled.library.has_dynamic_globals:
             raise ValueError(f"{self.name} refers to an address in this process.")
+        folder.mkdir(parents=True, exist_ok=True)  # it may have been deleted since it was chosen
         payload = dumps(compiled._reduce())
         temporary = folder / f"{uuid.uuid4().hex}.tmp"
         try:

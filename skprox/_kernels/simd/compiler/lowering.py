@@ -26,7 +26,10 @@ Written = tuple[ir.Value, types.Type] | None
 
 
 class Lowering(Lower):
-    """Writes one function to a library, and with it the helpers that it calls."""
+    """Writes one function to a library, and with it the helpers that it calls.
+
+    The methods without an underscore override Numba's.
+    """
 
     def __init__(self, context: Any, library: Any, function: Typed, is_kernel: bool) -> None:
         self.is_kernel = is_kernel
@@ -87,6 +90,7 @@ class Lowering(Lower):
             super().lower_inst(statement)
 
     def lower_expr(self, result_type: types.Type, expression: Any) -> ir.Value:
+        """Write an expression by the method ``_write_<its kind>``, or else leave it to Numba."""
         write = getattr(self, f"_write_{expression.op}", None)
         written = write(expression) if write else None
         if written is None:
@@ -232,9 +236,8 @@ class Lowering(Lower):
     def _element_pointer(self, array: Any, index: Any) -> ir.Value | None:
         """The address of ``array[index]``, if that is one element of an aligned C array."""
         array_type = self.typeof(array.name)
-        if not (
-            isinstance(array_type, types.Array) and array_type.layout == "C" and array_type.aligned
-        ):
+        is_array = isinstance(array_type, types.Array)
+        if not is_array or array_type.layout != "C" or not array_type.aligned:
             return None
         index_type = self.typeof(index.name)
         is_tuple = isinstance(index_type, types.BaseTuple)
