@@ -27,7 +27,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .simd.isa import LANES
-from .simd.jit import index, inline, kernel
+from .simd.jit import index, inline, kernel, shared
 from .simd.lanes import (
     ROUNDER,
     absolute,
@@ -62,7 +62,7 @@ _MAX_ROWS_AHEAD = 15  # the limit on that for short rows
 _QUERY_LOOKAHEAD = 64  # pairs that are searched for the next query, to prefetch it
 
 
-@kernel
+@shared
 def rescale(work: NDArray[np.float64], line: int, width: int) -> float:
     """Bring a line's largest value near 1 by a power of two, and return the divisor."""
     start = line * work.shape[1]
@@ -77,7 +77,7 @@ def rescale(work: NDArray[np.float64], line: int, width: int) -> float:
     return 1.0 / factor
 
 
-@kernel
+@shared
 def _centre(work: NDArray[np.float64], line: int, width: int) -> None:
     """Subtract a line's mean from it, leaving its padding zero."""
     # Subtracting the first value first leaves a constant row exactly zero.
@@ -145,7 +145,7 @@ def _cosine_between(work: NDArray[np.float64], width: int) -> float:
     return distance if distance > PARALLEL else 0.0
 
 
-@kernel
+@shared
 def euclidean_between(work: NDArray[np.float64], width: int, metric: int) -> float:
     """The distance between the two lines under a metric of the Euclidean family, at any scale.
 
@@ -194,7 +194,7 @@ def _byte_square(rows: NDArray[Any], row: int, query_bytes: NDArray[np.uint8], a
     return total(convert(sums, np.float64)) + rest
 
 
-@kernel
+@shared
 def _measure_run(
     rows: NDArray[Any],
     metric: int,

@@ -41,7 +41,7 @@ from .distances import (
     rescale,
 )
 from .simd.isa import LANES
-from .simd.jit import index, inline, kernel
+from .simd.jit import index, inline, kernel, shared
 from .simd.lanes import (
     Lanes,
     absolute,
@@ -113,7 +113,7 @@ def raised(values: Lanes, exponent: float) -> Lanes:
     return reinterpret(reinterpret(exp_series, np.int64) + whole_bits, np.float64)
 
 
-@kernel
+@shared
 def _minkowski_norm(work: NDArray[np.float64], width: int, power: float) -> float:
     """The norm of line 1, which holds no negative value and is overwritten."""
     unit = rescale(work, index(1), width)

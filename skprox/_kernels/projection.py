@@ -37,7 +37,7 @@ from numpy.typing import NDArray
 
 from .distances import CORRELATION, COSINE, fetch, work_product
 from .simd.isa import LANES
-from .simd.jit import index, inline, kernel
+from .simd.jit import index, inline, kernel, shared
 from .simd.lanes import (
     ROUNDER,
     bit_patterns,
@@ -163,7 +163,7 @@ def _add_member(
     scratch.squares[member] = square
 
 
-@kernel
+@shared
 def _project_block(
     scratch: Scratch,
     n_members: int,

@@ -40,7 +40,7 @@ from .codes import QUERY_PEAK, Tiles, measure_residual, quantize
 from .scores import INVERSE_STEP, SPAN, SQUARED_NORM, TWICE_STEP, QueryBlock, score_tiles
 from .selection import SPARE_SHIFT, Shortlists, fullest, shrink
 from .simd.isa import LANES
-from .simd.jit import index, inline, kernel
+from .simd.jit import index, inline, kernel, shared
 from .simd.lanes import (
     below,
     count_bits,
@@ -88,7 +88,7 @@ def pack_probes(
     return count
 
 
-@kernel
+@shared
 def _fill_block(
     tiles: Tiles,
     queries: NDArray[np.float32],

@@ -34,7 +34,7 @@ from numpy.typing import NDArray
 
 from .projection import Projected
 from .simd.isa import LANES
-from .simd.jit import index, inline, kernel
+from .simd.jit import index, inline, kernel, shared
 from .simd.lanes import (
     below,
     count_bits,
@@ -105,7 +105,7 @@ def _count_below(scores: NDArray[np.int32], start: int, stop: int, limit: int) -
     return count
 
 
-@kernel
+@shared
 def shrink(shortlists: Shortlists, query: int, keep: int, spare: int) -> None:
     """Cut a shortlist to its best ``keep`` entries and at most ``spare`` more, and lower its limit.
 

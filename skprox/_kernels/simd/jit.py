@@ -12,9 +12,10 @@ from .cache import KernelCache
 # The short route rests on Numba's internals, so a later version gets it only once it is tested.
 NEWEST_TESTED_NUMBA = (0, 68)
 if numba.version_info[:2] <= NEWEST_TESTED_NUMBA:
-    from .compiler.pipeline import KernelCompiler
+    from .compiler.pipeline import KernelCompiler, SharedCompiler
 else:
     from numba.core.compiler import Compiler as KernelCompiler  # type: ignore[no-redef]
+    from numba.core.compiler import Compiler as SharedCompiler  # type: ignore[no-redef]
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -34,14 +35,25 @@ index: Callable[[Any], int] = np.intp  # type: ignore[assignment]
 
 
 def kernel(function: Function) -> Function:
-    """Decorate a function that has machine code of its own, which Python and kernels can call.
+    """Decorate a function that Python calls. Other kernels may call it too.
 
-    It is compiled or loaded from the cache on first use, and runs without the GIL. Its callers
-    share that code. So a long step is best a kernel if it serves several callers or dtypes.
+    It is compiled or loaded from the cache on first use, and runs without the GIL.
     """
+    return _compiled(function, KernelCompiler)
+
+
+def shared(function: Function) -> Function:
+    """Decorate a function that only kernels call, and whose machine code they all share.
+
+    That suits a long step which serves several callers or dtypes, as it is compiled only once.
+    """
+    return _compiled(function, SharedCompiler)
+
+
+def _compiled(function: Function, compiler: type) -> Function:
     if not CAN_COMPILE:
         return functools.wraps(function)(lambda *args: _refuse_without_jit())  # type: ignore[return-value]
-    dispatcher: Any = numba.njit(nogil=True, pipeline_class=KernelCompiler, **_OPTIONS)(function)
+    dispatcher: Any = numba.njit(nogil=True, pipeline_class=compiler, **_OPTIONS)(function)
     dispatcher._cache = KernelCache(function)
     return dispatcher
 

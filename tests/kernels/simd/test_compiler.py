@@ -10,7 +10,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from skprox._kernels.simd import jit
-from skprox._kernels.simd.jit import inline, kernel
+from skprox._kernels.simd.jit import inline, kernel, shared
 from tests.kernels.simd.processes import run
 
 
@@ -59,7 +59,7 @@ def test_min_and_max(values):
         assert repr(ours(*pair)) == repr(numbas(*pair))
 
 
-@kernel
+@shared
 def last_of(row):
     return row[-1]
 
@@ -90,6 +90,11 @@ def test_tuples_elements_and_calls():
     assert_array_equal(outer.inner.table[:, -1], [11, 7, -13])
     assert_array_equal(outer.inner.table[:, :-1], arguments().inner.table[:, :-1])
     assert_array_equal(outer.flags, [True, False, True])
+
+
+def test_python_cannot_call_a_shared_step():
+    with pytest.raises(TypeError, match="Only kernels can call last_of"):
+        last_of(np.zeros(1, np.int32))
 
 
 @pytest.mark.parametrize("collects", [True, False])

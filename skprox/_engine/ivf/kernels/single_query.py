@@ -40,7 +40,7 @@ from ...._kernels.selection import (
     resume,
     worst_scores,
 )
-from ...._kernels.simd.jit import index, inline, kernel
+from ...._kernels.simd.jit import index, inline, kernel, shared
 from .difficulty import rate_difficulties
 
 
@@ -124,7 +124,7 @@ class Plan(NamedTuple):
     rerank: RerankStep
 
 
-@kernel
+@shared
 def _scan_level(
     scan: ScanStep,
     level: Level,
@@ -208,7 +208,7 @@ def _grade(scan: ScanStep, step: GradeStep, projected: ProjectStep) -> int:
     return grade
 
 
-@kernel
+@shared
 def _find_candidates(scan: ScanStep, grade: GradeStep, step: ProjectStep) -> tuple[int, float]:
     """Leave the candidates in ``scan.rows.best``. This is the same for all dtypes.
 

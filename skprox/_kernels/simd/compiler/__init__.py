@@ -1,4 +1,4 @@
-"""A short route through Numba, which compiles kernels in a third of the time.
+"""A short route through Numba, which compiles kernels in a fraction of the time.
 
 Numba's usual route serves any Python function: it counts references, compiles each helper to
 machine code before it inlines it, and passes an array as seven or more scalars. Kernels need none

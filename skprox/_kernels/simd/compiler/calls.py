@@ -81,20 +81,35 @@ def call(
     return context.call_conv.call_function(builder, function, descriptor.restype, passed, arguments)
 
 
-def write_entry_point(context: Any, module: ir.Module, descriptor: Any) -> None:
-    """Write the C function by which Python calls a kernel, which releases the GIL meanwhile."""
+def _begin_entry_point(context: Any, module: ir.Module, descriptor: Any) -> ir.IRBuilder:
+    """Add the C function by which Python calls compiled code, and return a builder inside it."""
     pyobject = context.get_value_type(types.pyobject)
     function_type = ir.FunctionType(pyobject, [pyobject] * 3)  # of self, arguments and keywords
     entry_point = ir.Function(module, function_type, descriptor.llvm_cpython_wrapper_name)
-    builder = ir.IRBuilder(entry_point.append_basic_block())
+    return ir.IRBuilder(entry_point.append_basic_block())
+
+
+def _raise_type_error(python: Any, message: str) -> None:
+    python.err_set_string("PyExc_TypeError", message)
+    python.builder.ret(python.get_null_object())
+
+
+def write_refusal(context: Any, module: ir.Module, descriptor: Any) -> None:
+    """Write an entry point that only raises, as Numba wants one for each function."""
+    python = context.get_python_api(_begin_entry_point(context, module, descriptor))
+    _raise_type_error(python, f"Only kernels can call {descriptor.qualname}.")
+
+
+def write_entry_point(context: Any, module: ir.Module, descriptor: Any) -> None:
+    """Write an entry point that unpacks the arguments, and runs the kernel without the GIL."""
+    builder = _begin_entry_point(context, module, descriptor)
     python = context.get_python_api(builder)
 
     all_types = types.Tuple(descriptor.argtypes)
     unboxed = cgutils.alloca_once(builder, context.get_value_type(all_types))
-    has_failed = _unbox(python, all_types, entry_point.args[1], unboxed)
+    has_failed = _unbox(python, all_types, builder.function.args[1], unboxed)
     with cgutils.if_unlikely(builder, has_failed):
-        python.err_set_string("PyExc_TypeError", "An argument of a kernel has the wrong type.")
-        builder.ret(python.get_null_object())
+        _raise_type_error(python, "An argument of a kernel has the wrong type.")
 
     places = [cgutils.gep_inbounds(builder, unboxed, 0, i) for i in range(len(all_types))]
     values = [load_in_place(builder, place) for place in places]

@@ -34,6 +34,8 @@ def _without_collections() -> Iterator[None]:
 class KernelCompiler(CompilerBase):
     """The ``pipeline_class`` of kernels."""
 
+    write_entry_point = staticmethod(calls.write_entry_point)
+
     @_without_collections()
     def compile_extra(self, function: Callable[..., Any]) -> Any:
         state = self.state
@@ -45,7 +47,7 @@ class KernelCompiler(CompilerBase):
             lowering = Lowering(context, library, kernel, is_kernel=True)
             lowering.lower()
             module = library.create_ir_module("entry point")
-            calls.write_entry_point(lowering.context, module, descriptor)
+            self.write_entry_point(lowering.context, module, descriptor)
             library.add_ir_module(module)
             entry_point = context.get_executable(library, descriptor, lowering.env)
         context.insert_user_function(entry_point, descriptor, [library])
@@ -63,6 +65,12 @@ class KernelCompiler(CompilerBase):
             # These run before the kernel is loaded from the cache.
             reload_init=[functools.partial(publish_kernel, *k) for k in library.called_kernels],
         )
+
+
+class SharedCompiler(KernelCompiler):
+    """The ``pipeline_class`` of shared steps, which need no code that unpacks Python's objects."""
+
+    write_entry_point = staticmethod(calls.write_refusal)
 
 
 class _Library(JITCodeLibrary):
