@@ -80,8 +80,8 @@ def _graphs(dtype: DTypeLike) -> None:
 
 def _other_metrics(dtype: DTypeLike) -> None:
     rows = _rows(dtype, MIN_COMPILED_ROWS)
-    for metric in "manhattan", "jaccard":
-        _search(SlackProjectionNeighbors(metric=metric, **_SEEDED), rows)
+    _search(SlackProjectionNeighbors(metric="manhattan", **_SEEDED), rows)
+    _search(SlackProjectionNeighbors(metric="jaccard", **_SEEDED), rows)
 
 
 def _sparse_rows(dtype: DTypeLike) -> None:
@@ -94,10 +94,10 @@ def _hashes() -> None:
     rows = _rows(np.float32)
     for hashing in "learned", "random":
         _search(HypercubeLSHNeighbors(hashing=hashing, **_INDEX), rows)
-    for metric in "euclidean", "manhattan", "jaccard":
-        _search(
-            HypercubeLSHNeighbors(metric=metric, algorithm="tables", **_SEEDED), rows * (rows > 0)
-        )
+    tables = functools.partial(HypercubeLSHNeighbors, algorithm="tables", **_SEEDED)
+    _search(tables(), rows)
+    _search(tables(metric="manhattan"), rows)
+    _search(tables(metric="jaccard"), rows > 0)
 
 
 def _lines(dtype: DTypeLike) -> None:
@@ -106,8 +106,8 @@ def _lines(dtype: DTypeLike) -> None:
         _search(LineNeighbors(**_INDEX), rows, directions=rows[::-1])
 
 
-def _curves() -> None:
-    _search(CurveNeighbors(**_INDEX), _rows(np.float64))
+def _curves(dtype: DTypeLike) -> None:
+    _search(CurveNeighbors(**_INDEX), _rows(dtype))
 
 
 def _papers() -> None:
@@ -123,13 +123,13 @@ def _for_each(job: Callable[[Any], None], dtypes: tuple[Any, ...]) -> list[Calla
 
 # They are begun in this order. Those at the top share few kernels, so workers repeat little.
 JOBS: list[Callable[[], None]] = [
+    _papers,  # which is short, so that a cache that cannot be written shows at once
     *_for_each(_points, _DENSE[:1]),
     *_for_each(_sparse_rows, _FLOATS),
     *_for_each(_other_metrics, _DENSE),
-    _curves,
+    *_for_each(_curves, _FLOATS),
     *_for_each(_points, _DENSE[1:]),
     *_for_each(_graphs, _DENSE),
     *_for_each(_lines, _FLOATS),
     _hashes,
-    _papers,
 ]

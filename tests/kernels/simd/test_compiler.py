@@ -10,7 +10,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from skprox._kernels.simd import jit
-from skprox._kernels.simd.jit import inline, kernel
+from skprox._kernels.simd.jit import inline, kernel, shared
 from tests.kernels.simd.processes import run
 
 
@@ -59,7 +59,7 @@ def test_min_and_max(values):
         assert repr(ours(*pair)) == repr(numbas(*pair))
 
 
-@kernel
+@shared
 def last_of(row):
     return row[-1]
 
@@ -92,6 +92,11 @@ def test_tuples_elements_and_calls():
     assert_array_equal(outer.flags, [True, False, True])
 
 
+def test_python_cannot_call_a_shared_step():
+    with pytest.raises(TypeError, match="Only kernels can call last_of"):
+        last_of(np.zeros(1, np.int32))
+
+
 @pytest.mark.parametrize("collects", [True, False])
 def test_a_failed_compilation_leaves_the_collector_as_it_was(collects):
     (gc.enable if collects else gc.disable)()
@@ -110,7 +115,7 @@ if sys.argv[1:]:
 import skprox
 rows = np.random.default_rng(0).normal(size=(800, 20))
 model = skprox.SlackProjectionNeighbors(algorithm="index", random_state=0).fit(rows)
-answers = [*model.kneighbors(rows[:30] + 0.1), *model.kneighbors(rows[:1] + 0.1)]
+answers = model.kneighbors(rows[:30] + 0.1)
 is_short = "skprox._kernels.simd.compiler" in sys.modules
 print(json.dumps([is_short, [answer.tolist() for answer in answers]]))
 """
