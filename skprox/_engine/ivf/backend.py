@@ -24,6 +24,7 @@ from .index import IVFIndex
 from .lists import Assignments
 from .look import Remoteness, first_look, usual_remoteness
 from .nearest import approximate_nearest, exact_nearest, mean_rows_measured
+from .quantizer import CentroidQuantizer
 from .radius import BallProbing, radius_search
 from .recall_sweep import Sweeper
 from .reranker import DistanceReranker, Reranker
@@ -86,7 +87,10 @@ class IVFBackend(CalibratedBackend):
 
     @property
     def has_quick_truth(self) -> bool:
-        return self.index.encoder.is_euclidean and self.index.quantizer.by_centroids is not None
+        # In other lists than those of k-means, a search settles no sooner than an exact one ends.
+        return self.index.encoder.is_euclidean and isinstance(
+            self.index.quantizer, CentroidQuantizer
+        )
 
     def true_neighbors(self, space: Space, queries: Rows, k: int, workers: Workers) -> Neighbors:
         if not self.has_quick_truth:

@@ -8,17 +8,17 @@ searches ever more deeply instead, until the last step has added next to nothing
     measure ─► a neighbour was among the late candidates? ─► three times the candidates
 
 So the effort follows from each query's own results, and not from the calibration that they serve.
-On images, descriptors and text embeddings, it misses at most 3 in 1,000 of the ten nearest.
+On images, descriptors and text embeddings, it misses up to about 3 in 1,000 of the ten nearest.
 """
 
 import math
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ..core.results import Neighbors
 from ..core.space import Space
-from ..metrics.distances import as_floats
 from ..runtime.threads import Workers
 from ..storage.rows import Rows
 from .index import N_DUPLICATES, IVFIndex
@@ -31,7 +31,7 @@ _PROBE_GROWTH = 3
 _CANDIDATES_PER_NEIGHBOR = 2
 _SPARE_CANDIDATES = 44
 _CANDIDATE_GROWTH = 3
-_EARLY_SHARE = 0.65  # of the candidates
+_EARLY_SHARE = 0.65  # of the first candidates; the rest count as a step
 _NEIGHBORS_PER_LATE = 32  # of so many, one may turn up in the last step
 _MOST_MEASURED_SHARE = 0.125  # of the rows; beyond, exact search is as quick
 _CANDIDATES_AT_ONCE = 2**17
@@ -42,21 +42,26 @@ def settled_nearest(
     index: IVFIndex, space: Space, queries: Rows, k: int, workers: Workers
 ) -> tuple[Neighbors, NDArray[np.int64]]:
     """The ``k`` nearest rows, and the positions of the queries that are left to exact search."""
-    queries = as_floats(queries)
     result = Neighbors.empty(len(queries), k)
     left = np.arange(len(queries), dtype=np.int64)
     n_candidates = _CANDIDATES_PER_NEIGHBOR * k + _SPARE_CANDIDATES
+    n_early = int(_EARLY_SHARE * n_candidates)
 
     def unsettled(owners: NDArray[np.int64]) -> NDArray[np.int64]:
         search = Search.project(index, queries[owners])
         candidates = _settled_candidates(search, space, k, n_candidates)
-        found, is_settled = _measured(space, search.queries, candidates, k)
+        places = np.arange(len(owners), dtype=np.int64).repeat(candidates.shape[1])
+        distances = space.measure(search.queries, places, candidates.ravel())
+        distances = distances.reshape(candidates.shape)
+        found = Neighbors.best_of(distances, candidates, k)
         result.put(owners, found)
-        return owners[~is_settled]
+        earlier = np.sort(distances[:, :n_early], axis=1)
+        return owners[_has_changed(earlier, found.distances, k) | (found.ids[:, -1] < 0)]
 
     while len(left) and n_candidates <= _MOST_MEASURED_SHARE * space.n_alive:
         parts = workers.split(len(left), _CANDIDATES_AT_ONCE // n_candidates, _FEWEST_PER_THREAD)
         left = np.concatenate(workers.map(unsettled, [left[part] for part in parts], "validating"))
+        n_early = n_candidates
         n_candidates *= _CANDIDATE_GROWTH
     return result, left
 
@@ -84,23 +89,20 @@ def _settled_candidates(
         candidates[owners, :n_candidates] = ids
         if n_probes >= n_lists:
             break
-        # Each row that is new among the first k pushes an earlier one out.
-        n_pushed_out = np.count_nonzero(earlier > scores[:, k - 1 : k], axis=1)
-        goes_on = (n_pushed_out > k // _NEIGHBORS_PER_LATE) | (ids[:, -1] < 0)
+        goes_on = _has_changed(earlier, scores, k) | (ids[:, -1] < 0)
         owners = owners[goes_on]
         earlier = scores[goes_on, :k]
     search.add_duplicates(candidates)
     return candidates
 
 
-def _measured(
-    space: Space, queries: Rows, candidates: NDArray[np.int32], k: int
-) -> tuple[Neighbors, NDArray[np.bool_]]:
-    """The k nearest candidates, and whether nearly all of those were early ones."""
-    n_queries, width = candidates.shape
-    owners = np.arange(n_queries, dtype=np.int64).repeat(width)
-    distances = space.measure(queries, owners, candidates.ravel()).reshape(n_queries, width)
-    found = Neighbors.best_of(distances, candidates, k)
-    late = distances[:, int(_EARLY_SHARE * width) :]
-    n_late = np.count_nonzero(late < found.distances[:, -1:], axis=1)
-    return found, (n_late <= k // _NEIGHBORS_PER_LATE) & (found.ids[:, -1] >= 0)
+def _has_changed(earlier: NDArray[Any], later: NDArray[Any], k: int) -> NDArray[np.bool_]:
+    """Whether a step has brought too many new rows into the first k, or into their nearer half.
+
+    Both tables ascend for each query. Each new row pushes an earlier one out.
+    """
+    has_changed = np.zeros(len(earlier), bool)
+    for depth in k, (k + 1) // 2:
+        n_pushed_out = np.count_nonzero(earlier[:, :depth] > later[:, depth - 1, None], axis=1)
+        has_changed |= n_pushed_out > depth // _NEIGHBORS_PER_LATE
+    return has_changed
