@@ -29,9 +29,10 @@ _LISTS_PER_ROOT = 3.5  # times the root of the rows, which balances routing agai
 _SAMPLE_VALUES = 2**24
 _EXTRA_SAMPLE_ROWS = 256  # so that very wide rows still get a sample
 _MAX_SAMPLE_ROWS = 50_000
-# A fit keeps the projected vectors, and so projects each row once, if they take little memory:
-# beside rows that are so many times wider, or in all.
-_WIDE_ROW = 5
+# A fit keeps the projected vectors, and so projects each row once, if they take little memory: if
+# they have at most this share of a row's width, or the next share and are few.
+_NARROW_SHARE = 0.2
+_NARROW_SHARE_IF_FEW = 0.6
 _FEW_VALUES = 2**25
 
 
@@ -105,8 +106,8 @@ def train_encoder(
     encoder = PointEncoder(projection.replace(embedding=embedding), discarded_weight)
 
     projected = None
-    is_narrow = projection.width * _WIDE_ROW <= space.row_size
-    if is_narrow or projection.width * len(space) <= _FEW_VALUES:
+    are_few = projection.width * len(space) <= _FEW_VALUES
+    if projection.width <= (_NARROW_SHARE_IF_FEW if are_few else _NARROW_SHARE) * space.row_size:
         projected = encoder.projection.in_chunks(space.rows, np.arange(len(space)), workers)
         offer_vectors(encoder.projection, given_rows, projected)
     rows = NewRows(space, first=0, projected=projected)
