@@ -14,14 +14,11 @@ from numpy.typing import NDArray
 from .._engine.metrics.row_math import squared_lengths
 from ._cubes import Axes
 
-# Of ITQ, for each cube. The first find the rough directions, for which a few points will do.
-_N_ROUGH_ROUNDS = 19
-_N_FINE_ROUNDS = 6
+_N_ROUNDS = 25  # of ITQ, for each cube
 _DEFLATION = 0.5  # the share of the points' components along a cube's axes that the next one loses
 
 # Sample sizes, in points. They cap the cost of learning, however many rows there are.
 _AXES_SAMPLE = 12_000
-_ROUGH_SAMPLE = 3000
 _THRESHOLD_SAMPLE = 4000  # for the medians that the hyperplanes pass through
 _CENTRE_SAMPLE = 1000  # for the rough centre from which outliers are told
 
@@ -47,8 +44,7 @@ def learn_axes(
 
     normals_by_cube = []
     for start in random_starts:
-        axes = _iterative_quantization(centred[:_ROUGH_SAMPLE], start, _N_ROUGH_ROUNDS)
-        axes = _iterative_quantization(centred, axes, _N_FINE_ROUNDS)
+        axes = _iterative_quantization(centred, start)
         normals_by_cube.append(axes.T)
         components = centred @ axes
         centred -= (_DEFLATION * components) @ axes.T
@@ -69,10 +65,10 @@ def _centred_without_outliers(points: NDArray[np.float32]) -> NDArray[np.float32
 
 
 def _iterative_quantization(
-    centred: NDArray[np.float32], axes: NDArray[np.float32], n_rounds: int
+    centred: NDArray[np.float32], axes: NDArray[np.float32]
 ) -> NDArray[np.float32]:
     """Improve axes, the columns of a ``(width, n_bits)`` table, for points of mean zero."""
-    for _ in range(n_rounds):
+    for _ in range(_N_ROUNDS):
         signs = np.sign(centred @ axes)
         # The orthogonal Procrustes problem: the axes whose components agree best with the signs.
         left, _, right = np.linalg.svd(centred.T @ signs, full_matrices=False)

@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose
 from scipy.spatial.distance import pdist
 
 from skprox import DiverseRadiusNeighbors
+from skprox._engine.ivf.reranker import DistanceReranker
 from skprox.diverse import _search
 from skprox.diverse._summaries import SummarisedBackend
 from tests.helpers import N_CORPUS, assert_identical, assert_same_neighbors, radius_holding
@@ -123,6 +124,8 @@ def test_one_pass_gives_what_the_steps_give(corpus, monkeypatch, metric, n_candi
         10, n_candidates=n_candidates, metric=metric, algorithm="index", random_state=0
     ).fit(X)
     radius = np.median(model.kneighbors(queries)[0])
+    # Only the steps know the nearest rows, and so would search again for a doubtful answer.
+    monkeypatch.setattr(DistanceReranker, "finds_nearest", False)
 
     def answers():
         asked = model.kneighbors(queries), model.kneighbors()

@@ -34,7 +34,9 @@ from .validation import (
 
 Self = TypeVar("Self", bound="SelfCalibrating")
 
-_HELD_OUT_PER_PUSHED = 8  # pushed queries are few, as their exact neighbours are dear to find
+# Pushed queries are few, as their true neighbours are dear to find.
+_HELD_OUT_PER_PUSHED = 4
+_MOST_PUSHED = 150
 _MOST_ADDED = 600  # rows that serve as validation queries; the newest are kept
 _HIGHEST_QUICK_RECALL = 0.97  # up to which the reserve covers what a quick truth misses
 
@@ -241,7 +243,7 @@ class SelfCalibrating(Backend):
             return ValidationSet.of(role, queries, truth)
 
         n_pushed = len(calibration.query_rows(snapshot)[: most_queries(depth)])
-        n_pushed = max(n_pushed // _HELD_OUT_PER_PUSHED, FEWEST_QUERIES)
+        n_pushed = min(max(n_pushed // _HELD_OUT_PER_PUSHED, FEWEST_QUERIES), _MOST_PUSHED)
         rng = np.random.default_rng(calibration.n_rows)
         sets = [with_truth(Role.HARD, self.pushed_off(snapshot, typical.queries, n_pushed, rng))]
         if calibration.user_queries is not None:
