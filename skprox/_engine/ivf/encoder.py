@@ -7,11 +7,14 @@ from numpy.typing import NDArray
 
 from ..._kernels.projection import Projected
 from ..core.space import Space
+from ..metrics.row_math import squared_lengths
 from ..projection.projection import Projection, finite_discarded
 from ..runtime.threads import Workers
 from ..storage.records import Record, SavedAs
 from .lists import Assignments, InvertedLists, ListWriter, Vectors
 from .quantizer import CoarseQuantizer
+
+_FAR_SQUARE = 1.0  # a squared norm in the frame, which typical rows stay below
 
 
 class NewRows(NamedTuple):
@@ -97,8 +100,26 @@ class PointEncoder(Encoder):
 
     def encode(self, new: NewRows, part: slice, writer: ListWriter) -> NDArray[np.uint32]:
         projected = self._projected(new, part)
-        writer.write(part, projected.vectors, self.penalties(projected.discarded))
+        discarded = self._precise_discarded(new, part, projected)
+        writer.write(part, projected.vectors, self.penalties(discarded))
         return projected.fingerprints
+
+    def _precise_discarded(
+        self, new: NewRows, part: slice, projected: Projected
+    ) -> NDArray[np.float32]:
+        """The discarded squared norms, from two passes for rows that lie far out.
+
+        After one pass they err by a share of the row's squared norm, which would drown the
+        distances within a far cluster.
+        """
+        if self.projection.n_passes > 1:
+            return projected.discarded
+        discarded = projected.discarded.copy()
+        far = np.flatnonzero(squared_lengths(projected.vectors) > _FAR_SQUARE)
+        if len(far):
+            rows = new.space.rows[new.positions(part).start + far]
+            discarded[far] = self.projection(rows, n_passes=2).discarded
+        return discarded
 
     def penalties(self, discarded: NDArray[np.float32]) -> NDArray[np.float32]:
         """What is added to the scores of rows, given the squared norms discarded from them.

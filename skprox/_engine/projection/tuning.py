@@ -54,6 +54,9 @@ _HANDICAP = 0.3  # on the candidates needed, for each unit by which a weight dif
 # One pass will do unless its rounding error matters for too many queries.
 _MAX_HARMLESS_ERROR = 0.05  # as a share of the distance to the nearest neighbour
 _MAX_HARMED_SHARE = 0.02  # of the queries
+# A discarded squared norm is a difference of squares, and so errs by a share of the row's squared
+# norm. That would drown the squared distance of a neighbour nearer than this share of the norm.
+_LEAST_SEPARATION = 0.05
 
 # What ``fit_projection`` works on. Budgets in values keep its time bounded for wide rows.
 _SAMPLE_VALUES = 2**22
@@ -93,7 +96,7 @@ class Tuning(NamedTuple):
 
     width: int
     discarded_weight: float
-    harmless_error: float  # of a projected vector, as a share of its row's norm in the frame
+    separation: float  # few queries are nearer to a rival than this share of their own norm
 
 
 class ProjectionTuner:
@@ -135,7 +138,7 @@ class ProjectionTuner:
         best = self._cheapest(by_width, widths, n_rows) if n_rows else 0
         terms = by_width.at(best)
         weight, _ = self._best_weight(terms, _DISCARDED_WEIGHTS)
-        return Tuning(int(widths[best]), weight, self._harmless_error(frame, terms))
+        return Tuning(int(widths[best]), weight, self._separation(frame, terms))
 
     def _score_terms(
         self, frame: Frame, axes: NDArray[np.float64], widths: NDArray[np.int64], workers: Workers
@@ -192,12 +195,12 @@ class ProjectionTuner:
         worst_ranks = np.sort(target_ranks)[n_better:]
         return float(worst_ranks.mean() + 1)
 
-    def _harmless_error(self, frame: Frame, terms: _Terms) -> float:
-        """The rounding error that few queries would notice, as a share of their norms."""
+    def _separation(self, frame: Frame, terms: _Terms) -> float:
+        """A low quantile of the nearest rival's distance, as a share of the query's norm."""
         nearest = np.sqrt(np.where(self.is_rival, terms.squares, np.inf).min(axis=1))
         norms = np.sqrt(squared_lengths(frame.apply(self.space.rows[self.query_ids])))
-        harmless = _MAX_HARMLESS_ERROR * nearest.astype(np.float64) / np.maximum(norms, _MIN_NORM)
-        return float(np.quantile(harmless, _MAX_HARMED_SHARE, method="lower"))
+        shares = nearest.astype(np.float64) / np.maximum(norms, _MIN_NORM)
+        return float(np.quantile(shares, _MAX_HARMED_SHARE, method="lower"))
 
 
 def fit_projection(
@@ -243,7 +246,8 @@ def fit_projection(
         tuning = tuner.tune(frame, axes, n_rows, workers)
 
     projection = Projection.onto(frame, axes[:, : tuning.width], rng)
-    n_passes = 1 if projection.rounding_error(n_passes=1) <= tuning.harmless_error else 2
+    needed = max(projection.rounding_error(n_passes=1) / _MAX_HARMLESS_ERROR, _LEAST_SEPARATION)
+    n_passes = 1 if tuning.separation >= needed else 2
     return projection.replace(n_passes=n_passes), tuning.discarded_weight
 
 

@@ -73,6 +73,25 @@ def test_bounds_hold_for_rows_that_were_projected_in_one_pass():
     assert errors.max() > projection.rounding_error(n_passes=2) * 2
 
 
+def test_a_small_far_cluster_gets_precise_penalties_with_one_pass():
+    X = structured(8000)
+    far = np.arange(len(X)) % 100 == 0
+    X[far] += np.float32(300)
+    model = indexed(X)
+    assert model._model.backend.index.encoder.projection.n_passes == 1
+    lists = model._model.backend.index.lists
+    is_far = np.isfinite(lists.squares) & far[lists.ids]
+    encoder = model._model.backend.index.encoder
+    expected = encoder.penalties(encoder.projection(X[lists.ids[is_far]], n_passes=2).discarded)
+    penalties = lists.penalised_squares[is_far] - lists.squares[is_far]
+    assert_allclose(penalties, expected, rtol=1e-3, atol=1e-4)
+
+
+def test_rows_far_from_the_centre_and_near_each_other_get_two_passes():
+    X = structured(3000) + 1000 * np.eye(64, dtype=np.float32)[np.arange(3000) % 3]
+    assert indexed(X)._model.backend.index.encoder.projection.n_passes == 2
+
+
 def test_few_axes_of_many_keep_nearly_as_much_as_the_principal_ones():
     X = normal(2000, 200) / np.arange(1, 201)
     frame = Frame.around(X, EUCLIDEAN)
