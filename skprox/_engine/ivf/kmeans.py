@@ -21,7 +21,7 @@ from scipy import sparse
 from ..metrics.row_math import squared_lengths
 from ..runtime import costs
 from ..runtime.blas import serial_blas
-from ..runtime.threads import SERIAL, Workers, chunks
+from ..runtime.threads import Workers, chunks
 from .lists import InvertedLists
 from .quantizer import CentroidQuantizer, assignment_losses, flat_list, trimmed_mean
 
@@ -31,10 +31,9 @@ _POINTS_PER_GROUP = 256  # in the sample that the groups are trained on
 _N_GROUP_ROUNDS = 5  # of Lloyd's algorithm, to find the groups
 _N_INNER_ROUNDS = 3  # within each group
 _INNER_POINTS_PER_LIST = 40  # in the sample of those rounds
-# In each round over all centroids, a point may move to those of so many of its nearest groups.
+# In each round over all centroids, a point may move to those of at least so many near groups.
 _N_JOINT_GROUPS = 2.0, 2.0, 3.0
 _LARGEST_CHUNK = 4096  # points that a thread assigns in one task
-_PRODUCT_CHUNK = 2048  # points in one matrix product
 _SMALLEST_CHUNK = 1024  # points; fewer are not shared out
 
 # Ranking a list by its centroid alone favours wide lists, whose centroids are near everything. So
@@ -48,6 +47,7 @@ _VALIDATION_PROBES = 16  # or about a quarter of the lists, if that is fewer
 _FEWEST_GROUPS_SCANNED = 2.0
 _GROUPS_GROWTH = 1.3  # from one try to the next
 _TARGET_AGREEMENT = 0.985  # a two-level quantizer scans enough groups to reach it
+_TRAINING_AGREEMENT = 0.75  # or this, in a round of k-means
 _LEAST_FLAT_AGREEMENT = 0.9  # below it, the codes of a flat quantizer are too coarse to use
 _SECOND_LEVEL_COST = 5  # what having two levels is charged, in lists probed
 
@@ -65,8 +65,8 @@ def train_kmeans(
     group_centroids = _train_groups(points, n_lists, workers)
     centroids = _cluster_each_group(sample, group_centroids, n_lists, workers)
     for n_groups in _N_JOINT_GROUPS:
-        quantizer = _two_level_quantizer(centroids, group_centroids, 0)
-        quantizer = quantizer.replace(breadth=n_groups)
+        exhaustive = _two_level_quantizer(centroids, group_centroids, 0)
+        quantizer, _ = _narrowed(exhaustive, queries, 1, n_groups, _TRAINING_AGREEMENT)
         centroids, labels = _lloyd_round(points, quantizer, workers)
     list_penalties = _list_penalties(centroids, points, penalties, labels[:, None])
     return centroids, _cheapest_quantizer(centroids, group_centroids, list_penalties, queries)
@@ -106,10 +106,16 @@ def means_by_label(values: NDArray[Any], labels: NDArray[Any], n_labels: int) ->
 def _train_groups(
     points: NDArray[np.float32], n_lists: int, workers: Workers
 ) -> NDArray[np.float32]:
-    """The centroids of the groups for so many lists, from a sample of the points."""
+    """The centroids of the groups for so many lists, from a sample of the points.
+
+    They are found through their codes, which merges groups that a query could not tell apart.
+    """
     n_groups = max(round(math.sqrt(n_lists) * _GROUPS_PER_ROOT), 1)
     sample = points[: _POINTS_PER_GROUP * n_groups]
-    return _lloyd(sample, n_groups, _N_GROUP_ROUNDS, workers)
+    centroids = sample[:n_groups]
+    for _ in range(_N_GROUP_ROUNDS):
+        centroids, _ = _lloyd_round(sample, CentroidQuantizer(flat_list(centroids)), workers)
+    return centroids
 
 
 def _cluster_each_group(
@@ -124,39 +130,31 @@ def _cluster_each_group(
     def cluster(group: int) -> NDArray[np.float32]:
         members = points.take(np.flatnonzero(groups == group), axis=0)
         n_own_lists = math.ceil(n_lists * len(members) / len(points))
-        return _lloyd(members, n_own_lists, _N_INNER_ROUNDS, SERIAL)
+        return _cluster_by_products(members, n_own_lists)
 
-    with serial_blas:  # once, and not for each round of each group
+    with serial_blas:
         return np.vstack(workers.map(cluster, list(np.unique(groups)), "clustering"))
 
 
-def _lloyd(
-    points: NDArray[np.float32], n_clusters: int, n_rounds: int, workers: Workers
-) -> NDArray[np.float32]:
-    """Up to ``n_clusters`` centroids by Lloyd's algorithm, seeded with the first points."""
+def _cluster_by_products(points: NDArray[np.float32], n_clusters: int) -> NDArray[np.float32]:
+    """Up to ``n_clusters`` centroids by Lloyd's algorithm, seeded with the first points.
+
+    They are few, so a matrix product is quicker than making their codes.
+    """
     middle = trimmed_mean(points)
     offsets = points - middle  # as the rounding of a product grows with the norms
     centroids = offsets[:n_clusters]
-    for _ in range(n_rounds):
-        labels, n_clusters = _without_empty(_nearest_centroids(offsets, centroids, workers))
+
+    def nearest(part: slice) -> NDArray[np.intp]:
+        closeness = offsets[part] @ centroids.T
+        closeness -= squared_lengths(centroids) / 2
+        return closeness.argmax(axis=1)
+
+    for _ in range(_N_INNER_ROUNDS):
+        by_chunk = [nearest(part) for part in chunks(len(points), _SMALLEST_CHUNK)]
+        labels, n_clusters = _without_empty(np.concatenate(by_chunk, dtype=np.int32))
         centroids = means_by_label(offsets, labels, n_clusters)
     return centroids + middle
-
-
-def _nearest_centroids(
-    points: NDArray[np.float32], centroids: NDArray[np.float32], workers: Workers
-) -> NDArray[np.int32]:
-    """Each point's nearest of a few centroids, for which a matrix product beats making codes."""
-    half_squares = squared_lengths(centroids) / 2
-
-    def nearest(part: slice) -> NDArray[np.int32]:
-        closeness = points[part] @ centroids.T
-        closeness -= half_squares
-        return closeness.argmax(axis=1).astype(np.int32)
-
-    # Chunks ignore the threads, as the rounding of BLAS depends on their size.
-    with serial_blas:
-        return np.concatenate(workers.map(nearest, chunks(len(points), _PRODUCT_CHUNK)))
 
 
 def _lloyd_round(
@@ -219,26 +217,38 @@ def _cheapest_quantizer(
     n_lists, width = centroids.shape
     n_groups = len(exhaustive.grouped_centroids)
     n_probes = min(_VALIDATION_PROBES, n_lists // 4 + 1)
-    best_lists = exhaustive(queries, n_probes)
-
-    def agreement(quantizer: CentroidQuantizer) -> float:
-        probed = quantizer(queries, n_probes)
-        is_found = (probed[:, :, None] == best_lists[:, None]).any(axis=1)
-        return float(is_found.mean())
-
-    n_groups_scanned = _FEWEST_GROUPS_SCANNED
-    while True:
-        two_level = exhaustive.replace(breadth=n_groups_scanned / math.sqrt(n_probes))
-        if n_groups_scanned >= n_groups or agreement(two_level) >= _TARGET_AGREEMENT:
-            break
-        n_groups_scanned *= _GROUPS_GROWTH
+    two_level, n_groups_scanned = _narrowed(
+        exhaustive, queries, n_probes, _FEWEST_GROUPS_SCANNED, _TARGET_AGREEMENT
+    )
 
     n_centroids_scanned = len(group_centroids) + n_lists * n_groups_scanned / n_groups
     two_level_cost = costs.scan(n_groups_scanned + _SECOND_LEVEL_COST, n_centroids_scanned, width)
     flat_cost = costs.scan(1, n_lists, width)
-    if two_level_cost < flat_cost or agreement(flat) < _LEAST_FLAT_AGREEMENT:
+    if two_level_cost < flat_cost:
         return two_level
-    return flat
+    agreement = _agreement(flat(queries, n_probes), exhaustive(queries, n_probes))
+    return two_level if agreement < _LEAST_FLAT_AGREEMENT else flat
+
+
+def _narrowed(
+    exhaustive: CentroidQuantizer,
+    queries: NDArray[np.float32],
+    n_probes: int,
+    n_scanned: float,
+    agreement: float,
+) -> tuple[CentroidQuantizer, float]:
+    """Scanning the fewest groups, from ``n_scanned`` on, that give an agreement; and how many."""
+    best_lists = exhaustive(queries, n_probes)
+    while True:
+        narrow = exhaustive.replace(breadth=n_scanned / math.sqrt(n_probes))
+        scans_all = n_scanned >= len(exhaustive.grouped_centroids)
+        if scans_all or _agreement(narrow(queries, n_probes), best_lists) >= agreement:
+            return narrow, n_scanned
+        n_scanned *= _GROUPS_GROWTH
+
+
+def _agreement(probed: NDArray[np.int32], best_lists: NDArray[np.int32]) -> float:
+    return float((probed[:, :, None] == best_lists[:, None]).any(axis=1).mean())
 
 
 def _two_level_quantizer(
