@@ -60,6 +60,8 @@ def use_all(dtype):
     skprox.ProximityClassifier().fit(rows, values[:, 0] > 0).predict(few)
     skprox.ApproxRNet(100.0).fit(rows).predict(few)
     skprox.KCenter(30).fit(rows).transform(few)
+    skprox.kneighbors_graph(rows, 7)
+    skprox.radius_neighbors_graph(rows, 60.0)
     skprox.closest_pair(rows)
     skprox.minimum_spanning_tree(rows)
 
