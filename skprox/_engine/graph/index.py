@@ -22,6 +22,9 @@ from ..ivf.train import FEWEST_ROWS_PER_LIST, train_encoder
 from ..runtime.threads import Workers, chunks
 from .routes import Routes, ranked_lists
 
+# A join scans fewer rows than a query, and keeps its candidates sorted. So it is worth a wider
+# projection to need fewer of those.
+_CANDIDATE_WEIGHT = 3
 _LISTS_PER_ROOT = 1.5  # times the root of the rows
 _LIST_SIZE_PER_NEIGHBOR = 4  # at the least, so that most rows find k others in their own list
 _SAMPLE_PER_LIST = 24  # rows on which k-means is trained
@@ -46,7 +49,7 @@ class GraphIndex(NamedTuple):
         cls, space: Space, exact: Backend, k: int, rng: np.random.Generator, workers: Workers
     ) -> "GraphIndex":
         """Index a compiled space, for a graph of about ``k`` neighbours per row."""
-        sample = train_encoder(space, rng, workers)
+        sample = train_encoder(space, rng, workers, candidate_weight=_CANDIDATE_WEIGHT)
         space = sample.space
         n_lists = _list_count(len(space), k)
         vectors, penalties = sample.vectors(_SAMPLE_PER_LIST * n_lists, workers)

@@ -26,7 +26,7 @@ MOST_JOINED_NEIGHBORS = MOST_CANDIDATES // 2
 _MOST_ROUNDS = 4  # of further lists
 # Following finds somewhat over half of what is missing, so it is tried at this many times the
 # misses that the recall allows.
-_MISSES_BEFORE_FOLLOWING = 2.2
+_MISSES_BEFORE_FOLLOWING = 1.9
 
 
 def nearest_graph(index: GraphIndex, k: int, recall: float) -> Neighbors:

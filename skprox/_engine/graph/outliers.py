@@ -11,10 +11,11 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.typing import NDArray
 
+from ..calibration.confidence import lower_bound
 from ..calibration.schedule import Schedule, fixed_effort
 from ..core.results import Neighbors
 from .index import GraphIndex
-from .sample import Sample, has_reached, sample_size
+from .sample import Sample, sample_size
 
 _STRATUM_ENDS = 1 / 400, 1 / 100, 1 / 25, 1 / 6, 1  # as shares of all rows
 # A row's *reach* is the distance to its last neighbour. The first strata by reach must have the
@@ -23,36 +24,39 @@ _N_GUARANTEED_STRATA = 2
 _FAR_REACH = 2
 # Any other stratum is mended only if it has this many times the misses that the recall allows.
 _TOLERATED_MISSES = 3
-_N_COMPARED_NEIGHBORS = 3  # whose own neighbours tell how dense a row's surroundings are
 
 _FEWEST_SAMPLED = 40
-_ROWS_PER_SAMPLED = 32
+_ROWS_PER_SAMPLED = 64
+_STANDARD_ERRORS = 1.0  # by which such a small sample must exceed a recall
 
 # The efforts that are tried.
-_FIRST_PROBES = 16
+_FIRST_PROBES = 20
 _FIRST_CANDIDATES_PER_NEIGHBOR = 2
 _FIRST_SPARE_CANDIDATES = 8
-_EFFORT_GROWTH = 2
+_PROBE_GROWTH = 1.7
+_CANDIDATE_GROWTH = 1.3
 
 
 def mend_outliers(
     index: GraphIndex, graph: Neighbors, sample: Sample, ids: NDArray[np.int64], recall: float
 ) -> None:
     """Improve the graph at the most isolated of these rows, and until the sample has the recall."""
+    far_short = 1 - _TOLERATED_MISSES * (1 - recall)
     reaches = index.space.metric.as_length(graph.distances[:, -1])
     far = _FAR_REACH * np.median(reaches[sample.ids])
+    recall_before = 0.0  # of the last stratum, before it was mended
     for number, stratum in enumerate(_strata(ids, reaches[ids])):
         are_outliers = number < _N_GUARANTEED_STRATA or reaches[stratum].min() > far
         is_due = are_outliers or not sample.confirms(graph, recall)
-        if not _mend(index, graph, stratum, recall, is_due) and not is_due:
+        if not is_due and recall_before >= far_short:
             break
+        recall_before = _mend(index, graph, stratum, recall, recall if is_due else far_short)
 
     # A row can also be isolated among dense surroundings, as the local outlier factor measures.
-    compared = graph.ids[ids, :_N_COMPARED_NEIGHBORS]
     with np.errstate(invalid="ignore", divide="ignore", over="ignore"):
-        outlier_factors = np.nan_to_num(reaches[ids] / reaches[compared].sum(axis=1))
+        outlier_factors = np.nan_to_num(reaches[ids] / reaches[graph.ids[ids, 0]])
     for stratum in _strata(ids, outlier_factors):
-        if not _mend(index, graph, stratum, recall, is_due=False):
+        if _mend(index, graph, stratum, recall, far_short) >= far_short:
             break
 
 
@@ -72,33 +76,31 @@ def _strata(ids: NDArray[np.int64], isolation: NDArray[np.float64]) -> Iterator[
 
 
 def _mend(
-    index: GraphIndex, graph: Neighbors, stratum: NDArray[np.int64], recall: float, is_due: bool
-) -> bool:
-    """Search anew for these shuffled rows if they fall short. Returns whether they did.
-
-    Unless the stratum ``is_due`` to reach the recall, it must fall far short.
-    """
+    index: GraphIndex, graph: Neighbors, stratum: NDArray[np.int64], recall: float, floor: float
+) -> float:
+    """Bring these shuffled rows to the recall if they are below the floor. Returns what they had."""
     n_sampled = np.clip(len(stratum) // _ROWS_PER_SAMPLED, _FEWEST_SAMPLED, sample_size(recall))
     sample = Sample.of(index, stratum[:n_sampled], k=graph.ids.shape[1])
-    found = graph.distances[sample.ids]
-    misses = 1 - sample.recalls(found).mean()
-    if sample.confirms(graph, recall) or (
-        not is_due and misses <= _TOLERATED_MISSES * (1 - recall)
-    ):
-        return False
+    recall_before = _likely_recall(sample, graph.take(sample.ids))
+    if recall_before >= floor:
+        return recall_before
 
     rest = stratum[n_sampled:]
     effort = _least_effort(index, sample, recall) if len(rest) > n_sampled else None
     graph.put(sample.ids, sample.truth)
     if effort is None:
         index.fill(graph, rest)
-        return True
+        return recall_before
     for part in index.query_chunks(len(rest)):
         rows = rest[part]
         anew = index.search_with(effort, rows, sample.k)
         is_nearer = anew.distances.sum(axis=1) < graph.distances[rows].sum(axis=1)
         graph.put(rows[is_nearer], anew.take(is_nearer))
-    return True
+    return recall_before
+
+
+def _likely_recall(sample: Sample, found: Neighbors) -> float:
+    return lower_bound(sample.recalls(found.distances), 1, _STANDARD_ERRORS)
 
 
 def _least_effort(index: GraphIndex, sample: Sample, recall: float) -> Schedule | None:
@@ -112,8 +114,7 @@ def _least_effort(index: GraphIndex, sample: Sample, recall: float) -> Schedule 
         if scan_cost + n_candidates * candidate_cost > index.exact_cost(sample.k):
             return None
         effort = fixed_effort(n_probes, n_candidates)
-        found = index.search_with(effort, sample.ids, sample.k)
-        if has_reached(sample.recalls(found.distances), recall):
+        if _likely_recall(sample, index.search_with(effort, sample.ids, sample.k)) >= recall:
             return effort
-        n_probes *= _EFFORT_GROWTH
-        n_candidates *= _EFFORT_GROWTH
+        n_probes = min(round(_PROBE_GROWTH * n_probes), len(lists))
+        n_candidates = round(_CANDIDATE_GROWTH * n_candidates)

@@ -85,7 +85,9 @@ class Planner:
     def __init__(self, index: GraphIndex, shown: IVFIndex, sample: Sample, recall: float) -> None:
         self.index = index
         self.sample = sample
-        self.n_kept, self._loss = _candidates_needed(index, shown, sample, recall)
+        self.n_kept, loss = _candidates_needed(index, shown, sample, recall)
+        # Twice the loss, as more probes also bring rivals for the neighbours that have been found.
+        self._gain = max(1 - 2 * loss, 0) / sample.k
         self._others = sample.truth.ids
         self._owners = np.broadcast_to(sample.ids[:, None], self._others.shape)
         pairs = self._owners.ravel(), self._others.ravel()
@@ -98,7 +100,7 @@ class Planner:
         recalls = sample.recalls(self.index.space.measure_among(sample.ids, candidates))
         is_to_come = (self._needs > join.threshold) & ~isin_by_row(self._others, candidates)
         needs = np.where(is_to_come, self._needs, np.inf)
-        return Outlook(join.threshold, recalls, needs, gain=(1 - self._loss) / sample.k)
+        return Outlook(join.threshold, recalls, needs, gain=self._gain)
 
     def after_following(self, outlook: Outlook, follower: Follower) -> Outlook:
         """The outlook if the rows followed their links now."""

@@ -83,10 +83,12 @@ def train_encoder(
     workers: Workers,
     n_components: int | None = None,
     at_random: bool = False,
+    candidate_weight: float = 1,
 ) -> TrainingSample:
     """Shuffle the rows, and fit an embedding if they need one, and a projection.
 
-    The projection is on principal axes, unless ``at_random``. By default its width is tuned.
+    The projection is on principal axes, unless ``at_random``. By default its width is tuned, as
+    ``fit_projection`` says.
     """
     given_rows = space.rows.segments[0]
     space = space.in_bytes(workers)
@@ -101,7 +103,7 @@ def train_encoder(
         euclidean = Space.of(embedded, embedding.embedded_metric, compiled=True)
         order = np.arange(len(euclidean))
     projection, discarded_weight = fit_projection(
-        euclidean, order, len(space), n_components, at_random, rng, workers
+        euclidean, order, len(space), n_components, at_random, rng, workers, candidate_weight
     )
     encoder = PointEncoder(projection.replace(embedding=embedding), discarded_weight)
 

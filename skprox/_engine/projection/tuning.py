@@ -108,9 +108,17 @@ class ProjectionTuner:
     have none. Only the rivals are ranked, so a need for nearly all of them is an underestimate.
     """
 
-    def __init__(self, space: Space, shuffled: NDArray[np.int64], workers: Workers) -> None:
+    def __init__(
+        self,
+        space: Space,
+        shuffled: NDArray[np.int64],
+        workers: Workers,
+        candidate_weight: float = 1,
+    ) -> None:
         """Take the queries from the start of ``shuffled``, the space's ids in a random order."""
         self.space = space
+        usual_cost = space.rerank_cost + costs.shortlist(_TYPICAL_ASSIGNMENTS)
+        self.candidate_cost = candidate_weight * usual_cost
         n_queries = min(max(len(space) // _ROWS_PER_QUERY, _MIN_QUERIES), _MAX_QUERIES)
         self.query_ids = shuffled[:n_queries]
 
@@ -165,8 +173,7 @@ class ProjectionTuner:
         for place in range(len(widths)):
             _, needed[place] = self._best_weight(by_width.at(place), _COARSE_DISCARDED_WEIGHTS)
         n_scanned = _SCANNED_PER_ROOT_OF_ROWS * math.sqrt(n_rows)
-        candidate_cost = self.space.rerank_cost + costs.shortlist(_TYPICAL_ASSIGNMENTS)
-        total_costs = candidate_cost * needed / self.searched_share**_GROWTH_EXPONENT
+        total_costs = self.candidate_cost * needed / self.searched_share**_GROWTH_EXPONENT
         total_costs += costs.project(self.space.row_size, widths)
         total_costs += costs.scan(_TYPICAL_PROBES, n_scanned, widths)
         # The widest stays eligible, so that there is always a choice.
@@ -211,12 +218,14 @@ def fit_projection(
     at_random: bool,
     rng: np.random.Generator,
     workers: Workers,
+    candidate_weight: float = 1,
 ) -> tuple[Projection, float]:
     """A tuned projection, and the weight that scores should give to discarded squared norms.
 
     The space may be a sample of the ``n_rows`` to be indexed. ``shuffled`` has its ids in random
     order: the axes are fitted on the last, and the tuner's queries are the first. The axes are
     principal ones unless ``at_random`` is set. If ``n_components`` is None, the tuner chooses it.
+    It then counts a candidate as ``candidate_weight`` times as dear as an ordinary query's.
     """
     n_columns = space.row_size
     sample_size = min(max(_SAMPLE_VALUES // n_columns, _MIN_SAMPLE_ROWS), _MAX_SAMPLE_ROWS)
@@ -237,7 +246,7 @@ def fit_projection(
     half_of_workers = Workers(max(workers.count // 2, 1))
     jobs: list[Callable[[], Any]] = [
         lambda: find_axes(n_axes, half_of_workers),
-        lambda: ProjectionTuner(space, shuffled, half_of_workers),
+        lambda: ProjectionTuner(space, shuffled, half_of_workers, candidate_weight),
     ]
     axes, tuner = workers.map(lambda job: job(), jobs)
     tuning = tuner.tune(frame, axes, None if n_components else n_rows, workers)
