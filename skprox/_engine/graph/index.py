@@ -24,13 +24,14 @@ from .routes import Routes, ranked_lists
 
 # A join scans fewer rows than a query, and keeps its candidates sorted. So it is worth a wider
 # projection to need fewer of those.
-_CANDIDATE_WEIGHT = 3
-_LISTS_PER_ROOT = 1.5  # times the root of the rows
+_CANDIDATE_WEIGHT = 2.3
+_LISTS_PER_ROOT = 1.7  # times the root of the rows
 _LIST_SIZE_PER_NEIGHBOR = 4  # at the least, so that most rows find k others in their own list
 _SAMPLE_PER_LIST = 24  # rows on which k-means is trained
 _N_PRUNING_QUERIES = 16  # that tell how well the lists prune exact search
 _WORTH_A_JOIN = 0.7  # the most that probing may cost, as a share of exact search
 _INSERTION_COST = 1.5  # per candidate, for each other that its table holds
+_WORTH_THREADS = 5e6  # the cost of a batch; in a smaller one they mostly wait for the GIL
 _VALUES_AT_ONCE = 2**24  # of the rows that are copied to serve as queries
 
 
@@ -50,6 +51,7 @@ class GraphIndex(NamedTuple):
     ) -> "GraphIndex":
         """Index a compiled space, for a graph of about ``k`` neighbours per row."""
         sample = train_encoder(space, rng, workers, candidate_weight=_CANDIDATE_WEIGHT)
+        sample = sample.with_vectors(workers)  # which are gone before the join needs the memory
         space = sample.space
         n_lists = _list_count(len(space), k)
         vectors, penalties = sample.vectors(_SAMPLE_PER_LIST * n_lists, workers)
@@ -77,14 +79,14 @@ class GraphIndex(NamedTuple):
 
     def search(self, ids: NDArray[np.int64], k: int, recall: float = 1.0) -> Neighbors:
         """The ``k`` nearest others of these rows."""
-        request = Request(self.quiet_workers, recall)
+        request = Request(self.workers_for(len(ids)), recall)
         found = self.backend.nearest(self.space, self.space.rows[ids], k + 1, request)
         return found.without_own(ids, mask=None)
 
     def search_with(self, effort: Schedule, ids: NDArray[np.int64], k: int) -> Neighbors:
         """The same with a given effort, which may leave places empty."""
         queries = self.space.rows[ids]
-        found = self.backend.search(self.space, queries, k + 1, effort, self.quiet_workers)
+        found = self.backend.search(self.space, queries, k + 1, effort, self.workers_for(len(ids)))
         return found.without_own(ids, mask=None)
 
     def fill(self, graph: Neighbors, ids: NDArray[np.int64], recall: float = 1.0) -> None:
@@ -94,7 +96,7 @@ class GraphIndex(NamedTuple):
 
     def balls(self, ids: NDArray[np.int64], radius: float, recall: float = 1.0) -> Pairs:
         """The others within the radius of these rows, which are the pairs' owners."""
-        request = Request(self.quiet_workers, recall)
+        request = Request(self.workers_for(len(ids)), recall)
         budget = PairBudget()
         found = [Pairs.empty()]
         for part in self.query_chunks(len(ids)):
@@ -109,10 +111,10 @@ class GraphIndex(NamedTuple):
         """Chunks of rows that take little memory when they are copied to serve as queries."""
         return chunks(n_rows, _VALUES_AT_ONCE // self.space.row_size)
 
-    @property
-    def quiet_workers(self) -> Workers:
-        """The threads without a progress bar, for the many small searches."""
-        return Workers(self.workers.count)
+    def workers_for(self, n_queries: int) -> Workers:
+        """The threads that so many queries are worth. They show no progress bar."""
+        is_small = n_queries * self.exact_cost(k=1) < _WORTH_THREADS
+        return Workers(1 if is_small else self.workers.count)
 
 
 def _list_count(n_rows: int, k: int) -> int:

@@ -23,11 +23,11 @@ from .kernels import join, tables
 from .kernels.tables import EMPTY, KEYS_AT_ONCE, NO_SLOT, SCORE_SHIFT, Offers, Tables
 from .routes import NO_LIST, OWN_LIST, Routes
 
-_SLOTS_PER_CHUNK = 2048  # whose vectors and tables stay in the cache
+_SLOTS_PER_CHUNK = 4096  # whose vectors and tables stay in the cache
 _PROBES_PER_CALL = 2**16  # so that Ctrl-C need not wait, and re-routed rows take little memory
 _MOST_WAVES = 8
-_FEWEST_CHUNKS_PER_WAVE = 32
-_MOST_GROWTH = 4.5  # of the probes, from one round to the next
+_FEWEST_CHUNKS_PER_WAVE = 16
+_MOST_GROWTH = 8  # of the probes, from one round to the next
 _OFFERS_PER_CANDIDATE = 2  # that a chunk has room for; more are mostly outbid anyway
 _BYTES_PER_CANDIDATE = 16  # its key, its id while it is measured, and its share of the offers
 

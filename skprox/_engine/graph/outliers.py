@@ -78,7 +78,7 @@ def _strata(ids: NDArray[np.int64], isolation: NDArray[np.float64]) -> Iterator[
 def _mend(
     index: GraphIndex, graph: Neighbors, stratum: NDArray[np.int64], recall: float, floor: float
 ) -> float:
-    """Bring these shuffled rows to the recall if they are below the floor. Returns what they had."""
+    """Bring these shuffled rows to the recall, if below the floor. Returns what they had."""
     n_sampled = np.clip(len(stratum) // _ROWS_PER_SAMPLED, _FEWEST_SAMPLED, sample_size(recall))
     sample = Sample.of(index, stratum[:n_sampled], k=graph.ids.shape[1])
     recall_before = _likely_recall(sample, graph.take(sample.ids))

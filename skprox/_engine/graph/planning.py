@@ -91,7 +91,7 @@ class Planner:
         self._others = sample.truth.ids
         self._owners = np.broadcast_to(sample.ids[:, None], self._others.shape)
         pairs = self._owners.ravel(), self._others.ravel()
-        needs = index.routes.needs(index.space.rows, *pairs, index.quiet_workers)
+        needs = index.routes.needs(index.space.rows, *pairs, index.workers_for(len(sample.ids)))
         self._needs = needs.reshape(self._others.shape)
 
     def outlook(self, join: Join) -> Outlook:

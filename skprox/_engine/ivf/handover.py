@@ -20,7 +20,7 @@ from ..storage.rows import Rows
 class _Offer(NamedTuple):
     projection: Projection
     rows: NDArray[Any]
-    projected: Projected
+    projected: Projected | None
 
 
 _offers: ContextVar[list[_Offer] | None] = ContextVar("offers", default=None)
@@ -36,7 +36,7 @@ def handing_over() -> Iterator[None]:
         _offers.reset(token)
 
 
-def offer_vectors(projection: Projection, rows: Rows, projected: Projected) -> None:
+def offer_vectors(projection: Projection, rows: Rows, projected: Projected | None) -> None:
     """Keep the vectors of these rows, if a query is to follow."""
     offers = _offers.get()
     if offers is not None and isinstance(rows, np.ndarray):

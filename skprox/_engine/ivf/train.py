@@ -59,6 +59,13 @@ class TrainingSample(NamedTuple):
     def training_ids(self) -> NDArray[np.int64]:
         return self.shuffled[self.n_held_out :]
 
+    def with_vectors(self, workers: Workers) -> "TrainingSample":
+        """With the projected vectors of all rows, so that no later step projects them again."""
+        if self.rows.projected is not None:
+            return self
+        projected = self.encoder.projection.in_chunks(self.space.rows, None, workers)
+        return self._replace(rows=self.rows._replace(projected=projected))
+
     def vectors(self, count: int, workers: Workers) -> tuple[Vectors, NDArray[np.float32]]:
         """The projected vectors of the first ``count`` training rows, and their penalties."""
         ids = self.training_ids[:count]
@@ -107,13 +114,12 @@ def train_encoder(
     )
     encoder = PointEncoder(projection.replace(embedding=embedding), discarded_weight)
 
-    projected = None
+    sample = TrainingSample(NewRows(space), shuffled, held_out_count(space, len(space)), encoder)
     are_few = projection.width * len(space) <= _FEW_VALUES
     if projection.width <= (_NARROW_SHARE_IF_FEW if are_few else _NARROW_SHARE) * space.row_size:
-        projected = encoder.projection.in_chunks(space.rows, np.arange(len(space)), workers)
-        offer_vectors(encoder.projection, given_rows, projected)
-    rows = NewRows(space, first=0, projected=projected)
-    return TrainingSample(rows, shuffled, held_out_count(space, len(space)), encoder)
+        sample = sample.with_vectors(workers)
+        offer_vectors(encoder.projection, given_rows, sample.rows.projected)
+    return sample
 
 
 def kmeans_list_count(n_rows: int) -> int:

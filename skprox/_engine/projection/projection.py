@@ -306,14 +306,16 @@ class Projection(Record):
         projection.project(as_floats(rows), *self.kernel_arguments(n_passes), out)
         return out
 
-    def in_chunks(self, rows: Rows, ids: NDArray[np.int64], workers: Workers) -> Projected:
-        """Project ``rows[ids]`` in ``n_passes``, on all threads, gathering a chunk at a time."""
-        projected = self.empty_output(len(ids))
+    def in_chunks(self, rows: Rows, ids: NDArray[np.int64] | None, workers: Workers) -> Projected:
+        """Project ``rows[ids]``, or all rows, in ``n_passes``: on all threads, chunk by chunk."""
+        n_rows = rows.shape[0] if ids is None else len(ids)
+        projected = self.empty_output(n_rows)
 
         def project(part: slice) -> None:
-            self(take(rows, ids[part]), self.n_passes, out=projected.part(part))
+            chunk = take(rows, part if ids is None else ids[part])
+            self(chunk, self.n_passes, out=projected.part(part))
 
-        workers.map(project, self.row_chunks(len(ids), workers))
+        workers.map(project, self.row_chunks(n_rows, workers))
         return projected
 
     def row_chunks(self, n_rows: int, workers: Workers) -> list[slice]:
