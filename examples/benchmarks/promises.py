@@ -29,8 +29,8 @@ Rows = Iterator[list[str | float]]
 GENERIC = {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": ""}
 AVX2 = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx,+avx2,+fma,+bmi,+bmi2,+popcnt"}
 
-# Prints the seconds that skprox adds to a process: its import, and whatever a first fit and
-# query take beyond a second.
+# Prints the seconds of skprox's import, of a first and a second fit and query, and of the first
+# single query after those.
 STARTUP_SCRIPT = """
 import json, time
 import numba, numpy, sklearn.neighbors
@@ -41,10 +41,12 @@ clock = [time.perf_counter()]
 import skprox
 clock.append(time.perf_counter())
 for _ in range(2):
-    skprox.SlackProjectionNeighbors(algorithm="index", random_state=0).fit(X).kneighbors(X[:1000])
+    model = skprox.SlackProjectionNeighbors(random_state=0).fit(X)
+    model.kneighbors(X[:1000])
     clock.append(time.perf_counter())
-imported, first, second = numpy.diff(clock)
-print(json.dumps([imported, first - second]))
+model.kneighbors(X[:1])
+clock.append(time.perf_counter())
+print(json.dumps(numpy.diff(clock).tolist()))
 """
 
 
@@ -171,8 +173,7 @@ def startup(_: list[str]) -> Rows:
         environment = {**os.environ, "NUMBA_CACHE_DIR": cache}
         for label in ("first process", "later process"):
             command = [sys.executable, "-c", STARTUP_SCRIPT]
-            imported, first_use = json.loads(subprocess.check_output(command, env=environment))
-            yield [label, imported, first_use, imported + first_use]
+            yield [label, *json.loads(subprocess.check_output(command, env=environment))]
 
 
 PROMISES = {
@@ -210,8 +211,8 @@ PROMISES = {
         ),
         Promise(
             startup,
-            "Seconds added to importing scikit-learn and Numba.",
-            ["Process", "Import", "Compiling or loading kernels", "Total"],
+            "Seconds after importing scikit-learn and Numba, for 30,000 rows and 1,000 queries.",
+            ["Process", "Import", "First fit and query", "The same again", "First single query"],
         ),
     )
 }

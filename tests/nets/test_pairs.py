@@ -9,12 +9,12 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from skprox import (
-    SlackProjectionNeighbors,
     closest_pair,
     far_points,
     kth_neighbor_distance,
     minimum_spanning_tree,
 )
+from skprox._base.own_neighbors import OwnNeighbors
 from skprox.nets import _pairs
 from tests import naive
 from tests.helpers import col, structured
@@ -130,18 +130,17 @@ def many_rows():
 
 @pytest.fixture
 def on_the_index(monkeypatch):
-    """Keep the search on the index, whatever "auto" makes of its cost."""
-    fit = SlackProjectionNeighbors.fit
-    algorithms_used = []
+    """Keep the search on the graph builder, whatever "auto" makes of its cost."""
+    init = OwnNeighbors.__init__
+    were_indexed = []
 
-    def fit_index(self, X):
-        fit(self.set_params(algorithm="index"), X)
-        algorithms_used.append(self.algorithm_)
-        return self
+    def init_index(self, space, k, rng, workers, algorithm="auto"):
+        init(self, space, k, rng, workers, "index")
+        were_indexed.append(not self.is_exact)
 
-    monkeypatch.setattr(SlackProjectionNeighbors, "fit", fit_index)
+    monkeypatch.setattr(OwnNeighbors, "__init__", init_index)
     yield
-    assert set(algorithms_used) == {"index"}
+    assert set(were_indexed) == {True}
 
 
 @pytest.fixture
