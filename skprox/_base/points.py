@@ -43,7 +43,7 @@ _LARGEST_EXPONENT = 32  # no model holds ``2 ** 32`` rows
 # once larger jobs, such as their own graph, would gain many seconds.
 _USUAL_QUERIES = 1000
 _ALWAYS_ENOUGH_ROWS = 25_000
-_NARROW_COLUMNS = 100  # up to which a fit is short in any case
+_NARROW_COLUMNS = 128  # up to which a fit is short in any case
 _NOISE_SHARE = 0.6  # data whose apparent dimension is this share of its columns is noise
 
 

@@ -71,7 +71,7 @@ class Follower:
             return Scratch(slot_marks, list_marks, np.empty(N_LINKS**2 + LANES, np.int32))
 
         def work(part: slice, offers: Offers) -> int:
-            scanned = join.routes.lists.take(join.ids_at(part), axis=0)
+            scanned = join.routes.lists.take(join.ids_at(part), axis=0).astype(np.int32)
             n_scanned = join.n_probes(part, join.threshold)
             return links.follow(
                 self.links,

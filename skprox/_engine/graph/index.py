@@ -59,7 +59,7 @@ class GraphIndex(NamedTuple):
         empty = IVFIndex.empty(sample.encoder, quantizer, centroids)
 
         lists, priorities = ranked_lists(sample, quantizer, len(centroids), workers)
-        index = empty.add(sample.rows, workers, lists[:, :1])
+        index = empty.add(sample.rows, workers, lists[:, :1].astype(np.int32))
         few = space.rows[sample.shuffled[:_N_PRUNING_QUERIES]]
         backend = IVFBackend.uncalibrated(index, exact, space, few, workers)
         backend = backend.holding_out(space, sample.held_out)

@@ -20,7 +20,7 @@ from ..runtime.interrupts import check_stop
 from ..runtime.memory import aligned_empty, frozen, require_memory, round_up
 from ..runtime.threads import Workers, chunks
 from .kernels import join, tables
-from .kernels.tables import EMPTY, KEYS_AT_ONCE, NO_SLOT, SCORE_SHIFT, Offers, Tables
+from .kernels.tables import EMPTY, KEYS_AT_ONCE, NO_SLOT, Offers, Tables
 from .routes import NO_LIST, OWN_LIST, Routes
 
 _SLOTS_PER_CHUNK = 4096  # whose vectors and tables stay in the cache
@@ -96,7 +96,7 @@ class Join:
 
     def scores_at(self, rank: int) -> NDArray[np.int32]:
         """The score at this place of every table."""
-        return (self.tables.keys[:, rank] >> SCORE_SHIFT).astype(np.int32)
+        return self.tables.words[:, 2 * rank + 1].copy()  # a key's high half
 
     def candidates(self, ids: NDArray[np.int64]) -> NDArray[np.int32]:
         """The ids in the tables of these rows, the best first, and then -1."""

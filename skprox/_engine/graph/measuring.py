@@ -1,5 +1,7 @@
 """From the tables of a join to each row's nearest, by true distance. No pair is measured twice."""
 
+from typing import Any
+
 import numpy as np
 
 from ..core.results import Neighbors
@@ -13,12 +15,14 @@ def nearest_candidates(join: Join, space: Space, k: int) -> Neighbors:
     """The nearest ``k`` of each row's candidates. This uses up the join's tables.
 
     Places that no candidate fills get inf and -1. Rows that the lists hide are not written at all.
+    The ids are int32, as this step is the peak of a graph's memory.
     """
     keys, _, n_kept = join.tables
     slot_ids = join.lists.ids
     candidates = np.empty((len(keys), n_kept), np.int32)
     distances = keys.view(np.float64)  # in place of the keys, to save memory
-    result = Neighbors.empty(len(space), k)
+    narrow_ids: Any = np.empty((len(space), k), np.int32)
+    result = Neighbors(np.empty(narrow_ids.shape), narrow_ids)
 
     def take_slots(part: slice) -> None:
         candidates[part] = keys[part, :n_kept]  # a key's low half

@@ -64,6 +64,7 @@ def _graph_of(
         sample = Sample.of(index, ids[: sample_size(recall)], k)
         graph = _joined(index, shown, sample, recall)
         if graph is not None:
+            graph = graph._replace(ids=graph.ids.astype(np.int64))
             short = ids[graph.ids[ids, -1] < 0]
             index.fill(graph, short)
             mend_outliers(index, graph, sample, ids, recall)

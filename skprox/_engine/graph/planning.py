@@ -21,6 +21,11 @@ _HOPELESS_SHARE = 0.4
 # least this share of the allowed misses below what all lists would give.
 _SHORT_OF_ALL_LISTS = 0.2
 
+# What a row loses by its few candidates is charged to the true neighbours that are still to come,
+# whose share is taken to lie within these bounds.
+_LEAST_TO_COME_PER_LOST = 6
+_MOST_TO_COME = 0.5
+
 # The trial scan that shows how many candidates that takes.
 _TRIAL_PROBES = 24
 _FIRST_DEPTH_PER_NEIGHBOR = 3
@@ -85,9 +90,7 @@ class Planner:
     def __init__(self, index: GraphIndex, shown: IVFIndex, sample: Sample, recall: float) -> None:
         self.index = index
         self.sample = sample
-        self.n_kept, loss = _candidates_needed(index, shown, sample, recall)
-        # Twice the loss, as more probes also bring rivals for the neighbours that have been found.
-        self._gain = max(1 - 2 * loss, 0) / sample.k
+        self.n_kept, self._loss = _candidates_needed(index, shown, sample, recall)
         self._others = sample.truth.ids
         self._owners = np.broadcast_to(sample.ids[:, None], self._others.shape)
         pairs = self._owners.ravel(), self._others.ravel()
@@ -100,7 +103,10 @@ class Planner:
         recalls = sample.recalls(self.index.space.measure_among(sample.ids, candidates))
         is_to_come = (self._needs > join.threshold) & ~isin_by_row(self._others, candidates)
         needs = np.where(is_to_come, self._needs, np.inf)
-        return Outlook(join.threshold, recalls, needs, gain=self._gain)
+        # The last neighbours to be scored are the furthest, and so the likeliest to be outranked.
+        to_come = np.clip(is_to_come.mean(), _LEAST_TO_COME_PER_LOST * self._loss, _MOST_TO_COME)
+        outranked = min(self._loss / to_come, 1) if self._loss else 0
+        return Outlook(join.threshold, recalls, needs, gain=(1 - outranked) / sample.k)
 
     def after_following(self, outlook: Outlook, follower: Follower) -> Outlook:
         """The outlook if the rows followed their links now."""

@@ -12,6 +12,8 @@ Only the first few lists of each row are stored. Beyond them, priorities are tak
 power of the rank, and the rows that get so far are routed again.
 """
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -21,7 +23,6 @@ from ..core.results import runs
 from ..ivf.index import IVFIndex
 from ..ivf.lists import MEAN_PADDING, Vectors
 from ..ivf.quantizer import CentroidQuantizer
-from ..ivf.scanner import Probes
 from ..ivf.search import Search, of_similar_size
 from ..ivf.train import TrainingSample
 from ..runtime.threads import Workers
@@ -31,9 +32,11 @@ from ..storage.rows import RowStore
 NO_LIST = -1.0
 OWN_LIST = 0.0
 
-_N_STORED = 16  # lists for each row
+# The lists that are stored for each row. Among more lists a row probes more.
+_STORED_RANGE = 16, 32
+_LISTS_PER_STORED = 45
 _RANK_EXPONENT = 0.8  # with which priorities grow beyond those
-_PRIORITY_RANGE = 1e-6, 1e6  # of a list that is not the row's own
+_PRIORITY_RANGE = 1e-4, 6e4  # of a list that is not the row's own; float16 holds it
 # No row probes more than one would whose priorities were this share of the typical ones.
 _LEAST_SHARE_OF_TYPICAL = 0.2
 _SAMPLE_SIZE = 1024  # rows, which stand for all in a mean
@@ -47,12 +50,12 @@ _RANKED_AT_ONCE = 2**18  # lists, of all rows together
 
 def ranked_lists(
     sample: TrainingSample, quantizer: CentroidQuantizer, n_lists: int, workers: Workers
-) -> tuple[Probes, NDArray[np.float32]]:
+) -> tuple[NDArray[Any], NDArray[np.float16]]:
     """Each row's nearest lists in order, and their priorities. The first is the row's own."""
     n_rows = len(sample.space)
-    n_stored = min(_N_STORED, n_lists)
-    lists = np.empty((n_rows, n_stored), np.int32)
-    priorities = np.empty((n_rows, n_stored), np.float32)
+    n_stored = min(int(np.clip(n_lists // _LISTS_PER_STORED, *_STORED_RANGE)), n_lists)
+    lists = np.empty((n_rows, n_stored), np.min_scalar_type(-n_lists - 1))
+    priorities = np.empty((n_rows, n_stored), np.float16)
     root_ranks = np.sqrt(np.arange(n_stored, dtype=np.float32))
 
     def rank(part: slice) -> None:
@@ -75,7 +78,9 @@ def ranked_lists(
 class Routes:
     """The stored lists and priorities of all rows of an index, from ``ranked_lists``."""
 
-    def __init__(self, index: IVFIndex, lists: Probes, priorities: NDArray[np.float32]) -> None:
+    def __init__(
+        self, index: IVFIndex, lists: NDArray[Any], priorities: NDArray[np.float16]
+    ) -> None:
         quantizer = index.quantizer.by_centroids
         assert quantizer is not None
         self.index = index
@@ -84,12 +89,14 @@ class Routes:
         self.priorities = priorities
         self.n_stored = lists.shape[1]
         self._sample = np.arange(0, len(lists), len(lists) // _SAMPLE_SIZE + 1)
-        typical = np.median(priorities[self._sample, -1])
+        typical = np.median(priorities[self._sample, -1].astype(np.float64))
         self._least_last = max(_LEAST_SHARE_OF_TYPICAL * float(typical), _PRIORITY_RANGE[0])
 
     def n_probes(self, ids: NDArray[np.int64], threshold: float) -> NDArray[np.int64]:
         """How many lists each of these rows probes."""
-        is_due = self.priorities.take(ids, axis=0) <= np.float32(threshold)
+        # Their bits are in the same order as the priorities, and far quicker to compare.
+        bits = np.float16(min(threshold, _PRIORITY_RANGE[1])).view(np.int16)
+        is_due = self.priorities.view(np.int16).take(ids, axis=0) <= bits
         n_probes = is_due.argmin(axis=1)  # as priorities ascend
         beyond = np.flatnonzero(is_due[:, -1])
         growth = (threshold / self._last_priorities(ids[beyond])) ** (1 / _RANK_EXPONENT)
@@ -127,8 +134,9 @@ class Routes:
             ranked = self.quantizer.scanned(vectors[owners], stop[owners], penalised=False)
             lists = ranked.ranking().ids
             # A wider route may rank the stored lists differently, and bring up others among them.
-            early = lists[:, : 2 * self.n_stored]
-            early[(early[:, :, None] == stored[owners, None, :]).any(axis=2)] = -1
+            is_stored = np.zeros((len(owners), self.index.n_lists + 1), bool)
+            np.put_along_axis(is_stored, stored[owners], True, axis=1)
+            lists[np.take_along_axis(is_stored, lists, axis=1)] = -1
             resumed_at = np.where(first[owners] > self.n_stored, first[owners], 0)
             packed.append(_packed(owners, lists, resumed_at, stop[owners]))
         return np.sort(np.concatenate(packed))
@@ -161,7 +169,9 @@ class Routes:
     ) -> NDArray[np.float64]:
         """The priority that each row gives the other's list, or inf if it has not stored that."""
         holds_other = self.lists[ids] == self.lists[others, :1]
-        return np.where(holds_other, self.priorities[ids], np.inf).min(axis=1).astype(np.float64)
+        ranks = holds_other.argmax(axis=1)
+        is_stored = holds_other[np.arange(len(ids)), ranks]
+        return np.where(is_stored, self.priorities[ids, ranks].astype(np.float64), np.inf)
 
     def _further_needs(
         self, rows: RowStore, ids: NDArray[np.int64], others: NDArray[np.int64]
@@ -179,11 +189,14 @@ class Routes:
         self, ids: NDArray[np.int64], others: NDArray[np.int64], threshold: float
     ) -> NDArray[np.bool_]:
         """Whether each row is known to probe the other's list, from its stored lists alone."""
-        return self._stored_needs(ids, others) <= np.float32(threshold)
+        return self._stored_needs(ids, others) <= threshold
 
 
 def _packed(
-    owners: NDArray[np.int64], lists: Probes, first: NDArray[np.int64], stop: NDArray[np.int64]
+    owners: NDArray[np.int64],
+    lists: NDArray[Any],
+    first: NDArray[np.int64],
+    stop: NDArray[np.int64],
 ) -> NDArray[np.int64]:
     """The probes in the columns from ``first`` up to ``stop`` of each owner's row of lists."""
     width = lists.shape[1]
