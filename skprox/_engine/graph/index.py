@@ -27,7 +27,9 @@ from .routes import Routes, ranked_lists
 _CANDIDATE_WEIGHT = 2.3
 _LISTS_PER_ROOT = 1.7  # times the root of the rows
 _LIST_SIZE_PER_NEIGHBOR = 4  # at the least, so that most rows find k others in their own list
-_SAMPLE_PER_LIST = 24  # rows on which k-means is trained
+# k-means is trained on a share of the rows, but within this range for each list.
+_TRAINED_SHARE = 0.15
+_SAMPLE_PER_LIST = 24, 96
 _N_PRUNING_QUERIES = 16  # that tell how well the lists prune exact search
 _WORTH_A_JOIN = 0.7  # the most that probing may cost, as a share of exact search
 _INSERTION_COST = 1.5  # per candidate, for each other that its table holds
@@ -54,7 +56,8 @@ class GraphIndex(NamedTuple):
         sample = sample.with_vectors(workers)  # which are gone before the join needs the memory
         space = sample.space
         n_lists = _list_count(len(space), k)
-        vectors, penalties = sample.vectors(_SAMPLE_PER_LIST * n_lists, workers)
+        per_list = int(np.clip(_TRAINED_SHARE * len(space) / n_lists, *_SAMPLE_PER_LIST))
+        vectors, penalties = sample.vectors(per_list * n_lists, workers)
         centroids, quantizer = train_kmeans(vectors, penalties, n_lists, workers)
         empty = IVFIndex.empty(sample.encoder, quantizer, centroids)
 
