@@ -97,8 +97,7 @@ class OwnNeighbors:
     def radius_graph(self, radius: float, recall: float, with_own: bool = False) -> Pairs:
         """Each row's other rows within the radius, and ``with_own`` itself; by owner and id."""
         space = self.space
-        # Such a ball holds every row, and with an infinite radius no index skips one.
-        radius = np.inf if radius >= space.metric.diameter else radius
+        radius = float(space.metric.unbounded_if_whole(radius))
         radii = np.full(len(space), radius, np.float64)
         check_pairs_fit(space, self.backend, space.rows, radii, Request(self.workers))
         if self.index is None:
@@ -117,10 +116,10 @@ class OwnNeighbors:
         own = np.arange(len(self.space))
         if not self.space.metric.is_angular:
             return np.zeros(len(own))
-        parts = self.index.query_chunks(len(own))
-        return np.vstack([self.space.measure_among(own[part], own[part, None]) for part in parts])[
-            :, 0
-        ]
+        distances = np.empty(len(own))
+        for part in self.index.query_chunks(len(own)):
+            distances[part] = self.space.measure_among(own[part], own[part, None]).ravel()
+        return distances
 
     # Queries.
 
@@ -137,7 +136,7 @@ class OwnNeighbors:
         self, queries: Rows, radii: NDArray[np.float64], mask: NDArray[np.bool_] | None = None
     ) -> Pairs:
         """All rows that the mask keeps within each query's radius."""
-        radii = np.where(radii >= self.space.metric.diameter, np.inf, radii)
+        radii = self.space.metric.unbounded_if_whole(radii)
         return self.backend.within(self.space, queries, radii, Request(self.workers, mask=mask))
 
 

@@ -175,9 +175,7 @@ class NeighborSearch(Estimator):
         queries, own = self._queries(X, request.workers)
         n_queries = queries.shape[0]
         n_allowed = request.n_allowed(model.space)
-        radii = self._radii(radius, n_queries)
-        # Such a ball holds every row, and with an infinite radius no index skips one.
-        radii[radii >= model.space.metric.diameter] = np.inf
+        radii = model.space.metric.unbounded_if_whole(self._radii(radius, n_queries))
 
         check_pairs_fit(model.space, model.backend, queries, radii, request)
         if n_queries and n_allowed:

@@ -56,12 +56,12 @@ from .simd.products import QUERIES_AT_ONCE, QUERY_OFFSET, tile_count
 
 LIST_SHIFT = 32
 _QUERY_MASK = (1 << LIST_SHIFT) - 1
-_LIST_MASK = (1 << 30) - 1  # after the shift
+LIST_MASK = (1 << 30) - 1  # after the shift
 _LATER = 1 << 62
 
 # Shortens a query's distance to a centroid, so that rounding never rules out a list in reach.
 _ROUND_DOWN = np.float32(0.9999)
-_NO_SLACK = 0
+NO_SLACK = 0
 
 
 @kernel
@@ -89,7 +89,7 @@ def pack_probes(
 
 
 @shared
-def _fill_block(
+def fill_block(
     tiles: Tiles,
     queries: NDArray[np.float32],
     probes: NDArray[np.int64],
@@ -103,7 +103,7 @@ def _fill_block(
     number of members, which may be zero, and the position of the first probe that is left.
     """
     key = probes[next_probe] >> LIST_SHIFT  # the list, and whether these are later probes
-    list_id = key & _LIST_MASK
+    list_id = key & LIST_MASK
     width = queries.shape[1]
     centroids = tiles.centroids
     n_members = 0
@@ -141,7 +141,7 @@ def _fill_block(
 
 
 @inline
-def _look_ahead(tiles: Tiles, probes: NDArray[np.int64], position: int) -> tuple[int, int, int]:
+def look_ahead(tiles: Tiles, probes: NDArray[np.int64], position: int) -> tuple[int, int, int]:
     """Find the list that follows the one of ``probes[position]``, and prefetch its centroid.
 
     Returns the position of its first probe, and where its codes start and stop, in words. The last
@@ -150,7 +150,7 @@ def _look_ahead(tiles: Tiles, probes: NDArray[np.int64], position: int) -> tuple
     key = probes[position] >> LIST_SHIFT
     while position < len(probes) and probes[position] >> LIST_SHIFT == key:
         position += 1
-    next_list = (probes[min(position, len(probes) - 1)] >> LIST_SHIFT) & _LIST_MASK
+    next_list = (probes[min(position, len(probes) - 1)] >> LIST_SHIFT) & LIST_MASK
     first_tile = tiles.starts[next_list]
     words_per_tile = tiles.codes.shape[1] * LANES
     width = tiles.centroids.shape[1]
@@ -161,7 +161,7 @@ def _look_ahead(tiles: Tiles, probes: NDArray[np.int64], position: int) -> tuple
 
 
 @inline
-def _tiles_with_hits(block: QueryBlock, member: int, n_tiles: int) -> int:
+def tiles_with_hits(block: QueryBlock, member: int, n_tiles: int) -> int:
     """A mask of the tiles just scored in which a member has any score below its limit."""
     has_hits = below(splat(np.int32(0)), load(block.hits, member * SPAN))
     were_scored = (1 << n_tiles) - 1
@@ -192,10 +192,10 @@ def scan_best(
     prefetch_stop = 0
     while next_probe < len(probes):
         if next_probe >= first_probe_of_next_list:
-            upcoming = _look_ahead(tiles, probes, next_probe)
+            upcoming = look_ahead(tiles, probes, next_probe)
             first_probe_of_next_list, prefetch_from, prefetch_stop = upcoming
-        list_id = (probes[next_probe] >> LIST_SHIFT) & _LIST_MASK
-        n_members, next_probe = _fill_block(
+        list_id = (probes[next_probe] >> LIST_SHIFT) & LIST_MASK
+        n_members, next_probe = fill_block(
             tiles, queries, probes, next_probe, shortlists.limits, block
         )
         stop_tile = tiles.starts[list_id] + (tile_count(tiles.sizes[list_id]) if n_members else 0)
@@ -204,7 +204,7 @@ def scan_best(
             n_tiles = min(SPAN, stop_tile - first_tile)
             for tile in range(first_tile, first_tile + n_tiles):
                 prefetch(tiles.ids, tile * LANES)
-            score_tiles(tiles, first_tile, n_tiles, block, n_members, _NO_SLACK, prefetch_from)
+            score_tiles(tiles, first_tile, n_tiles, block, n_members, NO_SLACK, prefetch_from)
             n_prefetched = n_tiles * words_per_half_tile
             if prefetch_from + n_prefetched < prefetch_stop:
                 prefetch_from += n_prefetched
@@ -212,7 +212,7 @@ def scan_best(
             # Append each member's hits to its shortlist.
             for member in range(n_members):
                 query = block.queries[member]
-                pending_tiles = _tiles_with_hits(block, member, n_tiles)
+                pending_tiles = tiles_with_hits(block, member, n_tiles)
                 keep = keeps[query] * n_assignments
                 count = shortlists.counts[query]
                 limit = block.limits[member]
@@ -257,13 +257,13 @@ def scan_below(
     next_probe = index(0)  # as a literal, it would have the helpers compiled twice
     n_pairs = 0
     while next_probe < len(probes):
-        list_id = (probes[next_probe] >> LIST_SHIFT) & _LIST_MASK
+        list_id = (probes[next_probe] >> LIST_SHIFT) & LIST_MASK
         start_tile = tiles.starts[list_id]
         n_list_tiles = tile_count(tiles.sizes[list_id])
         room_needed = (QUERIES_AT_ONCE * n_list_tiles + 1) * LANES
         if n_pairs + room_needed > len(ids):
             break
-        n_members, next_probe = _fill_block(tiles, queries, probes, next_probe, limits, block)
+        n_members, next_probe = fill_block(tiles, queries, probes, next_probe, limits, block)
         stop_tile = start_tile + (n_list_tiles if n_members else 0)
 
         for first_tile in range(start_tile, stop_tile, SPAN):
@@ -272,7 +272,7 @@ def scan_below(
             score_tiles(tiles, first_tile, n_tiles, block, n_members, slack, prefetch_from)
             for member in range(n_members):
                 owner = splat(np.int32(block.queries[member]))
-                pending_tiles = _tiles_with_hits(block, member, n_tiles)
+                pending_tiles = tiles_with_hits(block, member, n_tiles)
                 while pending_tiles:
                     tile = lowest_bit(pending_tiles)
                     pending_tiles &= pending_tiles - 1

@@ -97,7 +97,7 @@ def capacity_for(keep: int) -> int:
 
 
 @inline
-def _count_below(scores: NDArray[np.int32], start: int, stop: int, limit: int) -> int:
+def count_below(scores: NDArray[np.int32], start: int, stop: int, limit: int) -> int:
     """How many scores are below the limit, from flat offset ``start`` on in whole vectors."""
     count = 0
     for offset in range(start, stop, LANES):
@@ -137,7 +137,7 @@ def shrink(shortlists: Shortlists, query: int, keep: int, spare: int) -> None:
     n_below_high = count
     while n_below_high > keep + spare and high - low > 1:
         middle = (low + high) >> 1
-        n_below_middle = _count_below(scores, start, stop, middle)
+        n_below_middle = count_below(scores, start, stop, middle)
         if n_below_middle >= keep:
             high = middle
             n_below_high = n_below_middle
@@ -277,7 +277,7 @@ def order_best(shortlists: Shortlists, ids: NDArray[np.int32], scores: NDArray[n
             keys[query, place] = (keys[query, place] >> _PLACE_BITS << _PLACE_BITS) | place
         store(keys, start + count, splat(np.int32(INFINITY)))
         for place in range(count):
-            rank = _count_below(keys, start, start + count, index(keys[query, place]))
+            rank = count_below(keys, start, start + count, index(keys[query, place]))
             ids[query, rank] = shortlists.ids[query, place]
             scores[query, rank] = keys[query, place]
         for place in range(count, scores.shape[1]):

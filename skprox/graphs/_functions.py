@@ -54,8 +54,8 @@ def kneighbors_graph(
     Parameters
     ----------
     X : {array-like, sparse matrix} of shape (n_samples, n_features)
-        The rows, or with ``metric="precomputed"`` their square distance matrix. A fitted neighbour
-        estimator stands for its rows, and answers with its own method.
+        The rows, or with ``metric="precomputed"`` their square distance matrix. A fitted estimator
+        of neighbours of points stands for its rows, and answers with its own method.
     n_neighbors : int
         Entries per row.
     mode : {"connectivity", "distance"}, default="connectivity"
@@ -130,8 +130,8 @@ def radius_neighbors_graph(
     Parameters
     ----------
     X : {array-like, sparse matrix} of shape (n_samples, n_features)
-        The rows, or with ``metric="precomputed"`` their square distance matrix. A fitted neighbour
-        estimator stands for its rows, and answers with its own method.
+        The rows, or with ``metric="precomputed"`` their square distance matrix. A fitted estimator
+        of neighbours of points stands for its rows, and answers with its own method.
     radius : float
         The largest distance of a linked pair.
     mode : {"connectivity", "distance"}, default="connectivity"

@@ -30,7 +30,6 @@ _LIST_SIZE_PER_NEIGHBOR = 4  # at the least, so that most rows find k others in 
 # k-means is trained on a share of the rows, but within this range for each list.
 _TRAINED_SHARE = 0.15
 _SAMPLE_PER_LIST = 24, 96
-_N_PRUNING_QUERIES = 16  # that tell how well the lists prune exact search
 _WORTH_A_JOIN = 0.7  # the most that probing may cost, as a share of exact search
 _INSERTION_COST = 1.5  # per candidate, for each other that its table holds
 _WORTH_THREADS = 5e6  # the cost of a batch; in a smaller one they mostly wait for the GIL
@@ -63,8 +62,7 @@ class GraphIndex(NamedTuple):
 
         lists, priorities = ranked_lists(sample, quantizer, len(centroids), workers)
         index = empty.add(sample.rows, workers, lists[:, :1].astype(np.int32))
-        few = space.rows[sample.shuffled[:_N_PRUNING_QUERIES]]
-        backend = IVFBackend.uncalibrated(index, exact, space, few, workers)
+        backend = IVFBackend.uncalibrated(index, exact, space, sample.pruning_queries, workers)
         backend = backend.holding_out(space, sample.held_out)
         return cls(space, backend, Routes(index, lists, priorities), sample.shuffled, workers)
 

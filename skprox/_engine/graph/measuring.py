@@ -14,7 +14,7 @@ from .kernels import mirrors
 def nearest_candidates(join: Join, space: Space, k: int) -> Neighbors:
     """The nearest ``k`` of each row's candidates. This uses up the join's tables.
 
-    Places that no candidate fills get inf and -1. Rows that the lists hide are not written at all.
+    Places that no candidate fills get inf and -1. Rows that the lists hide get no neighbours.
     The ids are int32, as this step is the peak of a graph's memory.
     """
     keys, _, n_kept = join.tables
@@ -22,7 +22,7 @@ def nearest_candidates(join: Join, space: Space, k: int) -> Neighbors:
     candidates = np.empty((len(keys), n_kept), np.int32)
     distances = keys.view(np.float64)  # in place of the keys, to save memory
     narrow_ids: Any = np.empty((len(space), k), np.int32)
-    result = Neighbors(np.empty(narrow_ids.shape), narrow_ids)
+    result = Neighbors(np.zeros(narrow_ids.shape), narrow_ids)
 
     def take_slots(part: slice) -> None:
         candidates[part] = keys[part, :n_kept]  # a key's low half

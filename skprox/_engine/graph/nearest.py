@@ -1,9 +1,11 @@
 """The graph of each row's k nearest others.
 
-index ─► sample ─► own lists ─► further lists ─► measure ─► outliers ─► graph
-                                 ▲    │
-                                 │    ├─ follow neighbours' neighbours, if that is cheaper
-                                 └────┘  until the sample has reached the recall
+The steps are::
+
+    index ─► sample ─► own lists ─► further lists ─► measure ─► outliers ─► graph
+                                     ▲    │
+                                     │    ├─ follow neighbours' neighbours, if that is cheaper
+                                     └────┘  until the sample has reached the recall
 """
 
 import numpy as np

@@ -42,7 +42,6 @@ _COSTED_RECALL = 0.99  # the share of those that must lie in the probed lists
 _COSTED_K = 10  # neighbours per query
 _N_COSTED_QUERIES = 512
 _FIRST_ROUTE = 8  # lists
-_N_PRUNING_QUERIES = 16  # that tell how well the lists prune exact search
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -121,9 +120,12 @@ def add_rows(
     # 1. Add the rows, so that the lists can find the validation queries' true neighbours. Any
     # layout can do that. The second mostly proves the cheapest, and then need not be filled again.
     provisional = first_two[-1] if sample.n_held_out else first_two[0]
-    few = sample.space.rows[sample.shuffled[:_N_PRUNING_QUERIES]]
     backend = backend_type.uncalibrated(
-        provisional.filled(sample.rows, workers), exact, sample.space, few, workers
+        provisional.filled(sample.rows, workers),
+        exact,
+        sample.space,
+        sample.pruning_queries,
+        workers,
     )
     if not sample.n_held_out:
         return sample.space, backend

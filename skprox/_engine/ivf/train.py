@@ -15,6 +15,7 @@ from ..projection.embedding import Embedding
 from ..projection.projection import gather
 from ..projection.tuning import fit_projection
 from ..runtime.threads import Workers
+from ..storage.rows import Rows
 from .encoder import NewRows, PointEncoder
 from .handover import offer_vectors
 from .index import IVFIndex
@@ -25,6 +26,7 @@ SAMPLE_PER_LIST = 64  # rows on which k-means is trained
 FEWEST_ROWS_PER_LIST = 64  # on average
 
 _LISTS_PER_ROOT = 3.5  # times the root of the rows, which balances routing against scanning
+_N_PRUNING_QUERIES = 16
 # The sample on which a projection is fitted, where its vectors have to be computed first.
 _SAMPLE_VALUES = 2**24
 _EXTRA_SAMPLE_ROWS = 256  # so that very wide rows still get a sample
@@ -58,6 +60,11 @@ class TrainingSample(NamedTuple):
     @property
     def training_ids(self) -> NDArray[np.int64]:
         return self.shuffled[self.n_held_out :]
+
+    @property
+    def pruning_queries(self) -> Rows:
+        """A few rows, which tell how well the lists prune exact search."""
+        return self.space.rows[self.shuffled[:_N_PRUNING_QUERIES]]
 
     def with_vectors(self, workers: Workers) -> "TrainingSample":
         """With the projected vectors of all rows, so that no later step projects them again."""

@@ -7,6 +7,8 @@ import threading
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
 from ..storage.records import Record, SavedAs
 from ..storage.rows import Rows
 from .definition import Definition, Guarantee, HashFamily, Parameter, Params, RowsAre
@@ -65,6 +67,10 @@ class Metric(Record):
     def diameter(self) -> float:
         """A radius that holds every row."""
         return self.definition.diameter
+
+    def unbounded_if_whole(self, radii: Any) -> Any:
+        """The radii, with inf for any whose ball holds every row: no index then skips one."""
+        return np.where(radii >= self.diameter, np.inf, radii)
 
     # Its geometry.
 

@@ -11,10 +11,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...._kernels.codes import Tiles
-from ...._kernels.scan import _LIST_MASK, LIST_SHIFT, _fill_block, _look_ahead, _tiles_with_hits
+from ...._kernels.scan import (
+    LIST_MASK,
+    LIST_SHIFT,
+    NO_SLACK,
+    fill_block,
+    look_ahead,
+    tiles_with_hits,
+)
 from ...._kernels.scores import SPAN, SQUARED_NORM, QueryBlock, score_tiles
-from ...._kernels.selection import INFINITY
-from ...._kernels.selection import _count_below as count_below
+from ...._kernels.selection import INFINITY, count_below
 from ...._kernels.simd.isa import LANES
 from ...._kernels.simd.jit import index, inline, kernel
 from ...._kernels.simd.lanes import (
@@ -31,7 +37,6 @@ from ...._kernels.simd.lanes import (
 from ...._kernels.simd.products import BYTES_PER_GROUP, tile_count
 from .tables import Offers, Tables, insert, limit_of
 
-_NO_SLACK = 0
 _LIMIT_PRECISION = 2**18  # in the bits of a float32, which makes about 3%
 
 
@@ -99,7 +104,7 @@ def _keep_hits(
     limit = index(block.limits[member])
     if limit == INFINITY:
         limit = _first_limit(block, member, n_tiles, tables.n_kept + 1)  # one may be itself
-    pending_tiles = _tiles_with_hits(block, member, n_tiles)
+    pending_tiles = tiles_with_hits(block, member, n_tiles)
     while pending_tiles:
         tile = lowest_bit(pending_tiles)
         pending_tiles &= pending_tiles - 1
@@ -171,17 +176,17 @@ def scan(
     prefetch_stop = 0
     while next_probe < len(probes):
         if next_probe >= first_probe_of_next_list:
-            upcoming = _look_ahead(tiles, probes, next_probe)
+            upcoming = look_ahead(tiles, probes, next_probe)
             first_probe_of_next_list, prefetch_from, prefetch_stop = upcoming
-        list_id = (probes[next_probe] >> LIST_SHIFT) & _LIST_MASK
-        n_members, next_probe = _fill_block(tiles, vectors, probes, next_probe, limits, block)
+        list_id = (probes[next_probe] >> LIST_SHIFT) & LIST_MASK
+        n_members, next_probe = fill_block(tiles, vectors, probes, next_probe, limits, block)
         for member in range(n_members):
             block.terms[SQUARED_NORM, member] += penalties[block.queries[member]]
         stop_tile = tiles.starts[list_id] + (tile_count(tiles.sizes[list_id]) if n_members else 0)
 
         for first_tile in range(tiles.starts[list_id], stop_tile, SPAN):
             n_tiles = min(SPAN, stop_tile - first_tile)
-            score_tiles(tiles, first_tile, n_tiles, block, n_members, _NO_SLACK, prefetch_from)
+            score_tiles(tiles, first_tile, n_tiles, block, n_members, NO_SLACK, prefetch_from)
             n_prefetched = n_tiles * words_per_half_tile
             if prefetch_from + n_prefetched < prefetch_stop:
                 prefetch_from += n_prefetched

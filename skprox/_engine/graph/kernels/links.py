@@ -1,7 +1,7 @@
 """Neighbours' neighbours as candidates: one pass of NN-descent (Dong, Charikar and Li, 2011).
 
 A row's *links* are its best candidates, and then rows that have it among their best. A row scores
-the links of its links, but only those in later slots: the earlier ones reach it by the same path
+the links of its links, but only those in later lists: the earlier ones reach it by the same path
 from their side. It also skips those in the lists that it has scanned.
 
 Codes in the lists are relative to their centroids, and interleaved. So pairs are scored on other
