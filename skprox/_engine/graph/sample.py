@@ -16,8 +16,8 @@ _SIZE_RANGE = 400, 1200
 _MISSING_ROWS = 8  # the rows that the allowed misses add up to, in a sample within that range
 
 # Work is planned with a wider margin than it is accepted with, so that it is rarely done twice.
-_PLANNED_ERRORS = 2.4
-_ACCEPTED_ERRORS = 1.7
+_PLANNED_ERRORS = 2.7
+_ACCEPTED_ERRORS = 2.1
 
 
 class Sample(NamedTuple):

@@ -88,7 +88,7 @@ def test_no_pair_is_measured_twice(index, monkeypatch):
 
 
 @settings(max_examples=40, deadline=None, derandomize=True)
-@given(st.integers(1, 17), st.lists(st.tuples(st.integers(0, 2), st.integers(0, 40)), max_size=120))
+@given(st.integers(1, 40), st.lists(st.tuples(st.integers(0, 2), st.integers(0, 40)), max_size=120))
 def test_a_table_keeps_the_best_distinct_offers(n_kept, offered):
     # Scores as small as the slots, which a table must not take for those.
     score_of = np.random.default_rng(0).permutation(41)

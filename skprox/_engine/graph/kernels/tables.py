@@ -21,7 +21,7 @@ from numpy.typing import NDArray
 from ...._kernels.selection import INFINITY
 from ...._kernels.simd.isa import LANES
 from ...._kernels.simd.jit import index, inline, kernel
-from ...._kernels.simd.lanes import below, load, prefetch
+from ...._kernels.simd.lanes import below, load, prefetch, store
 
 SCORE_SHIFT = 32
 SLOT_MASK = (1 << SCORE_SHIFT) - 1
@@ -66,9 +66,15 @@ def insert(tables: Tables, slot: int, score: int, other: int) -> None:
     if is_known & _SLOT_LANES:
         return
 
+    # Move the worse keys back by one place: whole vectors of them first, and then the rest.
     keys = tables.keys
     key = score << SCORE_SHIFT | other
-    place = np.uint64(tables.n_kept - 1)  # unsigned, which spares each access a test for wrapping
+    last = tables.n_kept - 1
+    while last >= LANES and keys[slot, last - LANES] > key:
+        last -= LANES
+        start = slot * keys.shape[1] + last
+        store(keys, start + 1, load(keys, start))
+    place = np.uint64(last)  # unsigned, which spares each access a test for wrapping
     one = np.uint64(1)
     row = np.uint64(slot)
     while place and keys[row, place - one] > key:
