@@ -20,11 +20,7 @@ from .state import CalibrationCache
 from .sweep import NEVER, Needs, Sweep
 from .validation import SHALLOWEST_TRUTH, Role, truth_depth
 
-# To calibrate for larger balls would take far longer than to scan every list for them. Among few
-# rows that scan costs less than measuring such a ball.
-_LARGEST_BALL = 2048  # rows
-_LARGEST_BALL_AMONG_FEW = 512
-_FEW_ROWS = 200_000
+_LARGEST_BALL = 2048  # rows; to calibrate for more would take far longer than to scan every list
 _SIZE_RATIO = 1.45  # sizes are rounded to powers of this
 # Rows that a ball is taken to hold beyond those found, as it is the unlucky query that stops early.
 _SPARE_ROWS = 1.5
@@ -52,8 +48,7 @@ class BallPlanner:
         self.cache = cache
         self.n_rows = n_rows
         self.recall = recall
-        largest = _LARGEST_BALL_AMONG_FEW if n_rows < _FEW_ROWS else _LARGEST_BALL
-        self.largest = truth_depth(largest, n_rows) if n_rows >= SHALLOWEST_TRUTH else 0
+        self.largest = truth_depth(_LARGEST_BALL, n_rows) if n_rows >= SHALLOWEST_TRUTH else 0
 
     def size_given(self, n_found: NDArray[Any]) -> NDArray[np.float64]:
         """About how many rows the balls hold in which so many have been found."""
