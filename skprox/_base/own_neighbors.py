@@ -85,10 +85,12 @@ class OwnNeighbors:
         """Each row's ``k`` nearest other rows; or ``with_own``, its nearest rows."""
         own = np.arange(len(self.space))
         if self.index is None or (with_own and k == 1):
-            found = self.nearest(self.space.rows[:], k + (not with_own), recall)
+            depth = k if with_own else k + 1
+            found = self.nearest(self.space.rows[:], depth, recall)
             return found if with_own else found.without_own(own, mask=None)
+        n_others = k - 1 if with_own else k
         with serial_blas:
-            others = nearest_graph(self.index, k - with_own, recall)
+            others = nearest_graph(self.index, n_others, recall)
         if not with_own:
             return others
         to_own = self._own_distances()

@@ -92,10 +92,14 @@ class Space(Record):
             return distances.measure(self.rows, self.metric, queries, owners, ids)
         return self._measure_in_numpy(queries, owners, ids)
 
+    def measure_table(self, queries: Rows, ids: NDArray[Any]) -> NDArray[np.float64]:
+        """The true distances from each query to the rows in its row of the table ``ids``."""
+        owners = np.arange(len(ids), dtype=np.int64).repeat(ids.shape[1])
+        return self.measure(queries, owners, ids.ravel()).reshape(ids.shape)
+
     def measure_among(self, ids: NDArray[np.int64], others: NDArray[Any]) -> NDArray[np.float64]:
-        """The true distances from each of these rows to its row of the table ``others``."""
-        owners = np.arange(len(ids)).repeat(others.shape[1])
-        return self.measure(self.rows[ids], owners, others.ravel()).reshape(others.shape)
+        """As ``measure_table``, with the fitted rows ``ids`` as the queries."""
+        return self.measure_table(self.rows[ids], others)
 
     def _measure_in_numpy(
         self, queries: Rows, owners: NDArray[np.int64], ids: NDArray[Any]

@@ -14,7 +14,7 @@ from .kernels.tables import Offers
 
 _PEAK = 127  # steps from the middle of a byte to either end
 _MIDDLE = 128.5  # with which casting to a byte rounds
-_COVERED_SHARE = 0.999  # of the lists, whose vectors the codes should hold without clipping
+_COVERED_SHARE = 0.999  # of the rows, whose vectors the codes should hold without clipping
 _PEAK_DEVIATIONS = 4.5  # of a coordinate, which the random rotation has made nearly normal
 # Rounding adds a sixth of a squared step per coordinate to a score. A row's limit must dwarf that.
 _LEAST_SQUARED_STEPS = 16
@@ -29,6 +29,16 @@ def following_cost(width: int) -> float:
     return _LINKING_COST + _COST_PER_COMPONENT * width
 
 
+def _step_for(join: Join) -> float:
+    """The length of one unit of a byte, such that nearly all rows' vectors need no clipping."""
+    lists = join.lists
+    slot_lists = join.tile_lists.repeat(LANES)[join.is_shown]
+    squared_norms = squared_lengths(lists.centroids)[slot_lists] + lists.squares[join.is_shown]
+    large_square = np.quantile(squared_norms[::LANES], _COVERED_SHARE)
+    deviation = float(np.sqrt(large_square / lists.width))
+    return max(_PEAK_DEVIATIONS * deviation / _PEAK, float(TINY))
+
+
 class Follower:
     """The links between the rows, as their tables stand now."""
 
@@ -41,13 +51,8 @@ class Follower:
             lambda slots: links.link(join.tables, last_scores, slots.start, slots.stop, self.links)
         )
 
-        lists = join.lists
-        is_shown = join.is_shown
-        slot_lists = join.tile_lists.repeat(LANES)[is_shown]
-        squared_norms = squared_lengths(lists.centroids)[slot_lists] + lists.squares[is_shown]
-        deviation = np.sqrt(np.quantile(squared_norms[::LANES], _COVERED_SHARE) / lists.width)
-        self.step = max(_PEAK_DEVIATIONS * float(deviation) / _PEAK, float(TINY))
-        least_score = np.float32(_LEAST_SQUARED_STEPS * lists.width * self.step**2)
+        self.step = _step_for(join)
+        least_score = np.float32(_LEAST_SQUARED_STEPS * join.lists.width * self.step**2)
         self.least_limit = int(least_score.view(np.int32))
 
     def would_find(self, ids: NDArray[np.int64], others: NDArray[np.int64]) -> NDArray[np.bool_]:
@@ -56,7 +61,7 @@ class Follower:
         earlier, later = np.sort([join.slot_of[ids], join.slot_of[others]], axis=0)
         slots = self.links.slots
         is_reached = (slots[slots[earlier]] == later[:, None, None]).any(axis=(1, 2))
-        return is_reached & (join.scores_at(join.tables.n_kept - 1)[earlier] >= self.least_limit)
+        return is_reached & (join.limits()[earlier] >= self.least_limit)
 
     def follow(self) -> None:
         """Score the links of each row's links."""

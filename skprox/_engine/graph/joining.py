@@ -98,6 +98,10 @@ class Join:
         """The score at this place of every table."""
         return self.tables.words[:, 2 * rank + 1].copy()  # a key's high half
 
+    def limits(self) -> NDArray[np.int32]:
+        """For each slot, the score that a candidate must beat to enter its table."""
+        return self.scores_at(self.tables.n_kept - 1)
+
     def candidates(self, ids: NDArray[np.int64]) -> NDArray[np.int32]:
         """The ids in the tables of these rows, the best first, and then -1."""
         slots = self.tables.keys[self.slot_of[ids], : self.tables.n_kept].astype(np.int32)
@@ -151,7 +155,7 @@ class Join:
             self._run_wave(work, self.parts[wave], capacity, label)
 
     def _run_wave(self, work: Work, parts: list[slice], capacity: int, label: str) -> None:
-        limits = self.scores_at(self.tables.n_kept - 1)
+        limits = self.limits()
 
         def offers_of(part: slice) -> Offers:
             room = np.empty((3, capacity), np.int32)

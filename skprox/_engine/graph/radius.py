@@ -103,8 +103,9 @@ def _joined(index: GraphIndex, radius: float, threshold: float) -> Pairs:
         balls = RadiusQueries(ivf, space, space.rows[ids], np.full(len(ids), radius))
         n_probes = routes.n_probes(ids, threshold)
         vectors = balls.search.projected.vectors
+        probes = routes.probes(ids, vectors, first=np.zeros_like(n_probes), stop=n_probes)
         found = []
-        for owners, others in balls.hits_of(routes.probes(ids, vectors, 0 * n_probes, n_probes)):
+        for owners, others in balls.hits_of(probes):
             is_ours = others > ids[owners]
             lower = np.flatnonzero(others < ids[owners])
             is_ours[lower] = ~routes.reaches(others[lower], ids[owners[lower]], threshold)

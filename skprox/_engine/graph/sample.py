@@ -13,7 +13,8 @@ from .index import GraphIndex
 
 # A larger sample costs exact searches, and a smaller one a wider margin of safety.
 _SIZE_RANGE = 400, 1200
-_MISSING_ROWS = 8  # the rows that the allowed misses add up to, in a sample within that range
+# Within that range, the size is this over the share of neighbours that the recall allows to miss.
+_MISSING_ROWS = 8
 
 # Work is planned with a wider margin than it is accepted with, so that it is rarely done twice.
 _PLANNED_ERRORS = 2.7

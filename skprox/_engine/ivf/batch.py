@@ -18,7 +18,7 @@ from ..calibration.doubt import doubt
 from ..calibration.schedule import EXACT, Effort, Schedule
 from ..core.space import Space
 from ..runtime.threads import Workers, chunks
-from .handover import offered_vectors
+from .handover import kept_vectors
 from .index import N_DUPLICATES, IVFIndex
 from .reranker import Reranker
 from .scanner import Ranking, TopKScanner
@@ -103,7 +103,7 @@ class _Pipeline:
         queries = reranker.queries[batch]
         n_queries = queries.shape[0]
         projection = self.index.encoder.projection
-        known = offered_vectors(projection, reranker.queries)
+        known = kept_vectors(projection, reranker.queries)
         projected = projection.empty_output(n_queries) if known is None else known.part(batch)
 
         def project_and_survey(part: slice) -> Ranking:

@@ -17,37 +17,37 @@ from ..projection.projection import Projection
 from ..storage.rows import Rows
 
 
-class _Offer(NamedTuple):
+class _Kept(NamedTuple):
     projection: Projection
     rows: NDArray[Any]
     projected: Projected | None
 
 
-_offers: ContextVar[list[_Offer] | None] = ContextVar("offers", default=None)
+_kept: ContextVar[list[_Kept] | None] = ContextVar("kept", default=None)
 
 
 @contextlib.contextmanager
 def handing_over() -> Iterator[None]:
     """A context in which this thread does not project again the rows that it has just fitted."""
-    token = _offers.set([])
+    token = _kept.set([])
     try:
         yield
     finally:
-        _offers.reset(token)
+        _kept.reset(token)
 
 
-def offer_vectors(projection: Projection, rows: Rows, projected: Projected | None) -> None:
+def keep_vectors(projection: Projection, rows: Rows, projected: Projected | None) -> None:
     """Keep the vectors of these rows, if a query is to follow."""
-    offers = _offers.get()
-    if offers is not None and isinstance(rows, np.ndarray):
-        offers.append(_Offer(projection, rows, projected))
+    kept = _kept.get()
+    if kept is not None and isinstance(rows, np.ndarray):
+        kept.append(_Kept(projection, rows, projected))
 
 
-def offered_vectors(projection: Projection, queries: Rows) -> Projected | None:
+def kept_vectors(projection: Projection, queries: Rows) -> Projected | None:
     """The vectors of these queries, if they are the very rows that were fitted."""
-    for offer in _offers.get() or ():
-        if offer.projection is projection and _is_same_table(offer.rows, queries):
-            return offer.projected
+    for entry in _kept.get() or ():
+        if entry.projection is projection and _is_same_table(entry.rows, queries):
+            return entry.projected
     return None
 
 

@@ -17,7 +17,7 @@ from ..projection.tuning import fit_projection
 from ..runtime.threads import Workers
 from ..storage.rows import Rows
 from .encoder import NewRows, PointEncoder
-from .handover import offer_vectors
+from .handover import keep_vectors
 from .index import IVFIndex
 from .kmeans import train_kmeans
 from .lists import Vectors
@@ -125,7 +125,7 @@ def train_encoder(
     are_few = projection.width * len(space) <= _FEW_VALUES
     if projection.width <= (_NARROW_SHARE_IF_FEW if are_few else _NARROW_SHARE) * space.row_size:
         sample = sample.with_vectors(workers)
-        offer_vectors(encoder.projection, given_rows, sample.rows.projected)
+        keep_vectors(encoder.projection, given_rows, sample.rows.projected)
     return sample
 
 

@@ -50,9 +50,7 @@ def settled_nearest(
     def unsettled(owners: NDArray[np.int64]) -> NDArray[np.int64]:
         search = Search.project(index, queries[owners])
         candidates = _settled_candidates(search, space, k, n_candidates)
-        places = np.arange(len(owners), dtype=np.int64).repeat(candidates.shape[1])
-        distances = space.measure(search.queries, places, candidates.ravel())
-        distances = distances.reshape(candidates.shape)
+        distances = space.measure_table(search.queries, candidates)
         found = Neighbors.best_of(distances, candidates, k)
         result.put(owners, found)
         earlier = np.sort(distances[:, :n_early], axis=1)
