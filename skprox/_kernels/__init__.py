@@ -5,10 +5,12 @@ A query of the IVF index passes through them in this order:
 ==============  ==================================================================================
 ``projection``  Maps rows to a few coordinates, with an integer matrix product.
 ``codes``       Quantizes residuals to bytes, and defines the layout of the inverted lists.
+``probes``      Sorts the pairs of a query and a list that it probes, by list.
 ``scan``        Goes through the probed lists, four queries at a time.
 ``scores``      Turns the products of codes into estimated squared distances.
 ``selection``   Keeps each query's best candidates.
 ``distances``   Measures their true distances, with ``norms`` for the other metrics.
+``answers``     Orders them by those.
 ==============  ==================================================================================
 
 ``hashing`` holds the LSH families, and ``simd`` the vector type and the compiler settings that

@@ -19,26 +19,20 @@ points of the list. Lines take twice as many.
 
 Layout
 ------
-A *probe* is one query in one list, packed in an int64::
-
-    bit   63     62       61 ... 32     31 ... 0
-        |  0  | later |    list id    |   query   |
-
-Sorting probes groups them by list. ``later`` is 0 only for the nearest list of a query, so all
-queries scan that one first, and start on the others with a tight limit.
+``probes`` describes the input, and ``codes`` the lists.
 
 Overflow
 --------
-There must be at most ``2**30`` lists, and ``2**31`` queries in a call. ``codes`` bounds the
-products.
+``codes`` bounds the products.
 """
 
 import numpy as np
 from numpy.typing import NDArray
 
 from .codes import QUERY_PEAK, Tiles, measure_residual, quantize
+from .probes import LIST_MASK, LIST_SHIFT, QUERY_MASK
 from .scores import INVERSE_STEP, SPAN, SQUARED_NORM, TWICE_STEP, QueryBlock, score_tiles
-from .selection import SPARE_SHIFT, Shortlists, fullest, shrink
+from .selection import INFINITY, SPARE_SHIFT, Shortlists, bisect, fullest, shrink
 from .simd.isa import LANES
 from .simd.jit import index, inline, kernel, shared
 from .simd.lanes import (
@@ -54,38 +48,10 @@ from .simd.lanes import (
 )
 from .simd.products import QUERIES_AT_ONCE, QUERY_OFFSET, tile_count
 
-LIST_SHIFT = 32
-_QUERY_MASK = (1 << LIST_SHIFT) - 1
-LIST_MASK = (1 << 30) - 1  # after the shift
-_LATER = 1 << 62
-
 # Shortens a query's distance to a centroid, so that rounding never rules out a list in reach.
 _ROUND_DOWN = np.float32(0.9999)
 NO_SLACK = 0
-
-
-@kernel
-def pack_probes(
-    list_ids: NDArray[np.int32],
-    owners: NDArray[np.int64],
-    counts: NDArray[np.int64],
-    out: NDArray[np.int64],
-) -> int:
-    """Pack the probes of some queries at the start of ``out``, unsorted, and return their number.
-
-    The query ``owners[i]`` probes the first ``counts[i]`` lists in row ``i`` of ``list_ids``, which
-    has its nearest list first. Negative entries are left out, but ``out`` needs room for them too.
-    """
-    count = 0
-    for row in range(len(list_ids)):
-        query = owners[row]
-        for rank in range(min(counts[row], list_ids.shape[1])):
-            list_id = index(list_ids[row, rank])
-            later = _LATER if rank else 0
-            out[count] = later | (list_id << LIST_SHIFT) | query
-            is_probed = list_id >= 0
-            count += is_probed
-    return count
+_FEWEST_SPARE = 6  # hits that a first limit may let through, as narrowing it costs more than they
 
 
 @shared
@@ -112,7 +78,7 @@ def fill_block(
         and next_probe < len(probes)
         and probes[next_probe] >> LIST_SHIFT == key
     ):
-        query = probes[next_probe] & _QUERY_MASK
+        query = probes[next_probe] & QUERY_MASK
         square, step = measure_residual(queries, query, centroids, list_id, QUERY_PEAK)
         block.queries[n_members] = query
         block.limits[n_members] = limits[query]
@@ -130,7 +96,7 @@ def fill_block(
 
     # A loop of its own, so that no query waits for the square root and the division of its step.
     for member in range(n_members):
-        upcoming_query = probes[min(next_probe + member, len(probes) - 1)] & _QUERY_MASK
+        upcoming_query = probes[min(next_probe + member, len(probes) - 1)] & QUERY_MASK
         for column in range(0, width, LANES):
             prefetch(queries, upcoming_query * width + column)
         query = block.queries[member]
@@ -168,22 +134,75 @@ def tiles_with_hits(block: QueryBlock, member: int, n_tiles: int) -> int:
     return has_hits & were_scored
 
 
+@inline
+def first_limit(block: QueryBlock, member: int, n_tiles: int, keep: int) -> int:
+    """A limit that the best ``keep`` of a member's scores are below, and few others.
+
+    A query with no limit yet would take in all its scores, and push most of them out again.
+    """
+    spare = max(keep >> SPARE_SHIFT, _FEWEST_SPARE)
+    if n_tiles * LANES <= keep + spare:
+        return INFINITY
+    start = member * SPAN * LANES
+    limit, n_below = bisect(block.scores, start, start + n_tiles * LANES, keep, spare)
+    return limit if n_below >= keep else INFINITY
+
+
+@inline
+def _keep_hits(
+    tiles: Tiles,
+    first_tile: int,
+    n_tiles: int,
+    block: QueryBlock,
+    member: int,
+    n_assignments: int,
+    shortlists: Shortlists,
+) -> None:
+    """Append to a member's shortlist its hits in the tiles just scored."""
+    pending_tiles = tiles_with_hits(block, member, n_tiles)
+    if not pending_tiles:
+        return
+    query = block.queries[member]
+    keep = shortlists.keeps[query] * n_assignments
+    limit = index(block.limits[member])
+    if limit == INFINITY:
+        limit = first_limit(block, member, n_tiles, keep)
+    start = shortlists.starts[query]
+    end = start + shortlists.counts[query]
+    full = start + fullest(keep)
+    while pending_tiles:
+        tile = lowest_bit(pending_tiles)
+        pending_tiles &= pending_tiles - 1
+        scores = load(block.scores, (member * SPAN + tile) * LANES)
+        ids = load(tiles.ids, (first_tile + tile) * LANES)
+        hits = below(scores, limit)
+        store_chosen(shortlists.scores, end, maximum(scores, 0), hits)
+        store_chosen(shortlists.ids, end, ids, hits)
+        end += count_bits(hits)
+        if end > full:
+            shortlists.counts[query] = end - start
+            shrink(shortlists, query, keep, keep >> SPARE_SHIFT)
+            end = start + shortlists.counts[query]
+            limit = index(shortlists.limits[query])
+    shortlists.counts[query] = end - start
+    shortlists.limits[query] = limit
+    block.limits[member] = limit
+
+
 @kernel
 def scan_best(
     tiles: Tiles,
     queries: NDArray[np.float32],
     probes: NDArray[np.int64],
-    keeps: NDArray[np.int64],
     n_assignments: int,
     block: QueryBlock,
     shortlists: Shortlists,
 ) -> None:
-    """Leave in each query's shortlist at least the ``keeps[query]`` best points of its lists.
+    """Leave in each query's shortlist at least the best points of its lists that it keeps.
 
     ``queries`` are projected vectors, ``probes`` are packed and sorted, and ``block`` is scratch
     space. A point may be in up to ``n_assignments`` of the lists, and is entered once for each.
     """
-    capacity = shortlists.scores.shape[1]
     words_per_half_tile = tiles.codes.shape[1] * LANES // 2
     next_probe = index(0)  # as a literal, it would have the helpers compiled twice
     # While one list is scored, the codes of the next are prefetched.
@@ -208,30 +227,8 @@ def scan_best(
             n_prefetched = n_tiles * words_per_half_tile
             if prefetch_from + n_prefetched < prefetch_stop:
                 prefetch_from += n_prefetched
-
-            # Append each member's hits to its shortlist.
             for member in range(n_members):
-                query = block.queries[member]
-                pending_tiles = tiles_with_hits(block, member, n_tiles)
-                keep = keeps[query] * n_assignments
-                count = shortlists.counts[query]
-                limit = block.limits[member]
-                while pending_tiles:
-                    tile = lowest_bit(pending_tiles)
-                    pending_tiles &= pending_tiles - 1
-                    scores = load(block.scores, (member * SPAN + tile) * LANES)
-                    hits = below(scores, limit)  # again, as the limit may have fallen since
-                    end = query * capacity + count
-                    store_chosen(shortlists.scores, end, maximum(scores, 0), hits)
-                    ids = load(tiles.ids, (first_tile + tile) * LANES)
-                    store_chosen(shortlists.ids, end, ids, hits)
-                    count += count_bits(hits)
-                    shortlists.counts[query] = count
-                    if count > fullest(keep):
-                        shrink(shortlists, query, keep, keep >> SPARE_SHIFT)
-                        count = shortlists.counts[query]
-                        limit = shortlists.limits[query]
-                block.limits[member] = limit
+                _keep_hits(tiles, first_tile, n_tiles, block, member, n_assignments, shortlists)
 
 
 @kernel
@@ -276,7 +273,8 @@ def scan_below(
                 while pending_tiles:
                     tile = lowest_bit(pending_tiles)
                     pending_tiles &= pending_tiles - 1
-                    hits = index(block.hits[member, tile])
+                    scores = load(block.scores, (member * SPAN + tile) * LANES)
+                    hits = below(scores, block.limits[member])
                     store(owners, n_pairs, owner)
                     store_chosen(ids, n_pairs, load(tiles.ids, (first_tile + tile) * LANES), hits)
                     n_pairs += count_bits(hits)

@@ -20,7 +20,7 @@ their order. An estimate below zero becomes some negative integer, which is belo
 Results go to a ``QueryBlock``, whose scores take 4 KB::
 
     scores[member, tile]    | 16 scores, one for each point of the tile |
-    hits[member, tile]      a mask of those that are below the query's limit
+    hits[member, tile]      whether any of those is below the query's limit
 
 Overflow
 --------
@@ -112,7 +112,8 @@ class _Epilogues:
         score_bits = builder.bitcast(scores, WORDS)
         emit.store_vector(self.scores, place, score_bits)
         mask = builder.bitcast(builder.icmp_signed("<", score_bits, self.limits[member]), I16)
-        builder.store(builder.zext(mask, I32), builder.gep(self.hits.data, [place]))
+        has_hits = builder.icmp_unsigned("!=", mask, I16(0))
+        builder.store(builder.zext(has_hits, I32), builder.gep(self.hits.data, [place]))
 
     def _twice_inner_product(self, member: int, products: ir.Value, steps: ir.Value) -> ir.Value:
         """Scale integer products of codes by the steps of both sides, and by two."""

@@ -38,7 +38,7 @@ class WarpingReranker(Reranker):
         affordable = int(_COST_AT_ONCE / (n_candidates * self.space.rerank_cost))
         return max(min(affordable, _CANDIDATES_AT_ONCE // n_candidates, _QUERIES_AT_ONCE), 1)
 
-    def rerank(self, owners: NDArray[np.int64], candidates: NDArray[np.int32]) -> None:
+    def rerank_table(self, owners: NDArray[np.int64], candidates: NDArray[np.int32]) -> None:
         space = self.space
         bounds = np.arange(0, candidates.size + 1, candidates.shape[1])
         search = search_among(

@@ -76,7 +76,7 @@ class PickingReranker(Reranker):
         own = np.full(len(question.radii), -1) if question.own is None else question.own
         self.balls = Balls(self.queries, frozen(question.radii), frozen(own), ball_size)
 
-    def rerank(self, owners: NDArray[np.int64], candidates: NDArray[np.int32]) -> None:
+    def rerank_table(self, owners: NDArray[np.int64], candidates: NDArray[np.int32]) -> None:
         pick_from_candidates(self.space, self.balls, self.result, owners, candidates)
 
 

@@ -5,24 +5,26 @@ entries. ``_kernels/selection.py`` holds that algorithm.
 """
 
 import numpy as np
-from numpy.typing import NDArray
 
-from ..._kernels.selection import INFINITY, Shortlists, capacity_for
-from ..runtime.memory import aligned_empty
+from ..._kernels.selection import Shortlists, buckets_for, room_for
+from ..._kernels.simd.isa import LANES
+from ..runtime.memory import aligned_empty, round_up
 
 
-def new_shortlists(
-    n_queries: int, keep: int, n_assignments: int
-) -> tuple[Shortlists, NDArray[np.int32]]:
-    """An empty shortlist for each of ``n_queries`` queries, and scratch space for ``extract_best``.
+def new_shortlists(n_queries: int, n_kept: int, most_kept: int) -> Shortlists:
+    """Room for shortlists that keep ``n_kept`` entries in all, and none more than ``most_kept``.
 
-    Each can yield up to ``keep`` distinct ids, even if spilled assignments put every id in it
-    ``n_assignments`` times. The scratch space is the hash table that finds those repeats.
+    An id counts once for each list that may hold it. Set ``keeps``, and then call ``clear``.
     """
-    capacity = capacity_for(keep * n_assignments)
-    scores, ids = aligned_empty((2, n_queries, capacity), np.int32)
-    counts = np.zeros(n_queries, np.int64)
-    limits = np.full(n_queries, INFINITY, np.int32)
-    n_buckets = 2 << capacity.bit_length()  # a power of two, of which a list fills under half
-    shortlists = Shortlists(scores=scores, ids=ids, counts=counts, limits=limits)
-    return shortlists, np.empty(n_buckets, np.int32)
+    room = round_up(room_for(n_queries, n_kept), LANES)
+    words = aligned_empty((2 * room + buckets_for(most_kept) + n_queries,), np.int32)
+    keeps, starts, counts = np.zeros((3, n_queries), np.int64)
+    return Shortlists(
+        scores=words[:room],
+        ids=words[room : 2 * room],
+        keeps=keeps,
+        starts=starts,
+        counts=counts,
+        limits=words[len(words) - n_queries :],
+        buckets=words[2 * room : len(words) - n_queries],
+    )

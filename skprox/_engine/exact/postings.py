@@ -267,7 +267,7 @@ class PostingLists(Backend):
             sums=aligned_zeros((len(self.sizes),), np.float32),
             dense_starts=np.empty(len(self.dense), np.int64),
             dense_weights=np.empty(len(self.dense), np.float32),
-            best=new_shortlists(1, k, 1)[0],
+            best=new_shortlists(1, k, k),
             lows=np.empty(len(self.sizes), np.float32),
         )
 

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from ..._kernels.simd.isa import LANES
 from ..._kernels.simd.products import BYTES_PER_GROUP
 from ..ivf.lists import InvertedLists, Vectors
-from ..ivf.scanner import query_block_for
+from ..ivf.workspace import query_block_for
 from ..runtime.interrupts import check_stop
 from ..runtime.memory import aligned_empty, frozen, require_memory, round_up
 from ..runtime.threads import Workers, chunks

@@ -38,7 +38,8 @@ def nearest_candidates(join: Join, space: Space, k: int) -> Neighbors:
         ids = np.empty((len(slots), n_kept), np.int32)
         measured = np.empty(ids.shape)
         mirrors.copy(candidates, slot_ids, distances, slots, ids, measured)
-        keep_nearest(ids, measured, join.ids_at(slots), result)
+        bounds = np.arange(len(slots) + 1, dtype=np.int64) * n_kept
+        keep_nearest(ids.ravel(), bounds, measured.ravel(), join.ids_at(slots), result)
 
     # Each step reads what the one before has written for other chunks.
     join.workers.map(take_slots, join.parts)

@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._kernels.scan import LIST_SHIFT
+from ..._kernels.probes import LIST_SHIFT
 from ..calibration.confidence import least_sufficient
 from ..core.results import runs
 from ..ivf.index import IVFIndex

@@ -9,20 +9,23 @@
 What happens to a query depends on that query alone. Others only decide which tables it shares.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from ..._kernels.selection import Ranking
 from ..calibration.doubt import doubt
 from ..calibration.schedule import EXACT, Effort, Schedule
 from ..core.space import Space
+from ..runtime.interrupts import check_stop
 from ..runtime.threads import Workers, chunks
 from .handover import kept_vectors
-from .index import N_DUPLICATES, IVFIndex
+from .index import IVFIndex
+from .kernels.steps import Candidates, Progress
 from .reranker import Reranker
-from .scanner import Ranking, TopKScanner
 from .search import Search, of_similar_size, unscored
+from .workspace import empty_ranking
 
 # A chunk of queries is scanned together. Its state should stay in the cache, and it should be so
 # large that several of its queries probe each list.
@@ -30,14 +33,14 @@ _CHUNK_BYTES = 2**23
 _MOST_CHUNK_BYTES = 2**25  # if its queries prove hard
 _FEWEST_IN_CHUNK = 16
 _CHUNKS_PER_BATCH = 16  # among which queries are regrouped by their nearest list
+_FEWEST_REGROUPED = 256  # queries per chunk; with fewer, waiting for all threads costs more
 _MOST_ROUTED_AT_ONCE = 1024
 # The state of one query, in bytes.
 _BYTES_PER_COMPONENT = 4
-_BYTES_PER_PROBE = 12  # as a list's number, and packed
+_BYTES_PER_PROBE = 20  # as a list's number, packed, and being sorted
 _BYTES_PER_CANDIDATE = 16  # a score and an id, with as much room again
 _BYTES_PER_QUERY = 400
 
-_MOST_RERANKED_PADDING = 1.3  # empty places delay the prefetching of the next rows
 # From one search for a doubtful answer to the next.
 _PROBE_GROWTH = 2
 _CANDIDATE_GROWTH = 4
@@ -48,15 +51,19 @@ class _Chunk(NamedTuple):
 
     owners: NDArray[np.int64]  # their positions among the reranker's queries
     search: Search
-    survey: Ranking  # of lists
-    seen: Ranking | None = None  # of rows, by the first look
+    progress: Progress
 
     def take(self, some: NDArray[np.int64]) -> "_Chunk":
         """The queries at these positions, which ascend if they are all."""
         if len(some) == len(self.owners):
             return self
-        seen = None if self.seen is None else self.seen.take(some)
-        return _Chunk(self.owners[some], self.search.subset(some), self.survey.take(some), seen)
+        lists, seen, n_scanned = self.progress
+        progress = Progress(lists.take(some), seen.take(some), n_scanned)
+        return _Chunk(self.owners[some], self.search.subset(some), progress)
+
+
+def _before_look(survey: Ranking) -> Progress:
+    return Progress(survey, empty_ranking(len(survey.ids), 0), n_scanned=0)
 
 
 def search_and_rerank(
@@ -93,6 +100,10 @@ class _Pipeline:
         self.n_routed = min(
             int(schedule.n_probes[0]) if look is None else look.n_routed, index.n_lists
         )
+        self.is_scored = look is not None and index.quantizer.by_centroids is not None
+        self.most_doubts = None  # if every first answer stands
+        if schedule.alarming_doubt is not None and reranker.finds_nearest:
+            self.most_doubts = doubts_by_list(index, reranker.space, schedule)
         self.fewest_candidates = min(int(schedule.n_candidates[0]), len(reranker.space))
         bytes_per_query = self._bytes_per_query(self.n_routed, self.fewest_candidates)
         self.chunk_size = max(_CHUNK_BYTES // bytes_per_query, _FEWEST_IN_CHUNK)
@@ -105,55 +116,57 @@ class _Pipeline:
         projection = self.index.encoder.projection
         known = kept_vectors(projection, reranker.queries)
         projected = projection.empty_output(n_queries) if known is None else known.part(batch)
+        survey = self._empty_survey(n_queries)
+        owners = np.arange(batch.start, batch.stop, dtype=np.int64)
 
-        def project_and_survey(part: slice) -> Ranking:
+        def surveyed(part: slice) -> _Chunk:
             if known is None:
                 Search.project(self.index, queries[part], out=projected.part(part))
-            return self._survey(Search(self.index, queries[part], projected.part(part)))
+            search = Search(self.index, queries[part], projected.part(part))
+            lists = Ranking(survey.ids[part], survey.scores[part])
+            self._survey(search, out=lists)
+            return _Chunk(owners[part], search, _before_look(lists))
 
         largest = min(self.chunk_size, reranker.most_queries(self.fewest_candidates))
-        smallest = reranker.fewest_queries
-        parts = workers.split(n_queries, min(largest, _MOST_ROUTED_AT_ONCE), smallest)
-        surveys = workers.map(project_and_survey, parts)
-        survey = (
-            surveys[0] if len(parts) == 1 else Ranking(*map(np.vstack, zip(*surveys, strict=True)))
-        )
-        owners = np.arange(batch.start, batch.stop, dtype=np.int64)
-        whole = _Chunk(owners, Search(self.index, queries, projected), survey)
+        parts = workers.split(n_queries, largest, reranker.fewest_queries)
+        if len(parts) == 1 or n_queries < _FEWEST_REGROUPED * len(parts):
+            workers.map(lambda part: self._answer(surveyed(part)), parts, "search")
+            return
 
-        parts = workers.split(n_queries, largest, smallest)
-        # Queries with the same nearest list probe much the same others, so they go in one chunk.
-        order = np.argsort(survey.ids[:, 0]) if len(parts) > 1 else owners
-        workers.map(lambda part: self._answer(whole.take(order[part])), parts, "search")
+        with workers.on_one_pool() as pooled:
+            pooled.map(surveyed, pooled.tapered(n_queries, _MOST_ROUTED_AT_ONCE))
+            whole = _Chunk(owners, Search(self.index, queries, projected), _before_look(survey))
+            # Queries with the same nearest list probe much the same others, so they go together.
+            order = np.argsort(survey.ids[:, 0])
+            parts = pooled.tapered(n_queries, largest)
+            pooled.map(lambda part: self._answer(whole.take(order[part])), parts, "search")
 
-    def _survey(self, search: Search) -> Ranking:
-        if self.schedule.look is not None:
-            return search.survey(self.n_routed)
-        return unscored(search.route(self.n_routed, self.schedule.max_scanned))
+    def _empty_survey(self, n_queries: int) -> Ranking:
+        survey = empty_ranking(n_queries, self.n_routed)
+        return survey if self.is_scored else unscored(survey.ids)
+
+    def _survey(self, search: Search, out: Ranking) -> None:
+        if self.is_scored:
+            search.survey(self.n_routed, out)
+        else:
+            in_order = self.schedule.look is not None
+            out.ids[:] = search.route(self.n_routed, self.schedule.max_scanned, in_order)
 
     def _answer(self, chunk: _Chunk) -> None:
         """Grade the queries, search, and search again for as long as an answer is in doubt."""
         schedule = self.schedule
-        look = schedule.look
         difficulties = np.zeros(len(chunk.owners))
-        if look is not None:
-            seen = chunk.search.first_scan(look, chunk.survey, look.n_kept).short_ranking()
-            difficulties = chunk.search.difficulties(look, chunk.survey, seen)
-            chunk = chunk._replace(seen=seen)
+        if schedule.look is not None:
+            progress, difficulties = chunk.search.look(schedule.look, chunk.progress.lists)
+            chunk = chunk._replace(progress=progress)
         effort = schedule.effort(difficulties)
-        most_doubts = self._most_doubts(chunk)
+        most_doubts = None
+        if self.most_doubts is not None:
+            most_doubts = self.most_doubts[chunk.progress.lists.ids[:, 0]]
         while len(doubtful := self._search(chunk, effort, most_doubts)):
             chunk = chunk.take(doubtful)
             effort = self._raised(effort.take(doubtful))
             most_doubts = np.full(len(doubtful), schedule.usual_doubt)
-
-    def _most_doubts(self, chunk: _Chunk) -> NDArray[np.float64] | None:
-        """The doubt up to which each query's first answer stands, or None if every answer does."""
-        if self.schedule.alarming_doubt is None or not self.reranker.finds_nearest:
-            return None
-        return doubts_by_list(self.index, self.reranker.space, self.schedule)[
-            chunk.survey.ids[:, 0]
-        ]
 
     def _raised(self, effort: Effort) -> Effort:
         n_probes = np.minimum(_PROBE_GROWTH * effort.n_probes, self.index.n_lists)
@@ -173,48 +186,35 @@ class _Pipeline:
         )
         is_doubtful = np.zeros(len(is_too_hard), bool)
         for some in self._groups(np.flatnonzero(~is_too_hard), effort):
+            check_stop()
             group = chunk.take(some)
-            n_candidates = effort.n_candidates[some]
-            scanner = self._scan(group, effort.take(some))
-            self._rerank(group, scanner, n_candidates)
+            candidates = self._candidates(group, effort.take(some))
+            self.reranker.rerank(group.owners, candidates)
             if most_doubts is not None:
-                worst, n_kept = scanner.worst_kept()
-                has_dropped_rows = n_kept == n_candidates
-                is_doubtful[some] = has_dropped_rows & (
-                    self._doubts(group, worst) > most_doubts[some]
-                )
+                is_doubtful[some] = self._doubts(group, candidates.worst_scores) > most_doubts[some]
         return np.flatnonzero(is_doubtful)
 
-    def _scan(self, chunk: _Chunk, effort: Effort) -> TopKScanner:
-        """Scan each query's lists. Most need so little that they go on from their first look."""
-        search = chunk.search
-        scanner = search.scanner(effort.n_candidates)
-        first_lists = chunk.survey.ids
-        look = self.schedule.look
-        if look is not None and chunk.seen is not None:
-            resumes = (effort.n_probes <= look.n_routed) & (effort.n_candidates <= look.n_kept)
-            scanner.resume(chunk.seen, resumes)
-            first_lists = first_lists.copy()
-            first_lists[resumes, : look.n_probes] = -1
-        return search.scan(scanner, search.routes(effort.n_probes, first_lists))
-
-    def _rerank(self, chunk: _Chunk, scanner: TopKScanner, n_candidates: NDArray[np.int64]) -> None:
-        candidates = scanner.best(in_order=self.reranker.needs_order, n_spare=N_DUPLICATES)
-        chunk.search.add_duplicates(candidates)
-        for similar in of_similar_size(n_candidates, _MOST_RERANKED_PADDING):
-            width = int(n_candidates[similar].max()) + N_DUPLICATES
-            self.reranker.rerank(chunk.owners[similar], candidates[similar, :width])
+    def _candidates(self, chunk: _Chunk, effort: Effort) -> Candidates:
+        best = chunk.search.best_rows(chunk.progress, effort)
+        if self.reranker.needs_order:
+            best.sort()
+        return chunk.search.candidates(best, chunk.owners)
 
     def _groups(self, positions: NDArray[np.int64], effort: Effort) -> list[NDArray[np.int64]]:
-        """These queries in groups that have similar numbers of candidates, and fit in memory."""
+        """These queries in groups that fit in memory. Mostly that is one."""
+        n_probes, n_candidates = effort.take(positions)
+        sizes = self._bytes_per_query(n_probes, n_candidates)
+        most_queries = self.reranker.most_queries(int(n_candidates.max(initial=1)))
+        # Without centroids, all queries of a group are routed as far as its hardest.
+        are_routed_alone = self.index.quantizer.by_centroids is not None
+        all_fit = 0 < len(positions) <= most_queries and sizes.sum() <= _MOST_CHUNK_BYTES
+        if are_routed_alone and all_fit:
+            return [positions]
         groups = []
-        for similar in of_similar_size(effort.n_candidates[positions]):
-            members = positions[similar]
-            n_probes = int(effort.n_probes[members].sum()) // len(members)
-            n_candidates = int(effort.n_candidates[members].max())
-            affordable = _MOST_CHUNK_BYTES // self._bytes_per_query(n_probes, n_candidates)
-            size = min(affordable, self.reranker.most_queries(n_candidates))
-            groups += [members[part] for part in chunks(len(members), size)]
+        for similar in of_similar_size(sizes):
+            most_queries = self.reranker.most_queries(int(n_candidates[similar].max()))
+            size = min(_MOST_CHUNK_BYTES // int(sizes[similar].mean()), most_queries)
+            groups += [positions[similar[part]] for part in chunks(len(similar), size)]
         return groups
 
     def _doubts(self, chunk: _Chunk, worst: NDArray[np.float32]) -> NDArray[np.float64]:
@@ -224,7 +224,7 @@ class _Pipeline:
         with np.errstate(over="ignore", invalid="ignore"):
             return doubt(frame.length(distances), worst.astype(float), discarded.astype(float))
 
-    def _bytes_per_query(self, n_probes: int, n_candidates: int) -> int:
+    def _bytes_per_query(self, n_probes: Any, n_candidates: Any) -> Any:
         return (
             _BYTES_PER_COMPONENT * self.index.lists.width
             + _BYTES_PER_PROBE * n_probes

@@ -10,9 +10,10 @@ from ..runtime import costs
 from ..runtime.memory import frozen
 from ..storage.records import Record, SavedAs
 from ..storage.rows import Rows
-from .kernels import residuals
+from .kernels import residuals, steps
 from .lists import Assignments, InvertedLists, Vectors
-from .scanner import EVERY_QUERY, Counts, Probes, Route, TopKScanner
+from .scanner import Counts, Probes, Selection
+from .workspace import new_workspace
 
 _SPILL_CHOICES = 8  # nearest lists, among which a row's second one is chosen
 _SOAR_WEIGHT = 1.5  # the paper's lambda
@@ -83,19 +84,25 @@ class CentroidQuantizer(CoarseQuantizer):
         wanted = np.ceil(np.maximum(for_recall, to_fill_probes))
         return np.clip(wanted.astype(np.int64), 1, n_groups)
 
-    def scanned(self, vectors: Vectors, n_probes: Counts, penalised: bool = True) -> TopKScanner:
-        """A scanner that holds the best lists of each vector.
+    def router(self, penalised: bool = True) -> steps.Router:
+        """The view that the routing kernel takes.
 
         A list's penalty counts against it when queries are routed, as a wide list has few of its
         rows near its centroid. Rows are assigned without it.
         """
-        n_vectors = len(vectors)
-        route = Route(EVERY_QUERY, np.zeros((n_vectors, 1), np.int32))  # to the only list
-        if self.groups is not None:
-            scanner = TopKScanner(self.groups.penalised, n_vectors, self.n_groups(n_probes))
-            route = Route(EVERY_QUERY, scanner.scan(vectors, [route]).best())
-        tiles = self.grouped_centroids.penalised if penalised else self.grouped_centroids.plain
-        return TopKScanner(tiles, n_vectors, n_probes).scan(vectors, [route])
+        centroids = self.grouped_centroids.penalised if penalised else self.grouped_centroids.plain
+        groups = centroids if self.groups is None else self.groups.penalised
+        return steps.Router(groups, centroids, self._group_counts)
+
+    def scanned(self, vectors: Vectors, n_probes: Counts, penalised: bool = True) -> Selection:
+        """The best lists of each vector."""
+        router = self.router(penalised)
+        n_lists = np.full(len(vectors), n_probes, np.int64)
+        n_groups = self.n_groups(n_lists)
+        n_kept = np.maximum(n_lists, n_groups)
+        workspace = new_workspace(router.centroids, n_kept, int(n_groups.sum()))
+        steps.route(router, frozen(vectors), n_lists, workspace)
+        return Selection(workspace.shortlists)
 
     def __call__(
         self, vectors: Vectors, n_probes: int, penalised: bool = True, in_order: bool = False
@@ -136,6 +143,9 @@ class CentroidQuantizer(CoarseQuantizer):
         self.grouped_centroids.check_ids(lists.width, len(lists))
         if self.groups is not None:
             self.groups.check_ids(lists.width, len(self.grouped_centroids))
+        n_groups = len(self.grouped_centroids)
+        one_list = self.grouped_centroids if self.groups is None else self.groups
+        self.require(len(one_list) == 1 and n_groups <= len(lists), "the groups are impossible")
 
 
 class SingleList(CoarseQuantizer):

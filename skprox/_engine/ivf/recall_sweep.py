@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from ..._kernels.selection import Ranking
 from ..calibration.doubt import Margins
 from ..calibration.schedule import Look
 from ..calibration.sweep import (
@@ -25,7 +26,7 @@ from ..core.space import Space
 from ..runtime.threads import Workers, chunks
 from .index import IVFIndex
 from .lists import MEAN_PADDING, Assignments
-from .scanner import Probes, Ranking, TopKScanner
+from .scanner import Probes, TopKScanner
 from .search import Search
 
 _ROUTE_GROWTH = 2  # from one try to the next

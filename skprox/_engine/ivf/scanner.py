@@ -13,16 +13,17 @@ from numpy.typing import NDArray
 
 from ..._kernels import codes, scan, selection
 from ..._kernels.codes import Tiles
-from ..._kernels.scan import LIST_SHIFT
-from ..._kernels.scores import SPAN, QueryBlock
-from ..._kernels.selection import INFINITY
+from ..._kernels.probes import LIST_SHIFT, pack_probes
+from ..._kernels.selection import Ranking, Shortlists
 from ..._kernels.simd.isa import LANES
 from ..._kernels.simd.products import QUERIES_AT_ONCE
+from ..core.results import runs
 from ..core.shortlists import new_shortlists
 from ..runtime import costs
 from ..runtime.interrupts import check_stop
-from ..runtime.memory import aligned_zeros, frozen, per_thread
+from ..runtime.memory import frozen
 from .lists import Vectors
+from .workspace import empty_ranking, query_block_for
 
 Probes = NDArray[np.int32]  # (queries, probes): the lists to scan, the most promising first, or -1
 Hits = NDArray[np.int32]  # (2, count): the position of a query, and the id of a row
@@ -50,110 +51,82 @@ class Route(NamedTuple):
     counts: NDArray[np.int64] | None = None  # of each one's first probes that count, if not all
 
 
-class Ranking(NamedTuple):
-    """Each query's best ids in order, and then -1; and their scores, and then inf."""
-
-    ids: NDArray[np.int32]
-    scores: NDArray[np.float32]
-
-    def take(self, owners: NDArray[np.int64]) -> "Ranking":
-        return Ranking(self.ids.take(owners, axis=0), self.scores.take(owners, axis=0))
-
-
 class Scanner(Protocol[Outcome]):
     def scan(self, vectors: Vectors, routes: Sequence[Route]) -> Outcome:
         """Run one round. ``vectors`` are those of all queries, and no query has two routes."""
 
 
-@per_thread
-def query_block_for(width: int) -> QueryBlock:
-    """The calling thread's scratch for scanning vectors of this width."""
-    return QueryBlock(
-        queries=np.zeros(QUERIES_AT_ONCE, np.int64),
-        limits=np.zeros(QUERIES_AT_ONCE, np.int32),
-        terms=np.zeros((3, QUERIES_AT_ONCE), np.float32),
-        codes=aligned_zeros((QUERIES_AT_ONCE, width), np.int8),
-        scores=aligned_zeros((QUERIES_AT_ONCE, SPAN, LANES), np.int32),
-        hits=aligned_zeros((QUERIES_AT_ONCE, SPAN), np.int32),
-    )
+class Selection:
+    """Reads the best ids out of the shortlists that a scan has left.
 
-
-class TopKScanner:
-    """Keeps, for each query, the ``n_kept`` distinct ids with the best scores.
-
-    An id may be in up to ``n_assignments`` of the lists.
+    An id may be in up to ``n_assignments`` of the scanned lists.
     """
+
+    def __init__(self, shortlists: Shortlists, n_assignments: int = 1) -> None:
+        self.shortlists = shortlists
+        self.n_assignments = n_assignments
+        self.n_queries = len(shortlists.keeps)
+
+    def best(self, in_order: bool = False) -> NDArray[np.int32]:
+        """Each query's best ids, and then -1.
+
+        The very best comes first. The rest are sorted by score only if ``in_order``.
+        """
+        return self.ranking().ids if in_order else self._unsorted().ids
+
+    def ranking(self) -> Ranking:
+        ids, scores = self._unsorted()
+        keys = scores.view(np.int32).astype(np.int64) << _SCORE_SHIFT | ids.view(np.uint32)
+        keys.sort(axis=1)
+        score_bits = (keys >> _SCORE_SHIFT).astype(np.int32)
+        return Ranking(keys.astype(np.int32), score_bits.view(np.float32))
+
+    def short_ranking(self, out: Ranking | None = None) -> Ranking:
+        """A quicker ``ranking`` of at most ``MOST_ORDERED`` ids, which rounds their scores."""
+        out = out or self._empty_ranking()
+        assert out.ids.shape[1] <= selection.MOST_ORDERED
+        selection.order_best(self.shortlists, self.n_assignments, out)
+        return out
+
+    def sort(self) -> None:
+        """Leave just the best ids in the shortlists, in order."""
+        ids, scores = self.ranking()
+        is_kept = ids >= 0
+        places = runs(self.shortlists.starts, self.shortlists.counts)
+        self.shortlists.ids[places] = ids[is_kept]
+        self.shortlists.scores[places] = scores.view(np.int32)[is_kept]
+
+    def _unsorted(self) -> Ranking:
+        out = self._empty_ranking()
+        selection.extract_best(self.shortlists, self.n_assignments, out)
+        return out
+
+    def _empty_ranking(self) -> Ranking:
+        return empty_ranking(self.n_queries, int(self.shortlists.keeps.max(initial=1)))
+
+
+class TopKScanner(Selection):
+    """Keeps, for each query, the ``n_kept`` distinct ids with the best scores."""
 
     def __init__(
         self, tiles: Tiles, n_queries: int, n_kept: Counts, n_assignments: int = 1
     ) -> None:
+        n_entries = np.broadcast_to(n_kept * n_assignments, n_queries)
+        shortlists = new_shortlists(n_queries, int(n_entries.sum()), int(n_entries.max(initial=0)))
+        shortlists.keeps[:] = n_kept
+        selection.clear(shortlists, n_assignments)
+        super().__init__(shortlists, n_assignments)
         self.tiles = tiles
-        self.n_queries = n_queries
-        self.n_assignments = n_assignments
-        self._keeps = np.empty(n_queries, np.int64)
-        self._keeps[:] = n_kept
-        self._width = int(n_kept.max() if isinstance(n_kept, np.ndarray) else n_kept)
-        self._shortlists, self._seen_ids = new_shortlists(n_queries, self._width, n_assignments)
-
-    def resume(self, seen: Ranking, resumes: NDArray[np.bool_]) -> None:
-        """Begin with a short ranking, for those queries that keep no more ids than it can hold."""
-        assert not (resumes & (self._keeps > seen.ids.shape[1])).any()
-        score_bits = seen.scores.view(np.int32)
-        selection.resume(self._shortlists, self._keeps, resumes, seen.ids, score_bits)
 
     def scan(self, vectors: Vectors, routes: Sequence[Route]) -> "TopKScanner":
         """Scan the lists of these routes, and return the scanner."""
-        packed = [self._packed(route) for route in routes]
-        probes = packed[0] if len(packed) == 1 else np.concatenate(packed)
-        if len(self.tiles.sizes) > 1:  # the probes of a single list are in order already
-            probes.sort()  # by list, so that the queries of a list share its reading
+        probes = np.concatenate([self._packed(route) for route in routes])
+        probes.sort()  # by list, so that the queries of a list share its reading
         block = query_block_for(vectors.shape[1])
         scan.scan_best(
-            self.tiles,
-            frozen(vectors),
-            probes,
-            self._keeps,
-            self.n_assignments,
-            block,
-            self._shortlists,
+            self.tiles, frozen(vectors), probes, self.n_assignments, block, self.shortlists
         )
         return self
-
-    def best(self, in_order: bool = False, n_spare: int = 0) -> NDArray[np.int32]:
-        """Each query's best ids, and then -1, in a table with ``n_spare`` more columns.
-
-        The very best comes first. The rest are sorted by score only if ``in_order``.
-        """
-        ids = np.empty((self.n_queries, self._width + n_spare), np.int32)
-        selection.extract_best(
-            self._shortlists, self._keeps, self.n_assignments, self._seen_ids, ids
-        )
-        if in_order:
-            ids[:, : self._width] = self._sorted(ids[:, : self._width]).ids
-        return ids
-
-    def ranking(self) -> Ranking:
-        return self._sorted(self.best())
-
-    def short_ranking(self) -> Ranking:
-        """A quicker ``ranking`` of at most ``MOST_ORDERED`` ids, which rounds their scores."""
-        assert self._width <= selection.MOST_ORDERED
-        ids = self.best()
-        scores = np.empty_like(ids)
-        selection.order_best(self._shortlists, ids, scores)
-        return Ranking(ids, scores.view(np.float32))
-
-    def worst_kept(self) -> tuple[NDArray[np.float32], NDArray[np.int64]]:
-        """After ``best``: the worst score that each query has kept, and how many it has."""
-        scores = np.empty(self.n_queries, np.int32)
-        selection.worst_scores(self._shortlists, scores)
-        return scores.view(np.float32), self._shortlists.counts
-
-    def _sorted(self, ids: NDArray[np.int32]) -> Ranking:
-        scores = np.where(ids < 0, INFINITY, self._shortlists.scores[:, : self._width])
-        keys = np.sort(scores.astype(np.int64) << _SCORE_SHIFT | ids.view(np.uint32), axis=1)
-        score_bits = (keys >> _SCORE_SHIFT).astype(np.int32)
-        return Ranking(keys.astype(np.int32), score_bits.view(np.float32))
 
     def _packed(self, route: Route) -> NDArray[np.int64]:
         """The probes of a route, as the kernel takes them."""
@@ -167,7 +140,7 @@ class TopKScanner:
         if counts is None:
             counts = np.full(len(owners), probes.shape[1], np.int64)
         packed = np.empty(probes.size, np.int64)
-        return packed[: scan.pack_probes(frozen(probes), owners, counts, packed)]
+        return packed[: pack_probes(frozen(probes), owners, counts, packed)]
 
 
 class RangeScanner:

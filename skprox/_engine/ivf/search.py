@@ -15,14 +15,19 @@ import sys
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._kernels import selection
+from ..._kernels import answers
 from ..._kernels.projection import Projected
-from ..calibration.schedule import Look
+from ..._kernels.selection import Ranking
+from ..calibration.schedule import Effort, Look
 from ..projection.projection import gather
+from ..runtime.memory import frozen
 from ..storage.rows import Rows, take
 from .index import N_DUPLICATES, IVFIndex
+from .kernels import steps
 from .kernels.difficulty import rate_difficulties
-from .scanner import EVERY_QUERY, Counts, Outcome, Probes, Ranking, Route, Scanner, TopKScanner
+from .kernels.steps import Candidates, Grading, Progress, Workspace
+from .scanner import EVERY_QUERY, Counts, Outcome, Probes, Route, Scanner, Selection, TopKScanner
+from .workspace import empty_candidates, empty_ranking, new_workspace
 
 EVERY_LIST = sys.maxsize  # as a number of probes: scan all lists, without asking the quantizer
 
@@ -61,12 +66,15 @@ class Search:
             probes[n_scanned_before >= max_scanned] = -1
         return probes
 
-    def survey(self, n_routed: int) -> Ranking:
-        """The routing of a first look: the best few lists in order, with any scores."""
+    def survey(self, n_routed: int, out: Ranking | None = None) -> Ranking:
+        """The routing of a first look: the best few lists in order.
+
+        Only centroids give scores, and only they make use of ``out``.
+        """
         quantizer = self.index.quantizer
         vectors = self.projected.vectors
         if quantizer.by_centroids is not None:
-            return quantizer.by_centroids.scanned(vectors, n_routed).short_ranking()
+            return quantizer.by_centroids.scanned(vectors, n_routed).short_ranking(out)
         return unscored(quantizer.route(self.queries, vectors, n_routed, in_order=True))
 
     def routes(self, n_probes: NDArray[np.int64], first: Probes | None = None) -> list[Route]:
@@ -125,11 +133,64 @@ class Search:
         )
         return out
 
+    def look(self, look: Look, survey: Ranking) -> tuple[Progress, NDArray[np.float64]]:
+        """Take the first look. Returns what it has seen, and the difficulty of each query."""
+        index = self.index
+        rows = index.lists.penalised
+        vectors, discarded, _ = self.projected
+        n_queries = len(vectors)
+        n_kept = np.full(n_queries, look.n_kept * min(index.n_assignments, look.n_probes))
+        workspace = new_workspace(rows, n_kept, n_queries * look.n_probes)
+        seen = empty_ranking(n_queries, look.n_kept)
+        difficulties = np.empty(n_queries)
+        steps.take_look(
+            rows,
+            index.n_assignments,
+            frozen(vectors),
+            discarded,
+            grading_of(look),
+            survey,
+            workspace,
+            seen,
+            difficulties,
+        )
+        return Progress(survey, seen, look.n_probes), difficulties
+
     def graded(self, look: Look) -> NDArray[np.float64]:
         """The difficulties alone, from a first look that no search goes on from."""
-        survey = self.survey(look.n_routed)
-        seen = self.first_scan(look, survey, look.rank).short_ranking()
-        return self.difficulties(look, survey, seen)
+        return self.look(look.replace(n_kept=look.rank), self.survey(look.n_routed))[1]
+
+    def best_rows(self, progress: Progress, effort: Effort) -> Selection:
+        """The main scan, which routes further those queries that need more lists than are known."""
+        index = self.index
+        vectors = frozen(self.projected.vectors)
+        workspace = workspace_for(index, effort)
+        n_further = effort.n_probes * (effort.n_probes > progress.lists.ids.shape[1])
+        if n_further.any():
+            if (quantizer := index.quantizer.by_centroids) is not None:
+                steps.route(quantizer.router(), vectors, n_further, workspace)
+            else:
+                lists = self.route(int(n_further.max()), in_order=True)
+                progress = progress._replace(lists=unscored(lists))
+        rows = index.lists.penalised
+        steps.scan_rows(rows, index.n_assignments, vectors, progress, *effort, workspace)
+        return Selection(workspace.shortlists, index.n_assignments)
+
+    def candidates(self, best: Selection, owners: NDArray[np.int64]) -> Candidates:
+        """These rows and each query's duplicates, for queries at these positions in their batch."""
+        room = int(best.shortlists.keeps.sum()) + N_DUPLICATES * len(owners)
+        out = empty_candidates(len(owners), room)
+        steps.list_candidates(
+            best.shortlists,
+            best.n_assignments,
+            self.index.fingerprints,
+            N_DUPLICATES,
+            self.projected,
+            frozen(owners),
+            out,
+        )
+        count = out.bounds[-1]
+        return out._replace(ids=out.ids[:count], owners=out.owners[:count])
 
     def run_round(self, scanner: Scanner[Outcome], n_probes: Counts) -> Outcome:
         """Route and scan, with one number of probes or one per query. At 0, a query sits out.
@@ -153,7 +214,22 @@ class Search:
 
     def add_duplicates(self, candidates: NDArray[np.int32]) -> None:
         """Append up to ``N_DUPLICATES`` rows with each query's fingerprint to its candidates."""
-        selection.add_duplicates(self.index.fingerprints, self.projected, N_DUPLICATES, candidates)
+        answers.add_duplicates(self.index.fingerprints, self.projected, N_DUPLICATES, candidates)
+
+
+def grading_of(look: Look) -> Grading:
+    """The view of a look that its kernel takes."""
+    usual, weight = float(look.usual_remoteness), float(look.remoteness_weight)
+    return Grading(look.n_probes, look.rank, usual, weight)
+
+
+def workspace_for(index: IVFIndex, effort: Effort) -> Workspace:
+    """Room to route and to scan queries with these efforts."""
+    n_probes = effort.n_probes
+    if (quantizer := index.quantizer.by_centroids) is not None:
+        n_probes = np.maximum(n_probes, quantizer.n_groups(n_probes))
+    n_kept = np.maximum(n_probes, effort.n_candidates * index.n_assignments)
+    return new_workspace(index.lists.penalised, n_kept, int(n_probes.sum()))
 
 
 def unscored(probes: Probes) -> Ranking:

@@ -10,32 +10,21 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ..._kernels.answers import MOST_COUNTED
+from ..._kernels.simd.isa import LANES
 from ..._kernels.simd.jit import specialised
 from ..calibration.doubt import doubt
-from ..calibration.schedule import EXACT, Look, Schedule
+from ..calibration.schedule import EXACT, Effort, Look, Schedule
 from ..core.results import Neighbors
-from ..core.shortlists import new_shortlists
 from ..core.space import Space
 from ..metrics.distances import dense_arguments
 from ..runtime.memory import frozen
 from .batch import doubts_by_list
 from .index import N_DUPLICATES, IVFIndex
-from .kernels.single_query import (
-    GradeStep,
-    Level,
-    Plan,
-    ProjectStep,
-    RerankStep,
-    ScanStep,
-    search_one,
-)
-from .lists import InvertedLists
-from .quantizer import CentroidQuantizer
-from .reranker import WIDEST_COUNTED
-from .scanner import query_block_for
-
-# The kernel sorts probes and candidates in quadratic time, so with more of them a batch is quicker.
-MAX_SINGLE_QUERY_WIDTH = 2 * WIDEST_COUNTED
+from .kernels.single_query import GradeStep, Plan, ProjectStep, RerankStep, ScanStep, search_one
+from .kernels.steps import Candidates, Progress
+from .search import grading_of, workspace_for
+from .workspace import empty_candidates, empty_ranking
 
 _N_CACHED_PLANS = 4  # a query that is left to exact search takes a second one
 _NO_LOOK = Look(n_routed=0, n_probes=0, rank=0, n_kept=0)
@@ -99,43 +88,38 @@ def _plan(index: IVFIndex, space: Space, schedule: Schedule) -> Plan | None:
     quantizer = index.quantizer.by_centroids
     if quantizer is None or not index.encoder.is_euclidean or schedule.max_scanned is not None:
         return None
-    grade = _grade_step(index, space, schedule)
+    look = schedule.look or _NO_LOOK
+    grade = _grade_step(index, space, schedule, look)
     is_planned = grade.n_probes != EXACT
     if not is_planned.any():
         return None
-    most_probes = max(int(grade.n_probes.max()), grade.n_routed)
-    most_candidates = max(int(grade.n_candidates[is_planned].max()), grade.n_kept)
-    scan = _scan_step(index, quantizer, most_probes, most_candidates)
-    rerank = _rerank_step(index, space, scan.rows.best.shape[1])
-    return Plan(_project_step(index), scan, grade, rerank)
+    most_probes = max(int(grade.n_probes.max()), look.n_routed)
+    most_candidates = max(int(grade.n_candidates[is_planned].max()), look.n_kept)
+    scan = ScanStep(
+        router=quantizer.router(),
+        rows=index.lists.penalised,
+        n_assignments=index.n_assignments,
+        fingerprints=index.fingerprints,
+        n_duplicates=N_DUPLICATES,
+        workspace=workspace_for(index, Effort(np.r_[most_probes], np.r_[most_candidates])),
+        owner_view=frozen(np.zeros(1, np.int64)),
+        candidates=empty_candidates(1, most_candidates + N_DUPLICATES),
+    )
+    return Plan(_project_step(index), grade, scan, _rerank_step(space, scan.candidates))
 
 
-def _grade_step(index: IVFIndex, space: Space, schedule: Schedule) -> GradeStep:
+def _grade_step(index: IVFIndex, space: Space, schedule: Schedule, look: Look) -> GradeStep:
     n_probes = np.minimum(schedule.n_probes, index.n_lists)
     n_candidates = np.minimum(schedule.n_candidates, len(space))
-    n_probes[np.maximum(n_probes, n_candidates) > MAX_SINGLE_QUERY_WIDTH] = EXACT
-    look = schedule.look or _NO_LOOK
+    n_probes[n_candidates + N_DUPLICATES > MOST_COUNTED] = EXACT  # the kernel cannot sort those
     n_routed = min(look.n_routed, index.n_lists)
-    centroid_bits = np.empty((1, n_routed), np.int32)
-    seen_bits = np.empty((1, look.n_kept), np.int32)
-    worst_bits = np.empty(1, np.int32)
     return GradeStep(
         edges=schedule.edges.copy(),
         n_probes=n_probes,
         n_candidates=n_candidates,
-        n_routed=n_routed,
-        n_first_probes=min(look.n_probes, n_routed),
-        rank=look.rank,
-        n_kept=look.n_kept,
-        usual_remoteness=float(look.usual_remoteness),
-        remoteness_weight=float(look.remoteness_weight),
-        centroid_bits=centroid_bits,
-        centroid_scores=centroid_bits.view(np.float32),
-        seen_bits=seen_bits,
-        seen_scores=seen_bits.view(np.float32),
-        worst_bits=worst_bits,
-        worst_score=worst_bits.view(np.float32),
-        resumes=np.empty(1, bool),
+        grading=grading_of(look),
+        progress=Progress(empty_ranking(1, n_routed), empty_ranking(1, look.n_kept), look.n_probes),
+        n_routed=np.full(1, n_routed, np.int64),
         difficulty=np.empty(1),
     )
 
@@ -150,52 +134,22 @@ def _project_step(index: IVFIndex) -> ProjectStep:
     )
 
 
-def _scan_step(
-    index: IVFIndex, quantizer: CentroidQuantizer, most_probes: int, most_candidates: int
-) -> ScanStep:
-    def level(lists: InvertedLists, width: int) -> Level:
-        best = np.empty((1, width), np.int32)
-        return Level(lists.penalised, best, frozen(best))
-
-    group_counts = quantizer.n_groups(np.arange(most_probes + 1))
-    most_groups = int(group_counts[-1])
-    widest = max(most_groups, most_probes, most_candidates)
-    shortlists, seen_ids = new_shortlists(1, widest, index.n_assignments)
-    has_groups = quantizer.groups is not None
-    return ScanStep(
-        # Without groups this level is skipped. It is filled in so that plans have one type.
-        groups=level(quantizer.groups or quantizer.grouped_centroids, most_groups),
-        centroids=level(quantizer.grouped_centroids, most_probes),
-        rows=level(index.lists, most_candidates + N_DUPLICATES),
-        n_assignments=index.n_assignments,
-        group_counts=group_counts if has_groups else group_counts[:0],
-        only_list_view=frozen(np.zeros((1, 1), np.int32)),
-        shortlists=shortlists,
-        block=query_block_for(index.lists.width),
-        seen_ids=seen_ids,
-        probes=np.empty(widest, np.int64),
-        owner=np.zeros(1, np.int64),
-        how_many=np.empty(1, np.int64),
-    )
-
-
-def _rerank_step(index: IVFIndex, space: Space, width: int) -> RerankStep:
+def _rerank_step(space: Space, candidates: Candidates) -> RerankStep:
     segments = []
     for segment in space.rows.segments:
         rows, work, query_bytes = dense_arguments(segment)
         segments.append(rows)
     if len(segments) == 1:  # so that one compilation also serves a map with added rows
         segments.append(rows[:0])
-    positions = np.empty(width, np.int32)
+    positions = np.empty_like(candidates.ids)
     return RerankStep(
-        fingerprints=index.fingerprints,
-        n_duplicates=N_DUPLICATES,
         segments=tuple(segments),
-        owners=frozen(np.zeros(width, np.int64)),
+        owners_view=frozen(candidates.owners),
         work=work,
         query_bytes=query_bytes,
         positions=positions,
         positions_view=frozen(positions),
-        segment_distances=np.empty(width),
-        distances=np.empty((1, width)),
+        segment_distances=np.empty(len(positions)),
+        distances=np.empty(len(positions)),
+        places=np.empty(LANES, np.int64),
     )

@@ -17,12 +17,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ..._kernels.selection import Ranking
 from ..core.results import Neighbors
 from ..core.space import Space
 from ..runtime.threads import Workers
 from ..storage.rows import Rows
 from .index import N_DUPLICATES, IVFIndex
-from .scanner import Ranking
 from .search import Search
 
 _FIRST_PROBES = 12

@@ -1,11 +1,12 @@
 """Cutting work into chunks, and running them on threads.
 
-Kernels release the GIL, so plain threads scale. A pool lives for one loop only, which leaves
+Kernels release the GIL, so plain threads scale. A pool lives for one call at most, which leaves
 nothing behind for a fork to inherit.
 """
 
 import collections
 import contextlib
+import copy
 import functools
 import math
 import os
@@ -23,6 +24,9 @@ Result = TypeVar("Result")
 Advance = Callable[[int], object]  # moves a progress bar on by an amount of work
 
 _SMALLEST_CHUNK = 32  # items, by default: each chunk has an overhead in Python
+# A tapered chunk takes this share of what is left for its thread, down to a part of all its work.
+_TAPERED_SHARE = 0.7
+_SHORTEST_SHARE_DIVISOR = 16
 
 _cpu_count = functools.cache(joblib.cpu_count)
 
@@ -66,6 +70,7 @@ class Workers:
     def __init__(self, n_jobs: int | None = 1, verbose: bool = False) -> None:
         self.n_jobs = n_jobs
         self.verbose = verbose
+        self._pool: ThreadPoolExecutor | None = None  # if several loops share one
 
     @functools.cached_property
     def count(self) -> int:
@@ -85,6 +90,30 @@ class Workers:
         size = min(max(even_size, smallest), largest)
         return chunks(count, size)
 
+    def tapered(self, count: int, largest: int) -> list[slice]:
+        """As ``split``, with ever shorter slices, so that the threads finish at about one time."""
+        if self.count == 1:
+            return chunks(count, largest)
+        shortest = max(count // (_SHORTEST_SHARE_DIVISOR * self.count), _SMALLEST_CHUNK)
+        parts: list[slice] = []
+        start = 0
+        while start < count:
+            share = math.ceil(_TAPERED_SHARE * (count - start) / self.count)
+            stop = min(start + min(max(share, shortest), largest), count)
+            parts.append(slice(start, stop))
+            start = stop
+        return parts
+
+    @contextlib.contextmanager
+    def on_one_pool(self) -> Iterator["Workers"]:
+        """A context that gives workers whose loops share their threads, which start only once."""
+        if self._pool is not None:
+            yield self
+            return
+        pooled = copy.copy(self)
+        with ThreadPoolExecutor(self.count) as pooled._pool:
+            yield pooled
+
     def map(
         self, function: Callable[[Task], Result], tasks: Sequence[Task], label: str = ""
     ) -> list[Result]:
@@ -100,7 +129,7 @@ class Workers:
     def _map_on_threads(
         self, function: Callable[[Task], Result], tasks: Sequence[Task], label: str
     ) -> list[Result]:
-        """Let the calling thread and a new pool take tasks from one queue until it is empty."""
+        """Let the calling thread and a pool take tasks from one queue until it is empty."""
         results: list[Any] = [None] * len(tasks)
         waiting = collections.deque(range(len(tasks)))  # safe without the GIL, unlike an iterator
         stop = stop_flag()
@@ -120,13 +149,15 @@ class Workers:
         n_other_threads = min(self.count, len(tasks)) - 1
         with (
             self.progress(len(tasks), label, "chunk") as advance,
-            ThreadPoolExecutor(self.count) as pool,
+            self.on_one_pool() as pooled,
             obeying(stop),
         ):
-            futures = [pool.submit(work, advance) for _ in range(n_other_threads)]
+            assert pooled._pool is not None
+            futures = [pooled._pool.submit(work, advance) for _ in range(n_other_threads)]
             work(advance)
             for future in futures:
-                wait_for(future)
+                if not future.cancel():  # it may wait behind the very loop that this one is in
+                    wait_for(future)
         if stop[0]:  # an enclosing loop was stopped, and will raise the cause
             raise Stopped
         return results

@@ -215,6 +215,13 @@ def below(emit: Emitter, lanes: ir.Value, other: ir.Value) -> ir.Value:
     return emit.builder.zext(emit.builder.bitcast(flags, I16), emit.result_type)
 
 
+@primitive(lambda lanes, other: LanesType(types.Integer.from_bitwidth(lanes.dtype.bitwidth)))
+def ones_below(emit: Emitter, lanes: ir.Value, other: ir.Value) -> ir.Value:
+    """As ``below``, but as integer lanes of 1 and 0, which are quicker to count than masks."""
+    flags = emit.compare("<", lanes, emit.second_as_lanes(other))
+    return emit.builder.zext(flags, emit.result_type)
+
+
 @primitive(lambda bits: bits)
 def count_bits(emit: Emitter, bits: ir.Value) -> ir.Value:
     """The number of set bits in an integer."""

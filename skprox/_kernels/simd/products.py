@@ -187,11 +187,8 @@ class Product:
 
     def _add_halves(self, words: ir.Value) -> ir.Value:
         """The sum of the two signed 16-bit halves of each word."""
-        builder = self.builder
-        half_a_word = WORDS([16] * LANES)
-        low = builder.ashr(builder.shl(words, half_a_word), half_a_word)
-        high = builder.ashr(words, half_a_word)
-        return builder.add(low, high)
+        ones = self.builder.bitcast(SHORTS([1] * SHORTS.count), WORDS)
+        return self.instructions.shorts(self.builder, WORDS(None), words, ones)
 
 
 def _multiplier(of_bytes: bool) -> Callable[..., None]:

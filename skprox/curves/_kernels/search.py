@@ -30,7 +30,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._kernels.selection import insert_sorted
+from ..._kernels.answers import insert_sorted
 from ..._kernels.simd.isa import LANES
 from ..._kernels.simd.jit import index, inline, kernel
 from ..._kernels.simd.lanes import is_raised, prefetch

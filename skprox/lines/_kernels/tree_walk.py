@@ -33,8 +33,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from ..._kernels.answers import insert_sorted
 from ..._kernels.distances import EUCLIDEAN, fetch
-from ..._kernels.selection import insert_sorted
 from ..._kernels.simd.jit import index, inline, kernel
 from ..._kernels.simd.lanes import prefetch
 from .distances import MAX_SCALAR_WIDTH, QUERY_ROW, Lines, scalar_distance

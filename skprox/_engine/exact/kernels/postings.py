@@ -38,7 +38,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ...._kernels.selection import INFINITY, SHRINK_MARGIN, SPARE_SHIFT, Shortlists, shrink
+from ...._kernels.selection import INFINITY, SPARE_SHIFT, Shortlists, fullest, shrink
 from ...._kernels.simd.isa import LANES
 from ...._kernels.simd.jit import index, inline, kernel
 from ...._kernels.simd.lanes import (
@@ -215,7 +215,7 @@ def scan_postings(
                 upper_bounds = bit_patterns(maximum(scores + margins, 0))
                 store_chosen(best.scores, best.counts[0], upper_bounds, hits)
                 best.counts[0] += count_bits(hits)
-                if best.counts[0] > best.scores.shape[1] - SHRINK_MARGIN:
+                if best.counts[0] > fullest(k):
                     shrink(best, index(0), k, k >> SPARE_SHIFT)
                     # The next float up, since a row that ties with the limit is still wanted.
                     limit = np.int32(best.limits[0] + 1).view(np.float32)

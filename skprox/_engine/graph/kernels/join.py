@@ -11,16 +11,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...._kernels.codes import Tiles
-from ...._kernels.scan import (
-    LIST_MASK,
-    LIST_SHIFT,
-    NO_SLACK,
-    fill_block,
-    look_ahead,
-    tiles_with_hits,
-)
+from ...._kernels.probes import LIST_MASK, LIST_SHIFT
+from ...._kernels.scan import NO_SLACK, fill_block, first_limit, look_ahead, tiles_with_hits
 from ...._kernels.scores import SPAN, SQUARED_NORM, QueryBlock, score_tiles
-from ...._kernels.selection import INFINITY, count_below
+from ...._kernels.selection import INFINITY
 from ...._kernels.simd.isa import LANES
 from ...._kernels.simd.jit import index, inline, kernel
 from ...._kernels.simd.lanes import (
@@ -36,8 +30,6 @@ from ...._kernels.simd.lanes import (
 )
 from ...._kernels.simd.products import BYTES_PER_GROUP, tile_count
 from .tables import Offers, Tables, insert, limit_of
-
-_LIMIT_PRECISION = 2**18  # in the bits of a float32, which makes about 3%
 
 
 class Rows(NamedTuple):
@@ -79,31 +71,13 @@ def decode(
 
 
 @inline
-def _first_limit(block: QueryBlock, member: int, n_tiles: int, n_wanted: int) -> int:
-    """A limit that the best ``n_wanted`` of a member's scores are below, and few others.
-
-    A table with no limit yet would take several times as many, and push most of them out again.
-    """
-    start = member * SPAN * LANES
-    stop = start + n_tiles * LANES
-    low = 0
-    high = INFINITY
-    while high - low > _LIMIT_PRECISION:
-        middle = (low + high) >> 1
-        is_enough = count_below(block.scores, start, stop, middle) >= n_wanted
-        high = middle if is_enough else high
-        low = low if is_enough else middle
-    return high
-
-
-@inline
 def _keep_hits(
     block: QueryBlock, member: int, first_tile: int, n_tiles: int, slot: int, tables: Tables
 ) -> int:
     """Enter a member's hits in its table, which is that of ``slot``. Returns its new limit."""
     limit = index(block.limits[member])
     if limit == INFINITY:
-        limit = _first_limit(block, member, n_tiles, tables.n_kept + 1)  # one may be itself
+        limit = first_limit(block, member, n_tiles, tables.n_kept + 1)  # one may be itself
     pending_tiles = tiles_with_hits(block, member, n_tiles)
     while pending_tiles:
         tile = lowest_bit(pending_tiles)

@@ -1,15 +1,13 @@
 """The whole pipeline for one query, in one compiled call: project, grade, route, scan and rerank.
 
 For a single query, Python would spend more time between the kernels than they take. So this
-calls the very kernels of a batch, in the same order, and gives the same answer. Routing is
-itself a scan, so one function serves three *levels*: the groups of centroids, the centroids and
-the rows. The best ids of a level are the lists to probe in the next.
+calls the very ``steps`` of a batch, in the same order, and gives the same answer.
 
 Layout
 ------
 Kernels allocate nothing. A ``Plan`` holds the index and all scratch, for one thread. A field
-that ends in ``_view`` is a read-only view of the field before it: Numba takes read-only arrays
-for another type, and the batch has compiled the kernels for that one.
+that ends in ``_view`` is a read-only view of another: Numba takes read-only arrays for another
+type, and the batch has compiled the kernels for that one.
 
 Overflow
 --------
@@ -25,23 +23,23 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from ...._kernels.answers import keep_nearest
 from ...._kernels.codes import Tiles
 from ...._kernels.distances import measure
 from ...._kernels.projection import Projected, Scratch, project
-from ...._kernels.scan import pack_probes, scan_best
-from ...._kernels.scores import QueryBlock
-from ...._kernels.selection import (
-    INFINITY,
-    Shortlists,
-    add_duplicates,
-    extract_best,
-    keep_nearest,
-    order_best,
-    resume,
-    worst_scores,
-)
+from ...._kernels.selection import order_best
 from ...._kernels.simd.jit import index, inline, kernel, shared
-from .difficulty import rate_difficulties
+from .steps import (
+    Candidates,
+    Grading,
+    Progress,
+    Router,
+    Workspace,
+    list_candidates,
+    route,
+    scan_rows,
+    take_look,
+)
 
 
 class ProjectStep(NamedTuple):
@@ -57,149 +55,66 @@ class ProjectStep(NamedTuple):
     vectors_view: NDArray[np.float32]
 
 
-class Level(NamedTuple):
-    """Inverted lists to scan, and room for the ids that they hand to the next level."""
-
-    tiles: Tiles
-    best: NDArray[np.int32]  # (1, width)
-    best_view: NDArray[np.int32]
-
-
-class ScanStep(NamedTuple):
-    groups: Level
-    centroids: Level
-    rows: Level
-    n_assignments: int
-    group_counts: NDArray[np.int64]  # for each number of probes; empty if there are no groups
-    only_list_view: NDArray[np.int32]  # (1, 1): the list 0, where routing begins
-    shortlists: Shortlists
-    block: QueryBlock
-    seen_ids: NDArray[np.int32]  # scratch for ``extract_best``
-    probes: NDArray[np.int64]  # (width,): packed
-    owner: NDArray[np.int64]  # (1,): zero
-    how_many: NDArray[np.int64]  # (1,): of the probes, or of the ids to keep
-
-
 class GradeStep(NamedTuple):
     """A ``Schedule``. Without edges, there is no first look."""
 
     edges: NDArray[np.float64]
     n_probes: NDArray[np.int64]  # for each grade; 0 if it is beyond this plan
     n_candidates: NDArray[np.int64]
-    n_routed: int
-    n_first_probes: int
-    rank: int
-    n_kept: int
-    usual_remoteness: float
-    remoteness_weight: float
-    centroid_bits: NDArray[np.int32]  # (1, n_routed): scores as bit patterns,
-    centroid_scores: NDArray[np.float32]  # and the same memory as values
-    seen_bits: NDArray[np.int32]  # (1, n_kept): likewise, of the rows that the look has kept
-    seen_scores: NDArray[np.float32]
-    worst_bits: NDArray[np.int32]  # (1,): likewise, of the worst candidate
-    worst_score: NDArray[np.float32]
-    resumes: NDArray[np.bool_]  # (1,)
+    grading: Grading
+    progress: Progress
+    n_routed: NDArray[np.int64]  # (1,): the lists that the look ranks
     difficulty: NDArray[np.float64]  # (1,)
 
 
-class RerankStep(NamedTuple):
+class ScanStep(NamedTuple):
+    router: Router
+    rows: Tiles
+    n_assignments: int
     fingerprints: NDArray[np.uint64]
     n_duplicates: int
+    workspace: Workspace
+    owner_view: NDArray[np.int64]  # (1,): zero
+    candidates: Candidates
+
+
+class RerankStep(NamedTuple):
     segments: tuple[NDArray[Any], ...]  # of the row store; one may be empty
-    owners: NDArray[np.int64]  # (width,): zeros, as every pair is of the one query
+    owners_view: NDArray[np.int64]  # of the candidates
     work: NDArray[np.float64]
     query_bytes: NDArray[np.uint8]
-    positions: NDArray[np.int32]  # (width,): of the candidates in one segment, or -1
+    positions: NDArray[np.int32]  # of the candidates in one segment, or -1
     positions_view: NDArray[np.int32]
-    segment_distances: NDArray[np.float64]  # (width,)
-    distances: NDArray[np.float64]  # (1, width)
+    segment_distances: NDArray[np.float64]
+    distances: NDArray[np.float64]
+    places: NDArray[np.int64]  # scratch for ``keep_nearest``
 
 
 class Plan(NamedTuple):
     """An index on one schedule, and room to work."""
 
     project: ProjectStep
-    scan: ScanStep
     grade: GradeStep
+    scan: ScanStep
     rerank: RerankStep
-
-
-@shared
-def _scan_level(
-    scan: ScanStep,
-    level: Level,
-    vectors: NDArray[np.float32],
-    lists: NDArray[np.int32],
-    n_lists: int,
-    n_kept: int,
-    n_repeats: int,
-) -> None:
-    """Scan the first of these lists of a level, and leave the best ids in ``level.best``.
-
-    It adds to what the shortlist holds. An id may be in ``n_repeats`` of the lists.
-    """
-    probes = scan.probes
-    scan.how_many[0] = n_lists
-    n_probes = pack_probes(lists, scan.owner, scan.how_many, probes)
-    # A batch sorts its probes, which settles ties.
-    for at in range(1, n_probes):
-        while at and probes[at] < probes[at - 1]:
-            probes[at], probes[at - 1] = probes[at - 1], probes[at]
-            at -= 1
-    shortlists = scan.shortlists
-    scan.how_many[0] = n_kept
-    scan_best(
-        level.tiles,
-        vectors,
-        probes[:n_probes],
-        scan.how_many,
-        n_repeats,
-        scan.block,
-        shortlists,
-    )
-    extract_best(shortlists, scan.how_many, n_repeats, scan.seen_ids, level.best)
-
-
-@inline
-def _empty(shortlists: Shortlists) -> None:
-    shortlists.counts[0] = 0
-    shortlists.limits[0] = INFINITY
-
-
-@inline
-def _route(scan: ScanStep, vectors: NDArray[np.float32], n_probes: int) -> None:
-    """Leave the query's best lists in ``scan.centroids.best``."""
-    once = index(1)
-    groups = scan.only_list_view
-    n_groups = once
-    if len(scan.group_counts):
-        n_groups = scan.group_counts[n_probes]
-        _empty(scan.shortlists)
-        _scan_level(scan, scan.groups, vectors, groups, once, n_groups, once)
-        groups = scan.groups.best_view
-    _empty(scan.shortlists)
-    _scan_level(scan, scan.centroids, vectors, groups, n_groups, n_probes, once)
 
 
 @inline
 def _grade(scan: ScanStep, step: GradeStep, projected: ProjectStep) -> int:
     """Take the first look, and return the query's grade."""
     vectors = projected.vectors_view
-    _route(scan, vectors, step.n_routed)
-    order_best(scan.shortlists, scan.centroids.best, step.centroid_bits)
-    lists = scan.centroids.best_view
-    n_repeats = min(scan.n_assignments, step.n_first_probes)
-    _empty(scan.shortlists)
-    _scan_level(scan, scan.rows, vectors, lists, step.n_first_probes, step.n_kept, n_repeats)
-    order_best(scan.shortlists, scan.rows.best, step.seen_bits)
-    discarded = projected.projected.discarded
-    rate_difficulties(
-        step.centroid_scores,
-        step.seen_scores,
-        step.rank,
-        step.usual_remoteness,
-        step.remoteness_weight,
-        discarded,
+    lists, seen, _ = step.progress
+    route(scan.router, vectors, step.n_routed, scan.workspace)
+    order_best(scan.workspace.shortlists, index(1), lists)
+    take_look(
+        scan.rows,
+        scan.n_assignments,
+        vectors,
+        projected.projected.discarded,
+        step.grading,
+        lists,
+        scan.workspace,
+        seen,
         step.difficulty,
     )
     grade = 0
@@ -209,33 +124,34 @@ def _grade(scan: ScanStep, step: GradeStep, projected: ProjectStep) -> int:
 
 
 @shared
-def _find_candidates(scan: ScanStep, grade: GradeStep, step: ProjectStep) -> tuple[int, float]:
-    """Leave the candidates in ``scan.rows.best``. This is the same for all dtypes.
+def _find_candidates(scan: ScanStep, step: GradeStep, projected: ProjectStep) -> int:
+    """Fill ``scan.candidates``, and return the first result of ``search_one``.
 
-    Returns the first two results of ``search_one``.
+    This is the same for all dtypes.
     """
-    vectors = step.vectors_view
-    number = _grade(scan, grade, step) if len(grade.edges) else 0
-    n_probes = grade.n_probes[number]
-    n_candidates = grade.n_candidates[number]
-    if not n_probes:
-        return -1, np.nan
+    has_look = len(step.edges) > 0
+    grade = _grade(scan, step, projected) if has_look else 0
+    n_probes = step.n_probes[grade : grade + 1]
+    n_candidates = step.n_candidates[grade : grade + 1]
+    if not n_probes[0]:
+        return -1
 
-    nearest_list = index(scan.centroids.best[0, 0]) if len(grade.edges) else 0
-    grade.resumes[0] = n_probes <= grade.n_routed and n_candidates <= grade.n_kept
-    if grade.resumes[0]:
-        for probe in range(grade.n_first_probes):
-            scan.centroids.best[0, probe] = -1
-    elif n_probes > grade.n_routed:
-        _route(scan, vectors, n_probes)
-    scan.how_many[0] = n_candidates
-    resume(scan.shortlists, scan.how_many, grade.resumes, scan.rows.best, grade.seen_bits)
-    lists = scan.centroids.best_view
-    _scan_level(scan, scan.rows, vectors, lists, n_probes, n_candidates, scan.n_assignments)
-    worst_scores(scan.shortlists, grade.worst_bits)
-    has_dropped_rows = scan.shortlists.counts[0] == n_candidates
-    worst = float(grade.worst_score[0]) if has_dropped_rows else np.nan
-    return nearest_list, worst
+    vectors = projected.vectors_view
+    workspace = scan.workspace
+    n_assignments = scan.n_assignments
+    if n_probes[0] > step.n_routed[0]:
+        route(scan.router, vectors, n_probes, workspace)
+    scan_rows(scan.rows, n_assignments, vectors, step.progress, n_probes, n_candidates, workspace)
+    list_candidates(
+        workspace.shortlists,
+        n_assignments,
+        scan.fingerprints,
+        scan.n_duplicates,
+        projected.projected,
+        scan.owner_view,
+        scan.candidates,
+    )
+    return index(step.progress.lists.ids[0, 0]) if has_look else 0
 
 
 @kernel
@@ -254,35 +170,41 @@ def search_one(
         query, metric, step.origin, step.unit, step.axes, step.n_passes, step.scratch, projected
     )
     discarded = float(projected.discarded[0])
-    nearest_list, worst = _find_candidates(plan.scan, plan.grade, step)
+    nearest_list = _find_candidates(plan.scan, plan.grade, step)
     if nearest_list < 0:
-        return nearest_list, worst, discarded
+        return nearest_list, np.nan, discarded
 
-    best = plan.scan.rows.best
+    candidates = plan.scan.candidates
+    count = candidates.bounds[1]
     rerank = plan.rerank
-    add_duplicates(rerank.fingerprints, projected, rerank.n_duplicates, best)
-    positions = rerank.positions
     first_id = 0
     for rows in rerank.segments:
         if not len(rows):
             continue
-        for column in range(len(positions)):
-            position = best[0, column] - first_id
-            positions[column] = position if 0 <= position < len(rows) else -1
+        for place in range(count):
+            position = candidates.ids[place] - first_id
+            rerank.positions[place] = position if 0 <= position < len(rows) else -1
         measure(
             rows,
             query,
             metric,
-            rerank.owners,
-            rerank.positions_view,
+            rerank.owners_view[:count],
+            rerank.positions_view[:count],
             rerank.work,
             rerank.query_bytes,
             rerank.segment_distances,
         )
-        for column in range(len(positions)):
-            # The first segment writes every column, so that those without a candidate get inf.
-            if first_id == 0 or positions[column] >= 0:
-                rerank.distances[0, column] = rerank.segment_distances[column]
+        for place in range(count):
+            if rerank.positions[place] >= 0:
+                rerank.distances[place] = rerank.segment_distances[place]
         first_id += len(rows)
-    keep_nearest(best, rerank.distances, rerank.owners[:1], distances, ids)
-    return nearest_list, worst, discarded
+    keep_nearest(
+        candidates.ids,
+        candidates.bounds,
+        rerank.distances,
+        plan.scan.owner_view,
+        rerank.places,
+        distances,
+        ids,
+    )
+    return nearest_list, float(candidates.worst_scores[0]), discarded

@@ -1,0 +1,161 @@
+"""From a query's candidates to its answer: adding its duplicates, and ordering by true distance.
+
+Layout
+------
+The candidates of all queries lie end to end. Those of query ``i`` are from ``bounds[i]`` up to
+``bounds[i + 1]``. They are distinct, but for absent ones, which have the id -1.
+
+Overflow
+--------
+Nothing here sums more than a query has candidates.
+
+Source
+------
+Our own.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .projection import Projected
+from .simd.isa import LANES
+from .simd.jit import index, inline, kernel
+from .simd.lanes import load_some, ones_below, splat, store
+
+MOST_COUNTED = 256  # candidates; beyond, sorting them is quicker than counting their places
+
+_FINGERPRINT_SHIFT = np.uint64(32)
+
+
+@inline
+def append_duplicates(
+    keys: NDArray[np.uint64],
+    queries: Projected,
+    query: int,
+    n_duplicates: int,
+    candidates: NDArray[np.int32],
+    count: int,
+) -> int:
+    """Add to a query's ``count`` candidates the rows that have its fingerprint, and may equal it.
+
+    The scan is approximate, and could miss them. Returns the new count, for which there must be
+    room. ``keys`` holds ``fingerprint << 32 | id`` for the fitted rows, sorted.
+
+    A query that has no angle, such as zero under the cosine distance, is equally far from all
+    rows, which no scan can rank. It loses all its candidates, which sends it to exact search.
+    """
+    if queries.discarded[query] == np.inf:
+        return 0
+
+    # A binary search without branches, for the first key that can have the fingerprint.
+    fingerprint = np.uint64(queries.fingerprints[query])
+    first = 0
+    n_left = len(keys)
+    while n_left > 1:
+        half = n_left >> 1
+        is_in_upper_half = (keys[first + half - 1] >> _FINGERPRINT_SHIFT) < fingerprint
+        first += half * is_in_upper_half
+        n_left -= half
+
+    for position in range(first, min(first + n_duplicates, len(keys))):
+        if (keys[position] >> _FINGERPRINT_SHIFT) != fingerprint:
+            break
+        row_id = np.int32(keys[position])
+        place = 0
+        while place < count and candidates[place] != row_id:
+            place += 1
+        candidates[place] = row_id
+        count += place == count
+    return count
+
+
+@kernel
+def add_duplicates(
+    keys: NDArray[np.uint64], queries: Projected, n_duplicates: int, table: NDArray[np.int32]
+) -> None:
+    """``append_duplicates`` to each row of a table, which must end in ``n_duplicates`` of -1."""
+    for query in range(len(table)):
+        candidates = table[query]
+        count = 0
+        while candidates[count] >= 0:
+            count += 1
+        count = append_duplicates(keys, queries, query, n_duplicates, candidates, count)
+        for place in range(count, len(candidates)):
+            candidates[place] = -1
+
+
+@kernel
+def keep_nearest(
+    candidates: NDArray[np.int32],
+    bounds: NDArray[np.int64],
+    measured: NDArray[np.float64],
+    owners: NDArray[np.int64],
+    places: NDArray[np.int64],
+    distances: NDArray[np.float64],
+    ids: NDArray[np.int64],
+) -> None:
+    """Write query ``i``'s nearest candidates to row ``owners[i]`` of ``distances`` and ``ids``.
+
+    ``measured`` holds their true distances, and infinity for absent ones. Results are ordered by
+    distance and then by id, and places that no candidate fills get infinity and -1. ``places`` is
+    scratch for one SIMD vector. A query with more candidates than ``MOST_COUNTED`` is skipped.
+
+    A candidate's place is the number of those that beat it. Counting them takes quadratic time,
+    but it is SIMD work, which for few candidates is quicker than the branches of a sort.
+    """
+    k = ids.shape[1]
+    for query in range(len(owners)):
+        start = bounds[query]
+        stop = bounds[query + 1]
+        if stop - start > MOST_COUNTED:
+            continue
+        owner = owners[query]
+        for place in range(k):
+            distances[owner, place] = np.inf
+            ids[owner, place] = -1
+
+        for first in range(start, stop, LANES):
+            some = load_some(measured, first, stop - first)
+            n_nearer = splat(0)
+            for rival in measured[start:stop]:
+                n_nearer += ones_below(splat(rival), some)
+            store(places, 0, n_nearer)
+
+            for candidate in range(first, min(first + LANES, stop)):
+                row_id = index(candidates[candidate])
+                place = places[candidate - first]
+                if row_id < 0 or place >= k:
+                    continue
+                # Tied candidates come to the same place, from which the higher id moves on.
+                while place < k and ids[owner, place] >= 0:
+                    holder = ids[owner, place]
+                    ids[owner, place] = min(holder, row_id)
+                    row_id = max(holder, row_id)
+                    place += 1
+                if place < k:
+                    distances[owner, place] = measured[candidate]
+                    ids[owner, place] = row_id
+
+
+@inline
+def insert_sorted(
+    distances: NDArray[np.float64],
+    ids: NDArray[np.int64],
+    query: int,
+    distance: float,
+    row_id: int,
+) -> None:
+    """Insert a neighbour in a query's results, which are ordered by distance and then by id.
+
+    The last result drops out. A neighbour that does not beat it changes nothing.
+    """
+    k = ids.shape[1]
+    place = k
+    while place and (distance, row_id) < (distances[query, place - 1], ids[query, place - 1]):
+        place -= 1
+    for later in range(k - 1, place, -1):
+        distances[query, later] = distances[query, later - 1]
+        ids[query, later] = ids[query, later - 1]
+    if place < k:
+        distances[query, place] = distance
+        ids[query, place] = row_id
