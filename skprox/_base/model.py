@@ -1,9 +1,13 @@
 """The fitted state of a neighbour estimator, and the map between ids and positions."""
 
+import functools
+import threading
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 
-from .._engine.core.backend import Backend
+from .._engine.core.backend import Backend, SingleQuerySearch
 from .._engine.core.space import Space
 from .._engine.runtime.threads import Workers
 from .._engine.storage.records import Record, SavedAs
@@ -11,6 +15,13 @@ from .._engine.storage.rows import Rows
 from .validation import MAX_ROWS
 
 _N_IDS_QUOTED = 10  # in an error message
+
+
+class Shortcut(threading.local):
+    """For each thread, the settings of its last single query, and the search that suits those."""
+
+    settings: tuple[Any, ...] = ()
+    search: SingleQuerySearch | None = None
 
 
 class Model(Record):
@@ -48,6 +59,10 @@ class Model(Record):
         super().__post_init__()
         if len(self.space) > MAX_ROWS:
             raise ValueError(f"One model holds at most {MAX_ROWS:,} rows. Got {len(self.space):,}.")
+
+    @functools.cached_property
+    def shortcut(self) -> Shortcut:
+        return Shortcut()
 
     def ids_at(self, positions: NDArray[np.int64]) -> NDArray[np.int64]:
         """The ids of the rows at these positions."""

@@ -65,7 +65,9 @@ class NeighborQueries(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Neighbo
         >>> model.kneighbors([[4.0]])
         (array([[1., 3.]]), array([[2, 1]]))
         """
-        found = self._nearest(X, n_neighbors, self._request(recall, mask))
+        found = self._nearest_of_one(X, n_neighbors, recall) if mask is None else None
+        if found is None:
+            found = self._nearest(X, n_neighbors, self._request(recall, mask))
         return (found.distances, found.ids) if return_distance else found.ids
 
     @reads

@@ -1,16 +1,17 @@
 """The steps between a public query method and the backend that answers it.
 
 They check the arguments, turn the estimator's parameters into a ``Request``, call the backend, and
-translate its positions into the user's ids. A single query takes only microseconds in the
-backend, so the steps of ``_nearest`` avoid every call and object that they can do without.
+translate its positions into the user's ids. A single query takes no longer in the backend
+than in these steps, so ``_nearest_of_one`` skips them for as long as its settings stay the same.
 """
 
+import operator
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from .._engine.core.backend import Backend, Request
+from .._engine.core.backend import Backend, Request, SingleQuerySearch
 from .._engine.core.duplicates import search_each_once
 from .._engine.core.results import Neighbors, PairBudget, Pairs
 from .._engine.core.space import Space
@@ -20,7 +21,14 @@ from .._engine.storage.rows import Rows, Where, take
 from .estimator import Estimator
 from .model import Model
 from .parameters import COMMON_RULES, COUNT, LENGTH, NONE, RECALL, Rule
-from .validation import check_enough_rows, check_k, check_mask, check_radii, check_result_fits
+from .validation import (
+    check_enough_rows,
+    check_k,
+    check_mask,
+    check_radii,
+    check_result_fits,
+    is_plain_query,
+)
 
 # Radius queries that are answered first, to estimate whether the whole result fits in memory.
 _N_SAMPLED_QUERIES = 16
@@ -53,6 +61,7 @@ class NeighborSearch(Estimator):
     radius: float | None
     recall: float
     algorithm: str
+    n_features_in_: int
 
     # What subclasses supply.
 
@@ -136,6 +145,35 @@ class NeighborSearch(Estimator):
         if model.ids is None:  # positions are ids, so spare the query a second tuple
             return found
         return Neighbors(found.distances, model.ids_at(found.ids))
+
+    def _nearest_of_one(
+        self, X: Any, n_neighbors: int | None, recall: float | None
+    ) -> Neighbors | None:
+        """What ``_nearest`` gives for a plain array of one query, or None to leave it to that."""
+        model = self._fitted_model()
+        if type(X) is not np.ndarray or X.shape != (1, self.n_features_in_):
+            return None
+        shortcut = model.shortcut
+        settings = n_neighbors, recall, X.dtype, *map(vars(self).get, self._rules)
+        # By identity, as an equal value of another type may be invalid.
+        if not (shortcut.settings and all(map(operator.is_, settings, shortcut.settings))):
+            shortcut.search = self._single_search(X, n_neighbors, recall)
+            shortcut.settings = settings
+        found = shortcut.search and shortcut.search(X)
+        if found is None or found.ids.item(-1) < 0:
+            return None
+        return found if model.ids is None else Neighbors(found.distances, model.ids_at(found.ids))
+
+    def _single_search(
+        self, X: NDArray[Any], n_neighbors: int | None, recall: float | None
+    ) -> SingleQuerySearch | None:
+        """The backend's search for such a query, if checking that takes no more than its shape."""
+        model = self._model
+        request = self._request(recall)
+        k = self._k(n_neighbors)
+        if k > model.space.n_alive or not is_plain_query(self, np.require(X, None, ["C", "A"])):
+            return None
+        return model.backend.single_search(model.space, k, request, X.dtype)
 
     def _any_within(
         self, X: Any, radius: ArrayLike | None, eps: float, request: Request

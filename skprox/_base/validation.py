@@ -54,7 +54,7 @@ def check_rows(
     allows it. Without ``takes_sparse``, a sparse frame is made dense; refusing SciPy's sparse
     arrays is left to the caller. ``name`` is the argument's name in messages.
     """
-    if reset or not _is_plain_query(estimator, X):
+    if reset or not is_plain_query(estimator, X):
         X = _converted(estimator, X, reset, metric, takes_sparse, name)
     values = X if isinstance(X, np.ndarray) else X.data
     if values.dtype.kind == "f" and not _is_finite(values, workers):
@@ -117,7 +117,7 @@ def _checked_by_scikit_learn(estimator: Any, rows: Any, given: Any, reset: bool,
     return validate_data(estimator, rows, reset=reset, **options)
 
 
-def _is_plain_query(estimator: Any, X: Any) -> bool:
+def is_plain_query(estimator: Any, X: Any) -> bool:
     """Whether scikit-learn's validation, which takes longer than one query, would do nothing."""
     return (
         type(X) is np.ndarray

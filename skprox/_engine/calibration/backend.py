@@ -24,6 +24,8 @@ _WORTH_AN_INDEX = 0.8  # the most that its query may cost, as a share of brute f
 # An index that the user has asked for answers even where exact search is cheaper, up to this
 # multiple of a typical query's cost.
 _FORCED_BUDGET = 4
+# Bounds rule out few rows for a hard query, so its exact search costs so much more than is usual.
+_HARD_EXACT_FACTOR = 3
 _MOST_NEWLY_EXACT = 0.2  # the share of new rows that may be too hard for the index
 _GLANCE = fixed_effort(n_probes=1, n_candidates=2)  # often enough to find any one near row
 
@@ -69,6 +71,8 @@ class CalibratedBackend(SelfCalibrating):
             budget = max(budget, _FORCED_BUDGET * schedule.cost)
         elif schedule.mean_cost(budget) > budget:
             return None
+        brute_force_cost = self.exact.cost(space, len(space))
+        budget = max(budget, min(_HARD_EXACT_FACTOR * budget, brute_force_cost))
         return schedule.within_budget(budget, self.candidate_cost(space))
 
     def _goal(self, space: Space, k: int, request: Request) -> Goal | None:

@@ -1,5 +1,6 @@
 """The interface of everything that searches a space, and the settings of one call to it."""
 
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -11,6 +12,10 @@ from ..storage.records import Record
 from ..storage.rows import Rows
 from .results import Neighbors, Pairs
 from .space import Space
+
+# Takes one query of the right shape. It gives None, or places of -1, where it has no final answer,
+# which includes a query that is not finite.
+SingleQuerySearch = Callable[[NDArray[Any]], Neighbors | None]
 
 
 class Request(NamedTuple):
@@ -61,6 +66,12 @@ class Backend(Record):
     def nearest(self, space: Space, queries: Rows, k: int, request: Request) -> Neighbors:
         """Exactly ``k`` distinct rows per query. The request allows at least so many."""
         raise NotImplementedError
+
+    def single_search(
+        self, space: Space, k: int, request: Request, dtype: np.dtype[Any]
+    ) -> SingleQuerySearch | None:
+        """A quicker ``nearest`` for this thread and one dense query, if the backend has one."""
+        return None
 
     def within(self, space: Space, queries: Rows, radii: NDArray[Any], request: Request) -> Pairs:
         """Rows no further than each query's radius, ordered by query and then id."""

@@ -11,7 +11,7 @@ from ..calibration.radii import BallPlanner
 from ..calibration.schedule import Look, Schedule
 from ..calibration.sweep import Sweep
 from ..calibration.validation import ValidationSet
-from ..core.backend import Backend, Request
+from ..core.backend import Backend, Request, SingleQuerySearch
 from ..core.results import Neighbors, Pairs
 from ..core.space import Space
 from ..runtime import costs
@@ -28,6 +28,7 @@ from .quantizer import CentroidQuantizer
 from .radius import BallProbing, radius_search
 from .recall_sweep import Sweeper
 from .reranker import DistanceReranker, Reranker
+from .single_query import single_search
 from .truth import settled_nearest
 
 Self = TypeVar("Self", bound="IVFBackend")
@@ -79,6 +80,12 @@ class IVFBackend(CalibratedBackend):
         self, space: Space, queries: Rows, k: int, schedule: Schedule, workers: Workers
     ) -> Neighbors:
         return approximate_nearest(self.index, space, queries, k, schedule, workers, self.reranker)
+
+    def single_search(
+        self, space: Space, k: int, request: Request, dtype: np.dtype[Any]
+    ) -> SingleQuerySearch | None:
+        schedule = self.schedule_for(space, k, request)
+        return schedule and single_search(self.index, space, k, schedule, dtype)
 
     def sweep(self, space: Space, sets: list[ValidationSet], depth: int, workers: Workers) -> Sweep:
         assert self.calibration is not None

@@ -37,8 +37,9 @@ _LARGEST_CHUNK = 4096  # points that a thread assigns in one task
 _SMALLEST_CHUNK = 1024  # points; fewer are not shared out
 
 # Ranking a list by its centroid alone favours wide lists, whose centroids are near everything. So
-# this share of a list's mean squared residual counts against it.
-_SPREAD_PENALTY = 0.35
+# this share of a list's mean squared residual counts against it. A larger share would shun the wide
+# lists of short rows, which among unnormalised embeddings hold most neighbours.
+_SPREAD_PENALTY = 0.1
 
 # Choosing between a flat and a two-level quantizer. *Agreement* is the share of the best lists that
 # a quantizer finds for the validation queries, against a two-level one that scans every group.

@@ -10,7 +10,6 @@ from numpy.typing import NDArray
 from ..calibration.schedule import Schedule, fixed_effort
 from ..core.results import ID_MASK, KEY_SHIFT, Neighbors, distinct_pairs, nearest_of_batches
 from ..core.space import Space
-from ..metrics.distances import as_floats
 from ..runtime import costs
 from ..runtime.threads import Workers, chunks
 from ..storage.rows import Rows
@@ -51,13 +50,12 @@ def approximate_nearest(
     Places stay empty where the probed lists hold too few rows, or the query is too hard. A single
     query takes its own kernel if that is compiled, or if it ``may_compile``.
     """
+    is_single = queries.shape[0] == 1 and reranker is DistanceReranker
+    if is_single and (may_compile or is_compiled(space, queries.dtype)):
+        search = single_search(index, space, k, schedule, queries.dtype)
+        if search is not None and (found := search(queries)) is not None:
+            return found
     result = Neighbors.empty(queries.shape[0], k)
-    if len(result.ids) == 1 and reranker is DistanceReranker:
-        queries = as_floats(queries)
-        if may_compile or is_compiled(space, queries.dtype):
-            search = single_search(index, space, schedule, queries.dtype)
-            if search is not None and search.answers(queries, result):
-                return result
     search_and_rerank(index, schedule, reranker(space, queries, result), workers)
     return result
 

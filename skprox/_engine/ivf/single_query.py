@@ -4,6 +4,7 @@ This module gathers an index and all scratch into a ``Plan``, on which ``kernels
 runs the whole pipeline. Each thread caches the plans of its last few schedules.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -17,7 +18,7 @@ from ..calibration.doubt import doubt
 from ..calibration.schedule import EXACT, Effort, Look, Schedule
 from ..core.results import Neighbors
 from ..core.space import Space
-from ..metrics.distances import dense_arguments
+from ..metrics.distances import as_floats, dense_arguments
 from ..runtime.memory import frozen
 from .batch import doubts_by_list
 from .index import N_DUPLICATES, IVFIndex
@@ -33,31 +34,44 @@ _compiled_by_types: dict[tuple[Any, ...], Callable[..., Any]] = {}
 
 
 class SingleSearch:
-    """The search for one query, for the thread that made it."""
+    """The search for the k nearest rows of one query, for the thread that made it."""
 
     def __init__(
-        self, index: IVFIndex, space: Space, schedule: Schedule, plan: Plan, dtype: np.dtype[Any]
+        self,
+        index: IVFIndex,
+        space: Space,
+        k: int,
+        schedule: Schedule,
+        plan: Plan,
+        dtype: np.dtype[Any],
     ) -> None:
-        self.plan = plan
-        self.frame = index.encoder.projection.frame
+        frame = index.encoder.projection.frame
+        self.as_length = frame.metric.definition.as_length
+        self.unit = frame.unit
         self.most_doubts = None
         if schedule.alarming_doubt is not None:
             self.most_doubts = doubts_by_list(index, space, schedule)
+        self.query = np.empty((1, space.row_size), dtype)
+        self.result = Neighbors.empty(1, k)
+        self.arguments = plan, frozen(self.query), *self.result
         # Numba takes longer to inspect the types of a plan than to run it, so that is done once.
         types = _types(space, dtype)
         if types not in _compiled_by_types:
-            query = frozen(np.empty((1, 1), dtype))
-            _compiled_by_types[types] = specialised(search_one, plan, query, *Neighbors.empty(1, 1))
+            _compiled_by_types[types] = specialised(search_one, *self.arguments)
         self.kernel = _compiled_by_types[types]
 
-    def answers(self, query: NDArray[Any], result: Neighbors) -> bool:
-        """Fill the result, and say whether that is final. If not, the batch path must search."""
-        distances, ids = result
-        nearest_list, worst, discarded = self.kernel(self.plan, query, distances, ids)
-        if nearest_list < 0 or self.most_doubts is None:
-            return nearest_list >= 0
-        length = float(self.frame.length(distances.item(-1)))
-        return not doubt(length, worst, discarded) > self.most_doubts.item(nearest_list)
+    def __call__(self, query: NDArray[Any]) -> Neighbors | None:
+        """The answer, or None if the query is too hard, in doubt, or not finite."""
+        self.query[...] = query
+        nearest_list, worst, discarded = self.kernel(*self.arguments)
+        if nearest_list < 0:
+            return None
+        distances, ids = self.result
+        if self.most_doubts is not None:
+            length = float(self.as_length(distances.item(-1)) * self.unit)
+            if doubt(length, worst, discarded) > self.most_doubts.item(nearest_list):
+                return None
+        return Neighbors(distances.copy(), ids.copy())
 
 
 def _types(space: Space, query_dtype: np.dtype[Any]) -> tuple[Any, ...]:
@@ -65,22 +79,29 @@ def _types(space: Space, query_dtype: np.dtype[Any]) -> tuple[Any, ...]:
     return space.rows.dtype, len(space.rows.segments), query_dtype
 
 
+@functools.cache
+def _as_float(dtype: np.dtype[Any]) -> np.dtype[Any]:
+    """The dtype in which kernels take such queries."""
+    return as_floats(np.empty(0, dtype)).dtype
+
+
 def is_compiled(space: Space, query_dtype: np.dtype[Any]) -> bool:
     """Whether this process has the kernel for such queries already."""
-    return _types(space, query_dtype) in _compiled_by_types
+    return _types(space, _as_float(query_dtype)) in _compiled_by_types
 
 
 def single_search(
-    index: IVFIndex, space: Space, schedule: Schedule, query_dtype: np.dtype[Any]
+    index: IVFIndex, space: Space, k: int, schedule: Schedule, query_dtype: np.dtype[Any]
 ) -> SingleSearch | None:
     """The search for one query as a compiled call, or None if only a batch can do it."""
+    query_dtype = _as_float(query_dtype)
     searches = vars(index.cache.per_thread)
-    key: Any = space, schedule, query_dtype
+    key: Any = space, k, schedule, query_dtype
     if key not in searches:
         if len(searches) >= _N_CACHED_PLANS:
             searches.clear()
         plan = _plan(index, space, schedule)
-        searches[key] = plan and SingleSearch(index, space, schedule, plan, query_dtype)
+        searches[key] = plan and SingleSearch(index, space, k, schedule, plan, query_dtype)
     return searches[key]
 
 

@@ -28,7 +28,9 @@ from ...._kernels.codes import Tiles
 from ...._kernels.distances import measure
 from ...._kernels.projection import Projected, Scratch, project
 from ...._kernels.selection import order_best
+from ...._kernels.simd.isa import LANES
 from ...._kernels.simd.jit import index, inline, kernel, shared
+from ...._kernels.simd.lanes import convert, load_some, splat, total
 from .steps import (
     Candidates,
     Grading,
@@ -100,6 +102,15 @@ class Plan(NamedTuple):
 
 
 @inline
+def _is_finite(query: NDArray[Any]) -> bool:
+    width = query.shape[1]
+    zeros = splat(0.0)  # unless NaN or infinity spoils them
+    for column in range(0, width, LANES):
+        zeros += convert(load_some(query, column, width - column) * 0, np.float64)
+    return total(zeros) == 0
+
+
+@inline
 def _grade(scan: ScanStep, step: GradeStep, projected: ProjectStep) -> int:
     """Take the first look, and return the query's grade."""
     vectors = projected.vectors_view
@@ -160,9 +171,11 @@ def search_one(
 ) -> tuple[int, float, float]:
     """Fill the one row of ``distances`` and ``ids`` with the nearest rows of the one query.
 
-    Returns the query's nearest list, or -1 if it is too hard for the room that a plan has. Then
-    come the worst candidate's score, or NaN if no row was dropped, and the discarded squared norm.
+    Returns the query's nearest list, or -1 if it is not finite or too hard for the plan. Then come
+    the worst candidate's score, or NaN if no row was dropped, and the discarded squared norm.
     """
+    if not _is_finite(query):
+        return -1, np.nan, np.nan
     step = plan.project
     metric = step.metric
     projected = step.projected
