@@ -20,7 +20,7 @@ _N_IDS_QUOTED = 10  # in an error message
 class Shortcut(threading.local):
     """For each thread, the settings of its last single query, and the search that suits those."""
 
-    settings: tuple[Any, ...] = ()
+    settings: tuple[Any, ...] = (object(),)  # which no query has
     search: SingleQuerySearch | None = None
 
 

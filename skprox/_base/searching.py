@@ -5,7 +5,9 @@ translate its positions into the user's ids. A single query takes no longer in t
 than in these steps, so ``_nearest_of_one`` skips them for as long as its settings stay the same.
 """
 
+import functools
 import operator
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -154,12 +156,13 @@ class NeighborSearch(Estimator):
         if type(X) is not np.ndarray or X.shape != (1, self.n_features_in_):
             return None
         shortcut = model.shortcut
-        settings = n_neighbors, recall, X.dtype, *map(vars(self).get, self._rules)
+        settings = n_neighbors, recall, X.dtype, *_parameter_getter(type(self))(self.__dict__)
         # By identity, as an equal value of another type may be invalid.
-        if not (shortcut.settings and all(map(operator.is_, settings, shortcut.settings))):
+        if not all(map(operator.is_, settings, shortcut.settings)):
             shortcut.search = self._single_search(X, n_neighbors, recall)
             shortcut.settings = settings
-        found = shortcut.search and shortcut.search(X)
+        search = shortcut.search
+        found = None if search is None else search(X)
         if found is None or found.ids.item(-1) < 0:
             return None
         return found if model.ids is None else Neighbors(found.distances, model.ids_at(found.ids))
@@ -226,6 +229,12 @@ class NeighborSearch(Estimator):
         if by_distance:
             pairs = pairs.by_distance()
         return pairs._replace(ids=model.ids_at(pairs.ids)), pairs.bounds(n_queries)
+
+
+@functools.cache
+def _parameter_getter(cls: type[NeighborSearch]) -> Callable[[dict[str, Any]], tuple[Any, ...]]:
+    """A function from the attributes of such an estimator to the values of its parameters."""
+    return operator.itemgetter(*cls._rules)
 
 
 def check_pairs_fit(

@@ -9,6 +9,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+# Of the effort, from one search for a doubtful answer to the next.
+PROBE_GROWTH = 2
+CANDIDATE_GROWTH = 4
+
 # The error of a score grows with the query's discarded norm and with the row's, which in part
 # follows it. On images, descriptors and text embeddings, this power fits best.
 _ERROR_EXPONENT = 0.75

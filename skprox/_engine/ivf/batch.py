@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._kernels.selection import Ranking
-from ..calibration.doubt import doubt
+from ..calibration.doubt import CANDIDATE_GROWTH, PROBE_GROWTH, doubt
 from ..calibration.schedule import EXACT, Effort, Schedule
 from ..core.space import Space
 from ..runtime.interrupts import check_stop
@@ -40,10 +40,6 @@ _BYTES_PER_COMPONENT = 4
 _BYTES_PER_PROBE = 20  # as a list's number, packed, and being sorted
 _BYTES_PER_CANDIDATE = 16  # a score and an id, with as much room again
 _BYTES_PER_QUERY = 400
-
-# From one search for a doubtful answer to the next.
-_PROBE_GROWTH = 2
-_CANDIDATE_GROWTH = 4
 
 
 class _Chunk(NamedTuple):
@@ -169,8 +165,8 @@ class _Pipeline:
             most_doubts = np.full(len(doubtful), schedule.usual_doubt)
 
     def _raised(self, effort: Effort) -> Effort:
-        n_probes = np.minimum(_PROBE_GROWTH * effort.n_probes, self.index.n_lists)
-        n_candidates = _CANDIDATE_GROWTH * effort.n_candidates
+        n_probes = np.minimum(PROBE_GROWTH * effort.n_probes, self.index.n_lists)
+        n_candidates = CANDIDATE_GROWTH * effort.n_candidates
         n_probes[n_candidates > self.schedule.most_candidates] = EXACT
         return Effort(n_probes, n_candidates)
 

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from ..._kernels.answers import MOST_COUNTED
 from ..._kernels.simd.isa import LANES
 from ..._kernels.simd.jit import specialised
-from ..calibration.doubt import doubt
+from ..calibration.doubt import CANDIDATE_GROWTH, PROBE_GROWTH, doubt
 from ..calibration.schedule import EXACT, Effort, Look, Schedule
 from ..core.results import Neighbors
 from ..core.space import Space
@@ -27,6 +27,7 @@ from .kernels.steps import Candidates, Progress
 from .search import grading_of, workspace_for
 from .workspace import empty_candidates, empty_ranking
 
+_MOST_CANDIDATES = MOST_COUNTED - N_DUPLICATES  # more are sorted by NumPy, and so in a batch
 _N_CACHED_PLANS = 4  # a query that is left to exact search takes a second one
 _NO_LOOK = Look(n_routed=0, n_probes=0, rank=0, n_kept=0)
 
@@ -50,27 +51,33 @@ class SingleSearch:
         self.unit = frame.unit
         self.most_doubts = None
         if schedule.alarming_doubt is not None:
-            self.most_doubts = doubts_by_list(index, space, schedule)
+            self.most_doubts = doubts_by_list(index, space, schedule).tolist()
+        self.usual_doubt = schedule.usual_doubt
         self.query = np.empty((1, space.row_size), dtype)
         self.result = Neighbors.empty(1, k)
         self.arguments = plan, frozen(self.query), *self.result
         # Numba takes longer to inspect the types of a plan than to run it, so that is done once.
         types = _types(space, dtype)
         if types not in _compiled_by_types:
-            _compiled_by_types[types] = specialised(search_one, *self.arguments)
+            _compiled_by_types[types] = specialised(search_one, *self.arguments, 1, 1)
         self.kernel = _compiled_by_types[types]
 
     def __call__(self, query: NDArray[Any]) -> Neighbors | None:
-        """The answer, or None if the query is too hard, in doubt, or not finite."""
+        """The answer, or None if the query is not finite, or needs more room than there is."""
         self.query[...] = query
-        nearest_list, worst, discarded = self.kernel(*self.arguments)
-        if nearest_list < 0:
-            return None
         distances, ids = self.result
-        if self.most_doubts is not None:
-            length = float(self.as_length(distances.item(-1)) * self.unit)
-            if doubt(length, worst, discarded) > self.most_doubts.item(nearest_list):
+        growth = 1, 1
+        while True:
+            nearest_list, worst, discarded = self.kernel(*self.arguments, *growth)
+            if nearest_list < 0:
                 return None
+            if self.most_doubts is None:
+                break
+            most_doubt = self.most_doubts[nearest_list] if growth[0] == 1 else self.usual_doubt
+            length = float(self.as_length(distances.item(-1)) * self.unit)
+            if not doubt(length, worst, discarded) > most_doubt:
+                break
+            growth = growth[0] * PROBE_GROWTH, growth[1] * CANDIDATE_GROWTH
         return Neighbors(distances.copy(), ids.copy())
 
 
@@ -111,20 +118,18 @@ def _plan(index: IVFIndex, space: Space, schedule: Schedule) -> Plan | None:
         return None
     look = schedule.look or _NO_LOOK
     grade = _grade_step(index, space, schedule, look)
-    is_planned = grade.n_probes != EXACT
-    if not is_planned.any():
+    if (grade.n_probes == EXACT).all():
         return None
-    most_probes = max(int(grade.n_probes.max()), look.n_routed)
-    most_candidates = max(int(grade.n_candidates[is_planned].max()), look.n_kept)
+    most_effort = Effort(np.r_[index.n_lists], np.r_[MOST_COUNTED])
     scan = ScanStep(
         router=quantizer.router(),
         rows=index.lists.penalised,
         n_assignments=index.n_assignments,
         fingerprints=index.fingerprints,
         n_duplicates=N_DUPLICATES,
-        workspace=workspace_for(index, Effort(np.r_[most_probes], np.r_[most_candidates])),
+        workspace=workspace_for(index, most_effort),
         owner_view=frozen(np.zeros(1, np.int64)),
-        candidates=empty_candidates(1, most_candidates + N_DUPLICATES),
+        candidates=empty_candidates(1, MOST_COUNTED),
     )
     return Plan(_project_step(index), grade, scan, _rerank_step(space, scan.candidates))
 
@@ -132,12 +137,14 @@ def _plan(index: IVFIndex, space: Space, schedule: Schedule) -> Plan | None:
 def _grade_step(index: IVFIndex, space: Space, schedule: Schedule, look: Look) -> GradeStep:
     n_probes = np.minimum(schedule.n_probes, index.n_lists)
     n_candidates = np.minimum(schedule.n_candidates, len(space))
-    n_probes[n_candidates + N_DUPLICATES > MOST_COUNTED] = EXACT  # the kernel cannot sort those
+    n_probes[n_candidates > _MOST_CANDIDATES] = EXACT
     n_routed = min(look.n_routed, index.n_lists)
     return GradeStep(
         edges=schedule.edges.copy(),
         n_probes=n_probes,
         n_candidates=n_candidates,
+        most_raised=min(schedule.most_candidates, len(space), _MOST_CANDIDATES),
+        effort=np.empty(2, np.int64),
         grading=grading_of(look),
         progress=Progress(empty_ranking(1, n_routed), empty_ranking(1, look.n_kept), look.n_probes),
         n_routed=np.full(1, n_routed, np.int64),

@@ -63,6 +63,8 @@ class GradeStep(NamedTuple):
     edges: NDArray[np.float64]
     n_probes: NDArray[np.int64]  # for each grade; 0 if it is beyond this plan
     n_candidates: NDArray[np.int64]
+    most_raised: int  # candidates, of a search for an answer that is in doubt
+    effort: NDArray[np.int64]  # (2,): the probes and the candidates of this search
     grading: Grading
     progress: Progress
     n_routed: NDArray[np.int64]  # (1,): the lists that the look ranks
@@ -135,16 +137,24 @@ def _grade(scan: ScanStep, step: GradeStep, projected: ProjectStep) -> int:
 
 
 @shared
-def _find_candidates(scan: ScanStep, step: GradeStep, projected: ProjectStep) -> int:
+def _find_candidates(
+    scan: ScanStep,
+    step: GradeStep,
+    projected: ProjectStep,
+    probe_factor: int,
+    candidate_factor: int,
+) -> int:
     """Fill ``scan.candidates``, and return the first result of ``search_one``.
 
     This is the same for all dtypes.
     """
     has_look = len(step.edges) > 0
     grade = _grade(scan, step, projected) if has_look else 0
-    n_probes = step.n_probes[grade : grade + 1]
-    n_candidates = step.n_candidates[grade : grade + 1]
-    if not n_probes[0]:
+    n_probes = step.effort[:1]
+    n_candidates = step.effort[1:]
+    n_probes[0] = min(probe_factor * step.n_probes[grade], len(scan.rows.sizes))
+    n_candidates[0] = candidate_factor * step.n_candidates[grade]
+    if not n_probes[0] or (candidate_factor > 1 and n_candidates[0] > step.most_raised):
         return -1
 
     vectors = projected.vectors_view
@@ -167,9 +177,16 @@ def _find_candidates(scan: ScanStep, step: GradeStep, projected: ProjectStep) ->
 
 @kernel
 def search_one(
-    plan: Plan, query: NDArray[Any], distances: NDArray[np.float64], ids: NDArray[np.int64]
+    plan: Plan,
+    query: NDArray[Any],
+    distances: NDArray[np.float64],
+    ids: NDArray[np.int64],
+    probe_factor: int,
+    candidate_factor: int,
 ) -> tuple[int, float, float]:
     """Fill the one row of ``distances`` and ``ids`` with the nearest rows of the one query.
+
+    The effort of its grade is multiplied by the two factors.
 
     Returns the query's nearest list, or -1 if it is not finite or too hard for the plan. Then come
     the worst candidate's score, or NaN if no row was dropped, and the discarded squared norm.
@@ -183,7 +200,7 @@ def search_one(
         query, metric, step.origin, step.unit, step.axes, step.n_passes, step.scratch, projected
     )
     discarded = float(projected.discarded[0])
-    nearest_list = _find_candidates(plan.scan, plan.grade, step)
+    nearest_list = _find_candidates(plan.scan, plan.grade, step, probe_factor, candidate_factor)
     if nearest_list < 0:
         return nearest_list, np.nan, discarded
 
