@@ -70,7 +70,7 @@ def cpu_name() -> str:
         return platform.processor() or platform.machine()
     info = {key.strip(): value.strip() for key, _, value in (s.partition(":") for s in lines)}
     flags = info.get("flags", info.get("Features", "")).split()
-    known = {"avx512_vnni": "AVX-512 VNNI", "avx2": "AVX2", "asimd": "NEON"}
+    known = {"avx512_vnni": "AVX-512 VNNI", "avx_vnni": "AVX-VNNI", "avx2": "AVX2", "asimd": "NEON"}
     best = next((f" ({label})" for flag, label in known.items() if flag in flags), "")
     return info.get("model name", platform.machine()) + best
 

@@ -3,13 +3,15 @@
 All SIMD code works on 16 lanes of 32-bit *words*: one AVX-512 register, two of AVX2 or four of
 NEON. LLVM translates most operations by itself. For three, each set supplies its own LLVM IR:
 
-============  ===============  ====================  ========  =======================
-Step          AVX-512 VNNI     AVX2                  NEON      Generic
-============  ===============  ====================  ========  =======================
-``bytes``     ``vpdpbusd``     ``vpmaddubsw``        ``sdot``  shifts, 16-bit multiply
-``shorts``    ``vpdpwssd``     ``vpmaddwd``          generic   widening multiply
-``compress``  ``vpcompressd``  ``vpermd`` by table   generic   loop over the set bits
-============  ===============  ====================  ========  =======================
+============  ===============  ============  =======================
+Set           ``bytes``        ``shorts``    ``compress``
+============  ===============  ============  =======================
+AVX-512 VNNI  ``vpdpbusd``     ``vpdpwssd``  ``vpcompressd``
+AVX-VNNI      ``vpdpbusd``     ``vpdpwssd``  ``vpermd`` by table
+AVX2          ``vpmaddubsw``   ``vpmaddwd``  ``vpermd`` by table
+NEON          ``sdot``         generic       generic
+Generic       16-bit multiply  widening      loop over the set bits
+============  ===============  ============  =======================
 
 ``bytes`` adds to each lane the products of four unsigned query bytes and four signed point bytes.
 ``shorts`` does so for two pairs of signed 16-bit values. ``compress`` stores selected lanes side
@@ -121,6 +123,20 @@ def _by_register(
     return results[0]
 
 
+def _accumulating_step(intrinsic: str, element: ir.IntType, n_lanes: int) -> MultiplyAdd:
+    """The step that is one intrinsic of sums and two factors, on each register of ``n_lanes``."""
+
+    def step(builder: ir.IRBuilder, sums: ir.Value, query: ir.Value, points: ir.Value) -> ir.Value:
+        def multiply_add(partial: ir.Value, left: ir.Value, right: ir.Value) -> ir.Value:
+            left = _recast(builder, left, element)
+            right = _recast(builder, right, element)
+            return call(builder, intrinsic, partial.type, partial, left, right)
+
+        return _by_register(builder, n_lanes, multiply_add, sums, query, points)
+
+    return step
+
+
 def _add_in_halves(builder: ir.IRBuilder, left: ir.Value, right: ir.Value) -> ir.Value:
     """Add words as pairs of 16-bit values, with no carry from one half to the other."""
     sums = builder.add(_recast(builder, left, I16), _recast(builder, right, I16))
@@ -184,17 +200,13 @@ GENERIC = InstructionSet(
 # x86 with AVX-512 VNNI.
 
 
-def _vnni_step(instruction: str, element: ir.IntType) -> MultiplyAdd:
-    """The step that is this one VNNI instruction, whose factors have this element type."""
+def _vnni_step(instruction: str, element: ir.IntType, n_lanes: int) -> MultiplyAdd:
+    """The step that is this VNNI instruction, for such factors and registers of ``n_lanes``."""
+    # AVX-VNNI has no intrinsics of its own: LLVM encodes these as the target's features allow.
+    name = f"llvm.x86.avx512.{instruction}.{n_lanes * I32.width}"
     if llvmlite.binding.llvm_version_info[0] < _FIRST_LLVM_WITH_TYPED_VNNI:
         element = I32
-
-    def step(builder: ir.IRBuilder, sums: ir.Value, query: ir.Value, points: ir.Value) -> ir.Value:
-        query = _recast(builder, query, element)
-        points = _recast(builder, points, element)
-        return call(builder, f"llvm.x86.avx512.{instruction}.512", WORDS, sums, query, points)
-
-    return step
+    return _accumulating_step(name, element, n_lanes)
 
 
 def _avx512_compress(builder: ir.IRBuilder, words: ir.Value, mask: ir.Value, to: ir.Value) -> None:
@@ -203,13 +215,13 @@ def _avx512_compress(builder: ir.IRBuilder, words: ir.Value, mask: ir.Value, to:
     _store(builder, packed, to)
 
 
-VNNI = InstructionSet(
+AVX512_VNNI = InstructionSet(
     name="avx512vnni",
     features=frozenset({"+avx2", "+avx512f", "+avx512bw", "+avx512vnni"}),
     n_accumulators=8,
     sums_in_halves=False,
-    bytes=_vnni_step("vpdpbusd", I8),
-    shorts=_vnni_step("vpdpwssd", I16),
+    bytes=_vnni_step("vpdpbusd", I8, LANES),
+    shorts=_vnni_step("vpdpwssd", I16, LANES),
     compress=_avx512_compress,
 )
 
@@ -270,29 +282,30 @@ AVX2 = InstructionSet(
 )
 
 
+# x86 with AVX-VNNI: the same multiply-adds as in AVX-512, on the 16 registers of AVX2.
+
+AVX_VNNI = InstructionSet(
+    name="avxvnni",
+    features=AVX2.features | {"+avxvnni"},
+    # These are 8 registers, and hiding all latency would take 10. But the next size of block takes
+    # all 16, so that its sums spill.
+    n_accumulators=4,
+    sums_in_halves=False,
+    bytes=_vnni_step("vpdpbusd", I8, _AVX2_LANES),
+    shorts=_vnni_step("vpdpwssd", I16, _AVX2_LANES),
+    compress=_avx2_compress,
+)
+
+
 # ARM with the dot product extension.
-
-
-def _neon_bytes(
-    builder: ir.IRBuilder, sums: ir.Value, query: ir.Value, points: ir.Value
-) -> ir.Value:
-    """Multiply as signed bytes, which query bytes below 128 also are."""
-
-    def sdot(partial: ir.Value, left: ir.Value, right: ir.Value) -> ir.Value:
-        name = "llvm.aarch64.neon.sdot.v4i32.v16i8"
-        left = _recast(builder, left, I8)
-        right = _recast(builder, right, I8)
-        return call(builder, name, partial.type, partial, left, right)
-
-    return _by_register(builder, _NEON_LANES, sdot, sums, query, points)
-
 
 NEON = InstructionSet(
     name="neon",
     features=frozenset({"+dotprod"}),
     n_accumulators=4,
     sums_in_halves=False,
-    bytes=_neon_bytes,
+    # This multiplies signed bytes, which query bytes below 128 also are.
+    bytes=_accumulating_step("llvm.aarch64.neon.sdot.v4i32.v16i8", I8, _NEON_LANES),
     shorts=_generic_shorts,
     compress=_generic_compress,
 )
@@ -314,7 +327,7 @@ def best_for(triple: str, features: str) -> InstructionSet:
     present = set(features.split(","))
     fastest_first = []
     if triple.startswith("x86_64"):
-        fastest_first = [VNNI, AVX2]
+        fastest_first = [AVX512_VNNI, AVX_VNNI, AVX2]
     elif triple.startswith(_ARM_TRIPLES):
         fastest_first = [NEON]
         if "apple" in triple:  # LLVM lists no features there, but every such CPU has this one
