@@ -18,7 +18,8 @@ from skprox._kernels.simd.products import QUERIES_AT_ONCE, Product
 X86 = "x86_64-unknown-linux-gnu"
 ARM = "aarch64-unknown-linux-gnu"
 TARGETS = {
-    "vnni": (X86, "+avx,+avx2,+avx512f,+avx512bw,+avx512vnni"),
+    "avx512vnni": (X86, "+avx,+avx2,+avx512f,+avx512bw,+avx512vnni"),
+    "avxvnni": (X86, "+avx,+avx2,+avxvnni"),
     "avx2": (X86, "+avx,+avx2"),
     "sse2": (X86, "+sse2"),
     "dotprod": (ARM, "+neon,+dotprod"),
@@ -72,6 +73,17 @@ def finished(builder):
     return module
 
 
+def optimised_assembly(machine, module):
+    """A module's assembly, after the passes that move its variables into registers."""
+    module.triple = machine.triple
+    module.data_layout = str(machine.target_data)
+    options = binding.create_pipeline_tuning_options(speed_level=2)
+    options.loop_unrolling = False  # as for kernels
+    passes = binding.create_pass_builder(machine, options)
+    passes.getModulePassManager().run(module, passes)
+    return machine.emit_assembly(module)
+
+
 def main():
     binding.initialize_all_targets()
     binding.initialize_all_asmprinters()
@@ -84,9 +96,9 @@ def main():
         machine = target.create_target_machine(features=features)
         instructions = isa.best_for(triple, features)
         report[name] = {
-            "bytes": machine.emit_assembly(product_module(instructions, of_bytes=True)),
-            "shorts": machine.emit_assembly(product_module(instructions, of_bytes=False)),
-            "compress": machine.emit_assembly(compress_module(instructions)),
+            "bytes": optimised_assembly(machine, product_module(instructions, of_bytes=True)),
+            "shorts": optimised_assembly(machine, product_module(instructions, of_bytes=False)),
+            "compress": optimised_assembly(machine, compress_module(instructions)),
         }
     print(json.dumps(report))
 

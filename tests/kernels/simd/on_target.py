@@ -2,12 +2,15 @@
 
 Its argument is the path of a model, which the first run saves and later runs load. The report has
 the answers of that model under "saved", and those of one fitted in this process under "own".
+
+A second argument names a CPU to emulate: "avxvnni", or an ARM CPU that qemu has.
 """
 
 import hashlib
 import json
 import pickle
 import sys
+import tempfile
 from pathlib import Path
 
 import joblib
@@ -15,6 +18,7 @@ import numpy as np
 
 from skprox import SlackProjectionNeighbors
 from skprox._kernels.simd import isa, products
+from tests.kernels.simd import modelled_vnni, qemu, steps
 from tests.saved.write import FOLDER
 from tests.saved.write import answers as answers_of_saved_model
 
@@ -40,7 +44,7 @@ def main(saved):
     rows = (rng.normal(size=(4200, 75)) * 0.96 ** np.arange(75)).astype(np.float32)
     rows[::97, 3] *= 1000  # outliers, whose codes have one large byte
     rows, queries = np.split(rows, [4000])
-    report = {"agrees": products.agrees_with_numpy()}
+    report = {"agrees": products.agrees_with_numpy(), "wrong steps": steps.wrong_steps()}
     model = SlackProjectionNeighbors(10, algorithm="index", random_state=0).fit(rows)
     if not saved.exists():
         saved.write_bytes(pickle.dumps(model))
@@ -58,4 +62,10 @@ def main(saved):
 
 
 if __name__ == "__main__":
-    main(Path(sys.argv[1]))
+    saved, *emulated = sys.argv[1:]
+    with tempfile.TemporaryDirectory() as folder:
+        if emulated == ["avxvnni"]:
+            modelled_vnni.install()
+        elif emulated:
+            qemu.install(*emulated, Path(folder))
+        main(Path(saved))

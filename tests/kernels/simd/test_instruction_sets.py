@@ -1,5 +1,7 @@
 """Every instruction set compiles, is chosen where it should be, and computes the same bits."""
 
+import os
+import re
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -7,6 +9,7 @@ import pytest
 from llvmlite import binding
 
 from skprox._kernels.simd import isa, products
+from tests.kernels.simd import qemu
 from tests.kernels.simd.assembly import ARM, X86
 from tests.kernels.simd.processes import run
 
@@ -14,10 +17,14 @@ HERE = Path(__file__).parent
 # For each set, a CPU name and features that make Numba choose it. The fastest set is first.
 CPUS = {
     "avx512vnni": ("cascadelake", "+avx,+avx2,+avx512f,+avx512bw,+avx512vnni"),
+    "avxvnni": ("alderlake", "+avx,+avx2,+avxvnni"),
     "avx2": ("x86-64", "+avx,+avx2"),
     "neon": ("generic", "+neon,+dotprod"),
     "generic": ("generic", ""),
 }
+# What ``on_target.py`` emulates for a set that this machine lacks.
+EMULATED_CPUS = {"avxvnni": "avxvnni", "neon": "neoverse-n1"}
+X86_SETS = ["AVX512_VNNI", "AVX_VNNI", "AVX2"]  # by their names in ``isa``
 
 
 def runs_here(name):
@@ -28,9 +35,20 @@ def runs_here(name):
     return needed <= present
 
 
+def obstacle(name):
+    """Why this machine can neither run nor emulate an instruction set, or None if it can."""
+    if runs_here(name) or (name == "avxvnni" and runs_here("avx2")):
+        return None
+    if name != "neon":
+        return f"this CPU lacks {name}"
+    if qemu.is_installed() or os.environ.get("SKPROX_REQUIRE_QEMU"):
+        return None
+    return "to emulate neon: apt-get install qemu-user gcc-aarch64-linux-gnu libc6-dev-arm64-cross"
+
+
 @pytest.fixture(scope="module")
 def reports(tmp_path_factory):
-    """What ``on_target.py`` prints for each set that runs here.
+    """What ``on_target.py`` prints for each set that runs here, or can be emulated.
 
     The fastest set goes first, fills a cache and saves a model. The others then find both: they
     must load the model, and must not load the machine code.
@@ -38,22 +56,27 @@ def reports(tmp_path_factory):
     folder = tmp_path_factory.mktemp("targets")
 
     def report(name):
+        command = HERE / "on_target.py", folder / "model"
+        if not runs_here(name):
+            return run(*command, EMULATED_CPUS[name], NUMBA_CACHE_DIR=folder / name)
         cpu, features = CPUS[name]
         settings = {"NUMBA_CPU_NAME": cpu, "NUMBA_CPU_FEATURES": features}
-        return run(HERE / "on_target.py", folder / "model", NUMBA_CACHE_DIR=folder, **settings)
+        return run(*command, NUMBA_CACHE_DIR=folder, **settings)
 
-    fastest, *slower = filter(runs_here, CPUS)
+    fastest = next(filter(runs_here, CPUS))
+    others = [name for name in CPUS if name != fastest and not obstacle(name)]
     first = {fastest: report(fastest)}
     assert list(folder.rglob("*.kernel"))
     with ThreadPoolExecutor() as pool:
-        return first | dict(zip(slower, pool.map(report, slower), strict=True))
+        return first | dict(zip(others, pool.map(report, others), strict=True))
 
 
 @pytest.mark.integration
 @pytest.mark.parametrize("name", CPUS)
 def test_set_is_chosen_and_correct(reports, name):
     if name not in reports:
-        pytest.skip(f"this CPU lacks {name}")
+        pytest.skip(obstacle(name))
+    assert reports[name]["wrong steps"] == []
     assert reports[name]["agrees"]
     assert reports[name]["chosen"] == name
     assert reports[name]["recall"] > 0.9
@@ -62,8 +85,8 @@ def test_set_is_chosen_and_correct(reports, name):
 @pytest.mark.integration
 @pytest.mark.parametrize("model", ["saved", "own"])
 def test_all_sets_give_the_same_bits(reports, model):
-    fastest, *slower = reports
-    if not slower:
+    fastest, *others = reports
+    if not others:
         pytest.skip("this CPU runs one set only")
     assert reports[fastest]["own"]["rough"] != reports[fastest]["own"]["exact"]
     for name in reports:
@@ -80,7 +103,8 @@ def assembly():
 @pytest.mark.parametrize(
     ("target", "for_bytes", "for_shorts"),
     [
-        ("vnni", "vpdpbusd", "vpdpwssd"),
+        ("avx512vnni", "vpdpbusd", "vpdpwssd"),
+        ("avxvnni", "vpdpbusd", "vpdpwssd"),
         ("avx2", "vpmaddubsw", "vpmaddwd"),
         ("sse2", "pmullw", "pmaddwd"),
         ("dotprod", "sdot", "smull"),
@@ -95,7 +119,23 @@ def test_products_compile_to_vector_instructions(assembly, target, for_bytes, fo
 
 
 @pytest.mark.integration
-@pytest.mark.parametrize(("target", "instruction"), [("vnni", "compress"), ("avx2", "vperm")])
+@pytest.mark.parametrize("step", ["bytes", "shorts"])
+def test_avx_vnni_needs_no_avx512_and_keeps_its_sums_in_registers(assembly, step):
+    if "avxvnni" not in assembly:
+        pytest.skip("LLVM was built without avxvnni")
+    code = assembly["avxvnni"][step]
+    # Without this prefix, the same mnemonic stands for the encoding of AVX-512.
+    assert code.count("vpdp") == len(re.findall(r"\{vex\}\s+vpdp\w+\s.*%ymm", code))
+    assert "zmm" not in code
+    inner_loops = [block for block in re.split(r"\.LBB\w+:|\tj\w+\t", code) if "vpdp" in block]
+    assert inner_loops
+    assert not any(re.search(r"%rsp.*%ymm|%ymm.*%rsp", loop) for loop in inner_loops)
+
+
+@pytest.mark.integration
+@pytest.mark.parametrize(
+    ("target", "instruction"), [("avx512vnni", "compress"), ("avxvnni", "vperm"), ("avx2", "vperm")]
+)
 def test_chosen_lanes_are_stored_without_a_loop(assembly, target, instruction):
     if target not in assembly:
         pytest.skip(f"LLVM was built without {target}")
@@ -106,6 +146,10 @@ def test_chosen_lanes_are_stored_without_a_loop(assembly, target, instruction):
     ("triple", "features", "expected"),
     [
         (X86, "+avx,+avx2,+avx512f,+avx512bw,-avx512vnni", isa.AVX2),
+        (X86, "+avx,+avx2,+avxvnni,+avx512f,+avx512bw,+avx512vnni", isa.AVX512_VNNI),
+        (X86, "+avx,+avx2,+avxvnni,-avx512f,-avx512bw,-avx512vnni", isa.AVX_VNNI),
+        (X86, "+avx,+avx2,-avxvnni,+avxvnniint8", isa.AVX2),
+        (X86, "+avx,-avx2,+avxvnni", isa.GENERIC),
         (X86, "+avx,-avx2", isa.GENERIC),
         (ARM, "+neon,-dotprod", isa.GENERIC),
         ("arm64-apple-darwin", "", isa.NEON),
@@ -134,15 +178,24 @@ def test_dot_products_are_inferred_from_the_cpu_name_on_arm_linux(
     assert isa.best_for(*isa._target.__wrapped__()).name == expected
 
 
-def test_wrong_kernel_warns_and_falls_back(monkeypatch):
+@pytest.mark.parametrize(
+    ("faulty", "fallback"),
+    [(["AVX512_VNNI"], "AVX_VNNI"), (["AVX512_VNNI", "AVX_VNNI"], "AVX2"), (X86_SETS, "GENERIC")],
+)
+def test_wrong_kernel_warns_and_falls_back(monkeypatch, faulty, fallback):
     def add_nothing(builder, sums, query, points):
         return sums
 
-    wrong = isa.GENERIC._replace(name="wrong", bytes=add_nothing)
-    monkeypatch.setattr(isa, "VNNI", wrong)
+    for name in X86_SETS:
+        stand_in = isa.GENERIC._replace(name=f"sound {name}")  # which any CPU can run
+        if name in faulty:
+            stand_in = stand_in._replace(name=f"wrong {name}", bytes=add_nothing)
+        monkeypatch.setattr(isa, name, stand_in)
     monkeypatch.setattr(isa, "distrusted", set())
     monkeypatch.setattr(isa, "_target", lambda: (X86, ""))
-    with pytest.warns(RuntimeWarning, match="wrong kernel disagrees.*generic kernel is used"):
+    with pytest.warns(RuntimeWarning, match="wrong .* kernel disagrees") as warned:
         products.self_test.__wrapped__()
-    assert isa.chosen() is isa.GENERIC
+    assert len(warned) == len(faulty)
+    assert isa.chosen() is getattr(isa, fallback)
+    assert f"{isa.chosen().name} kernel is used" in str(warned[-1].message)
     assert products.agrees_with_numpy()
