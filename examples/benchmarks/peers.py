@@ -3,6 +3,9 @@
 Peers are imported when built, so that one which is not installed can be skipped.
 """
 
+import mmap
+import multiprocessing
+import weakref
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -23,6 +26,8 @@ PROBES = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256, 384, 512)
 N_EXACT_QUERIES = 1024
 #: Recall is checked in Python, one query at a time; this many give it to about 0.002.
 N_SCORED_QUERIES = 3000
+#: Room for a batch in memory that processes share. Only the pages in use cost anything.
+SHARED_BATCH_BYTES = 2**30
 
 
 class Contender(NamedTuple):
@@ -148,6 +153,66 @@ def pynndescent(X: np.ndarray) -> Sweeps:
     return [[lambda Q, e=e: index.query(Q, k=K, epsilon=e)[0] for e in slacks]]
 
 
+def in_processes(search: Callable[..., np.ndarray]) -> Callable[..., np.ndarray]:
+    """Spread the batches of a search that is serial, and holds the GIL, over all cores.
+
+    The other processes are forked once, so they share the index, and read queries without a pipe.
+    """
+    forking = multiprocessing.get_context("fork")
+    memory = mmap.mmap(-1, SHARED_BATCH_BYTES)
+
+    def shared_like(shape: tuple[int, ...]) -> np.ndarray:
+        return np.ndarray(shape, np.float32, memory)
+
+    def serve(pipe: Any, part: int) -> None:
+        while True:
+            shape, settings = pipe.recv()
+            pipe.send(search(np.array_split(shared_like(shape), N_THREADS)[part], *settings))
+
+    pipes = []
+
+    def search_in_parts(Q: np.ndarray, *settings: Any) -> np.ndarray:
+        own, *others = np.array_split(Q, N_THREADS)
+        _, *places = np.array_split(shared_like(Q.shape), N_THREADS)
+        for pipe, place, queries in zip(pipes, places, others, strict=True):
+            place[:] = queries
+            pipe.send((Q.shape, settings))
+        return np.vstack([search(own, *settings), *(pipe.recv() for pipe in pipes)])
+
+    for part in range(1, N_THREADS):
+        pipe, far_end = forking.Pipe()
+        process = forking.Process(target=serve, args=(far_end, part), daemon=True)
+        process.start()
+        far_end.close()  # so that waiting for a process that has failed raises
+        pipes.append(pipe)
+        weakref.finalize(search_in_parts, process.terminate)
+    return search_in_parts
+
+
+def pynndescent_quantized(X: np.ndarray) -> Sweeps:
+    from pynndescent import NNDescent
+
+    # Projecting the codes pays on the text embeddings, but not on the wider images.
+    kept_variance = 0.95 if 200 <= X.shape[1] <= 500 else None
+    index = NNDescent(
+        X,
+        n_neighbors=30,
+        n_jobs=N_THREADS,
+        quantization="sq8",
+        quantization_dims=kept_variance,
+        rerank_precision="float16",
+    )
+    index.prepare()
+
+    @in_processes  # as this search ignores ``parallel_batch_queries``
+    def search(Q: np.ndarray, beam: int, slack: float, rerank: int) -> np.ndarray:
+        widths = {"candidate_width": beam, "rerank_width": min(rerank, beam)}
+        return index.query(Q, K, slack, **widths, return_distances=False)
+
+    series = [(slack, rerank) for slack in (0.0, 0.05, 0.1) for rerank in (K, 20, 60)]
+    return [[lambda Q, b=b, s=s: search(Q, b, *s) for b in BEAMS] for s in series]
+
+
 CONTENDERS = {
     contender.build.__name__: contender
     for contender in (
@@ -161,6 +226,7 @@ CONTENDERS = {
         Contender("faiss HNSW", "faiss-cpu", faiss_hnsw),
         Contender("faiss LSH", "faiss-cpu", faiss_lsh, n_queries=N_EXACT_QUERIES),
         Contender("pynndescent", "pynndescent", pynndescent, compiles=True),
+        Contender("pynndescent quantized", "pynndescent", pynndescent_quantized, compiles=True),
         Contender("NearestNeighbors", "scikit-learn", sklearn_brute, n_queries=N_EXACT_QUERIES),
     )
 }
