@@ -106,7 +106,8 @@ def assembly():
         ("avx512vnni", "vpdpbusd", "vpdpwssd"),
         ("avxvnni", "vpdpbusd", "vpdpwssd"),
         ("avx2", "vpmaddubsw", "vpmaddwd"),
-        ("sse2", "pmullw", "pmaddwd"),
+        # LLVM 15 optimises the pattern of pmaddwd away, and multiplies in two halves.
+        ("sse2", "pmullw", "pmulhw" if binding.llvm_version_info[0] == 15 else "pmaddwd"),
         ("dotprod", "sdot", "smull"),
         ("armv8", "mla", "smull"),
     ],
