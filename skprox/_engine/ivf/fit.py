@@ -94,9 +94,17 @@ def assigned(
 
 
 def kmeans_layouts(sample: TrainingSample, workers: Workers) -> Iterator[Layout]:
-    """Train k-means lists. Yield each row in one of them and then, if memory allows, in two."""
-    can_spill = _spare_bytes(sample, 2, kmeans_list_count(len(sample.space))) >= 0
-    layout = assigned(train(sample, workers), sample, 2 if can_spill else 1, workers)
+    """Train k-means lists, and yield their layouts."""
+    n_lists = kmeans_list_count(len(sample.space))
+    yield from spilling_layouts(train(sample, workers), sample, n_lists, workers)
+
+
+def spilling_layouts(
+    index: IVFIndex, sample: TrainingSample, n_lists: int, workers: Workers
+) -> Iterator[Layout]:
+    """Yield each row in one list and then, if memory allows it with ``n_lists`` lists, in two."""
+    can_spill = _spare_bytes(sample, 2, n_lists) >= 0
+    layout = assigned(index, sample, 2 if can_spill else 1, workers)
     yield layout.first(1)
     if can_spill:
         yield layout

@@ -153,7 +153,7 @@ def _cluster_by_products(points: NDArray[np.float32], n_clusters: int) -> NDArra
 
     for _ in range(_N_INNER_ROUNDS):
         by_chunk = [nearest(part) for part in chunks(len(points), _SMALLEST_CHUNK)]
-        labels, n_clusters = _without_empty(np.concatenate(by_chunk, dtype=np.int32))
+        labels, n_clusters = without_empty(np.concatenate(by_chunk, dtype=np.int32))
         centroids = means_by_label(offsets, labels, n_clusters)
     return centroids + middle
 
@@ -162,7 +162,7 @@ def _lloyd_round(
     points: NDArray[np.float32], quantizer: CentroidQuantizer, workers: Workers
 ) -> tuple[NDArray[np.float32], NDArray[np.int32]]:
     """Assign the points, and return the means of the clusters that got any, and the labels."""
-    labels, n_clusters = _without_empty(_assign(points, quantizer, workers))
+    labels, n_clusters = without_empty(_assign(points, quantizer, workers))
     return means_by_label(points, labels, n_clusters), labels
 
 
@@ -178,7 +178,7 @@ def _assign(
     return np.concatenate(workers.map(nearest, parts))
 
 
-def _without_empty(labels: NDArray[np.int32]) -> tuple[NDArray[np.int32], int]:
+def without_empty(labels: NDArray[np.int32]) -> tuple[NDArray[np.int32], int]:
     """The labels renumbered 0, 1, 2, ... so that every number is used, and how many there are."""
     is_used = np.bincount(labels) > 0
     n_used_so_far = np.cumsum(is_used, dtype=np.int32)
@@ -263,7 +263,7 @@ def _two_level_quantizer(
     """
     all_groups = np.tile(np.arange(len(group_centroids)), (len(centroids), 1))
     nearest_group = assignment_losses(centroids, group_centroids, all_groups).argmin(axis=1)
-    labels, n_groups = _without_empty(nearest_group)
+    labels, n_groups = without_empty(nearest_group)
     group_means = means_by_label(centroids, labels, n_groups)
     squared_residuals = assignment_losses(centroids, group_means, labels[:, None])[:, 0]
     spreads = means_by_label(squared_residuals, labels, n_groups)

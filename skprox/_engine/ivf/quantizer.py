@@ -15,7 +15,7 @@ from .lists import Assignments, InvertedLists, Vectors
 from .scanner import Counts, Probes, Selection
 from .workspace import new_workspace
 
-_SPILL_CHOICES = 8  # nearest lists, among which a row's second one is chosen
+SPILL_CHOICES = 8  # nearest lists, among which a row's second one is chosen
 _SOAR_WEIGHT = 1.5  # the paper's lambda
 _CENTROIDS_PER_PROBE = 3  # that the scanned groups should hold at the least, on average
 _MIDDLE_SAMPLE = 64  # vectors
@@ -116,18 +116,11 @@ class CentroidQuantizer(CoarseQuantizer):
     def assign(
         self, rows: Rows, vectors: Vectors, centroids: Vectors, n_assignments: int
     ) -> Assignments:
-        """Each row's nearest list and, for two assignments, a second one or -1.
-
-        A query misses a row's primary list when it lies along the row's residual. So the row is
-        spilled to a near list in which its residual is close to orthogonal to that (SOAR; Sun and
-        others, 2023).
-        """
+        """Each row's nearest list and, for two assignments, a spilled one or -1."""
         if n_assignments == 1:
             return self(vectors, 1, penalised=False)
-        choices = self(vectors, _SPILL_CHOICES, penalised=False)
-        losses = assignment_losses(vectors, centroids, choices, _SOAR_WEIGHT)
-        second = 1 + losses[:, 1:].argmin(axis=1)
-        return np.column_stack([choices[:, 0], choices[np.arange(len(vectors)), second]])
+        choices = self(vectors, SPILL_CHOICES, penalised=False)
+        return np.column_stack([choices[:, 0], spilled_lists(vectors, centroids, choices)])
 
     def cost(self, n_probes: int) -> float:
         n_groups = len(self.grouped_centroids)
@@ -153,6 +146,17 @@ class SingleList(CoarseQuantizer):
 
     def route(self, rows: Rows, vectors: Vectors, n_probes: int, in_order: bool = False) -> Probes:
         return np.zeros((len(vectors), 1), np.int32)
+
+
+def spilled_lists(vectors: Vectors, centroids: Vectors, choices: Assignments) -> NDArray[np.int32]:
+    """The best of each row's further choices, given that the first is its primary list.
+
+    A query misses a row's primary list when it lies along the row's residual. So the row is
+    spilled to a near list in which its residual is close to orthogonal to that (SOAR; Sun and
+    others, 2023). A row whose further choices are all -1 gets -1.
+    """
+    losses = assignment_losses(vectors, centroids, choices, _SOAR_WEIGHT)
+    return choices[np.arange(len(vectors)), 1 + losses[:, 1:].argmin(axis=1)]
 
 
 def assignment_losses(
