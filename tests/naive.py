@@ -197,3 +197,12 @@ def warped(first, second, p=2, window=None):
 
 def curve_distances(queries, curves, p=2, window=None):
     return np.array([[warped(query, curve, p, window) for curve in curves] for query in queries])
+
+
+def detours(point, normals, thresholds):
+    """Return, for each leaf of a heap of hyperplanes, the distances to those its path crosses."""
+    heights = normals.astype(np.float64) @ point - thresholds
+    sums = [0.0]
+    for node, height in enumerate(heights):
+        sums += [sums[node] + max(height, 0), sums[node] + max(-height, 0)]
+    return np.array(sums[len(heights) :])

@@ -1,4 +1,4 @@
-"""Cubes as coarse quantizers: each occupied vertex is an inverted list.
+"""Random cubes as coarse quantizers: each occupied vertex is an inverted list.
 
 A row's bits in a cube name its vertex there, and it has one list assignment in each cube.
 """
@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._engine.ivf.lists import Assignments, InvertedLists, Vectors
-from .._engine.ivf.quantizer import CentroidQuantizer, CoarseQuantizer
+from .._engine.ivf.quantizer import CoarseQuantizer
 from .._engine.ivf.scanner import Probes
 from .._engine.lsh.families import HashFunctions
 from .._engine.runtime.memory import frozen
@@ -74,10 +74,6 @@ class Vertices(Record):
     def n_cubes(self) -> int:
         return len(self.starts) - 1
 
-    def first(self, n_cubes: int) -> "Vertices":
-        """Those of the first cubes alone."""
-        return Vertices(self.vertices[: self.starts[n_cubes]], self.starts[: n_cubes + 1])
-
     def lists_of(self, own: RowVertices) -> Assignments:
         """Each row's list in each cube."""
         assignments = np.empty(own.shape, np.int32)
@@ -112,8 +108,12 @@ class RandomCubes(CoarseQuantizer):
     )
 
     @property
+    def n_cubes(self) -> int:
+        return self.vertices.n_cubes
+
+    @property
     def n_bits(self) -> int:
-        return self.functions.count // self.vertices.n_cubes
+        return self.functions.count // self.n_cubes
 
     def route(self, rows: Rows, vectors: Vectors, n_probes: int, in_order: bool = False) -> Probes:
         own = self._own_vertices(rows)
@@ -125,7 +125,7 @@ class RandomCubes(CoarseQuantizer):
         return self.vertices.lists_of(self._own_vertices(rows))
 
     def _own_vertices(self, rows: Rows) -> RowVertices:
-        return as_vertices(self.functions.bits(rows, self.are_binary), self.vertices.n_cubes)
+        return as_vertices(self.functions.bits(rows, self.are_binary), self.n_cubes)
 
     def cost(self, n_probes: int) -> float:
         return _COST_PER_VERTEX * len(self.vertices)
@@ -133,65 +133,3 @@ class RandomCubes(CoarseQuantizer):
     def check_against(self, lists: InvertedLists, n_columns: int) -> None:
         self.vertices.check_against(lists)
         self.functions.check_against(n_columns)
-
-
-class Axes(Record):
-    """Hyperplanes in the projected space: a bit tells on which side of one a vector lies."""
-
-    normals: NDArray[np.float32]  # (cubes * bits, components)
-    thresholds: NDArray[np.float32]
-    n_cubes: int
-
-    saved_as = SavedAs("cube_axes", normals="normals", thresholds="thresholds", n_cubes="n_cubes")
-
-    @property
-    def n_bits(self) -> int:
-        return len(self.normals) // self.n_cubes
-
-    def first(self, n_cubes: int) -> "Axes":
-        """Those of the first cubes alone."""
-        count = self.n_bits * n_cubes
-        return Axes(self.normals[:count], self.thresholds[:count], n_cubes)
-
-    def __call__(self, vectors: Vectors) -> RowVertices:
-        products = np.empty((len(vectors), len(self.normals)), np.float32)
-        kernels.inner_products(frozen(vectors), self.normals, products)
-        return as_vertices(products > self.thresholds, self.n_cubes)
-
-
-class LearnedCubes(CoarseQuantizer):
-    """Rows are assigned by learned axes. Queries probe the vertices with the nearest centroids."""
-
-    vertices: Vertices
-    axes: Axes
-    centroid_quantizer: CentroidQuantizer
-
-    saved_as = SavedAs(
-        "learned_cubes", vertices="vertices", axes="axes", centroid_quantizer="router"
-    )
-
-    @property
-    def n_bits(self) -> int:
-        return self.axes.n_bits
-
-    @property
-    def by_centroids(self) -> CentroidQuantizer:
-        return self.centroid_quantizer
-
-    def route(self, rows: Rows, vectors: Vectors, n_probes: int, in_order: bool = False) -> Probes:
-        return self.centroid_quantizer.route(rows, vectors, n_probes, in_order)
-
-    def assign(
-        self, rows: Rows, vectors: Vectors, centroids: Vectors, n_assignments: int
-    ) -> Assignments:
-        return self.vertices.lists_of(self.axes(vectors))
-
-    def cost(self, n_probes: int) -> float:
-        return self.centroid_quantizer.cost(n_probes)
-
-    def check_against(self, lists: InvertedLists, n_columns: int) -> None:
-        self.vertices.check_against(lists)
-        self.centroid_quantizer.check_against(lists, n_columns)
-        self.axes.expect("normals", np.float32, len(self.axes.thresholds), lists.width)
-        self.axes.expect("thresholds", np.float32, None)
-        self.require(self.axes.n_cubes == self.vertices.n_cubes, "the numbers of cubes disagree")

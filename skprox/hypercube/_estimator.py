@@ -73,15 +73,17 @@ class HypercubeLSHNeighbors(PointNeighbors):
         The dimension of a cube, or the number of hash values in a table's key; at most 64. More
         make smaller buckets, of which a query needs more.
     n_tables : int or "auto", default="auto"
-        Independent cubes or tables. Each costs memory, and lets a query look at fewer rows.
+        Independent cubes or tables. Each costs memory, and lets a query look at fewer rows. For
+        learned cubes ``"auto"`` is one, which holds a row on two vertices if that pays.
     max_candidates : int or "auto", default="auto"
         A k-nearest query stops once it has scanned so many rows, and at least k. A number
         replaces the constructor's ``recall``, unless that is 1.0. A call's ``recall`` replaces
         both.
     hashing : {"learned", "random"}, default="learned"
-        ``"learned"`` fits the axes of a cube to the data, and orders vertices by the query's
-        distance to their rows. ``"random"`` is the cube of [1]_: one bit from each function of the
-        metric's hash family, and vertices in order of Hamming distance. Tables are always random.
+        ``"learned"`` fits each bit to the rows that the bits before it leave together, and orders
+        vertices by the query's distance to their centroids. ``"random"`` is the cube of [1]_: one
+        bit from each function of the metric's hash family, and vertices in order of Hamming
+        distance. Tables are always random.
     n_jobs : int, default=None
         Threads. None uses the cores that affinity, ``OMP_NUM_THREADS`` and joblib allow.
     random_state : int or RandomState, default=None
@@ -113,7 +115,8 @@ class HypercubeLSHNeighbors(PointNeighbors):
 
     See Also
     --------
-    SlackProjectionNeighbors : Faster for dense rows under Euclidean or cosine distance.
+    SlackProjectionNeighbors : Lists from k-means, for dense rows under Euclidean or cosine
+        distance.
 
     References
     ----------

@@ -12,29 +12,25 @@ from .._engine.calibration.sweep import Sweep
 from .._engine.core.backend import Backend
 from .._engine.core.space import Space
 from .._engine.ivf.backend import IVFBackend
-from .._engine.ivf.fit import Layout, add_rows, assigned
+from .._engine.ivf.fit import Layout, add_rows, assigned, spilling_layouts
 from .._engine.ivf.index import IVFIndex
 from .._engine.ivf.kmeans import means_by_label, quantizer_for_centroids
 from .._engine.ivf.lists import Assignments, Vectors
-from .._engine.ivf.train import TrainingSample, train_encoder
+from .._engine.ivf.train import SAMPLE_PER_LIST, TrainingSample, kmeans_list_count, train_encoder
 from .._engine.lsh.families import ORIGIN_SAMPLE, HashFunctions
 from .._engine.metrics.definition import HashFamily
 from .._engine.runtime.threads import Workers
 from .._engine.storage.records import SavedAs
-from ._cubes import LearnedCubes, RandomCubes, RowVertices, Vertices, as_vertices
-from ._learning import learn_axes
+from ._cubes import RandomCubes, RowVertices, Vertices, as_vertices
+from ._fixed_axes import FixedAxisCubes
+from ._learned_cubes import LearnedCubes
+from ._learning import learn_cubes
 from ._tuning import PairSample
 
-_LEARNED_CUBE_COUNTS = 1, 2, 4  # that are tried in turn
-# So many vertices balance routing against scanning, as long as each has enough rows.
-_VERTICES_PER_ROOT = 6  # times the root of the rows
-_USUAL_ROWS_PER_VERTEX = 48  # at the least; and so many are sampled for training
 _FEWEST_ROWS_PER_VERTEX = 16  # on average, whatever the bits: smaller lists are mostly padding
 _MAX_VERTICES = 2**17  # per cube
 _MAX_SAMPLE = 400_000
-# Sampled rows that a vertex needs to get a list.
-_FEWEST_ON_LEARNED_VERTEX = 4
-_FEWEST_ON_RANDOM_VERTEX = 2
+_FEWEST_ON_RANDOM_VERTEX = 2  # sampled rows that it needs to get a list
 _TUNED_K = 10  # for which random cubes are sized
 _VALUES_HASHED_AT_ONCE = 2**19
 # Under ``max_candidates`` lists may be smaller than the mean, so probes are routed generously.
@@ -78,8 +74,8 @@ class CubeBackend(IVFBackend):
     @property
     def shape(self) -> CubeShape:
         cubes = self.index.quantizer
-        assert isinstance(cubes, LearnedCubes | RandomCubes)
-        return CubeShape(cubes.n_bits, self.index.n_assignments)
+        assert isinstance(cubes, LearnedCubes | RandomCubes | FixedAxisCubes)
+        return CubeShape(cubes.n_bits, cubes.n_cubes)
 
     def schedule_for_count(self, sweep: Sweep, k: int, count: int) -> Schedule:
         """Probe until ``count`` rows have been scanned, and measure as many as still help."""
@@ -94,31 +90,23 @@ class CubeBackend(IVFBackend):
 def _learned_layouts(
     sample: TrainingSample, shape: CubeShape, rng: np.random.Generator, workers: Workers
 ) -> Iterator[Layout]:
-    """Learn the axes of the most cubes, and yield layouts that use ever more of them."""
+    """Learn the cubes. A single one may hold a row twice, and each of several holds it once."""
     n_rows = len(sample.space)
-    cube_counts = _LEARNED_CUBE_COUNTS if shape.n_cubes is None else (shape.n_cubes,)
-    most_cubes = cube_counts[-1]
-    n_vertices = min(_VERTICES_PER_ROOT * math.sqrt(n_rows), n_rows / _USUAL_ROWS_PER_VERTEX)
-    n_bits = shape.n_bits or max(round(math.log2(n_vertices)), 1)
-    vectors, penalties = sample.vectors(min(_USUAL_ROWS_PER_VERTEX << n_bits, _MAX_SAMPLE), workers)
-    axes = learn_axes(vectors, n_bits, most_cubes, rng)
-    own = axes(vectors)
-    vertices = Vertices.most_used(own, _vertex_limit(n_rows), _FEWEST_ON_LEARNED_VERTEX)
-    sample_lists = vertices.lists_of(own)
-    all_centroids = _centroids(vectors, sample_lists, len(vertices))
-
-    def empty_index(n_cubes: int) -> IVFIndex:
-        centroids = all_centroids[: vertices.starts[n_cubes]]
-        by_centroids = quantizer_for_centroids(
-            centroids, vectors, penalties, sample_lists[:, :n_cubes], workers
-        )
-        cubes = LearnedCubes(vertices.first(n_cubes), axes.first(n_cubes), by_centroids)
-        return IVFIndex.empty(sample.encoder, cubes, centroids)
-
-    widest = assigned(empty_index(most_cubes), sample, most_cubes, workers)
-    for n_cubes in cube_counts[:-1]:
-        yield Layout(empty_index(n_cubes), widest.assignments[:, :n_cubes])
-    yield widest
+    n_cubes = shape.n_cubes or 1
+    # As many vertices as k-means has lists balance routing against scanning.
+    n_bits = shape.n_bits or max(round(math.log2(kmeans_list_count(n_rows))), 1)
+    n_filled = min(n_bits, max(int(math.log2(_vertex_limit(n_rows))), 1))  # the rest are zero
+    vectors, penalties = sample.vectors(min(SAMPLE_PER_LIST << n_filled, _MAX_SAMPLE), workers)
+    learned = learn_cubes(vectors, n_filled, n_cubes, rng, workers)
+    by_centroids = quantizer_for_centroids(
+        learned.centroids, vectors, penalties, learned.assignments, workers
+    )
+    cubes = LearnedCubes(by_centroids, learned.cubes, n_bits)
+    index = IVFIndex.empty(sample.encoder, cubes, learned.centroids)
+    if n_cubes == 1:
+        yield from spilling_layouts(index, sample, index.n_lists, workers)
+    else:
+        yield assigned(index, sample, n_cubes, workers)
 
 
 def _random_layouts(

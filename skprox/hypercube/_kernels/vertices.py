@@ -1,4 +1,4 @@
-"""The coarse quantizer of a hypercube: a vector's bits, and the vertices nearest to them.
+"""The coarse quantizer of a random cube: the vertices nearest to a row's own.
 
 Hashing maps each row to a vertex of a Hamming cube, and a query probes vertices in the order of
 their Hamming distance from its own (Avarikioti, "Geometric Proximity Problems in High Dimensions",
@@ -26,27 +26,10 @@ from numpy.typing import NDArray
 
 from ..._kernels.simd.isa import LANES
 from ..._kernels.simd.jit import kernel
-from ..._kernels.simd.lanes import below, count_bits, load, lowest_bit, splat, store, total
+from ..._kernels.simd.lanes import below, count_bits, load, lowest_bit, splat, store
 
 _MAX_DISTANCE = 64  # the bits of a vertex
 _PADDING = 127
-
-
-@kernel
-def inner_products(
-    points: NDArray[np.float32], axes: NDArray[np.float32], out: NDArray[np.float32]
-) -> None:
-    """Set ``out`` to ``points @ axes.T``, for a width that is a multiple of 16.
-
-    Unlike BLAS, this rounds alike in any batch, so a point always gets the same bits.
-    """
-    width = points.shape[1]
-    for point in range(len(points)):
-        for axis in range(len(axes)):
-            sums = splat(np.float32(0))
-            for column in range(0, width, LANES):
-                sums += load(points, point * width + column) * load(axes, axis * width + column)
-            out[point, axis] = total(sums)
 
 
 @kernel
