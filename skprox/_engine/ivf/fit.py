@@ -1,12 +1,11 @@
 """Fitting an IVF backend: train and add, with as many assignments as are worth it.
 
 A *layout* is a trained, empty index together with the lists that each row would go to. A method
-offers layouts with ever more assignments per row. These cost memory, so the next is taken only
-while it makes queries clearly cheaper.
+offers one, and perhaps a second with more assignments per row. That costs memory, so it is taken
+only if it makes queries clearly cheaper.
 """
 
 import dataclasses
-import itertools
 from collections.abc import Iterable, Iterator
 from typing import TypeVar
 
@@ -122,12 +121,11 @@ def add_rows(
 
     That space is the given one, or its copy in bytes if the sample has one and memory allows.
     """
-    layouts = iter(layouts)
-    first_two = list(itertools.islice(layouts, 2))
+    offered = list(layouts)
 
     # 1. Add the rows, so that the lists can find the validation queries' true neighbours. Any
     # layout can do that. The second mostly proves the cheapest, and then need not be filled again.
-    provisional = first_two[-1] if sample.n_held_out else first_two[0]
+    provisional = offered[-1] if sample.n_held_out else offered[0]
     backend = backend_type.uncalibrated(
         provisional.filled(sample.rows, workers),
         exact,
@@ -141,7 +139,7 @@ def add_rows(
     validation = backend.held_out_sets(sample.space, _COSTED_K, workers)[0]
 
     # 2. Choose the layout.
-    cheapest = _cheapest(first_two, layouts, validation, workers)
+    cheapest = _cheapest(offered, validation, workers)
     if cheapest is not provisional:
         backend = backend.replace(index=cheapest.index)  # frees the old codes before the new come
         backend = backend.replace(index=cheapest.filled(sample.rows, workers))
@@ -154,22 +152,12 @@ def add_rows(
     return space, backend.repriced(space)
 
 
-def _cheapest(
-    first_two: list[Layout], further: Iterator[Layout], validation: ValidationSet, workers: Workers
-) -> Layout:
-    """Go through the layouts for as long as each is clearly cheaper than the one before."""
-    if len(first_two) == 1:
-        return first_two[0]
-
-    def with_cost(layout: Layout) -> tuple[Layout, float]:
-        return layout, layout.cost(validation)
-
-    (best, least_cost), second = workers.map(with_cost, first_two)
-    for layout, cost in itertools.chain([second], map(with_cost, further)):
-        if cost > _WORTH_AN_ASSIGNMENT * least_cost:
-            break
-        best, least_cost = layout, cost
-    return best
+def _cheapest(layouts: list[Layout], validation: ValidationSet, workers: Workers) -> Layout:
+    """The first of one or two layouts, unless the second is clearly cheaper."""
+    if len(layouts) == 1:
+        return layouts[0]
+    first_cost, second_cost = workers.map(lambda layout: layout.cost(validation), layouts)
+    return layouts[0] if second_cost > _WORTH_AN_ASSIGNMENT * first_cost else layouts[1]
 
 
 def _has_room_for_bytes(sample: TrainingSample, index: IVFIndex) -> bool:
