@@ -91,7 +91,7 @@ def violations(tree, module):
 
 
 def test_imports_point_down():
-    assert "skprox._engine.ivf.kernels.single_query" in TREES
+    assert "skprox._engine.ivf.kernels.fused" in TREES
     found = {module: violations(tree, module) for module, tree in TREES.items()}
     assert not {module: names for module, names in found.items() if names}
 
@@ -120,7 +120,7 @@ def test_no_modules_import_each_other_in_a_circle():
         ("from ..slack import SlackProjectionNeighbors", "_base.points"),
         ("from ...slack._estimator import SlackProjectionNeighbors", "nets._paper.net_prune"),
         ("from ..scan import QueryBlock", "_kernels.simd.lanes"),
-        ("from ..lists import InvertedLists", "_engine.ivf.kernels.single_query"),
+        ("from ..lists import InvertedLists", "_engine.ivf.kernels.fused"),
         ("from .._engine.ivf.kernels import residuals", "lines._ivf"),
         ("import skprox", "_kernels.scan"),
         ("import numba", "lines._paper.two_phase"),

@@ -11,6 +11,7 @@ A query of the IVF index passes through them in this order:
 ``selection``   Keeps each query's best candidates.
 ``distances``   Measures their true distances, with ``norms`` for the other metrics.
 ``answers``     Orders them by those.
+``doubt``       Tells whether a query should search again.
 ==============  ==================================================================================
 
 ``hashing`` holds the LSH families, and ``simd`` the vector type and the compiler settings that

@@ -98,7 +98,8 @@ def keep_nearest(
 
     ``measured`` holds their true distances, and infinity for absent ones. Results are ordered by
     distance and then by id, and places that no candidate fills get infinity and -1. ``places`` is
-    scratch for one SIMD vector. A query with more candidates than ``MOST_COUNTED`` is skipped.
+    scratch for one SIMD vector. A query is skipped if its owner is -1, or if it has more
+    candidates than ``MOST_COUNTED``.
 
     A candidate's place is the number of those that beat it. Counting them takes quadratic time,
     but it is SIMD work, which for few candidates is quicker than the branches of a sort.
@@ -107,9 +108,9 @@ def keep_nearest(
     for query in range(len(owners)):
         start = bounds[query]
         stop = bounds[query + 1]
-        if stop - start > MOST_COUNTED:
-            continue
         owner = owners[query]
+        if owner < 0 or stop - start > MOST_COUNTED:
+            continue
         for place in range(k):
             distances[owner, place] = np.inf
             ids[owner, place] = -1

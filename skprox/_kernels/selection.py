@@ -108,10 +108,10 @@ def buckets_for(keep: int) -> int:
 
 
 @kernel
-def clear(shortlists: Shortlists, n_assignments: int) -> None:
+def clear(shortlists: Shortlists, n_queries: int, n_assignments: int) -> None:
     """Lay out empty shortlists for their ``keeps``, if an id may come ``n_assignments`` times."""
     start = 0
-    for query in range(len(shortlists.keeps)):
+    for query in range(n_queries):
         shortlists.starts[query] = start
         shortlists.counts[query] = 0
         shortlists.limits[query] = INFINITY

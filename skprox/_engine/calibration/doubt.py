@@ -1,39 +1,20 @@
-"""The doubt about an answer, once its candidates have been measured.
+"""How much doubt about an answer is usual. ``_kernels.doubt`` defines it.
 
 A first look cannot show that a query's neighbours are hard to rank, but their true distances can.
 An answer that is more doubtful than nearly all typical ones is searched for again.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-# Of the effort, from one search for a doubtful answer to the next.
-PROBE_GROWTH = 2
-CANDIDATE_GROWTH = 4
-
-# The error of a score grows with the query's discarded norm and with the row's, which in part
-# follows it. On images, descriptors and text embeddings, this power fits best.
-_ERROR_EXPONENT = 0.75
-_QUANTIZED_SHARE = 0.01  # of a score, that stands in for a discarded norm where there is none
-_LEAST_ERROR = 1e-30
+from ..._kernels.doubt import doubt
 
 # Among the answers of typical queries.
 _ALARMING_QUANTILE = 0.997
 _USUAL_QUANTILE = 0.8
 _LEAST_RECALL = 0.5  # that a query is taken to have, in finding where its answer ends
-
-
-def doubt(length: Any, worst_score: Any, discarded: Any) -> Any:
-    """How likely it is that a row beyond a query's candidates beats its k-th neighbour.
-
-    A row's squared distance is about its score plus the query's discarded squared norm. This is by
-    how much the k-th neighbour's exceeds that of the worst candidate, in units of the error of such
-    an estimate. The arguments are numbers or arrays.
-    """
-    error = (discarded + _QUANTIZED_SHARE * worst_score) ** _ERROR_EXPONENT + _LEAST_ERROR
-    return (length * length - worst_score - discarded) / error
 
 
 class Margins(NamedTuple):

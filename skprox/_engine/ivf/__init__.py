@@ -12,9 +12,9 @@ scanner     ``scanner``   Scores the codes of the probed lists: the best few, or
 reranker    ``reranker``  Turns a query's candidates into its answer, by true distance.
 =========== ============= =====================================================================
 
-An estimator talks to ``backend``, which hands a call to ``nearest`` or ``radius``. Those run a
-batch through the steps of ``search``, in ``batch``, or one query in one compiled call with
-``single_query``. ``look`` sizes the small search that grades each query.
+An estimator talks to ``backend``, which hands a call to ``nearest`` or ``radius``. ``batch``
+takes queries through the steps of ``search``, or for dense Euclidean rows has ``fused`` do so in
+one kernel. ``look`` sizes the small search that grades each query.
 
 ``train`` (with ``kmeans``) and ``IVFIndex.add`` are the steps of a fit, between which ``fit``
 chooses the number of assignments. ``recall_sweep`` measures what validation queries need.

@@ -20,6 +20,7 @@ from ..runtime.threads import Workers
 from ..storage.records import SavedAs
 from ..storage.rows import Rows
 from .encoder import NewRows
+from .fused import SingleSearch, fused_search
 from .index import IVFIndex
 from .lists import Assignments
 from .look import Remoteness, first_look, usual_remoteness
@@ -28,7 +29,6 @@ from .quantizer import CentroidQuantizer
 from .radius import BallProbing, radius_search
 from .recall_sweep import Sweeper
 from .reranker import DistanceReranker, Reranker
-from .single_query import single_search
 from .truth import settled_nearest
 
 Self = TypeVar("Self", bound="IVFBackend")
@@ -85,7 +85,8 @@ class IVFBackend(CalibratedBackend):
         self, space: Space, k: int, request: Request, dtype: np.dtype[Any]
     ) -> SingleQuerySearch | None:
         schedule = self.schedule_for(space, k, request)
-        return schedule and single_search(self.index, space, k, schedule, dtype)
+        search = None if schedule is None else fused_search(self.index, space, schedule, dtype)
+        return None if search is None else SingleSearch(search, space.row_size, k, dtype)
 
     def sweep(self, space: Space, sets: list[ValidationSet], depth: int, workers: Workers) -> Sweep:
         assert self.calibration is not None

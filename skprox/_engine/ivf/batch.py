@@ -14,17 +14,18 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from ..._kernels.doubt import CANDIDATE_GROWTH, PROBE_GROWTH, rate_doubts
 from ..._kernels.selection import Ranking
-from ..calibration.doubt import CANDIDATE_GROWTH, PROBE_GROWTH, doubt
 from ..calibration.schedule import EXACT, Effort, Schedule
-from ..core.space import Space
 from ..runtime.interrupts import check_stop
 from ..runtime.threads import Workers, chunks
+from ..storage.rows import take
+from .fused import LARGEST_CACHED_ROOM, FusedSearch
 from .handover import kept_vectors
 from .index import IVFIndex
 from .kernels.steps import Candidates, Progress
 from .reranker import Reranker
-from .search import Search, of_similar_size, unscored
+from .search import Search, doubts_by_list, of_similar_size, unscored
 from .workspace import empty_ranking
 
 # A chunk of queries is scanned together. Its state should stay in the cache, and it should be so
@@ -33,7 +34,7 @@ _CHUNK_BYTES = 2**23
 _MOST_CHUNK_BYTES = 2**25  # if its queries prove hard
 _FEWEST_IN_CHUNK = 16
 _CHUNKS_PER_BATCH = 16  # among which queries are regrouped by their nearest list
-_FEWEST_REGROUPED = 256  # queries per chunk; with fewer, waiting for all threads costs more
+_MOST_UNSORTED = LARGEST_CACHED_ROOM  # queries per thread; so few hardly share a list in any case
 _MOST_ROUTED_AT_ONCE = 1024
 # The state of one query, in bytes.
 _BYTES_PER_COMPONENT = 4
@@ -50,7 +51,7 @@ class _Chunk(NamedTuple):
     progress: Progress
 
     def take(self, some: NDArray[np.int64]) -> "_Chunk":
-        """The queries at these positions, which ascend if they are all."""
+        """The queries at these positions. If they are all, their order stays as it is."""
         if len(some) == len(self.owners):
             return self
         lists, seen, n_scanned = self.progress
@@ -63,32 +64,29 @@ def _before_look(survey: Ranking) -> Progress:
 
 
 def search_and_rerank(
-    index: IVFIndex, schedule: Schedule, reranker: Reranker, workers: Workers
+    index: IVFIndex,
+    schedule: Schedule,
+    reranker: Reranker,
+    workers: Workers,
+    fused: FusedSearch | None = None,
 ) -> None:
     """Find the best candidates of the reranker's queries, and have it answer them.
 
-    A query that the schedule leaves to exact search gets an empty answer.
+    A query that the schedule leaves to exact search gets an empty answer. If there is a ``fused``
+    search that does the same, it answers first, and leaves only the hardest queries.
     """
-    pipeline = _Pipeline(index, schedule, reranker)
+    pipeline = _Pipeline(index, schedule, reranker, fused)
     for batch in chunks(reranker.queries.shape[0], _CHUNKS_PER_BATCH * pipeline.chunk_size):
         pipeline.run(batch, workers)
-
-
-def doubts_by_list(index: IVFIndex, space: Space, schedule: Schedule) -> NDArray[np.float64]:
-    """The doubt up to which a first answer stands, for each list that a query may be nearest to.
-
-    Around a removed region the remaining rows are all about as far, and so are hard to rank.
-    """
-    limits = np.full(index.n_lists, schedule.alarming_doubt, np.float64)
-    if space.alive is not None:
-        limits[index.lists.are_depleted] = schedule.usual_doubt
-    return limits
 
 
 class _Pipeline:
     """The search of one reranker's queries."""
 
-    def __init__(self, index: IVFIndex, schedule: Schedule, reranker: Reranker) -> None:
+    def __init__(
+        self, index: IVFIndex, schedule: Schedule, reranker: Reranker, fused: FusedSearch | None
+    ) -> None:
+        self.fused = fused
         self.index = index
         self.schedule = schedule
         self.reranker = reranker
@@ -97,45 +95,63 @@ class _Pipeline:
             int(schedule.n_probes[0]) if look is None else look.n_routed, index.n_lists
         )
         self.is_scored = look is not None and index.quantizer.by_centroids is not None
-        self.most_doubts = None  # if every first answer stands
-        if schedule.alarming_doubt is not None and reranker.finds_nearest:
-            self.most_doubts = doubts_by_list(index, reranker.space, schedule)
         self.fewest_candidates = min(int(schedule.n_candidates[0]), len(reranker.space))
         bytes_per_query = self._bytes_per_query(self.n_routed, self.fewest_candidates)
         self.chunk_size = max(_CHUNK_BYTES // bytes_per_query, _FEWEST_IN_CHUNK)
 
     def run(self, batch: slice, workers: Workers) -> None:
-        """Project and survey all queries of the batch; then answer them, chunk by chunk."""
+        """Answer a slice of the reranker's queries."""
         reranker = self.reranker
-        queries = reranker.queries[batch]
+        owners = np.arange(batch.start, batch.stop, dtype=np.int64)
+        largest = min(self.chunk_size, reranker.most_queries(self.fewest_candidates))
+        parts = workers.split(len(owners), largest, reranker.fewest_queries)
+        if len(owners) > _MOST_UNSORTED * len(parts):
+            with workers.on_one_pool() as pooled:
+                self._run_sorted(batch, largest, pooled)
+        else:
+            workers.map(lambda part: self._run_alone(owners[part]), parts, "search")
+
+    def _run_alone(self, owners: NDArray[np.int64]) -> None:
+        """Take a few consecutive queries through all steps."""
+        queries = self.reranker.queries
+        if self.fused is not None:
+            part = slice(owners[0], owners[-1] + 1)
+            owners = owners[self.fused.answer(queries[part], self.reranker.result.take(part))]
+        if len(owners):
+            search = Search.project(self.index, take(queries, owners))
+            survey = self._empty_survey(len(owners))
+            self._survey(search, out=survey)
+            self._answer(_Chunk(owners, search, _before_look(survey)))
+
+    def _run_sorted(self, batch: slice, largest: int, workers: Workers) -> None:
+        """Project and survey all queries; then answer them in chunks, by their nearest list."""
+        queries = self.reranker.queries[batch]
         n_queries = queries.shape[0]
         projection = self.index.encoder.projection
-        known = kept_vectors(projection, reranker.queries)
+        known = kept_vectors(projection, self.reranker.queries)
         projected = projection.empty_output(n_queries) if known is None else known.part(batch)
         survey = self._empty_survey(n_queries)
         owners = np.arange(batch.start, batch.stop, dtype=np.int64)
+        whole = _Chunk(owners, Search(self.index, queries, projected), _before_look(survey))
 
-        def surveyed(part: slice) -> _Chunk:
+        def project_and_survey(part: slice) -> None:
             if known is None:
                 Search.project(self.index, queries[part], out=projected.part(part))
             search = Search(self.index, queries[part], projected.part(part))
-            lists = Ranking(survey.ids[part], survey.scores[part])
-            self._survey(search, out=lists)
-            return _Chunk(owners[part], search, _before_look(lists))
+            self._survey(search, out=Ranking(survey.ids[part], survey.scores[part]))
 
-        largest = min(self.chunk_size, reranker.most_queries(self.fewest_candidates))
-        parts = workers.split(n_queries, largest, reranker.fewest_queries)
-        if len(parts) == 1 or n_queries < _FEWEST_REGROUPED * len(parts):
-            workers.map(lambda part: self._answer(surveyed(part)), parts, "search")
-            return
+        def answer(some: NDArray[np.int64]) -> None:
+            if self.fused is not None and self.is_scored:
+                out = self.reranker.result.take(batch)
+                some = self.fused.answer_surveyed(queries, projected, survey, some, out)
+            if len(some):
+                self._answer(whole.take(some))
 
-        with workers.on_one_pool() as pooled:
-            pooled.map(surveyed, pooled.tapered(n_queries, _MOST_ROUTED_AT_ONCE))
-            whole = _Chunk(owners, Search(self.index, queries, projected), _before_look(survey))
-            # Queries with the same nearest list probe much the same others, so they go together.
-            order = np.argsort(survey.ids[:, 0])
-            parts = pooled.tapered(n_queries, largest)
-            pooled.map(lambda part: self._answer(whole.take(order[part])), parts, "search")
+        workers.map(project_and_survey, workers.split(n_queries, _MOST_ROUTED_AT_ONCE))
+        # Queries with the same nearest list probe much the same others, so they go together.
+        order = np.argsort(survey.ids[:, 0])
+        parts = workers.tapered(n_queries, largest, _MOST_UNSORTED)
+        workers.map(answer, [order[part] for part in parts], "search")
 
     def _empty_survey(self, n_queries: int) -> Ranking:
         survey = empty_ranking(n_queries, self.n_routed)
@@ -156,9 +172,10 @@ class _Pipeline:
             progress, difficulties = chunk.search.look(schedule.look, chunk.progress.lists)
             chunk = chunk._replace(progress=progress)
         effort = schedule.effort(difficulties)
-        most_doubts = None
-        if self.most_doubts is not None:
-            most_doubts = self.most_doubts[chunk.progress.lists.ids[:, 0]]
+        most_doubts = None  # if every first answer stands
+        if schedule.alarming_doubt is not None and self.reranker.finds_nearest:
+            by_list = doubts_by_list(self.index, self.reranker.space, schedule)
+            most_doubts = by_list[chunk.progress.lists.ids[:, 0]]
         while len(doubtful := self._search(chunk, effort, most_doubts)):
             chunk = chunk.take(doubtful)
             effort = self._raised(effort.take(doubtful))
@@ -215,10 +232,11 @@ class _Pipeline:
 
     def _doubts(self, chunk: _Chunk, worst: NDArray[np.float32]) -> NDArray[np.float64]:
         frame = self.index.encoder.projection.frame
-        distances = self.reranker.result.distances[chunk.owners, -1]
+        distances = self.reranker.result.distances[chunk.owners]
         discarded = chunk.search.projected.discarded
-        with np.errstate(over="ignore", invalid="ignore"):
-            return doubt(frame.length(distances), worst.astype(float), discarded.astype(float))
+        doubts = np.empty(len(worst))
+        rate_doubts(distances, frame.metric.kernel_code, frame.unit, worst, discarded, doubts)
+        return doubts
 
     def _bytes_per_query(self, n_probes: Any, n_candidates: Any) -> Any:
         return (

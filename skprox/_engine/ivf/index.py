@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-import threading
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -22,7 +22,7 @@ N_DUPLICATES = 2  # rows with a query's fingerprint that always join its candida
 class IndexCache:
     """What queries have worked out about an index. It changes no answer."""
 
-    per_thread: threading.local = dataclasses.field(default_factory=threading.local)
+    searches: dict[Any, Any] = dataclasses.field(default_factory=dict)  # those of ``fused``
     crowds: list[NDArray[np.int64]] | None = None  # the ids of each large group of equal rows
 
 

@@ -14,10 +14,10 @@ from ..runtime import costs
 from ..runtime.threads import Workers, chunks
 from ..storage.rows import Rows
 from .batch import search_and_rerank
+from .fused import fused_search
 from .index import IVFIndex
 from .radius import RadiusQueries, ball_chunks
 from .reranker import DistanceReranker, Reranker
-from .single_query import is_compiled, single_search
 
 # The quick search. Its parameters only decide how tight the bound is, never the answer.
 _FEWEST_PROBES = 4
@@ -47,16 +47,16 @@ def approximate_nearest(
 ) -> Neighbors:
     """The nearest ``k`` candidates.
 
-    Places stay empty where the probed lists hold too few rows, or the query is too hard. A single
-    query takes its own kernel if that is compiled, or if it ``may_compile``.
+    Places stay empty where the probed lists hold too few rows, or the query is too hard. The fused
+    kernel serves if it is compiled already, or if the search ``may_compile``.
     """
-    is_single = queries.shape[0] == 1 and reranker is DistanceReranker
-    if is_single and (may_compile or is_compiled(space, queries.dtype)):
-        search = single_search(index, space, k, schedule, queries.dtype)
-        if search is not None and (found := search(queries)) is not None:
-            return found
+    fused = None
+    if reranker is DistanceReranker:
+        fused = fused_search(index, space, schedule, queries.dtype, may_compile)
     result = Neighbors.empty(queries.shape[0], k)
-    search_and_rerank(index, schedule, reranker(space, queries, result), workers)
+    if fused is not None and len(queries) == 1 and not len(fused.answer(queries, result)):
+        return result
+    search_and_rerank(index, schedule, reranker(space, queries, result), workers, fused)
     return result
 
 

@@ -114,7 +114,7 @@ class TopKScanner(Selection):
         n_entries = np.broadcast_to(n_kept * n_assignments, n_queries)
         shortlists = new_shortlists(n_queries, int(n_entries.sum()), int(n_entries.max(initial=0)))
         shortlists.keeps[:] = n_kept
-        selection.clear(shortlists, n_assignments)
+        selection.clear(shortlists, n_queries, n_assignments)
         super().__init__(shortlists, n_assignments)
         self.tiles = tiles
 

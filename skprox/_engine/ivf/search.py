@@ -1,8 +1,8 @@
 """The steps of a search in an IVF index: project, route and scan.
 
-Every search is a ``Search``, except the one of ``single_query``. ``batch`` puts the steps together
-for the k nearest rows. Radius and diverse queries take several rounds, in which only the queries
-that need more go on::
+Every search is a ``Search``, except that of ``fused``. ``batch`` puts the steps together for the k
+nearest rows. Radius and diverse queries take several rounds, in which only the queries that need
+more go on::
 
     search = Search.project(index, queries)
     search.run_round(scanner, n_probes=4)
@@ -18,14 +18,15 @@ from numpy.typing import NDArray
 from ..._kernels import answers
 from ..._kernels.projection import Projected
 from ..._kernels.selection import Ranking
-from ..calibration.schedule import Effort, Look
+from ..calibration.schedule import Effort, Look, Schedule
+from ..core.space import Space
 from ..projection.projection import gather
 from ..runtime.memory import frozen
 from ..storage.rows import Rows, take
 from .index import N_DUPLICATES, IVFIndex
 from .kernels import steps
 from .kernels.difficulty import rate_difficulties
-from .kernels.steps import Candidates, Grading, Progress, Workspace
+from .kernels.steps import Candidates, Grading, Progress
 from .scanner import EVERY_QUERY, Counts, Outcome, Probes, Route, Scanner, Selection, TopKScanner
 from .workspace import empty_candidates, empty_ranking, new_workspace
 
@@ -164,7 +165,9 @@ class Search:
         """The main scan, which routes further those queries that need more lists than are known."""
         index = self.index
         vectors = frozen(self.projected.vectors)
-        workspace = workspace_for(index, effort)
+        rows = index.lists.penalised
+        loads = loads_of(index, effort)
+        workspace = new_workspace(rows, loads, int(loads.sum()))
         n_further = effort.n_probes * (effort.n_probes > progress.lists.ids.shape[1])
         if n_further.any():
             if (quantizer := index.quantizer.by_centroids) is not None:
@@ -172,7 +175,6 @@ class Search:
             else:
                 lists = self.route(int(n_further.max()), in_order=True)
                 progress = progress._replace(lists=unscored(lists))
-        rows = index.lists.penalised
         steps.scan_rows(rows, index.n_assignments, vectors, progress, *effort, workspace)
         return Selection(workspace.shortlists, index.n_assignments)
 
@@ -223,13 +225,23 @@ def grading_of(look: Look) -> Grading:
     return Grading(look.n_probes, look.rank, usual, weight)
 
 
-def workspace_for(index: IVFIndex, effort: Effort) -> Workspace:
-    """Room to route and to scan queries with these efforts."""
-    n_probes = effort.n_probes
+def loads_of(index: IVFIndex, effort: Effort) -> NDArray[np.int64]:
+    """The most probes or shortlist entries that each query needs at once, in any of its scans."""
+    loads = np.maximum(effort.n_probes, effort.n_candidates * index.n_assignments)
     if (quantizer := index.quantizer.by_centroids) is not None:
-        n_probes = np.maximum(n_probes, quantizer.n_groups(n_probes))
-    n_kept = np.maximum(n_probes, effort.n_candidates * index.n_assignments)
-    return new_workspace(index.lists.penalised, n_kept, int(n_probes.sum()))
+        loads = np.maximum(loads, quantizer.n_groups(effort.n_probes))
+    return loads
+
+
+def doubts_by_list(index: IVFIndex, space: Space, schedule: Schedule) -> NDArray[np.float64]:
+    """The doubt up to which a first answer stands, for each list that a query may be nearest to.
+
+    Around a removed region the remaining rows are all about as far, and so are hard to rank.
+    """
+    limits = np.full(index.n_lists, schedule.alarming_doubt, np.float64)
+    if space.alive is not None:
+        limits[index.lists.are_depleted] = schedule.usual_doubt
+    return limits
 
 
 def unscored(probes: Probes) -> Ranking:

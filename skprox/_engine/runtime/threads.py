@@ -25,7 +25,7 @@ Advance = Callable[[int], object]  # moves a progress bar on by an amount of wor
 
 _SMALLEST_CHUNK = 32  # items, by default: each chunk has an overhead in Python
 # A tapered chunk takes this share of what is left for its thread, down to a part of all its work.
-_TAPERED_SHARE = 0.7
+_TAPERED_SHARE = 0.85
 _SHORTEST_SHARE_DIVISOR = 16
 
 _cpu_count = functools.cache(joblib.cpu_count)
@@ -90,11 +90,11 @@ class Workers:
         size = min(max(even_size, smallest), largest)
         return chunks(count, size)
 
-    def tapered(self, count: int, largest: int) -> list[slice]:
+    def tapered(self, count: int, largest: int, smallest: int) -> list[slice]:
         """As ``split``, with ever shorter slices, so that the threads finish at about one time."""
         if self.count == 1:
             return chunks(count, largest)
-        shortest = max(count // (_SHORTEST_SHARE_DIVISOR * self.count), _SMALLEST_CHUNK)
+        shortest = max(count // (_SHORTEST_SHARE_DIVISOR * self.count), smallest)
         parts: list[slice] = []
         start = 0
         while start < count:

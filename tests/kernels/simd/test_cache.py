@@ -83,7 +83,7 @@ MODULES = {
     "hashing": "skprox._kernels.hashing",
     "isa": "skprox._kernels.simd.isa",
     "scan": "skprox._kernels.scan",
-    "single": "skprox._engine.ivf.kernels.single_query",
+    "single": "skprox._engine.ivf.kernels.fused",
     "warping": "skprox.curves._kernels.warping",
 }
 

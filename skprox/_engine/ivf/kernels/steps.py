@@ -2,8 +2,7 @@
 
     route ─► take_look ─► (the schedule gives each query its effort) ─► route ─► scan_rows
 
-A batch calls them from Python, with a few calls for thousands of queries, so that threads seldom
-wait for the GIL. ``single_query`` calls the same steps from a kernel, and so gives the same answer.
+``search`` calls them from Python, and ``fused`` from a kernel, so both give the same answer.
 
 Routing is itself a scan. The best groups of centroids are the lists in which centroids are scanned,
 and the best centroids are the lists in which rows are scanned.
@@ -109,7 +108,7 @@ def _scan(
 def _clear(shortlists: Shortlists, keeps: NDArray[np.int64], n_assignments: int) -> None:
     for query in range(len(keeps)):
         shortlists.keeps[query] = keeps[query]
-    clear(shortlists, n_assignments)
+    clear(shortlists, len(keeps), n_assignments)
 
 
 @kernel
@@ -134,7 +133,7 @@ def route(
         for query in range(len(vectors)):
             n_groups = router.group_counts[min(n_lists[query], most_lists)]
             shortlists.keeps[query] = n_groups if n_lists[query] else 0
-        clear(shortlists, once)
+        clear(shortlists, len(vectors), once)
         _scan(router.groups, vectors, n_probes, once, workspace)
         n_probes = 0
         for query in range(len(vectors)):
@@ -169,7 +168,7 @@ def take_look(
         first_lists = lists.ids[query][: grading.n_probes]
         n_probes = append_probes(workspace.probes, n_probes, query, first_lists, first_lists[:0])
         shortlists.keeps[query] = seen.ids.shape[1]
-    clear(shortlists, n_repeats)
+    clear(shortlists, len(vectors), n_repeats)
     _scan(rows, vectors, n_probes, n_repeats, workspace)
     order_best(shortlists, n_repeats, seen)
     rate_difficulties(
@@ -236,6 +235,8 @@ def list_candidates(
     start = 0
     for query in range(len(owners)):
         out.bounds[query] = start
+        if not shortlists.keeps[query]:  # it sits out
+            continue
         first, last = settle(shortlists, query, n_assignments)
         best = shortlists.ids[first:last]
         has_dropped_rows = len(best) == shortlists.keeps[query]
