@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._engine.ivf.lists import Assignments, InvertedLists, Vectors
-from .._engine.ivf.quantizer import SPILL_CHOICES, CentroidQuantizer, CoarseQuantizer, spilled_lists
+from .._engine.ivf.quantizer import SPILL_CHOICES, CentroidQuantizer, CoarseQuantizer, spills
 from .._engine.ivf.scanner import EVERY_QUERY, Probes, Route, TopKScanner
 from .._engine.storage.records import Record, SavedAs
 from .._engine.storage.rows import Rows
@@ -87,7 +87,7 @@ class LearnedCubes(RoutedByCentroids):
             choices = [np.hstack([primary, lists]) for lists in further]
         else:
             choices = [first.nearest_lists(vectors, SPILL_CHOICES)]
-        spilled = [spilled_lists(vectors, centroids, lists) for lists in choices]
+        spilled = [spills(vectors, centroids, lists)[0] for lists in choices]
         return np.column_stack([choices[0][:, 0], *spilled])
 
     def check_against(self, lists: InvertedLists, n_columns: int) -> None:

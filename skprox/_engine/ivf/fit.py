@@ -32,7 +32,7 @@ BYTES_WHILE_ADDING = 32  # per assignment, for its list and its slot
 _BYTES_BESIDE_CODE = 20  # per slot: the code's sums, its step, two squares and the id
 _PADDING_FACTOR = 1.06  # for the unused slots of each list's last tile
 _BYTES_PER_CENTROID_VALUE = 5.2  # as float32, and as a code in the quantizer
-_MEMORY_SHARE = 0.58  # of the rows as float32, that an index may add unless the user asks for more
+_MEMORY_SHARE = 0.59  # of the rows as float32, that an index may add unless the user asks for more
 
 _WORTH_AN_ASSIGNMENT = 0.93  # the share of its cost to which a query must fall
 _ASSIGNMENT_COST = 100  # per query, for keeping and dropping the repeated ids
@@ -102,7 +102,7 @@ def spilling_layouts(
     index: IVFIndex, sample: TrainingSample, n_lists: int, workers: Workers
 ) -> Iterator[Layout]:
     """Yield each row in one list and then, if memory allows it with ``n_lists`` lists, in two."""
-    can_spill = _spare_bytes(sample, 2, n_lists) >= 0
+    can_spill = _spare_bytes(sample, 2 * _PADDING_FACTOR, n_lists) >= 0
     layout = assigned(index, sample, 2 if can_spill else 1, workers)
     yield layout.first(1)
     if can_spill:
@@ -162,14 +162,16 @@ def _cheapest(layouts: list[Layout], validation: ValidationSet, workers: Workers
 
 def _has_room_for_bytes(sample: TrainingSample, index: IVFIndex) -> bool:
     """Whether the share of memory also holds a copy of the rows at one byte per value."""
-    n_assignments = min(index.n_assignments, 2)  # further cubes lie outside that share
-    return _spare_bytes(sample, n_assignments, index.n_lists) >= sample.space.row_size
+    n_slots = len(index.lists.ids) / len(sample.space)  # per row
+    if index.n_assignments > 2:  # further cubes lie outside that share
+        n_slots *= 2 / index.n_assignments
+    return _spare_bytes(sample, n_slots, index.n_lists) >= sample.space.row_size
 
 
-def _spare_bytes(sample: TrainingSample, n_assignments: int, n_lists: int) -> float:
-    """What such an index would leave of each row's share of memory."""
+def _spare_bytes(sample: TrainingSample, n_slots: float, n_lists: int) -> float:
+    """What an index with so many slots per row would leave of each row's share of memory."""
     space = sample.space
     width = sample.encoder.projection.width
     allowed = _MEMORY_SHARE * np.dtype(np.float32).itemsize * space.row_size
     for_centroids = _BYTES_PER_CENTROID_VALUE * n_lists * width / len(space)
-    return allowed - n_assignments * bytes_per_code(width) - for_centroids - FINGERPRINT_BYTES
+    return allowed - n_slots * (width + _BYTES_BESIDE_CODE) - for_centroids - FINGERPRINT_BYTES

@@ -1,6 +1,7 @@
 """The coarse quantizer: which inverted lists a row belongs in, and which a query should probe."""
 
 import functools
+import math
 from typing import Any, ClassVar
 
 import numpy as np
@@ -16,6 +17,8 @@ from .scanner import Counts, Probes, Selection
 from .workspace import new_workspace
 
 SPILL_CHOICES = 8  # nearest lists, among which a row's second one is chosen
+SPILLED_SHARE = 0.85  # the other rows lie so deep in their lists that a copy would only be scanned
+_LEAST_LOSS = 1e-60  # stands in for that of a row at its centroid
 _SOAR_WEIGHT = 1.5  # the paper's lambda
 _CENTROIDS_PER_PROBE = 3  # that the scanned groups should hold at the least, on average
 _MIDDLE_SAMPLE = 64  # vectors
@@ -65,8 +68,15 @@ class CentroidQuantizer(CoarseQuantizer):
     grouped_centroids: InvertedLists  # the centroids as rows, with a list for each group
     groups: InvertedLists | None = None  # the groups' own centroids, in one list
     breadth: float = 1.0  # groups to scan for one probe; it grows with the root of the probes
+    most_spill_loss: float = math.inf  # as ``spills`` gives it; a row with more is not spilled
 
-    saved_as = SavedAs("router", grouped_centroids="centres", groups="groups", breadth="breadth")
+    saved_as = SavedAs(
+        "router",
+        grouped_centroids="centres",
+        groups="groups",
+        breadth="breadth",
+        most_spill_loss="most_spill_loss",
+    )
 
     def n_groups(self, n_probes: Counts) -> Any:
         """How many groups are scanned to find so many lists."""
@@ -120,7 +130,15 @@ class CentroidQuantizer(CoarseQuantizer):
         if n_assignments == 1:
             return self(vectors, 1, penalised=False)
         choices = self(vectors, SPILL_CHOICES, penalised=False)
-        return np.column_stack([choices[:, 0], spilled_lists(vectors, centroids, choices)])
+        spilled, losses = spills(vectors, centroids, choices)
+        spilled[losses > self.most_spill_loss] = -1
+        return np.column_stack([choices[:, 0], spilled])
+
+    def spilling_most(self, vectors: Vectors, centroids: Vectors) -> "CentroidQuantizer":
+        """A quantizer that spills ``SPILLED_SHARE`` of rows like these: those that gain most."""
+        _, losses = spills(vectors, centroids, self(vectors, SPILL_CHOICES, penalised=False))
+        limit = np.quantile(losses, SPILLED_SHARE, method="higher")
+        return self.replace(most_spill_loss=float(limit))
 
     def cost(self, n_probes: int) -> float:
         n_groups = len(self.grouped_centroids)
@@ -148,15 +166,20 @@ class SingleList(CoarseQuantizer):
         return np.zeros((len(vectors), 1), np.int32)
 
 
-def spilled_lists(vectors: Vectors, centroids: Vectors, choices: Assignments) -> NDArray[np.int32]:
+def spills(
+    vectors: Vectors, centroids: Vectors, choices: Assignments
+) -> tuple[NDArray[np.int32], NDArray[np.float64]]:
     """The best of each row's further choices, given that the first is its primary list.
 
     A query misses a row's primary list when it lies along the row's residual. So the row is
     spilled to a near list in which its residual is close to orthogonal to that (SOAR; Sun and
     others, 2023). A row whose further choices are all -1 gets -1.
+
+    Also returns the loss in that list, as a multiple of the loss in the primary one.
     """
     losses = assignment_losses(vectors, centroids, choices, _SOAR_WEIGHT)
-    return choices[np.arange(len(vectors)), 1 + losses[:, 1:].argmin(axis=1)]
+    best = np.arange(len(vectors)), 1 + losses[:, 1:].argmin(axis=1)
+    return choices[best], losses[best] / (losses[:, 0].astype(np.float64) + _LEAST_LOSS)
 
 
 def assignment_losses(

@@ -27,6 +27,7 @@ FEWEST_ROWS_PER_LIST = 64  # on average
 
 _LISTS_PER_ROOT = 3.5  # times the root of the rows, which balances routing against scanning
 _N_PRUNING_QUERIES = 16
+_SPILL_SAMPLE = 1024  # rows that tell which are worth spilling
 # The sample on which a projection is fitted, where its vectors have to be computed first.
 _SAMPLE_VALUES = 2**24
 _EXTRA_SAMPLE_ROWS = 256  # so that very wide rows still get a sample
@@ -140,4 +141,6 @@ def train(sample: TrainingSample, workers: Workers) -> IVFIndex:
     n_lists = kmeans_list_count(len(sample.space))
     vectors, penalties = sample.vectors(SAMPLE_PER_LIST * n_lists, workers)
     centroids, quantizer = train_kmeans(vectors, penalties, n_lists, workers)
+    # The last vectors, as the first have seeded the lists, and so lie deep in them.
+    quantizer = quantizer.spilling_most(vectors[-_SPILL_SAMPLE:], centroids)
     return IVFIndex.empty(sample.encoder, quantizer, centroids)
