@@ -33,7 +33,7 @@ LEVELS = (0.90, 0.95, 0.99)
 SHORT_BATCH, SLOW_RATE = 2000, 5000
 #: Settings below this recall are too far from every level to be worth timing.
 RECALL_FLOOR = 0.85
-#: A call this long evens out disturbances by itself, and sits out the second round.
+#: A call this long evens out disturbances by itself, and sits out the later rounds.
 LONG_SECONDS = 2
 #: In a round, each setting of each contender is repeated for this long.
 TURN_SECONDS = 0.3
@@ -167,26 +167,26 @@ def shortlist(settings: Sequence[Setting]) -> list[Setting]:
 
 
 def race(
-    entrants: Mapping[str, tuple[Sequence[Setting], np.ndarray]],
+    entrants: Mapping[str, tuple[Sequence[Setting], np.ndarray]], n_rounds: int = 2
 ) -> dict[str, list[Point]]:
-    """Time each entrant's settings on its queries in two more rounds, and keep their best.
+    """Time each entrant's settings on its queries in more rounds, and keep their best.
 
-    A machine's speed drifts over minutes, so entrants take turns, the second time in reverse.
+    A machine's speed drifts over minutes, so entrants take turns, every other time in reverse.
     """
     points = {label: [s.point for s in settings] for label, (settings, _) in entrants.items()}
-    for is_second, labels in enumerate([list(entrants), list(entrants)[::-1]]):
-        for label in labels:
+    for n_earlier in range(n_rounds):
+        for label in list(entrants)[:: -1 if n_earlier % 2 else 1]:
             settings, queries = entrants[label]
             for place, (search, (recall, first_rate)) in enumerate(settings):
                 batch = queries[:SHORT_BATCH] if first_rate < SLOW_RATE else queries
-                if is_second and len(batch) / first_rate > LONG_SECONDS:
+                if n_earlier and len(batch) / first_rate > LONG_SECONDS:
                     continue
                 times = [timed(search, batch)[1]]
                 while sum(times) < TURN_SECONDS:  # one hiccup would decide a single short call
                     times.append(timed(search, batch)[1])
                 rate = len(batch) / min(times)
                 # The sweep's time counts only if it was for the same batch.
-                if is_second or len(batch) <= SHORT_BATCH:
+                if n_earlier or (len(batch) <= SHORT_BATCH < len(queries)):
                     rate = max(rate, points[label][place].throughput)
                 points[label][place] = Point(recall, rate)
     return points

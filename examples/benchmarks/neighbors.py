@@ -3,18 +3,23 @@
     pip install -e ".[bench]"
     python examples/benchmarks/neighbors.py [datasets] [--contenders ...] [--output FOLDER]
 
-Writes a table, a plot and the measured points for each data set.
+Writes a table, a plot and the measured points for each data set. With slack and SymphonyQG among
+the contenders, a second table has single queries, small batches and one thread.
 """
 
 import math
 import sys
 from pathlib import Path
 
+import calls
+
 import datasets
 import harness
 from harness import LEVELS
 from peers import CONTENDERS, K, build, scout
 
+N_ROUNDS = 3
+SLACK = CONTENDERS["slack"].label
 REFERENCE = CONTENDERS["symphonyqg"].label
 
 
@@ -37,7 +42,7 @@ def compare(dataset: str, names: list[str], output: Path) -> None:
         return
 
     entrants = {label: (scout(sweeps, own), own.test) for label, (sweeps, own) in built.items()}
-    points = harness.race(entrants)
+    points = harness.race(entrants, N_ROUNDS)
     figures = {
         label: [seconds, *(harness.throughput_at(points[label], level) for level in LEVELS)]
         for label, seconds in build_seconds.items()
@@ -56,6 +61,11 @@ def compare(dataset: str, names: list[str], output: Path) -> None:
     harness.write_table(path, caption, ["Contender", *columns, *ratios], rows)
     harness.write_points(path.with_suffix(".csv"), points)
     harness.plot_fronts(path.with_suffix(".png"), title, points)
+
+    if SLACK in built and REFERENCE in built:
+        table = calls.compare({label: built[label][0] for label in (SLACK, REFERENCE)}, data)
+        caption = f"{dataset}: {table.caption}"
+        harness.write_table(output / f"calls_{dataset}.rst", caption, table.header, table.rows)
 
 
 def main() -> None:

@@ -7,6 +7,7 @@ import mmap
 import multiprocessing
 import weakref
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -54,7 +55,12 @@ def hypercube_model(**parameters: Any) -> HypercubeLSHNeighbors:
 
 def recall_sweeps(model: Any) -> Sweeps:
     """Sweep a fitted skprox estimator by its one knob."""
-    return [[lambda Q, r=r: model.kneighbors(Q, recall=r)[1] for r in TARGETS]]
+
+    def search(Q: np.ndarray, recall: float, n_threads: int | None = None) -> np.ndarray:
+        model.n_jobs = n_threads
+        return model.kneighbors(Q, recall=recall)[1]
+
+    return [[partial(search, recall=target) for target in TARGETS]]
 
 
 def slack(X: np.ndarray) -> Sweeps:
@@ -79,7 +85,11 @@ def symphonyqg(X: np.ndarray) -> Sweeps:
 
     index = rabitqlib.SymqgIndex(X.shape[1], seed=0)
     index.add(X, num_threads=N_THREADS)
-    return [[lambda Q, b=b: index.search(Q, K, b, num_threads=N_THREADS)[0] for b in BEAMS]]
+
+    def search(Q: np.ndarray, beam: int, n_threads: int = N_THREADS) -> np.ndarray:
+        return index.search(Q, K, beam, num_threads=n_threads)[0]
+
+    return [[partial(search, beam=beam) for beam in BEAMS]]
 
 
 def faiss_hnsw(X: np.ndarray) -> Sweeps:

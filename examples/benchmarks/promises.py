@@ -9,18 +9,16 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Callable, Iterator
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 from sklearn.datasets import load_digits
 from sklearn.neighbors import NearestNeighbors
-from threadpoolctl import threadpool_limits
 
 import datasets
 import harness
 import peers
-from harness import Point, Search, best_time, throughput_at, timed, traced
+from harness import Point, best_time, throughput_at, timed, traced
 from peers import N_EXACT_QUERIES, K, slack_model
 
 Rows = Iterator[list[str | float]]
@@ -58,29 +56,9 @@ class Promise(NamedTuple):
     header: list[str]
 
 
-def warm_up(data: datasets.Dataset) -> None:
+def warm_up(data: datasets.Dataset, new_model: Callable[..., Any] = slack_model) -> None:
     """Compile the kernels, so that compilation counts as neither time nor memory."""
-    slack_model(algorithm="index").fit(data.train[:30_000]).kneighbors(data.test)
-
-
-def one_by_one(search: Search, queries: np.ndarray) -> np.ndarray:
-    """Answer a batch with one call for each query."""
-    return np.vstack([search(query) for query in queries[:, None]])
-
-
-def single(names: list[str]) -> Rows:
-    """Latency of one query per call on one thread, beside faiss HNSW."""
-    for name in names:
-        data = datasets.load(name).head(2000)
-        graph = peers.faiss_hnsw(data.train)
-        model = slack_model().fit(data.train).set_params(n_jobs=1)
-        model.kneighbors(data.test[:1])  # A single query may have kernels of its own to compile.
-        micros = []
-        with threadpool_limits(1):
-            for (searches,) in (peers.recall_sweeps(model), graph):
-                looped = [partial(one_by_one, search) for search in searches]
-                micros.append(1e6 / throughput_at(peers.sweep_knn([looped], data, 0.95), 0.95))
-        yield [name, *micros, micros[1] / micros[0]]
+    new_model(algorithm="index").fit(data.train[:30_000]).kneighbors(data.test)
 
 
 def sweep_slack(name: str) -> list[Point]:
@@ -146,10 +124,11 @@ def memory(names: list[str]) -> Rows:
     """Memory beyond the caller's rows. skprox allocates through NumPy, which tracemalloc sees."""
     for name in names:
         data = datasets.load(name)
-        warm_up(data)
-        model, fitted, peak = traced(slack_model().fit, data.train)
         size = data.train.nbytes / 1e6
-        yield [name, model.algorithm_, size, fitted / size, peak / size]
+        for label, new_model in ("slack", slack_model), ("hypercube", peers.hypercube_model):
+            warm_up(data, new_model)
+            _, fitted, peak = traced(new_model().fit, data.train)
+            yield [name, label, size, fitted / size, peak / size]
 
 
 def growth(_: list[str]) -> Rows:
@@ -180,11 +159,6 @@ PROMISES = {
     promise.rows.__name__: promise
     for promise in (
         Promise(
-            single,
-            f"One query per call on one thread, at recall 0.95 and k = {K}.",
-            ["Data", "skprox, µs", "faiss HNSW, µs", "Speed-up"],
-        ),
-        Promise(
             kernels,
             f"Each scan kernel, k = {K}. The speed-up is over NearestNeighbors, at recall 0.95.",
             ["Data", "Kernel", "Queries/s at 0.95", "Queries/s at 0.99", "Speed-up"],
@@ -202,7 +176,7 @@ PROMISES = {
         Promise(
             memory,
             "Memory beyond the caller's float32 rows, as a share of their size.",
-            ["Data", "Chosen", "Rows, MB", "Fitted", "Peak of fit"],
+            ["Data", "Index", "Rows, MB", "Fitted", "Peak of fit"],
         ),
         Promise(
             growth,

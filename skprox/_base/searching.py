@@ -5,7 +5,6 @@ translate its positions into the user's ids. A single query takes no longer in t
 than in these steps, so ``_nearest_of_one`` skips them for as long as its settings stay the same.
 """
 
-import functools
 import operator
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
@@ -63,7 +62,11 @@ class NeighborSearch(Estimator):
     radius: float | None
     recall: float
     algorithm: str
-    n_features_in_: int
+    _parameters_of: ClassVar[Callable[..., tuple[Any, ...]]]  # the values, from the attributes
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        cls._parameters_of = operator.itemgetter(*cls._rules)
 
     # What subclasses supply.
 
@@ -153,10 +156,10 @@ class NeighborSearch(Estimator):
     ) -> Neighbors | None:
         """What ``_nearest`` gives for a plain array of one query, or None to leave it to that."""
         model = self._fitted_model()
-        if type(X) is not np.ndarray or X.shape != (1, self.n_features_in_):
+        if type(X) is not np.ndarray or X.shape != (1, self.__dict__.get("n_features_in_")):
             return None
         shortcut = model.shortcut
-        settings = n_neighbors, recall, X.dtype, *_parameter_getter(type(self))(self.__dict__)
+        settings = n_neighbors, recall, X.dtype, *self._parameters_of(self.__dict__)
         # By identity, as an equal value of another type may be invalid.
         if not all(map(operator.is_, settings, shortcut.settings)):
             shortcut.search = self._single_search(X, n_neighbors, recall)
@@ -229,12 +232,6 @@ class NeighborSearch(Estimator):
         if by_distance:
             pairs = pairs.by_distance()
         return pairs._replace(ids=model.ids_at(pairs.ids)), pairs.bounds(n_queries)
-
-
-@functools.cache
-def _parameter_getter(cls: type[NeighborSearch]) -> Callable[[dict[str, Any]], tuple[Any, ...]]:
-    """A function from the attributes of such an estimator to the values of its parameters."""
-    return operator.itemgetter(*cls._rules)
 
 
 def check_pairs_fit(

@@ -126,6 +126,7 @@ def test_one_pass_gives_what_the_steps_give(corpus, monkeypatch, metric, n_candi
     radius = np.median(model.kneighbors(queries)[0])
     # Only the steps know the nearest rows, and so would search again for a doubtful answer.
     monkeypatch.setattr(DistanceReranker, "finds_nearest", False)
+    monkeypatch.setattr("skprox._engine.ivf.nearest.fused_search", lambda *arguments: None)
 
     def answers():
         asked = model.kneighbors(queries), model.kneighbors()

@@ -6,12 +6,16 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.spatial.distance import cdist
 
+from skprox._engine.core.results import Neighbors
 from skprox._engine.core.space import Space
 from skprox._engine.ivf.lists import InvertedLists
+from skprox._engine.ivf.reranker import keep_nearest
 from skprox._engine.ivf.scanner import EVERY_QUERY, RangeScanner, Route, TopKScanner
 from skprox._engine.metrics.metric import Metric
-from skprox._engine.runtime.memory import frozen
 from skprox._kernels import selection
+from skprox._kernels.answers import MOST_COUNTED
+from skprox._kernels.probes import buckets_for, pack_probes, sort_probes
+from skprox._kernels.simd.jit import kernel
 
 examples = settings(deadline=None, max_examples=100, derandomize=True, database=None)
 generators = st.integers(0, 2**32 - 1).map(np.random.default_rng)
@@ -90,37 +94,66 @@ def test_scan_best_keeps_the_best_of_the_probed_lists(rng, n_points, n_queries, 
 @examples
 @given(
     generators,
-    st.integers(1, 60),
     st.integers(1, 2),
     st.sampled_from([1, 3, 50, selection.INFINITY]),
+    st.booleans(),
 )
-def test_extract_best_keeps_the_best_distinct_ids(rng, keep, n_assignments, n_levels):
-    scores = rng.integers(n_levels, size=(5, 160), dtype=np.int32)
-    ids = np.array([rng.permutation(160) // n_assignments for _ in scores], np.int32)
-    counts, out = rng.integers(145, size=5), np.empty((5, keep), np.int32)
-    lists = selection.Shortlists(scores.copy(), ids.copy(), counts.copy(), np.zeros(5, np.int32))
-    selection.extract_best(lists, np.full(5, keep), n_assignments, np.full(512, -1, np.int32), out)
-    for query, count in enumerate(counts):
-        least = np.full(160, np.inf)
-        np.minimum.at(least, ids[query, :count], scores[query, :count])
-        expected, kept = np.sort(least[np.isfinite(least)])[:keep], out[query, out[query] >= 0]
+def test_a_selection_keeps_the_best_distinct_ids(rng, n_assignments, n_levels, is_short):
+    keeps = rng.integers(1, selection.MOST_ORDERED + 1, size=5)
+    scanner = TopKScanner(None, len(keeps), keeps, n_assignments)
+    lists, entered = scanner.shortlists, []
+    for query, start in enumerate(lists.starts):
+        count = lists.counts[query] = rng.integers(2 * keeps[query] * n_assignments + 17)
+        ids = rng.permutation(count) // n_assignments
+        # A short ranking rounds off the lowest bits.
+        scores = rng.integers(n_levels, size=count) * selection.MOST_ORDERED % selection.INFINITY
+        lists.ids[start : start + count], lists.scores[start : start + count] = ids, scores
+        entered.append((ids, scores))
+    best = scanner.short_ranking().ids if is_short else scanner.best()
+    for (ids, scores), keep, row in zip(entered, keeps, best, strict=True):
+        least = np.full(len(ids), np.inf)
+        np.minimum.at(least, ids, scores)
+        expected, kept = np.sort(least[np.isfinite(least)])[:keep], row[row >= 0]
         assert len(set(kept)) == len(kept)
-        assert_array_equal(np.sort(least[kept]), expected)
+        assert_array_equal(least[kept] if is_short else np.sort(least[kept]), expected)
         assert_array_equal(least[kept[:1]], expected[:1])
 
 
+@kernel
+def sort_in_kernel(probes, n_lists, spare, buckets):
+    sort_probes(probes, n_lists, spare, buckets)
+
+
 @examples
-@given(generators, st.integers(1, 70), st.integers(1, 40), st.integers(1, 50))
+@given(generators, st.integers(0, 18), st.integers(-1, 1), st.integers(1, 50))
+def test_probes_are_sorted_as_numpy_would(rng, n_bits, offset, n_queries):
+    n_lists = max(2**n_bits + offset, 1)
+    list_ids = rng.integers(-1, n_lists, size=(n_queries, 7), dtype=np.int32)
+    list_ids[0] = n_lists - 1
+    counts = rng.integers(8, size=n_queries)
+    probes = np.empty(list_ids.size, np.int64)
+    probes = probes[: pack_probes(list_ids, np.arange(n_queries), counts, probes)]
+    assert len(probes) == np.count_nonzero((list_ids >= 0) & (np.arange(7) < counts[:, None]))
+    expected = np.sort(probes)
+    sort_in_kernel(probes, n_lists, probes.copy(), np.empty(buckets_for(n_lists), np.int64))
+    assert_array_equal(probes, expected)
+
+
+@examples
+@given(generators, st.sampled_from([20, 70, MOST_COUNTED]), st.integers(1, 300), st.integers(1, 50))
 def test_keep_nearest_orders_by_distance_then_id(rng, width, k, n_levels):
-    candidates = np.array([rng.permutation(width) for _ in range(3)], np.int32)
-    measured = rng.integers(n_levels, size=(3, width)).astype(float)
-    absent = rng.random((3, width)) < 0.2
+    counts = [rng.integers(width), width + 1, 0, width]
+    bounds = np.cumsum([0, *counts])
+    candidates = np.concatenate([rng.permutation(count) for count in counts], dtype=np.int32)
+    measured = rng.integers(n_levels, size=len(candidates)).astype(float)
+    absent = rng.random(len(candidates)) < 0.2
     candidates[absent], measured[absent] = -1, np.inf
-    owners, distances, ids = rng.permutation(3), np.zeros((3, k)), np.zeros((3, k), np.int64)
-    selection.keep_nearest(candidates, measured, frozen(owners), distances, ids)
-    for owner, values, names in zip(owners, measured, candidates, strict=True):
-        expected = sorted(zip(values, names, strict=True)) + [(np.inf, -1)] * k
-        assert list(zip(distances[owner], ids[owner], strict=True)) == expected[:k]
+    owners, found = rng.permutation(4), Neighbors.empty(4, k)
+    keep_nearest(candidates, bounds, measured, owners, found)
+    for owner, start, stop in zip(owners, bounds, bounds[1:], strict=False):
+        expected = sorted(zip(measured[start:stop], candidates[start:stop], strict=True))
+        expected += [(np.inf, -1)] * k
+        assert list(zip(*found.take(owner), strict=True)) == expected[:k]
 
 
 @examples

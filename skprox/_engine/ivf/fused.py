@@ -13,8 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._kernels.answers import MOST_COUNTED
-from ..._kernels.projection import Projected, Scratch
-from ..._kernels.scores import QueryBlock
+from ..._kernels.projection import Projected
 from ..._kernels.selection import Ranking
 from ..._kernels.simd.isa import LANES
 from ..._kernels.simd.jit import specialised
@@ -130,7 +129,7 @@ class FusedSearch:
         loads[0] += self.most_load
         total_load = int(loads.sum())
         workspace = new_workspace(plan.rows, loads, total_load)
-        block = QueryBlock(*map(_zeros_like, workspace.block))
+        block = _blank_copy(workspace.block)
         *_, scratch = self.projection.kernel_arguments(plan.n_passes)
         projected = self.projection.empty_output(n_queries)
         lists = empty_ranking(n_queries, self.n_routed)
@@ -142,7 +141,7 @@ class FusedSearch:
         ratings, most_doubts = np.empty((2, n_queries))
         return Room(
             query_rows_view=frozen(np.arange(n_queries, dtype=np.int64)),
-            scratch=Scratch(*map(_zeros_like, scratch)),
+            scratch=_blank_copy(scratch),
             projected=projected,
             vectors_view=frozen(projected.vectors),
             progress=Progress(lists, seen, self.look.n_probes),
@@ -225,6 +224,11 @@ def _as_float(dtype: np.dtype[Any]) -> np.dtype[Any]:
 
 def _zeros_like(array: NDArray[Any]) -> NDArray[Any]:
     return aligned_zeros(array.shape, array.dtype)
+
+
+def _blank_copy(arrays: Any) -> Any:
+    """A named tuple of the same type, with zeros in new arrays."""
+    return type(arrays)(*map(_zeros_like, arrays))
 
 
 def _plan(index: IVFIndex, space: Space, schedule: Schedule) -> Plan:

@@ -111,7 +111,7 @@ class Workers:
             yield self
             return
         pooled = copy.copy(self)
-        with ThreadPoolExecutor(self.count) as pooled._pool:
+        with ThreadPoolExecutor(max(self.count - 1, 1)) as pooled._pool:
             yield pooled
 
     def map(

@@ -108,6 +108,8 @@ def test_fit_transform_projects_no_row_again(kind, are_bytes, projected_counts):
     X = structured(3000)
     if are_bytes:
         X = np.rint(np.clip(20 * X + 128, 0, 255))
+    indexed(X, kind).transform(X)  # once the fused kernel is compiled, it projects for fits too
+    projected_counts.clear()
     model = indexed(X, kind)
     expected = model.transform(X)
     n_in_steps = sum(projected_counts)

@@ -1,5 +1,6 @@
 """``Workers`` runs each task once, in parallel, and stops all threads after an error."""
 
+import itertools
 import threading
 import time
 
@@ -75,3 +76,28 @@ def test_chunks_cover_the_range(count, largest):
     parts = [range(count)[part] for part in Workers(3).split(count, largest)]
     assert [at for part in parts for at in part] == list(range(count))
     assert all(1 <= len(part) <= max(largest, 1) for part in parts)
+
+
+@pytest.mark.parametrize("n_jobs", [1, 2, 16])
+@pytest.mark.parametrize("count", [0, 1, 129, 10_000])
+def test_tapered_slices_cover_the_range_and_never_grow_much(n_jobs, count):
+    parts = Workers(n_jobs).tapered(count, largest=3000, smallest=128)
+    assert [item for part in parts for item in range(count)[part]] == list(range(count))
+    sizes = [part.stop - part.start for part in parts]
+    assert max(sizes, default=0) <= 3000
+    assert all(later <= earlier + 1 for earlier, later in itertools.pairwise(sizes))
+
+
+def test_loops_on_one_pool_share_threads_and_may_nest():
+    both_work = threading.Barrier(2, timeout=30)
+
+    def task(number):
+        both_work.wait()
+        return threading.current_thread(), sum(pooled.map(abs, [number, -1, -2]))
+
+    with Workers(2).on_one_pool() as pooled:
+        results = pooled.map(task, [1, 2]) + pooled.map(task, [3, 4])
+    threads, sums = zip(*results, strict=True)
+    assert sums == (4, 5, 6, 7)
+    assert len(set(threads)) == 2
+    assert [thread.is_alive() for thread in set(threads)].count(True) == 1
