@@ -127,7 +127,7 @@ def count_below(scores: NDArray[np.int32], start: int, stop: int, limit: int) ->
     return index(total(counts))
 
 
-@inline
+@shared
 def bisect(
     scores: NDArray[np.int32], start: int, stop: int, keep: int, spare: int
 ) -> tuple[int, int]:

@@ -20,7 +20,7 @@ from ..calibration.schedule import EXACT, Effort, Schedule
 from ..runtime.interrupts import check_stop
 from ..runtime.threads import Workers, chunks
 from ..storage.rows import take
-from .fused import LARGEST_CACHED_ROOM, FusedSearch
+from .fused import FusedSearch
 from .handover import kept_vectors
 from .index import IVFIndex
 from .kernels.steps import Candidates, Progress
@@ -34,7 +34,7 @@ _CHUNK_BYTES = 2**23
 _MOST_CHUNK_BYTES = 2**25  # if its queries prove hard
 _FEWEST_IN_CHUNK = 16
 _CHUNKS_PER_BATCH = 16  # among which queries are regrouped by their nearest list
-_MOST_UNSORTED = LARGEST_CACHED_ROOM  # queries per thread; so few hardly share a list in any case
+_MOST_UNSORTED = 128  # queries per thread; so few hardly share a list in any case
 _MOST_ROUTED_AT_ONCE = 1024
 # The state of one query, in bytes.
 _BYTES_PER_COMPONENT = 4
@@ -134,22 +134,28 @@ class _Pipeline:
         owners = np.arange(batch.start, batch.stop, dtype=np.int64)
         whole = _Chunk(owners, Search(self.index, queries, projected), _before_look(survey))
 
+        fused = self.fused if self.is_scored else None
+
         def project_and_survey(part: slice) -> None:
+            vectors = projected.part(part)
+            lists = Ranking(survey.ids[part], survey.scores[part])
+            if known is None and fused is not None:
+                fused.survey(queries[part], vectors, lists)
+                return
             if known is None:
-                Search.project(self.index, queries[part], out=projected.part(part))
-            search = Search(self.index, queries[part], projected.part(part))
-            self._survey(search, out=Ranking(survey.ids[part], survey.scores[part]))
+                Search.project(self.index, queries[part], out=vectors)
+            self._survey(Search(self.index, queries[part], vectors), out=lists)
 
         def answer(some: NDArray[np.int64]) -> None:
-            if self.fused is not None and self.is_scored:
+            if fused is not None:
                 out = self.reranker.result.take(batch)
-                some = self.fused.answer_surveyed(queries, projected, survey, some, out)
+                some = fused.answer_surveyed(queries, projected, survey, some, out)
             if len(some):
                 self._answer(whole.take(some))
 
         workers.map(project_and_survey, workers.split(n_queries, _MOST_ROUTED_AT_ONCE))
         # Queries with the same nearest list probe much the same others, so they go together.
-        order = np.argsort(survey.ids[:, 0])
+        order = np.argsort(survey.ids[:, 0]).astype(np.int64, copy=False)
         parts = workers.tapered(n_queries, largest, _MOST_UNSORTED)
         workers.map(answer, [order[part] for part in parts], "search")
 

@@ -21,9 +21,8 @@ from ..calibration.schedule import Effort, Look, Schedule
 from ..core.results import Neighbors
 from ..core.space import Space
 from ..metrics.distances import as_floats, dense_arguments
-from ..projection.projection import gather
 from ..runtime.interrupts import check_stop
-from ..runtime.memory import aligned_zeros, frozen, thawed
+from ..runtime.memory import aligned_zeros, frozen
 from .index import N_DUPLICATES, IVFIndex
 from .kernels import fused as kernels
 from .kernels.fused import Efforts, Measuring, Plan, Room
@@ -31,10 +30,13 @@ from .kernels.steps import Progress
 from .search import doubts_by_list, grading_of, loads_of
 from .workspace import empty_candidates, empty_ranking, new_workspace
 
-LARGEST_CACHED_ROOM = 128  # queries
-
 _MOST_CANDIDATES = MOST_COUNTED - N_DUPLICATES  # more are sorted by NumPy, and so in ``batch``
 _USUAL_LOAD = 96  # probes or entries for each query of a room; harder ones take more rounds
+_LARGEST_CACHED_ROOM = 1024  # queries; for more, allocating takes no time to speak of
+# The kernel saves a batch of more queries than the first figure only a tenth of its time. So it is
+# not compiled for those until a process has had the second, which keeps its first search short.
+_MOST_IN_SMALL_BATCH = 256
+_QUERIES_BEFORE_COMPILING = 4096
 _N_CACHED_PLANS = 4  # a query that is left to exact search takes a second one
 _NO_LOOK = Look(n_routed=0, n_probes=0, rank=0, n_kept=0)
 _NONE_LEFT = frozen(np.zeros(0, np.int64))
@@ -73,38 +75,60 @@ class FusedSearch:
         self.kernel = _compiled_by_types[types]
 
     def answer(self, queries: NDArray[Any], out: Neighbors) -> NDArray[np.int64]:
-        """Answer up to ``LARGEST_CACHED_ROOM`` queries."""
-        capacity = 1 << (len(queries) - 1).bit_length()
-        idle = self._idle_rooms[capacity]
-        try:
-            room = idle.pop()
-        except IndexError:
-            room = self.new_room(capacity)
+        """Take queries through all steps."""
+        room = self._borrow_room(len(queries))
         left = self.run(room, as_floats(queries), kernels.FROM_QUERIES, out)
-        idle.append(room)
+        self._return_room(room)
         return left
+
+    def survey(self, queries: NDArray[Any], projected: Projected, lists: Ranking) -> None:
+        """Write the vectors and the nearest lists of finite queries."""
+        room = self._borrow_room(len(queries))
+        writing_there = room._replace(
+            projected=projected,
+            vectors_view=frozen(projected.vectors),
+            progress=room.progress._replace(lists=lists),
+        )
+        no_answers = Neighbors.empty(len(queries), 0)
+        self.run(writing_there, as_floats(queries), kernels.ONLY_SURVEY, no_answers)
+        self._return_room(room)
 
     def answer_surveyed(
         self,
         queries: NDArray[Any],
         projected: Projected,
-        survey: Ranking,
+        lists: Ranking,
         some: NDArray[np.int64],
         out: Neighbors,
     ) -> NDArray[np.int64]:
-        """Answer some of the queries whose first lists are known, into those rows of ``out``."""
-        room = self.new_room(len(some))
-        gather(projected, some, out=room.projected)
-        for whole, chosen in zip(survey, room.progress.lists, strict=True):
-            whole.take(some, axis=0, out=chosen, mode="clip")
+        """Answer some of the queries whose nearest lists are known, into those rows of ``out``."""
+        room = self._borrow_room(len(some))
+        copies = *room.projected, *room.progress.lists
+        for whole, copy in zip((*projected, *lists), copies, strict=True):
+            whole.take(some, axis=0, out=copy[: len(some)], mode="clip")
         if queries.dtype.kind == "f":
-            thawed(room.query_rows_view)[:] = some
+            at_some = room._replace(query_rows_view=frozen(some))
         else:  # kernels take floats, so convert just these queries
+            at_some = room
             queries = queries.take(some, axis=0)
         found = Neighbors.empty(len(some), out.ids.shape[1])
-        left = self.run(room, as_floats(queries), kernels.FROM_SURVEY, found)
+        left = self.run(at_some, as_floats(queries), kernels.FROM_SURVEY, found)
+        self._return_room(room)
         out.put(some, found)
         return some[left]
+
+    def _borrow_room(self, n_queries: int) -> Room:
+        if n_queries > _LARGEST_CACHED_ROOM:
+            return self.new_room(n_queries)
+        capacity = 1 << (n_queries - 1).bit_length()
+        try:
+            return self._idle_rooms[capacity].pop()
+        except IndexError:
+            return self.new_room(capacity)
+
+    def _return_room(self, room: Room) -> None:
+        if len(room.owners) <= _LARGEST_CACHED_ROOM:
+            self._idle_rooms[len(room.owners)].append(room)
 
     def run(
         self, room: Room, queries: NDArray[Any], start: int, out: Neighbors
@@ -187,6 +211,20 @@ class SingleSearch:
             return None
         distances, ids = self.result
         return Neighbors(distances.copy(), ids.copy())
+
+
+class _Demand:
+    """How many queries this process has had in batches that are not small."""
+
+    n_queries = 0
+
+
+def is_worth_compiling(n_queries: int) -> bool:
+    """Whether a batch of this size should wait for the kernel. It changes no answer."""
+    if n_queries <= _MOST_IN_SMALL_BATCH:
+        return True
+    _Demand.n_queries += n_queries
+    return _Demand.n_queries > _QUERIES_BEFORE_COMPILING
 
 
 def fused_search(

@@ -14,7 +14,7 @@ from ..runtime import costs
 from ..runtime.threads import Workers, chunks
 from ..storage.rows import Rows
 from .batch import search_and_rerank
-from .fused import fused_search
+from .fused import fused_search, is_worth_compiling
 from .index import IVFIndex
 from .radius import RadiusQueries, ball_chunks
 from .reranker import DistanceReranker, Reranker
@@ -48,10 +48,11 @@ def approximate_nearest(
     """The nearest ``k`` candidates.
 
     Places stay empty where the probed lists hold too few rows, or the query is too hard. The fused
-    kernel serves if it is compiled already, or if the search ``may_compile``.
+    kernel serves if it is compiled already, or is worth it and the search ``may_compile``.
     """
     fused = None
     if reranker is DistanceReranker:
+        may_compile = may_compile and is_worth_compiling(queries.shape[0])
         fused = fused_search(index, space, schedule, queries.dtype, may_compile)
     result = Neighbors.empty(queries.shape[0], k)
     if fused is not None and len(queries) == 1 and not len(fused.answer(queries, result)):

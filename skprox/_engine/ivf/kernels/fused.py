@@ -47,8 +47,9 @@ from .steps import (
     take_look,
 )
 
-# Where a call starts: from the queries alone, from their vectors and lists, or after a round.
-FROM_QUERIES, FROM_SURVEY, FROM_ROUND = range(3)
+# What a call does: it starts from the queries alone, from their vectors and nearest lists, or after
+# a round. Or it only finds those vectors and lists.
+FROM_QUERIES, FROM_SURVEY, FROM_ROUND, ONLY_SURVEY = range(4)
 # In place of a query's probes. A schedule's ``EXACT`` has the value of the first.
 LEFT = 0  # it is beyond this kernel, and has no answer
 ANSWERED = -1
@@ -129,19 +130,21 @@ def _is_finite(queries: NDArray[Any]) -> bool:
 
 
 @shared
-def _grade(plan: Plan, room: Room, n_queries: int, needs_survey: bool) -> None:
-    """Take the first look, and give each query its pending effort."""
+def _grade(plan: Plan, room: Room, n_queries: int, start: int) -> None:
+    """Survey, take the first look, and give each query its pending effort."""
     vectors = room.vectors_view[:n_queries]
     all_lists, all_seen, _ = room.progress
     lists = Ranking(all_lists.ids[:n_queries], all_lists.scores[:n_queries])
     seen = Ranking(all_seen.ids[:n_queries], all_seen.scores[:n_queries])
     difficulties = room.ratings[:n_queries]
     edges = plan.edges
-    if len(edges) and needs_survey:
+    if len(edges) and start != FROM_SURVEY:
         for query in range(n_queries):
             room.n_routed[query] = lists.ids.shape[1]
         route(plan.router, vectors, room.n_routed[:n_queries], room.workspace)
         order_best(room.workspace.shortlists, index(1), lists)
+    if start == ONLY_SURVEY:
+        return
     if len(edges):
         take_look(
             plan.rows,
@@ -276,13 +279,13 @@ def search_round(
 ) -> tuple[int, int]:
     """Answer queries, of which there are as many as ``distances`` and ``ids`` have rows.
 
-    ``segments`` are those of the row store. ``FROM_QUERIES``, the table must hold just these
+    ``segments`` are those of the row store. A table that is to be projected must hold just these
     queries. Returns how many are pending, or ``NOT_FINITE``; and how many are ``LEFT``.
     """
     n_queries = len(ids)
-    if start == FROM_QUERIES:
-        if not _is_finite(queries):
-            return index(NOT_FINITE), n_queries
+    if start == FROM_QUERIES and not _is_finite(queries):
+        return index(NOT_FINITE), n_queries
+    if start in (FROM_QUERIES, ONLY_SURVEY):
         project(
             queries,
             plan.metric,
@@ -294,7 +297,9 @@ def search_round(
             room.projected,
         )
     if start != FROM_ROUND:
-        _grade(plan, room, n_queries, start == FROM_QUERIES)
+        _grade(plan, room, n_queries, start)
+    if start == ONLY_SURVEY:
+        return index(0), index(0)
     _find_candidates(plan, room, n_queries)
     _measure(segments, queries, plan.metric, room, room.candidates.bounds[n_queries])
     return _answer(plan, room, distances, ids)
