@@ -20,6 +20,7 @@ from skprox._engine.ivf import nearest
 from skprox._engine.ivf.kernels import steps
 from skprox._engine.ivf.search import Search
 from skprox._engine.runtime.memory import aligned_zeros
+from skprox._engine.runtime.threads import Workers
 from skprox._kernels import answers, distances, projection, selection
 from skprox._kernels.probes import LIST_MASK, LIST_SHIFT
 from skprox._kernels.simd.isa import LANES
@@ -183,10 +184,13 @@ def stages() -> Table:
     return Table(caption, ["", *columns], table)
 
 
-def serial_share(model: Any, queries: np.ndarray, n_jobs: int) -> float:
+def share_outside_kernels(model: Any, queries: np.ndarray, n_jobs: int) -> float:
     """The share of a batch's CPU time that is spent outside the kernels."""
     model.set_params(n_jobs=n_jobs)
-    (search,) = model._model.backend.index.cache.searches.values()
+    searches = model._model.backend.index.cache.searches
+    searches.clear()
+    model.kneighbors(queries[:2])
+    (search,) = searches.values()
     shares = []
     for _ in range(N_RUNS):
         seconds: dict[str, float] = collections.defaultdict(float)
@@ -202,15 +206,27 @@ def serial_share(model: Any, queries: np.ndarray, n_jobs: int) -> float:
     return float(np.median(shares))
 
 
+def serial_share(model: Any, queries: np.ndarray) -> float:
+    """The share of a batch's time that lies outside the loops that threads share."""
+    model.set_params(n_jobs=1)
+    shares = []
+    for _ in range(N_RUNS):
+        in_loops: list[float] = []
+        with watching(Workers, "map", lambda elapsed, *_, out=in_loops: out.append(elapsed)):
+            start = time.thread_time()
+            model.kneighbors(queries)
+            shares.append(1 - sum(in_loops) / (time.thread_time() - start))
+    return float(np.median(shares))
+
+
 def serial() -> Table:
     rows: list[list[str | float]] = []
     for name, model, queries in fitted_models():
-        model._model.backend.index.cache.searches.clear()
-        model.kneighbors(queries[:2])
-        shares = [serial_share(model, queries, n_jobs) for n_jobs in (2, MANY_THREADS)]
+        shares = [serial_share(model, queries)]
+        shares += [share_outside_kernels(model, queries, n_jobs) for n_jobs in (2, MANY_THREADS)]
         rows.append([name, *(f"{share:.1%}" for share in shares)])
-    caption = "The share of CPU time outside the kernels, in a batch of 10,000 queries."
-    return Table(caption, ["Data", "2 threads", f"{MANY_THREADS} threads"], rows)
+    header = ["Data", "Serial", "Outside kernels, 2 threads", f"The same, {MANY_THREADS} threads"]
+    return Table("Shares of the CPU time of a batch of 10,000 queries.", header, rows)
 
 
 if __name__ == "__main__":

@@ -44,8 +44,8 @@ def append_probes(
         list_id = index(list_ids[rank])
         out[count] = (index(rank > 0) << _LATER_SHIFT) | (list_id << LIST_SHIFT) | query
         is_probed = list_id >= 0
-        for other in skipped:
-            is_probed &= other != list_id
+        for other in range(len(skipped)):
+            is_probed &= skipped[other] != list_id
         count += is_probed
     return count
 

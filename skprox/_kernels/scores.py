@@ -54,7 +54,7 @@ class QueryBlock(NamedTuple):
     limits: NDArray[np.int32]  # (4,): only scores below it are wanted
     terms: NDArray[np.float32]  # (3, 4): the residual's squared norm, 2 * step and 1 / step
     codes: NDArray[np.int8]  # (4, components): plus ``QUERY_OFFSET``
-    scores: NDArray[np.int32]  # (4, SPAN, 16)
+    scores: NDArray[np.int32]  # (4, SPAN, 16), flat, as shortlists are
     hits: NDArray[np.int32]  # (4, SPAN)
 
 

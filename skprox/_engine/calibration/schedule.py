@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from ..._kernels.selection import MOST_ORDERED
 from ..storage.records import Record, SavedAs
 
 EXACT = 0  # as a number of probes: the query is left to exact search
@@ -51,7 +52,8 @@ class Look(Record):
             isinstance(size, int) for size in (self.n_routed, self.n_probes, self.rank, self.n_kept)
         )
         is_possible = 1 <= self.n_probes <= self.n_routed and 1 <= self.rank <= self.n_kept
-        self.require(are_whole and is_possible, "the sizes are impossible")
+        can_be_ordered = max(self.n_routed, self.n_kept) <= MOST_ORDERED
+        self.require(are_whole and is_possible and can_be_ordered, "the sizes are impossible")
 
 
 class Schedule(Record):

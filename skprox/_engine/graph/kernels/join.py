@@ -87,7 +87,7 @@ def _keep_hits(
         while hits:
             lane = lowest_bit(hits)
             hits &= hits - 1
-            score = max(index(block.scores[member, tile, lane]), 0)
+            score = max(index(block.scores[(member * SPAN + tile) * LANES + lane]), 0)
             other = (first_tile + tile) * LANES + lane
             if score < limit and other != slot:
                 insert(tables, slot, score, other)

@@ -71,7 +71,7 @@ class Plan(NamedTuple):
     n_assignments: int
     fingerprints: NDArray[np.uint64]
     n_duplicates: int
-    # The schedule. Without edges, there is no first look.
+    # The schedule.
     grading: Grading
     edges: NDArray[np.float64]
     n_probes: NDArray[np.int64]  # for each grade, or ``LEFT``
@@ -108,7 +108,7 @@ class Room(NamedTuple):
     scratch: Scratch
     projected: Projected
     vectors_view: NDArray[np.float32]
-    progress: Progress
+    progress: Progress  # with no columns if the schedule has no look
     pending: Efforts  # or ``LEFT`` or ``ANSWERED``
     current: Efforts  # 0 for a query that sits this round out
     n_routed: NDArray[np.int64]
@@ -138,14 +138,15 @@ def _grade(plan: Plan, room: Room, n_queries: int, start: int) -> None:
     seen = Ranking(all_seen.ids[:n_queries], all_seen.scores[:n_queries])
     difficulties = room.ratings[:n_queries]
     edges = plan.edges
-    if len(edges) and start != FROM_SURVEY:
+    has_look = lists.ids.shape[1] > 0
+    if has_look and start != FROM_SURVEY:
         for query in range(n_queries):
             room.n_routed[query] = lists.ids.shape[1]
         route(plan.router, vectors, room.n_routed[:n_queries], room.workspace)
         order_best(room.workspace.shortlists, index(1), lists)
     if start == ONLY_SURVEY:
         return
-    if len(edges):
+    if has_look:
         take_look(
             plan.rows,
             plan.n_assignments,
@@ -163,7 +164,7 @@ def _grade(plan: Plan, room: Room, n_queries: int, start: int) -> None:
             grade += 1
         room.pending.n_probes[query] = plan.n_probes[grade]
         room.pending.n_candidates[query] = plan.n_candidates[grade]
-        room.most_doubts[query] = plan.alarming_doubts[lists.ids[query, 0] if len(edges) else 0]
+        room.most_doubts[query] = plan.alarming_doubts[lists.ids[query, 0] if has_look else 0]
 
 
 @inline
