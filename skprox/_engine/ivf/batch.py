@@ -153,7 +153,8 @@ class _Pipeline:
             if len(some):
                 self._answer(whole.take(some))
 
-        workers.map(project_and_survey, workers.split(n_queries, _MOST_ROUTED_AT_ONCE))
+        parts = workers.split(n_queries, min(largest, _MOST_ROUTED_AT_ONCE))
+        workers.map(project_and_survey, parts)
         # Queries with the same nearest list probe much the same others, so they go together.
         order = np.argsort(survey.ids[:, 0]).astype(np.int64, copy=False)
         parts = workers.tapered(n_queries, largest, _MOST_UNSORTED)
