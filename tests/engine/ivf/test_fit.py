@@ -8,6 +8,7 @@ from scipy.spatial.distance import cdist
 from skprox import HypercubeLSHNeighbors, SlackProjectionNeighbors
 from skprox._engine.calibration.validation import Role
 from skprox._engine.core.space import Space
+from skprox._engine.ivf.fused import FusedSearch
 from skprox._engine.ivf.handover import handing_over
 from skprox._engine.ivf.truth import settled_nearest
 from skprox._engine.metrics.metric import EUCLIDEAN
@@ -33,6 +34,13 @@ def projected_counts(monkeypatch):
         return project(self, rows, *args, **kwargs)
 
     monkeypatch.setattr(Projection, "__call__", counting)
+    survey = FusedSearch.survey
+
+    def counting_survey(self, queries, *args):
+        counts.append(len(queries))
+        survey(self, queries, *args)
+
+    monkeypatch.setattr(FusedSearch, "survey", counting_survey)
     return counts
 
 
@@ -108,7 +116,7 @@ def test_fit_transform_projects_no_row_again(kind, are_bytes, projected_counts):
     X = structured(3000)
     if are_bytes:
         X = np.rint(np.clip(20 * X + 128, 0, 255))
-    indexed(X, kind).transform(X)  # once the fused kernel is compiled, it projects for fits too
+    indexed(X, kind).transform(X[:2])  # once the fused kernel is compiled, it projects for fits too
     projected_counts.clear()
     model = indexed(X, kind)
     expected = model.transform(X)
