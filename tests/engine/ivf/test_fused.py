@@ -125,3 +125,15 @@ def test_rows_that_lie_deep_in_their_list_are_not_spilled():
     assert 0.75 < np.mean(spilled >= 0) < 0.95
     at_centroids = index.quantizer.assign(None, index.lists.centroids, index.lists.centroids, 2)
     assert (at_centroids[:, 1] == -1).all()
+
+
+def test_a_fit_does_not_hold_on_to_a_copy_in_bytes_that_it_has_no_room_for(monkeypatch):
+    X = np.rint(np.clip(20 * ROWS + 128, 0, 255)).astype(np.float32)
+    model = SlackProjectionNeighbors(K, algorithm="index", random_state=0)
+    model.fit(X.astype(np.uint8)).kneighbors(X[:2])  # so that fits use the kernel too
+    monkeypatch.setattr("skprox._engine.ivf.fit._has_room_for_bytes", lambda *arguments: False)
+    monkeypatch.setattr("skprox._engine.ivf.fit._cheapest", lambda layouts, *_: layouts[-1])
+    model.fit(X)
+    assert model._model.space.rows.dtype == np.float32
+    searches = model._model.backend.index.cache.searches
+    assert [space.rows.dtype for space, *_ in searches if space.rows.dtype != np.float32] == []
