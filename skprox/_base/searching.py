@@ -62,11 +62,11 @@ class NeighborSearch(Estimator):
     radius: float | None
     recall: float
     algorithm: str
-    _parameters_of: ClassVar[Callable[..., tuple[Any, ...]]]  # the values, from the attributes
+    _parameters_of: ClassVar[Callable[..., tuple[Any, ...]]]  # from an estimator to their values
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
-        cls._parameters_of = operator.itemgetter(*cls._rules)
+        cls._parameters_of = operator.attrgetter(*cls._rules)
 
     # What subclasses supply.
 
@@ -159,7 +159,7 @@ class NeighborSearch(Estimator):
         if type(X) is not np.ndarray or X.shape != (1, self.__dict__.get("n_features_in_")):
             return None
         shortcut = model.shortcut
-        settings = n_neighbors, recall, X.dtype, *self._parameters_of(self.__dict__)
+        settings = n_neighbors, recall, X.dtype, *self._parameters_of(self)
         # By identity, as an equal value of another type may be invalid.
         if not all(map(operator.is_, settings, shortcut.settings)):
             shortcut.search = self._single_search(X, n_neighbors, recall)
