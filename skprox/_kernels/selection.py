@@ -86,6 +86,10 @@ class Ranking(NamedTuple):
     ids: NDArray[np.int32]
     scores: NDArray[np.float32]
 
+    def part(self, queries: slice) -> "Ranking":
+        """Views of some queries' rows, which a kernel can write to."""
+        return Ranking(self.ids[queries], self.scores[queries])
+
     def take(self, owners: NDArray[np.int64]) -> "Ranking":
         return Ranking(self.ids.take(owners, axis=0), self.scores.take(owners, axis=0))
 

@@ -138,7 +138,7 @@ class _Pipeline:
 
         def project_and_survey(part: slice) -> None:
             vectors = projected.part(part)
-            lists = Ranking(survey.ids[part], survey.scores[part])
+            lists = survey.part(part)
             if known is None and fused is not None:
                 fused.survey(queries[part], vectors, lists)
                 return

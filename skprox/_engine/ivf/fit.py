@@ -149,7 +149,8 @@ def add_rows(
     # 3. Choose the form in which rows are reranked. Both decide what a candidate costs.
     if _has_room_for_bytes(sample, backend.index):
         space = sample.space
-    backend = backend.replace(index=backend.index.replace())  # as its cache may hold the bytes
+    # A new record has an empty cache. The old one would keep a rejected copy in bytes alive.
+    backend = backend.replace(index=backend.index.replace())
     return space, backend.repriced(space)
 
 

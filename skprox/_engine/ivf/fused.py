@@ -21,6 +21,7 @@ from ..calibration.schedule import Effort, Look, Schedule
 from ..core.results import Neighbors
 from ..core.space import Space
 from ..metrics.distances import as_floats, dense_arguments
+from ..projection.projection import gather
 from ..runtime.interrupts import check_stop
 from ..runtime.memory import aligned_zeros, frozen
 from .index import N_DUPLICATES, IVFIndex
@@ -33,9 +34,10 @@ from .workspace import empty_candidates, empty_ranking, new_workspace
 _MOST_CANDIDATES = MOST_COUNTED - N_DUPLICATES  # more are sorted by NumPy, and so in ``batch``
 _USUAL_LOAD = 96  # probes or entries for each query of a room; harder ones take more rounds
 _LARGEST_CACHED_ROOM = 1024  # queries; for more, allocating takes no time to speak of
-# The kernel saves a batch of more queries than the first figure only a tenth of its time. So it is
-# not compiled for those until a process has had the second, which keeps its first search short.
+# A small batch gains most from the kernel, and has it compiled at once.
 _MOST_IN_SMALL_BATCH = 256
+# Larger ones gain only about a tenth. So they wait for it only after so many of their queries,
+# which keeps the first search of a process short.
 _QUERIES_BEFORE_COMPILING = 4096
 _N_CACHED_PLANS = 4  # a query that is left to exact search takes a second one
 _NO_LOOK = Look(n_routed=0, n_probes=0, rank=0, n_kept=0)
@@ -60,9 +62,12 @@ class FusedSearch:
             segments.append(segments[0][:0])
         self.segments = tuple(segments)
         self.n_routed = min(self.look.n_routed, index.n_lists)
-        # What the first look takes of a workspace, and what the hardest query does.
-        efforts = [self.n_routed, index.n_lists], [self.look.n_kept, _MOST_CANDIDATES]
-        look_load, self.most_load = loads_of(index, Effort(*np.array(efforts))).tolist()
+        # A query's *load* is the room that it takes in a workspace, as ``loads_of`` counts it.
+        look_and_hardest = Effort(
+            n_probes=np.array([self.n_routed, index.n_lists]),
+            n_candidates=np.array([self.look.n_kept, _MOST_CANDIDATES]),
+        )
+        look_load, self.most_load = loads_of(index, look_and_hardest).tolist()
         self.usual_load = max(look_load, _USUAL_LOAD)
         self._idle_rooms: dict[int, list[Room]] = collections.defaultdict(list)
 
@@ -103,9 +108,9 @@ class FusedSearch:
     ) -> NDArray[np.int64]:
         """Answer some of the queries whose nearest lists are known, into those rows of ``out``."""
         room = self._borrow_room(len(some))
-        copies = *room.projected, *room.progress.lists
-        for whole, copy in zip((*projected, *lists), copies, strict=True):
-            whole.take(some, axis=0, out=copy[: len(some)], mode="clip")
+        used = slice(len(some))
+        gather(projected, some, out=room.projected.part(used))
+        gather(lists, some, out=room.progress.lists.part(used))
         if queries.dtype.kind == "f":
             at_some = room._replace(query_rows_view=frozen(some))
         else:  # kernels take floats, so convert just these queries
@@ -150,7 +155,7 @@ class FusedSearch:
         """A room that shares no scratch with any other, so that any thread may use it."""
         plan = self.plan
         loads = np.full(n_queries, self.usual_load)
-        loads[0] += self.most_load
+        loads[0] += self.most_load  # so that even the hardest query fits in some round
         total_load = int(loads.sum())
         workspace = new_workspace(plan.rows, loads, total_load)
         block = _blank_copy(workspace.block)

@@ -55,6 +55,7 @@ def approximate_nearest(
         may_compile = may_compile and is_worth_compiling(queries.shape[0])
         fused = fused_search(index, space, schedule, queries.dtype, may_compile)
     result = Neighbors.empty(queries.shape[0], k)
+    # Setting up a batch would take longer than one query does.
     if fused is not None and len(queries) == 1 and not len(fused.answer(queries, result)):
         return result
     search_and_rerank(index, schedule, reranker(space, queries, result), workers, fused)

@@ -74,7 +74,7 @@ def keep_nearest(
     """Write the nearest of each owner's measured candidates to its row of the result."""
     places = np.empty(LANES, np.int64)
     answers.keep_nearest(candidates, bounds, distances, frozen(owners), places, *result)
-    counts = bounds[1:] - bounds[:-1]
+    counts = np.diff(bounds)
     skipped = np.flatnonzero(counts > MOST_COUNTED)
     k = result.ids.shape[1]
     for group in of_similar_size(counts[skipped]):

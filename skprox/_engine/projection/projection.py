@@ -11,7 +11,7 @@ so that a row's projected vector is the same in any batch.
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -119,9 +119,11 @@ def finite_discarded(discarded: NDArray[np.float32]) -> NDArray[np.float32]:
     return np.nan_to_num(discarded, posinf=0)
 
 
-def gather(projected: Projected, positions: NDArray[np.int64], out: Projected) -> None:
-    """Copy the rows at these positions to ``out``."""
-    for whole, chosen in zip(projected, out, strict=True):
+def gather(
+    tables: Sequence[NDArray[Any]], positions: NDArray[np.int64], out: Sequence[NDArray[Any]]
+) -> None:
+    """Copy the rows at these positions of each table, as of a ``Projected``, to its ``out``."""
+    for whole, chosen in zip(tables, out, strict=True):
         whole.take(positions, axis=0, out=chosen, mode="clip")  # "raise" would buffer the output
 
 

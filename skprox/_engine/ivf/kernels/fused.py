@@ -50,8 +50,8 @@ from .steps import (
 # What a call does: it starts from the queries alone, from their vectors and nearest lists, or after
 # a round. Or it only finds those vectors and lists.
 FROM_QUERIES, FROM_SURVEY, FROM_ROUND, ONLY_SURVEY = range(4)
-# In place of a query's probes. A schedule's ``EXACT`` has the value of the first.
-LEFT = 0  # it is beyond this kernel, and has no answer
+# In place of a query's probes.
+LEFT = 0  # it is left to the caller. A schedule's ``EXACT`` has the same value.
 ANSWERED = -1
 NOT_FINITE = -1  # in place of the number of pending queries
 
@@ -82,7 +82,7 @@ class Plan(NamedTuple):
 
 
 class Efforts(NamedTuple):
-    """What each query is to search next, or has been given in this round."""
+    """The fields of an ``Effort``, which a kernel module may not import."""
 
     n_probes: NDArray[np.int64]
     n_candidates: NDArray[np.int64]

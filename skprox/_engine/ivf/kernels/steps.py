@@ -64,7 +64,7 @@ class Router(NamedTuple):
 
 
 class Grading(NamedTuple):
-    """A ``Look``, but for the sizes that its tables tell."""
+    """The fields of a ``Look``. Its ``n_routed`` and ``n_kept`` are the widths of its tables."""
 
     n_probes: int
     rank: int
