@@ -106,8 +106,7 @@ class _Pipeline:
         largest = min(self.chunk_size, reranker.most_queries(self.fewest_candidates))
         parts = workers.split(len(owners), largest, reranker.fewest_queries)
         if len(owners) > _MOST_UNSORTED * len(parts):
-            with workers.on_one_pool() as pooled:
-                self._run_sorted(batch, largest, pooled)
+            self._run_sorted(batch, largest, workers)
         else:
             workers.map(lambda part: self._run_alone(owners[part]), parts, "search")
 

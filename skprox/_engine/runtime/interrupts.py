@@ -20,7 +20,7 @@ Result = TypeVar("Result")
 StopFlag = NDArray[np.bool_]  # one element, so that a kernel can read it
 
 # The time between two looks at the flag: short for a person, and long beside Python's overhead.
-_STEP_SECONDS = 0.1
+STEP_SECONDS = 0.1
 # A paced step is at most this many times the last, whose few queries may have been easy ones.
 _LARGEST_GROWTH = 16
 _SHORTEST_SECONDS = 1e-6  # a coarse clock may report that a step took no time at all
@@ -85,7 +85,7 @@ def run_stoppable(call: Callable[[StopFlag], Result], may_be_long: bool) -> Resu
 
 def wait_for(future: Future[Result]) -> Result:
     """Wait for a future's result, in short waits: on Windows, Ctrl-C does not end a long one."""
-    while not wait([future], _STEP_SECONDS).done:
+    while not wait([future], STEP_SECONDS).done:
         pass
     return future.result()
 
@@ -99,7 +99,7 @@ class Pace:
 
     def __init__(self, worst_cost: float) -> None:
         """``worst_cost`` is the most that one query may take, in nanoseconds."""
-        self.size = max(int(_STEP_SECONDS * _NS_PER_SECOND / worst_cost), 1)  # queries per step
+        self.size = max(int(STEP_SECONDS * _NS_PER_SECOND / worst_cost), 1)  # queries per step
 
     def steps(self, part: slice) -> Iterator[slice]:
         """Yield slices that cover ``part``, and check the stop flag before each.
@@ -117,5 +117,5 @@ class Pace:
 
     def _adapt(self, n_queries: int, seconds: float) -> None:
         """Size the next step, given that the last one took so long for so many queries."""
-        affordable = int(n_queries * _STEP_SECONDS / max(seconds, _SHORTEST_SECONDS))
+        affordable = int(n_queries * STEP_SECONDS / max(seconds, _SHORTEST_SECONDS))
         self.size = max(min(affordable, _LARGEST_GROWTH * self.size), 1)

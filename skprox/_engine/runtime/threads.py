@@ -1,23 +1,21 @@
 """Cutting work into chunks, and running them on threads.
 
-Kernels release the GIL, so plain threads scale. A pool lives for one call at most, which leaves
-nothing behind for a fork to inherit.
+Kernels release the GIL, so plain threads scale. The caller works too, beside those of ``pool``.
 """
 
 import collections
 import contextlib
-import copy
 import functools
 import math
 import os
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
 import joblib
 
 from .blas import native_pools, serial_blas
-from .interrupts import Stopped, obeying, stop_flag, wait_for
+from .interrupts import StopFlag, Stopped, obeying, stop_flag
+from .pool import Job, end_idle_threads
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
@@ -25,8 +23,8 @@ Advance = Callable[[int], object]  # moves a progress bar on by an amount of wor
 
 _SMALLEST_CHUNK = 32  # items, by default: each chunk has an overhead in Python
 # A tapered chunk takes this share of what is left for its thread, down to a part of all its work.
-_TAPERED_SHARE = 0.85
-_SHORTEST_SHARE_DIVISOR = 16
+_TAPERED_SHARE = 0.8
+_SHORTEST_SHARE_DIVISOR = 8
 
 _cpu_count = functools.cache(joblib.cpu_count)
 
@@ -70,7 +68,6 @@ class Workers:
     def __init__(self, n_jobs: int | None = 1, verbose: bool = False) -> None:
         self.n_jobs = n_jobs
         self.verbose = verbose
-        self._pool: ThreadPoolExecutor | None = None  # if several loops share one
 
     @functools.cached_property
     def count(self) -> int:
@@ -98,21 +95,12 @@ class Workers:
         parts: list[slice] = []
         start = 0
         while start < count:
-            share = math.ceil(_TAPERED_SHARE * (count - start) / self.count)
-            stop = min(start + min(max(share, shortest), largest), count)
-            parts.append(slice(start, stop))
-            start = stop
+            if len(parts) % self.count == 0:  # each thread gets one slice of a size
+                share = math.ceil(_TAPERED_SHARE * (count - start) / self.count)
+                size = min(max(share, shortest), largest)
+            parts.append(slice(start, min(start + size, count)))
+            start += size
         return parts
-
-    @contextlib.contextmanager
-    def on_one_pool(self) -> Iterator["Workers"]:
-        """A context that gives workers whose loops share their threads, which start only once."""
-        if self._pool is not None:
-            yield self
-            return
-        pooled = copy.copy(self)
-        with ThreadPoolExecutor(max(self.count - 1, 1)) as pooled._pool:
-            yield pooled
 
     def map(
         self, function: Callable[[Task], Result], tasks: Sequence[Task], label: str = ""
@@ -147,17 +135,8 @@ class Workers:
                     advance(1)
 
         n_other_threads = min(self.count, len(tasks)) - 1
-        with (
-            self.progress(len(tasks), label, "chunk") as advance,
-            self.on_one_pool() as pooled,
-            obeying(stop),
-        ):
-            assert pooled._pool is not None
-            futures = [pooled._pool.submit(work, advance) for _ in range(n_other_threads)]
-            work(advance)
-            for future in futures:
-                if not future.cancel():  # it may wait behind the very loop that this one is in
-                    wait_for(future)
+        with self.progress(len(tasks), label, "chunk") as advance:
+            _share(functools.partial(work, advance), n_other_threads, stop)
         if stop[0]:  # an enclosing loop was stopped, and will raise the cause
             raise Stopped
         return results
@@ -175,6 +154,25 @@ class Workers:
 
         with tqdm(total=total, desc=label, unit=unit) as bar:
             yield bar.update
+
+
+def _share(work: Callable[[], None], n_other_threads: int, stop: StopFlag) -> None:
+    """Run the same work here and on other threads. An error in any is raised once all have left."""
+    jobs = [Job(work) for _ in range(n_other_threads)]
+    try:
+        with obeying(stop):
+            for job in jobs:
+                job.start()
+            work()
+            for job in jobs:
+                job.finish()
+                if job.error is not None:
+                    raise job.error
+    except BaseException:
+        for job in jobs:
+            job.finish()
+        end_idle_threads()  # as they still hold the error, and all that its frames refer to
+        raise
 
 
 SERIAL = Workers()  # one thread and no progress bar

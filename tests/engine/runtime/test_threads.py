@@ -88,16 +88,6 @@ def test_tapered_slices_cover_the_range_and_never_grow_much(n_jobs, count):
     assert all(later <= earlier + 1 for earlier, later in itertools.pairwise(sizes))
 
 
-def test_loops_on_one_pool_share_threads_and_may_nest():
-    both_work = threading.Barrier(2, timeout=30)
-
-    def task(number):
-        both_work.wait()
-        return threading.current_thread(), sum(pooled.map(abs, [number, -1, -2]))
-
-    with Workers(2).on_one_pool() as pooled:
-        results = pooled.map(task, [1, 2]) + pooled.map(task, [3, 4])
-    threads, sums = zip(*results, strict=True)
-    assert sums == (4, 5, 6, 7)
-    assert len(set(threads)) == 2
-    assert [thread.is_alive() for thread in set(threads)].count(True) == 1
+def test_tapered_slices_give_each_thread_the_same_sizes():
+    sizes = [part.stop - part.start for part in Workers(2).tapered(10_000, 5000, 128)]
+    assert sizes == [4000, 4000, 800, 800, 400]
