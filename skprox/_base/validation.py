@@ -12,7 +12,7 @@ from sklearn.utils.validation import validate_data
 from .._engine.metrics.metric import EUCLIDEAN, Metric
 from .._engine.metrics.row_math import narrow_indices
 from .._engine.runtime.memory import ALWAYS_FITS, require_memory
-from .._engine.runtime.threads import Workers, chunks
+from .._engine.runtime.threads import Workers
 from .._engine.storage.rows import ROW_DTYPES, Rows, RowStore, storage_dtype
 from .containers import (
     as_table,
@@ -29,7 +29,7 @@ from .parameters import is_integer
 MAX_ROWS = 2**31 - 1  # ids are 32 bits wide inside an index
 _PLAIN_DTYPES = frozenset(ROW_DTYPES)  # as comparing unequal dtypes is slow
 _VALUES_ON_ONE_THREAD = 2**20  # that are checked for finiteness in one go
-_VALUES_PER_TASK = 2**18  # where there are more
+_MOST_VALUES_PER_TASK = 2**21  # where there are more
 _BYTES_PER_NEIGHBOR = 24  # of a result: its distance, its id, and half as much again
 
 
@@ -135,8 +135,12 @@ def _is_finite(values: NDArray[Any], workers: Workers) -> bool:
         # False is a zero byte. For one query, looking for it is quicker than all().
         return b"\0" not in np.isfinite(values).tobytes()
     flat = values.reshape(-1)
-    parts = chunks(flat.size, _VALUES_PER_TASK)
-    return all(workers.map(lambda part: _is_finite(flat[part], workers), parts))
+
+    def is_part_finite(part: slice) -> bool:
+        # This sum is the quickest pass that releases the GIL throughout. It may also overflow.
+        return bool(np.isfinite(np.einsum("i->", flat[part])) or np.isfinite(flat[part]).all())
+
+    return all(workers.map(is_part_finite, workers.split(flat.size, _MOST_VALUES_PER_TASK)))
 
 
 def _canonical(X: Any) -> Any:

@@ -8,6 +8,8 @@ from scipy.sparse import csr_array
 from sklearn.exceptions import NotFittedError
 
 import skprox
+from skprox._base.validation import check_rows
+from skprox._engine.runtime.threads import Workers
 from tests.helpers import assert_identical, col, normal
 
 X = normal(40, 4)
@@ -170,6 +172,20 @@ def test_values_that_are_not_finite(small, dtype, value, message):
                 getattr(small, method)(batch)
     with pytest.raises(ValueError, match=message):
         small.fit(rows[:, 1:])
+
+
+@pytest.mark.parametrize("n_jobs", [1, 3])
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.filterwarnings("ignore:invalid value encountered in reduce")  # scikit-learn's sum
+def test_many_values_are_checked_even_where_their_sum_overflows(dtype, n_jobs):
+    rows = np.full((40_001, 64), np.finfo(dtype).max / 100, dtype)
+    assert check_rows(None, rows, Workers(n_jobs), reset=True) is rows
+    for scale in 1, 0:
+        for place, value in (0, np.nan), (rows.size // 2, np.inf), (rows.size - 1, -np.inf):
+            spoilt = scale * rows
+            spoilt.flat[place] = value
+            with pytest.raises(ValueError, match=r"NaN|infinity"):
+                check_rows(None, spoilt, Workers(n_jobs), reset=True)
 
 
 @pytest.mark.algorithms("auto")
