@@ -127,11 +127,9 @@ def look_ahead(tiles: Tiles, probes: NDArray[np.int64], position: int) -> tuple[
 
 
 @inline
-def tiles_with_hits(block: QueryBlock, member: int, n_tiles: int) -> int:
-    """A mask of the tiles just scored in which a member has any score below its limit."""
-    has_hits = below(splat(np.int32(0)), load(block.hits, member * SPAN))
-    were_scored = (1 << n_tiles) - 1
-    return has_hits & were_scored
+def tiles_with_hits(hits: int, member: int) -> int:
+    """From the result of ``score_tiles``, a mask of the tiles in which one member has hits."""
+    return (hits >> (member * SPAN)) & ((1 << SPAN) - 1)
 
 
 @inline
@@ -155,13 +153,11 @@ def _keep_hits(
     n_tiles: int,
     block: QueryBlock,
     member: int,
+    pending_tiles: int,
     n_assignments: int,
     shortlists: Shortlists,
 ) -> None:
-    """Append to a member's shortlist its hits in the tiles just scored."""
-    pending_tiles = tiles_with_hits(block, member, n_tiles)
-    if not pending_tiles:
-        return
+    """Append to a member's shortlist its hits in a mask of the tiles just scored."""
     query = block.queries[member]
     keep = shortlists.keeps[query] * n_assignments
     limit = index(block.limits[member])
@@ -223,12 +219,19 @@ def scan_best(
             n_tiles = min(SPAN, stop_tile - first_tile)
             for tile in range(first_tile, first_tile + n_tiles):
                 prefetch(tiles.ids, tile * LANES)
-            score_tiles(tiles, first_tile, n_tiles, block, n_members, NO_SLACK, prefetch_from)
+            hits = score_tiles(
+                tiles, first_tile, n_tiles, block, n_members, NO_SLACK, prefetch_from
+            )
             n_prefetched = n_tiles * words_per_half_tile
             if prefetch_from + n_prefetched < prefetch_stop:
                 prefetch_from += n_prefetched
-            for member in range(n_members):
-                _keep_hits(tiles, first_tile, n_tiles, block, member, n_assignments, shortlists)
+            while hits:  # most members have none, and a test for each would be mispredicted
+                member = lowest_bit(hits) // SPAN
+                own = tiles_with_hits(hits, member)
+                hits ^= own << (member * SPAN)
+                _keep_hits(
+                    tiles, first_tile, n_tiles, block, member, own, n_assignments, shortlists
+                )
 
 
 @kernel
@@ -266,10 +269,10 @@ def scan_below(
         for first_tile in range(start_tile, stop_tile, SPAN):
             n_tiles = min(SPAN, start_tile + n_list_tiles - first_tile)
             prefetch_from = 0  # this scan does not look ahead
-            score_tiles(tiles, first_tile, n_tiles, block, n_members, slack, prefetch_from)
+            found = score_tiles(tiles, first_tile, n_tiles, block, n_members, slack, prefetch_from)
             for member in range(n_members):
                 owner = splat(np.int32(block.queries[member]))
-                pending_tiles = tiles_with_hits(block, member, n_tiles)
+                pending_tiles = tiles_with_hits(found, member)
                 while pending_tiles:
                     tile = lowest_bit(pending_tiles)
                     pending_tiles &= pending_tiles - 1

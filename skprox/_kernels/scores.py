@@ -17,10 +17,10 @@ Layout
 ------
 Scores are kept as the int32 bit patterns of float32 values, and compared as integers. That keeps
 their order. An estimate below zero becomes some negative integer, which is below every limit.
-Results go to a ``QueryBlock``, whose scores take 4 KB::
+They go to a ``QueryBlock``, where they take 4 KB. A mask of 64 bits tells where to look::
 
-    scores[member, tile]    | 16 scores, one for each point of the tile |
-    hits[member, tile]      whether any of those is below the query's limit
+    scores[member, tile]        | 16 scores, one for each point of the tile |
+    bit 16 * member + tile      whether any of those is a *hit*: below the query's limit
 
 Overflow
 --------
@@ -33,13 +33,15 @@ from typing import NamedTuple
 import numpy as np
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 from numpy.typing import NDArray
 
 from .simd.emitter import Emitter, primitive
-from .simd.isa import I16, I32, LANES, WORDS
+from .simd.isa import I32, LANES, WORDS
 from .simd.products import QUERIES_AT_ONCE, Product
 
-SPAN = LANES  # tiles that are scored at a time, so that a query's ``hits`` are one SIMD vector
+SPAN = 16  # tiles that are scored at a time, so that the hits of a block fit in one mask
+_MEMBERS_PER_WORD = I32.width // SPAN
 
 # The rows of ``QueryBlock.terms``.
 SQUARED_NORM = 0
@@ -55,13 +57,12 @@ class QueryBlock(NamedTuple):
     terms: NDArray[np.float32]  # (3, 4): the residual's squared norm, 2 * step and 1 / step
     codes: NDArray[np.int8]  # (4, components): plus ``QUERY_OFFSET``
     scores: NDArray[np.int32]  # (4, SPAN, 16), flat, as shortlists are
-    hits: NDArray[np.int32]  # (4, SPAN)
 
 
 class _Epilogues:
     """Writes the LLVM IR that turns products into scores, while they are still in registers.
 
-    Its two public methods are called by ``Product``, with a member of the block, a tile counted
+    The two methods that store are called by ``Product``, with a member of the block, a tile counted
     from ``first_tile``, and their 16 integer products.
     """
 
@@ -76,7 +77,11 @@ class _Epilogues:
         self.intp = first_tile.type
         self.are_lines = "direction_codes" in emit.type_of(tiles).fields
         self.scores = emit.field(block, "scores")
-        self.hits = emit.field(block, "hits")
+        # Each lane collects the mask of its own hits, as combining the lanes takes long.
+        self.hits_by_lane = [
+            cgutils.alloca_once_value(self.builder, WORDS(None))
+            for _ in range(QUERIES_AT_ONCE // _MEMBERS_PER_WORD)
+        ]
         self.limits = self._broadcast_per_member("limits", row=0)
         self.query_squares = self._broadcast_per_member("terms", SQUARED_NORM)
         self.twice_query_steps = self._broadcast_per_member("terms", TWICE_STEP)
@@ -98,7 +103,7 @@ class _Epilogues:
         emit.store_vector(self.scores, self._place(member, tile), builder.bitcast(savings, WORDS))
 
     def store_scores(self, member: int, tile: ir.Value, products: ir.Value) -> None:
-        """From products with points, fill ``scores`` and ``hits``."""
+        """From products with points, fill ``scores`` and note the hits."""
         builder = self.builder
         emit = self.emit
         place = self._place(member, tile)
@@ -111,9 +116,25 @@ class _Epilogues:
             scores = builder.fsub(scores, savings)
         score_bits = builder.bitcast(scores, WORDS)
         emit.store_vector(self.scores, place, score_bits)
-        mask = builder.bitcast(builder.icmp_signed("<", score_bits, self.limits[member]), I16)
-        has_hits = builder.icmp_unsigned("!=", mask, I16(0))
-        builder.store(builder.zext(has_hits, I32), builder.gep(self.hits.data, [place]))
+
+        word, member_in_word = divmod(member, _MEMBERS_PER_WORD)
+        bit = builder.shl(I32(1 << member_in_word * SPAN), builder.trunc(tile, I32))
+        are_hits = emit.compare("<", score_bits, self.limits[member])
+        new_hits = builder.select(are_hits, emit.splat(bit), WORDS(None))
+        hits = self.hits_by_lane[word]
+        builder.store(builder.or_(builder.load(hits), new_hits), hits)
+
+    def hits(self, n_members: ir.Value) -> ir.Value:
+        """The mask of the hits that ``store_scores`` has noted."""
+        builder = self.builder
+        mask = self.intp(0)
+        for word, by_lane in enumerate(self.hits_by_lane):
+            (bits,) = self.emit.fold(builder.load(by_lane), builder.or_, n_left=1)
+            shifted = builder.shl(builder.zext(bits, self.intp), self.intp(word * I32.width))
+            mask = builder.or_(mask, shifted)
+        # Three members are scored as four.
+        n_unused = builder.mul(builder.sub(self.intp(QUERIES_AT_ONCE), n_members), self.intp(SPAN))
+        return builder.and_(mask, builder.lshr(self.intp(-1), n_unused))
 
     def _twice_inner_product(self, member: int, products: ir.Value, steps: ir.Value) -> ir.Value:
         """Scale integer products of codes by the steps of both sides, and by two."""
@@ -136,11 +157,11 @@ class _Epilogues:
         return self.emit.load_vector(array, self.builder.add(self.first_tile, tile))
 
     def _place(self, member: int, tile: ir.Value) -> ir.Value:
-        """The flat position of ``[member, tile]`` in ``scores`` and ``hits``."""
+        """The flat position of ``[member, tile]`` in ``scores``."""
         return self.builder.add(tile, self.intp(member * SPAN))
 
 
-@primitive(lambda tiles, first_tile, n_tiles, block, n_members, slack, prefetch_from: types.none)
+@primitive(lambda tiles, first_tile, n_tiles, block, n_members, slack, prefetch_from: types.int64)
 def score_tiles(
     emit: Emitter,
     tiles: ir.Value,
@@ -150,11 +171,11 @@ def score_tiles(
     n_members: ir.Value,
     slack: ir.Value,
     prefetch_from: ir.Value,
-) -> None:
-    """Fill the ``scores`` and ``hits`` of a block's members for at most ``SPAN`` tiles.
+) -> ir.Value:
+    """Fill the ``scores`` of a block's members for at most ``SPAN`` tiles, and return their hits.
 
-    ``tiles`` is ``Tiles`` or ``LineTiles``, which is settled at compile time. Meanwhile, half as
-    many tiles are prefetched, from word ``prefetch_from`` of the codes on.
+    ``tiles`` is ``Tiles`` or ``LineTiles``, which is settled at compile time. The block must have a
+    member. Meanwhile, half as many tiles are prefetched, from word ``prefetch_from`` of the codes.
     """
     epilogues = _Epilogues(emit, tiles, first_tile, block, slack)
     query_codes = emit.field(block, "codes")
@@ -167,3 +188,4 @@ def score_tiles(
             emit, codes, query_codes, epilogue, of_bytes=True, prefetch_from=prefetch_from
         )
         product.run(first_tile, n_tiles, n_members)
+    return epilogues.hits(n_members)

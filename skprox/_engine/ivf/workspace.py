@@ -25,7 +25,6 @@ def query_block_for(width: int) -> QueryBlock:
         terms=np.zeros((3, QUERIES_AT_ONCE), np.float32),
         codes=aligned_zeros((QUERIES_AT_ONCE, width), np.int8),
         scores=aligned_zeros((QUERIES_AT_ONCE * SPAN * LANES,), np.int32),
-        hits=aligned_zeros((QUERIES_AT_ONCE, SPAN), np.int32),
     )
 
 

@@ -72,13 +72,18 @@ def decode(
 
 @inline
 def _keep_hits(
-    block: QueryBlock, member: int, first_tile: int, n_tiles: int, slot: int, tables: Tables
+    block: QueryBlock,
+    member: int,
+    first_tile: int,
+    n_tiles: int,
+    pending_tiles: int,
+    slot: int,
+    tables: Tables,
 ) -> int:
-    """Enter a member's hits in its table, which is that of ``slot``. Returns its new limit."""
+    """Enter a member's hits in a mask of tiles in the table of ``slot``. Returns its new limit."""
     limit = index(block.limits[member])
     if limit == INFINITY:
         limit = first_limit(block, member, n_tiles, tables.n_kept + 1)  # one may be itself
-    pending_tiles = tiles_with_hits(block, member, n_tiles)
     while pending_tiles:
         tile = lowest_bit(pending_tiles)
         pending_tiles &= pending_tiles - 1
@@ -160,14 +165,17 @@ def scan(
 
         for first_tile in range(tiles.starts[list_id], stop_tile, SPAN):
             n_tiles = min(SPAN, stop_tile - first_tile)
-            score_tiles(tiles, first_tile, n_tiles, block, n_members, NO_SLACK, prefetch_from)
+            hits = score_tiles(
+                tiles, first_tile, n_tiles, block, n_members, NO_SLACK, prefetch_from
+            )
             n_prefetched = n_tiles * words_per_half_tile
             if prefetch_from + n_prefetched < prefetch_stop:
                 prefetch_from += n_prefetched
             for member in range(n_members):
                 query = block.queries[member]
                 slot = first_slot + query
-                limits[query] = _keep_hits(block, member, first_tile, n_tiles, slot, tables)
+                own = tiles_with_hits(hits, member)
+                limits[query] = _keep_hits(block, member, first_tile, n_tiles, own, slot, tables)
                 block.limits[member] = limits[query]
                 if len(offers.targets):
                     n_offers = _make_offers(
