@@ -86,7 +86,7 @@ def test_tuples_elements_and_calls():
         return Outer(np.int8(-3), Inner(True, table), np.zeros(3, bool))
 
     outer = arguments()
-    assert rearrange(outer, -3) == (4, -3, 4)
+    assert rearrange(outer, 1) == (4, -3, 4)
     assert_array_equal(outer.inner.table[:, -1], [11, 7, -13])
     assert_array_equal(outer.inner.table[:, :-1], arguments().inner.table[:, :-1])
     assert_array_equal(outer.flags, [True, False, True])

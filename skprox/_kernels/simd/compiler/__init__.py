@@ -2,7 +2,8 @@
 
 Numba's usual route serves any Python function: it counts references, compiles each helper to
 machine code before it inlines it, and passes an array as seven or more scalars. Kernels need none
-of that. They remain plain Numba functions, with Numba's types and arithmetic.
+of that. They remain plain Numba functions, with Numba's types and arithmetic. Only an index that
+is computed must not be negative: it is then out of bounds, and does not count from the end.
 
 =============  ===================================================================================
 ``pipeline``   The steps from a kernel's bytecode to its machine code. Start here.

@@ -259,7 +259,7 @@ class Lowering(Lower):
             strides=None,  # those of C order follow from the shape
             layout="C",
             inds=indices,
-            wraparound=True,
+            wraparound=any(map(_is_negative_literal, index_types)),
             boundscheck=self.context.enable_boundscheck,
         )
 
@@ -270,6 +270,11 @@ class Lowering(Lower):
     def _cast(self, variable: Any, numba_type: types.Type) -> ir.Value:
         value = self.loadvar(variable.name)
         return self.context.cast(self.builder, value, self.typeof(variable.name), numba_type)
+
+
+def _is_negative_literal(index_type: types.Type) -> bool:
+    """Only such an index counts from the end. Testing every index would cost a query 4%."""
+    return isinstance(index_type, types.IntegerLiteral) and index_type.literal_value < 0
 
 
 def _assigned_once(blocks: Any) -> set[str]:
