@@ -56,9 +56,9 @@ PARALLEL = 1e-28  # a cosine distance that rounding alone can put between parall
 WIDEST_BYTES = 2**18  # columns whose squared byte differences fit in int32 SIMD lanes
 MAX_EXPONENT = 1000  # of a power of two to scale by, so that it and its inverse are normal floats
 
-_PAGES_AHEAD = 12  # rows whose ends are touched early, so that address translations overlap
-_BYTES_AHEAD = 4096  # of rows being prefetched while one is measured
-_MAX_ROWS_AHEAD = 15  # the limit on that for short rows
+_PAGES_AHEAD = 24  # rows whose ends are touched early, so that address translations overlap
+_BYTES_AHEAD = 8192  # of rows being prefetched while one is measured
+_MAX_ROWS_AHEAD = 24  # the limit on that for short rows
 _QUERY_LOOKAHEAD = 64  # pairs that are searched for the next query, to prefetch it
 
 

@@ -18,11 +18,11 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import lower_builtin, models, register_model, type_callable
 
-from .isa import I8, I32, LANES, WORDS, call, pick
+from .isa import I8, I32, LANES, WORDS, call, pick, prefetch_level
 
-# The arguments of ``llvm.prefetch``. Locality runs from 0 to 3, and 2 means L2 on x86.
+# The arguments of ``llvm.prefetch``. Locality runs from 0 to 3, and means a cache level on x86.
 _FOR_READING = I32(0)
-_LOCALITY = I32(2)
+_LOCALITY_BY_LEVEL = {1: I32(3), 2: I32(2)}
 _DATA_CACHE = I32(1)
 
 
@@ -159,7 +159,8 @@ class Emitter:
         """Start loading the cache line at this address, which need not be valid."""
         address = self.builder.bitcast(address, I8.as_pointer())
         name = "llvm.prefetch.p0"
-        call(self.builder, name, ir.VoidType(), address, _FOR_READING, _LOCALITY, _DATA_CACHE)
+        locality = _LOCALITY_BY_LEVEL[prefetch_level()]
+        call(self.builder, name, ir.VoidType(), address, _FOR_READING, locality, _DATA_CACHE)
 
     def _pointer(
         self, array: ArrayStruct, offset: ir.Value, pointee: ir.Type, count: ir.Value | int

@@ -338,6 +338,16 @@ def best_for(triple: str, features: str) -> InstructionSet:
     return GENERIC
 
 
+def prefetch_level() -> int:
+    """The cache that a prefetch should fill: L1 or L2.
+
+    Intel's cores can await only a dozen or so lines for L1, and more for L2. AMD's can await many
+    for L1, and Zen 5 reranks more quickly from there. Only AMD has SSE4a.
+    """
+    _, features = _target()
+    return 1 if "+sse4a" in features.split(",") else 2
+
+
 @functools.cache
 def _target() -> tuple[str, str]:
     """The triple and the features of Numba's target. Both are empty for the generic CPU."""

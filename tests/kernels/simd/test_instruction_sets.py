@@ -161,6 +161,12 @@ def test_choice_needs_every_feature(triple, features, expected):
     assert isa.best_for(triple, features) is expected
 
 
+@pytest.mark.parametrize(("features", "level"), [("+avx2,+sse4a", 1), ("+avx2,-sse4a", 2), ("", 2)])
+def test_only_amd_prefetches_to_the_first_cache(monkeypatch, features, level):
+    monkeypatch.setattr(isa, "_target", lambda: (X86, features))
+    assert isa.prefetch_level() == level
+
+
 @pytest.mark.parametrize(
     ("cpu", "features", "expected"),
     [
