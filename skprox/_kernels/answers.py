@@ -7,7 +7,8 @@ The candidates of all queries lie end to end. Those of query ``i`` are from ``bo
 
 Overflow
 --------
-Nothing here sums more than a query has candidates.
+Nothing here sums more than a query has candidates. A gap between fingerprints times a number of
+keys is below ``2**32 * 2**31``.
 
 Source
 ------
@@ -19,12 +20,48 @@ from numpy.typing import NDArray
 
 from .projection import Projected
 from .simd.isa import LANES
-from .simd.jit import index, inline, kernel
+from .simd.jit import index, inline, kernel, shared
 from .simd.lanes import load_some, ones_below, splat, store
 
 MOST_COUNTED = 256  # candidates; beyond, sorting them is quicker than counting their places
 
-_FINGERPRINT_SHIFT = np.uint64(32)
+_BEYOND_ALL_IDS = 2**31  # so that even a row at an infinite distance beats an empty place
+_FINGERPRINT_BITS = 32
+_FINGERPRINT_SHIFT = np.uint64(_FINGERPRINT_BITS)
+_N_INTERPOLATIONS = 3  # each leaves about the root of the last one's error
+_WINDOW = 16  # keys on either side of a guess
+
+
+@inline
+def _first_key_of(keys: NDArray[np.uint64], fingerprint: np.uint64) -> int:
+    """The position of the first key whose fingerprint is not lower, or else that of the last key.
+
+    Most steps of a binary search would miss the cache. Hashes are spread evenly, so interpolating
+    comes near, and only a window around that place is searched.
+    """
+    last = len(keys) - 1
+    guess = 0
+    for _ in range(_N_INTERPOLATIONS):
+        gap = index(fingerprint) - index(keys[guess] >> _FINGERPRINT_SHIFT)
+        guess = min(max(guess + ((gap * last) >> _FINGERPRINT_BITS), 0), last)
+
+    # A crowd of duplicates upsets the even spread, and the window then has to grow.
+    lowest_key = fingerprint << _FINGERPRINT_SHIFT
+    reach = _WINDOW
+    low = max(guess - reach, 0)
+    high = min(guess + reach, last)
+    while (low > 0 and keys[low] >= lowest_key) or (high < last and keys[high] < lowest_key):
+        reach *= _WINDOW
+        low = max(guess - reach, 0)
+        high = min(guess + reach, last)
+
+    while low < high:
+        middle = (low + high) >> 1
+        if keys[middle] < lowest_key:
+            low = middle + 1
+        else:
+            high = middle
+    return low
 
 
 @inline
@@ -47,16 +84,8 @@ def append_duplicates(
     if queries.discarded[query] == np.inf:
         return 0
 
-    # A binary search without branches, for the first key that can have the fingerprint.
     fingerprint = np.uint64(queries.fingerprints[query])
-    first = 0
-    n_left = len(keys)
-    while n_left > 1:
-        half = n_left >> 1
-        is_in_upper_half = (keys[first + half - 1] >> _FINGERPRINT_SHIFT) < fingerprint
-        first += half * is_in_upper_half
-        n_left -= half
-
+    first = _first_key_of(keys, fingerprint) if len(keys) else 0
     for position in range(first, min(first + n_duplicates, len(keys))):
         if (keys[position] >> _FINGERPRINT_SHIFT) != fingerprint:
             break
@@ -136,6 +165,25 @@ def keep_nearest(
                 if place < k:
                     distances[owner, place] = measured[candidate]
                     ids[owner, place] = row_id
+
+
+@shared
+def keep_nearest_of_many(
+    candidates: NDArray[np.int32],
+    measured: NDArray[np.float64],
+    query: int,
+    distances: NDArray[np.float64],
+    ids: NDArray[np.int64],
+) -> None:
+    """What ``keep_nearest`` leaves out, for one query that has at least k candidates, none absent.
+
+    Each is inserted in the result so far, which is quick while k is small.
+    """
+    for place in range(ids.shape[1]):
+        distances[query, place] = np.inf
+        ids[query, place] = _BEYOND_ALL_IDS
+    for place in range(len(candidates)):
+        insert_sorted(distances, ids, query, measured[place], index(candidates[place]))
 
 
 @inline

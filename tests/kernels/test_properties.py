@@ -13,8 +13,9 @@ from skprox._engine.ivf.reranker import keep_nearest
 from skprox._engine.ivf.scanner import EVERY_QUERY, RangeScanner, Route, TopKScanner
 from skprox._engine.metrics.metric import Metric
 from skprox._kernels import selection
-from skprox._kernels.answers import MOST_COUNTED
+from skprox._kernels.answers import MOST_COUNTED, add_duplicates, keep_nearest_of_many
 from skprox._kernels.probes import buckets_for, pack_probes, sort_probes
+from skprox._kernels.projection import Projected
 from skprox._kernels.simd.jit import kernel
 
 examples = settings(deadline=None, max_examples=100, derandomize=True, database=None)
@@ -154,6 +155,37 @@ def test_keep_nearest_orders_by_distance_then_id(rng, width, k, n_levels):
         expected = sorted(zip(measured[start:stop], candidates[start:stop], strict=True))
         expected += [(np.inf, -1)] * k
         assert list(zip(*found.take(owner), strict=True)) == expected[:k]
+
+
+@kernel
+def keep_nearest_by_insertion(candidates, measured, distances, ids):
+    keep_nearest_of_many(candidates, measured, 0, distances, ids)
+
+
+@examples
+@given(generators, st.integers(1, MOST_COUNTED), st.integers(0, 600), st.integers(1, 50))
+def test_keep_nearest_of_many_orders_by_distance_then_id(rng, k, n_spare, n_levels):
+    candidates = rng.permutation(k + n_spare).astype(np.int32)
+    measured = rng.integers(n_levels, size=len(candidates)).astype(float)
+    measured[measured > 30] = np.inf  # as a squared distance may overflow
+    found = Neighbors.empty(1, k)
+    keep_nearest_by_insertion(candidates, measured, *found)
+    expected = sorted(zip(measured, candidates, strict=True))[:k]
+    assert list(zip(*found.take(0), strict=True)) == expected
+
+
+@examples
+@given(generators, st.sampled_from([0, 1, 17, 5000]), st.sampled_from([3, 2**16, 2**32]))
+def test_duplicates_are_found_however_the_fingerprints_are_spread(rng, n_rows, spread):
+    fingerprints = rng.integers(spread, size=n_rows).astype(np.uint32)
+    fingerprints[rng.random(n_rows) < rng.random()] = rng.choice([0, 2**31, 2**32 - 1])  # a crowd
+    keys = np.sort(fingerprints.astype(np.uint64) << 32 | np.arange(n_rows, dtype=np.uint64))
+    wanted = np.r_[fingerprints[:30], rng.integers(2**32, size=5), 0, 2**32 - 1].astype(np.uint32)
+    zeros = np.zeros((len(wanted), 1), np.float32)
+    table = np.full((len(wanted), 2), -1, np.int32)
+    add_duplicates(keys, Projected(zeros, zeros[:, 0].copy(), wanted), 2, table)
+    for fingerprint, found in zip(wanted, table, strict=True):
+        assert_array_equal(found, np.r_[np.flatnonzero(fingerprints == fingerprint), -1, -1][:2])
 
 
 @examples

@@ -31,7 +31,9 @@ from .kernels.steps import Progress
 from .search import doubts_by_list, grading_of, loads_of
 from .workspace import empty_candidates, empty_ranking, new_workspace
 
-_MOST_CANDIDATES = MOST_COUNTED - N_DUPLICATES  # more are sorted by NumPy, and so in ``batch``
+# If even the easiest queries have more candidates, NumPy sorts those more quickly, in ``batch``.
+_MOST_FOR_EASIEST = MOST_COUNTED - N_DUPLICATES
+_MOST_CANDIDATES = 1024  # of a hard query. Every room has space for one such.
 _USUAL_LOAD = 96  # probes or entries for each query of a room; harder ones take more rounds
 _LARGEST_CACHED_ROOM = 1024  # queries; for more, allocating takes no time to speak of
 # A small batch gains most from the kernel, and has it compiled at once.
@@ -239,7 +241,7 @@ def fused_search(
     is_served = index.encoder.is_euclidean and index.quantizer.by_centroids is not None
     if not is_served or schedule.max_scanned is not None:
         return None
-    if min(schedule.n_candidates[0], len(space)) > _MOST_CANDIDATES:
+    if min(schedule.n_candidates[0], len(space)) > _MOST_FOR_EASIEST:
         return None
     dtype = _as_float(dtype)
     if not (may_compile or _types(space, dtype) in _compiled_by_types):

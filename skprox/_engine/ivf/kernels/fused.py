@@ -26,7 +26,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ...._kernels.answers import keep_nearest
+from ...._kernels.answers import MOST_COUNTED, keep_nearest, keep_nearest_of_many
 from ...._kernels.codes import Tiles
 from ...._kernels.distances import measure
 from ...._kernels.doubt import CANDIDATE_GROWTH, PROBE_GROWTH, rate_doubts
@@ -247,6 +247,13 @@ def _answer(
         distances,
         ids,
     )
+    for query in range(n_queries):
+        start = candidates.bounds[query]
+        stop = candidates.bounds[query + 1]
+        if stop - start > MOST_COUNTED:
+            measured = room.measuring.distances[start:stop]
+            keep_nearest_of_many(candidates.ids[start:stop], measured, query, distances, ids)
+
     doubts = room.ratings
     discarded = room.projected.discarded
     rate_doubts(distances, plan.metric, plan.unit, candidates.worst_scores, discarded, doubts)
