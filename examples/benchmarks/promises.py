@@ -12,6 +12,7 @@ from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
+from llvmlite.binding import get_host_cpu_features
 from sklearn.datasets import load_digits
 from sklearn.neighbors import NearestNeighbors
 
@@ -26,6 +27,7 @@ Rows = Iterator[list[str | float]]
 # Numba reads a CPU's name and its features separately, and defaults to the host's features.
 GENERIC = {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": ""}
 AVX2 = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx,+avx2,+fma,+bmi,+bmi2,+popcnt"}
+AVX_VNNI = AVX2 | {"NUMBA_CPU_FEATURES": AVX2["NUMBA_CPU_FEATURES"] + ",+avxvnni"}
 
 # Prints the seconds of skprox's import, of a first and a second fit and query, and of the first
 # single query after those.
@@ -69,9 +71,10 @@ def sweep_slack(name: str) -> list[Point]:
 
 def kernels(names: list[str]) -> Rows:
     """Throughput when Numba targets a lesser CPU, beside exact search on the real one."""
-    targets = {"native": {}, "generic": GENERIC}
-    if "AVX" in harness.cpu_name():
-        targets = {"native": {}, "AVX2": AVX2, "generic": GENERIC}
+    host = get_host_cpu_features()
+    lesser = {"AVX-VNNI": ("avxvnni", AVX_VNNI), "AVX2": ("avx2", AVX2)}
+    runnable = {label: target for label, (feature, target) in lesser.items() if host.get(feature)}
+    targets = {"native": {}, **runnable, "generic": GENERIC}
     for name in names:
         _, (exact,) = peers.measure(peers.CONTENDERS["sklearn_brute"], datasets.load(name))
         for label, environment in targets.items():
