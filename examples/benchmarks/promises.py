@@ -71,10 +71,14 @@ def sweep_slack(name: str) -> list[Point]:
 
 def kernels(names: list[str]) -> Rows:
     """Throughput when Numba targets a lesser CPU, beside exact search on the real one."""
-    host = get_host_cpu_features()
-    lesser = {"AVX-VNNI": ("avxvnni", AVX_VNNI), "AVX2": ("avx2", AVX2)}
-    runnable = {label: target for label, (feature, target) in lesser.items() if host.get(feature)}
-    targets = {"native": {}, **runnable, "generic": GENERIC}
+    features = get_host_cpu_features()
+    targets = {"native": {}}
+    if features.get("avxvnni"):
+        targets["AVX-VNNI"] = AVX_VNNI
+    if features.get("avx2"):
+        targets["AVX2"] = AVX2
+    targets["generic"] = GENERIC
+
     for name in names:
         _, (exact,) = peers.measure(peers.CONTENDERS["sklearn_brute"], datasets.load(name))
         for label, environment in targets.items():
