@@ -50,7 +50,11 @@ class Estimator(BaseEstimator):
         rule = self._rules[name]
         if rule.accepts(value):  # every query comes here, so spare it the call of ``check``
             return value
-        return rule.check(value, name, type(self).__name__)
+        return self._rule_in_force(name).check(value, name, type(self).__name__)
+
+    def _rule_in_force(self, name: str) -> Rule:
+        """A parameter's rule, which other parameters may make more lenient than ``_rules`` is."""
+        return self._rules[name]
 
     def _count_or_auto(self, name: str) -> int | None:
         """The checked value of a parameter that is a count or ``"auto"``, which gives None."""

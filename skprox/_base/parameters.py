@@ -97,6 +97,7 @@ BOOL = _TRUE_OR_FALSE | integer(0, 1)
 NUMBER = instance("a number", Real)
 COUNT = integer(1)
 LENGTH = real(0)
+SIGNED_LENGTH = real(-math.inf)
 FINITE_LENGTH = Rule(
     "a finite float >= 0", lambda value: LENGTH.accepts(value) and value < math.inf
 )

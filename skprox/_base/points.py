@@ -28,9 +28,9 @@ from .metrics import (
     effective_metric,
     exact_search,
 )
-from .parameters import COUNT, Rule, options
+from .parameters import COUNT, NONE, SIGNED_LENGTH, Rule, options
 from .updates import UpdatableNeighbors, is_worth_indexing
-from .validation import SparseRowsError, check_rows, check_square, in_format_of
+from .validation import SparseRowsError, check_rows, check_square, in_format_of, is_signed
 
 Self = TypeVar("Self", bound="PointNeighbors")
 
@@ -69,6 +69,11 @@ class PointNeighbors(UpdatableNeighbors):
     def _serves(self, space: Space) -> bool:
         """Whether the subclass has an index for this metric and form of rows."""
         raise NotImplementedError
+
+    def _rule_in_force(self, name: str) -> Rule:
+        if name == "radius" and is_signed(entry_of(self.metric)):
+            return SIGNED_LENGTH | NONE
+        return super()._rule_in_force(name)
 
     def _can_index(self, space: Space) -> bool:
         return space.metric.can_be_indexed and self._serves(space)

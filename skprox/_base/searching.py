@@ -16,6 +16,7 @@ from .._engine.core.backend import Backend, Request, SingleQuerySearch
 from .._engine.core.duplicates import search_each_once
 from .._engine.core.results import Neighbors, PairBudget, Pairs
 from .._engine.core.space import Space
+from .._engine.metrics.definition import Guarantee
 from .._engine.runtime.memory_limits import memory_limit
 from .._engine.runtime.threads import Workers
 from .._engine.storage.rows import Rows, Where, take
@@ -29,6 +30,7 @@ from .validation import (
     check_radii,
     check_result_fits,
     is_plain_query,
+    is_signed,
 )
 
 # Radius queries that are answered first, to estimate whether the whole result fits in memory.
@@ -111,7 +113,8 @@ class NeighborSearch(Estimator):
 
     def _radii(self, radius: ArrayLike | None, n_queries: int) -> NDArray[np.float64]:
         """A new array of one radius per query: the call's, or if None the estimator's."""
-        return check_radii(self._parameter("radius") if radius is None else radius, n_queries)
+        radius = self._parameter("radius") if radius is None else radius
+        return check_radii(radius, n_queries, is_signed(self._model.space.metric.definition))
 
     def _queries(self, X: Any, workers: Workers) -> tuple[Rows, NDArray[np.int64] | None]:
         """The validated queries and None, or for ``X=None`` the fitted rows and their positions."""
@@ -146,7 +149,12 @@ class NeighborSearch(Estimator):
             queries, lambda distinct: model.backend.nearest(model.space, distinct, depth, request)
         )
         if own is not None:
-            found = found.without_own(own, request.mask)
+            is_own_nearest = Guarantee.OWN_NEAREST in model.space.metric.definition.guarantees
+            is_signed_metric = is_signed(model.space.metric.definition)
+            nowhere = np.zeros(len(model.space), bool)
+            found = found.without_own(
+                own, nowhere if is_signed_metric and not is_own_nearest else request.mask
+            )
         if model.ids is None:  # positions are ids, so spare the query a second tuple
             return found
         return Neighbors(found.distances, model.ids_at(found.ids))
@@ -192,8 +200,9 @@ class NeighborSearch(Estimator):
         queries = self._check_queries(X, request.workers)
         n_queries = queries.shape[0]
         radii = self._radii(radius, n_queries)
-        stretch = 1 + LENGTH.check(eps, "eps", "near_neighbor")
-        radii[radii > 0] *= stretch  # zero times an infinite ``eps`` would be NaN
+        eps = LENGTH.check(eps, "eps", "near_neighbor")
+        is_stretched = np.isfinite(radii) & (radii != 0)  # for others the product may be NaN
+        radii[is_stretched] *= 1 + eps * np.sign(radii[is_stretched])
         if not request.n_allowed(model.space):
             return np.full(n_queries, np.inf), np.full(n_queries, -1)
 

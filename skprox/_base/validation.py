@@ -9,6 +9,7 @@ from sklearn import config_context
 from sklearn.utils import assert_all_finite, check_array
 from sklearn.utils.validation import validate_data
 
+from .._engine.metrics.definition import Definition, Guarantee
 from .._engine.metrics.metric import EUCLIDEAN, Metric
 from .._engine.metrics.row_math import narrow_indices
 from .._engine.runtime.memory import ALWAYS_FITS, require_memory
@@ -206,11 +207,18 @@ def check_sorting(sort_results: bool, return_distance: bool) -> None:
         raise ValueError("return_distance must be True if sort_results is True.")
 
 
-def check_radii(radius: Any, n_queries: int) -> NDArray[np.float64]:
+def is_signed(metric: Definition) -> bool:
+    """Whether the metric's distances, and so its radii, are known to be negative at times."""
+    return Guarantee.NON_NEGATIVE not in metric.guarantees and not metric.is_function
+
+
+def check_radii(radius: Any, n_queries: int, may_be_negative: bool = False) -> NDArray[np.float64]:
     """One radius for each query, from one number or from one each."""
     radii = np.asarray(masked_as_nan(radius))
-    if radii.dtype.kind not in "iuf" or not (radii >= 0).all():
-        raise ValueError(f"radius must be a number >= 0, or one per query. Got {radius!r}.")
+    lowest = -np.inf if may_be_negative else 0
+    if radii.dtype.kind not in "iuf" or not (radii >= lowest).all():
+        number = "a number" if may_be_negative else "a number >= 0"
+        raise ValueError(f"radius must be {number}, or one per query. Got {radius!r}.")
     if radii.shape not in ((), (n_queries,)):
         raise ValueError(
             f"radius must be one number, or one for each of the {n_queries} queries. "
