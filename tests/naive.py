@@ -22,6 +22,8 @@ def _distances_from(query, X, metric, p, w, **params):
         return (gaps * (w > 0)).max(axis=1)
     if metric in ("minkowski", "p"):
         return (w * gaps**p).sum(axis=1) ** (1 / p)
+    if metric == "inner_product":
+        return 0.0 - (X * query).sum(axis=1)
     if metric == "cosine":
         return _cosine(query, X)
     if metric == "correlation":

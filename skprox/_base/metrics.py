@@ -109,6 +109,16 @@ def require_sparse_support(space: Space) -> None:
     )
 
 
+def require_distance(metric: Metric, owner: str) -> None:
+    """Raise if the metric is an inner product, for something that needs a true distance."""
+    if metric.is_product:
+        raise ValueError(
+            f"{owner} needs a true distance, and metric={metric.name!r} is none: it may be "
+            "negative, and a row need not be its own nearest. Use metric='cosine' to compare "
+            "directions, or 'euclidean' if lengths matter too."
+        )
+
+
 def is_worth_compiling(space: Space) -> bool:
     return CAN_COMPILE and len(space) >= MIN_COMPILED_ROWS
 

@@ -1,4 +1,4 @@
-"""True Euclidean distances and angles between dense rows: the kernel that reranks candidates.
+"""Euclidean distances, angles and inner products of dense rows: the kernel that reranks.
 
 A pair is measured in one pass over the row, in float64, while later rows are prefetched. Where
 that pass may have lost digits, the pair is measured again on rescaled copies. Rows of bytes are
@@ -12,8 +12,8 @@ padded with zeros to whole SIMD vectors. Line 0 holds the query, and line 1 a ro
 Overflow
 --------
 A sum of squares outside ``SAFE_LOW`` to ``SAFE_HIGH`` is computed again after scaling by a
-power of two. Each int32 SIMD lane sums at most ``WIDEST_BYTES / 16`` squared byte differences,
-and ``2**14 * 255**2 < 2**31``.
+power of two, and so is an inner product that overflows. Each int32 SIMD lane sums at most
+``WIDEST_BYTES / 16`` squared byte differences, and ``2**14 * 255**2 < 2**31``.
 
 Source
 ------
@@ -46,6 +46,7 @@ from .simd.lanes import (
 
 # Codes by which the metrics that share a kernel, here or in ``norms``, are told apart.
 EUCLIDEAN, SQEUCLIDEAN, COSINE, CORRELATION, MANHATTAN, MINKOWSKI, HAMMING, JACCARD = range(8)
+INNER_PRODUCT = 8
 
 # A sum of squares in this range has lost nothing, and the product of two stays finite.
 SAFE_LOW = 1e-140
@@ -55,6 +56,9 @@ SMALL_ANGLE = 1e-8
 PARALLEL = 1e-28  # a cosine distance that rounding alone can put between parallel rows
 WIDEST_BYTES = 2**18  # columns whose squared byte differences fit in int32 SIMD lanes
 MAX_EXPONENT = 1000  # of a power of two to scale by, so that it and its inverse are normal floats
+# With both rows scaled by this, no inner product overflows. What underflows instead is far below
+# the rounding error of one that did.
+SHRINKING = 2.0**-540
 
 _PAGES_AHEAD = 24  # rows whose ends are touched early, so that address translations overlap
 _BYTES_AHEAD = 8192  # of rows being prefetched while one is measured
@@ -161,6 +165,33 @@ def euclidean_between(work: NDArray[np.float64], width: int, metric: int) -> flo
     return math.sqrt(square) * unit if metric == EUCLIDEAN else square * unit * unit
 
 
+@shared
+def negated_product_between(work: NDArray[np.float64], width: int) -> float:
+    """The negated inner product of the two lines, at any scale. It is never -0.0 or NaN."""
+    product = work_product(work, index(0), index(1), width)
+    if abs(product) < np.inf:
+        return 0.0 - product
+    sums = splat(0.0)
+    for at in range(0, width, LANES):
+        sums += (load(work, at) * SHRINKING) * (load(work, work.shape[1] + at) * SHRINKING)
+    return 0.0 - total(sums) / SHRINKING / SHRINKING
+
+
+@inline
+def _product(rows: NDArray[Any], row: int, work: NDArray[np.float64], ahead: int) -> float:
+    """The inner product of a row and line 0, which may overflow.
+
+    Meanwhile it prefetches the row that starts at the flat position ``ahead``.
+    """
+    width = rows.shape[1]
+    sums = splat(0.0)
+    for column in range(0, width, LANES):
+        prefetch(rows, ahead + column)
+        values = load_some(rows, row * width + column, width - column)
+        sums += convert(values, np.float64) * load(work, column)
+    return total(sums)
+
+
 @inline
 def as_bytes(work: NDArray[np.float64], query_bytes: NDArray[np.uint8]) -> bool:
     """Copy line 0 of ``work`` to ``query_bytes``, and tell whether that changed no value."""
@@ -241,6 +272,12 @@ def _measure_run(
         if in_bytes:
             square = _byte_square(rows, row, query_bytes, ahead)
             out[pair] = math.sqrt(square) if metric == EUCLIDEAN else square
+            continue
+        if metric == INNER_PRODUCT:
+            out[pair] = 0.0 - _product(rows, row, work, ahead)
+            if not abs(out[pair]) < np.inf:
+                fetch(rows, row, metric, work, index(1))
+                out[pair] = negated_product_between(work, width)
             continue
 
         squares = splat(0.0)  # of the differences, or for angles of the row's own values

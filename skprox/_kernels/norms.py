@@ -30,6 +30,7 @@ from numpy.typing import NDArray
 from .distances import (
     COSINE,
     HAMMING,
+    INNER_PRODUCT,
     JACCARD,
     MANHATTAN,
     MAX_EXPONENT,
@@ -38,6 +39,7 @@ from .distances import (
     as_bytes,
     euclidean_between,
     fetch,
+    negated_product_between,
     rescale,
 )
 from .simd.isa import LANES
@@ -322,6 +324,9 @@ def measure_sparse(
             out[pair] = np.inf
             continue
         width = _align(queries, owners[pair], rows, index(ids[pair]), work)
+        if metric == INNER_PRODUCT:
+            out[pair] = negated_product_between(work, width)
+            continue
         if metric == COSINE:
             rescale(work, index(0), width)
             rescale(work, index(1), width)

@@ -88,7 +88,7 @@ class Centres(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, E
     def _fit_space(self, X: Any, workers: Workers) -> Space:
         """Check the parameters and the rows of ``fit``, and record the rows' width and names."""
         self._check_parameters()
-        metric = metric_of(self.metric, self.p, self.metric_params)
+        metric = metric_of(self.metric, self.p, self.metric_params, type(self).__name__)
         return space_of(X, metric, workers, self)
 
     def _keep_centres(self, space: Space, ids: NDArray[np.int64]) -> None:

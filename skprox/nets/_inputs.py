@@ -12,6 +12,7 @@ from .._base.metrics import (
     METRIC_RULES,
     canonical_metric,
     effective_metric,
+    require_distance,
 )
 from .._base.parameters import COMMON_RULES, FINITE_LENGTH, LENGTH, RECALL, options
 from .._engine.core.space import Space
@@ -33,16 +34,17 @@ RULES = (
 def checked_space(function: str, X: Any, arguments: dict[str, Any]) -> tuple[Space, Workers]:
     """The rows of a public function, after checking those of its arguments that have a rule."""
     check_arguments(RULES, arguments, function)
-    metric = metric_of(arguments["metric"], arguments["p"], arguments["metric_params"])
+    metric = metric_of(arguments["metric"], arguments["p"], arguments["metric_params"], function)
     workers = Workers(arguments["n_jobs"])
     return space_of(X, metric, workers), workers
 
 
-def metric_of(name: Any, p: Any, params: Any) -> Metric:
+def metric_of(name: Any, p: Any, params: Any, owner: str) -> Metric:
     """The metric that a user's ``metric``, ``p`` and ``metric_params`` name, if nets serve it."""
     metric = canonical_metric(*effective_metric(name, p, params))
     if metric.is_precomputed or metric.definition.allows_nan:
         raise ValueError(f"metric={name!r} is not served here. Pass finite rows and their metric.")
+    require_distance(metric, owner)
     return metric
 
 

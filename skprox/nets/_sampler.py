@@ -112,7 +112,7 @@ class RNetSampler(Estimator):
         array([0, 2])
         """
         self._check_parameters()
-        metric = metric_of(self.metric, self.p, self.metric_params)
+        metric = metric_of(self.metric, self.p, self.metric_params, type(self).__name__)
         space = space_of(X, metric, self._workers(), self)
         classes = class_numbers(y, len(space), type(self).__name__)
 

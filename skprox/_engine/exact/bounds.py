@@ -26,12 +26,12 @@ _SAFE_IN_FORMS = 1e100  # values whose quadratic form cannot overflow
 _LOST_POWER = 1e-290  # a power below this may underflow
 
 # Float32 products serve values of these magnitudes, in rows of up to so many columns.
-_FLOAT32_LOW = 1e-10
-_FLOAT32_HIGH = 1e10
-_FLOAT32_MAX_COLUMNS = 10**5
+FLOAT32_LOW = 1e-10
+FLOAT32_HIGH = 1e10
+FLOAT32_MAX_COLUMNS = 10**5
 # Float64 is quicker once, for this share of the queries, the limit is within so many errors of 0.
-_BLURRED_SHARE = 0.25
-_BLURRED_ERRORS = 40
+BLURRED_SHARE = 0.25
+BLURRED_ERRORS = 40
 
 
 def true_distances(space: Space, queries: Rows, block: Block) -> NDArray[np.float64]:
@@ -168,14 +168,14 @@ class ProductBounds(PairwiseBounds):
         self.origin: NDArray[Any] | None = None
         if not space.metric.is_angular:
             largest = max(space.peak, peak(queries))
-            if not _FLOAT32_LOW < largest < _FLOAT32_HIGH:
+            if not FLOAT32_LOW < largest < FLOAT32_HIGH:
                 self.unit = safe_scale(largest)
                 precise = True
             if not space.is_sparse:
                 self.origin = space.centre
 
         n_terms = space.rows.shape[1]
-        needs_float64 = precise or space.is_sparse or n_terms > _FLOAT32_MAX_COLUMNS
+        needs_float64 = precise or space.is_sparse or n_terms > FLOAT32_MAX_COLUMNS
         self.dtype: np.dtype[Any] = np.dtype(np.float64 if needs_float64 else np.float32)
         self.can_be_finer = not needs_float64
         precision = np.finfo(self.dtype)
@@ -238,5 +238,5 @@ class ProductBounds(PairwiseBounds):
             return self._limit(lengths**2 * ROUNDING_MARGIN)
 
     def too_coarse_for(self, limits: NDArray[Any]) -> bool:
-        is_blurred = _BLURRED_ERRORS * self.error * self.squares > limits + self.squares
-        return self.can_be_finer and bool(np.mean(is_blurred) > _BLURRED_SHARE)
+        is_blurred = BLURRED_ERRORS * self.error * self.squares > limits + self.squares
+        return self.can_be_finer and bool(np.mean(is_blurred) > BLURRED_SHARE)

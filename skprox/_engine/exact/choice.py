@@ -42,7 +42,7 @@ def needs_kernel(space: Space) -> bool:
 def for_scanning(space: Space, is_worth_compiling: bool) -> Space:
     """The space in the form that is quickest to scan: compiled and packed, where that helps."""
     metric = space.metric
-    uses_blas = metric.is_euclidean and not space.is_sparse  # which a kernel does not beat
+    uses_blas = metric.uses_blas and not space.is_sparse
     wants_kernel = not uses_blas and (is_worth_compiling or needs_kernel(space))
     if wants_kernel and metric.has_kernel(space.is_sparse):
         return space.packed().replace(compiled=True)

@@ -21,7 +21,7 @@ from ..core.shortlists import new_shortlists
 from ..core.space import Space
 from ..metrics.definition import PostingForm
 from ..metrics.metric import Metric
-from ..metrics.row_math import are_mostly_unused, peak, safe_scale
+from ..metrics.row_math import ScaledQueries, are_mostly_unused, peak, safe_scale
 from ..runtime import costs
 from ..runtime.memory import aligned_zeros, frozen, round_up
 from ..runtime.threads import Workers
@@ -36,6 +36,7 @@ _KERNEL_FORM: dict[PostingForm | None, int] = {
     PostingForm.ANGLES: ANGLES,
     PostingForm.SETS: SETS,
     PostingForm.POWERS: POWERS,
+    PostingForm.PRODUCTS: ANGLES,  # the weights are scaled so that no product exceeds 1
 }
 
 _FREQUENT_SHARE = 1 / 8  # of rows: from here on, a dense column is quicker than postings
@@ -43,6 +44,7 @@ _SKIPPED_SHARE = 0.7  # of the overlap that a radius demands; more lets too many
 _LIMIT_MARGIN = 1.0001  # so that a limit which is rounded to float32 still holds its radius
 _LIMIT_FLOOR = 1e-30  # the kernel's comparison is strict, and a radius may be 0
 _LARGEST_EXPONENT = 28  # of ten, that a query's value may reach in float32 once it is raised
+_LEAST_WEIGHT = 1e-18  # the product of two such is still a normal float32
 _PAIRS_AT_ONCE = 2**17  # that a call of the kernel returns, beside room for one query's worst case
 _MOST_QUERIES_PER_TASK = 512
 _FEWEST_QUERIES_PER_TASK = 8
@@ -58,9 +60,21 @@ def _weighted(mapped: Rows, metric: Metric, unit: float) -> tuple[Rows, NDArray[
     """Rows that the metric has mapped, as the weights that the kernel combines; and their sizes."""
     if metric.is_angular:  # a row with no angle is as far from all as an orthogonal one
         return mapped, np.ones(mapped.shape[0], np.float32)
+    if metric.is_product:
+        return _without_underflow(mapped, unit), np.ones(mapped.shape[0], np.float32)
     weights = mapped if metric.compares_sets else mapped.astype(np.float64) * unit
     sizes = (abs(weights) ** (metric.power or 1)).sum(axis=1)
     return weights, sizes.astype(np.float32)
+
+
+def _without_underflow(rows: Rows, unit: float) -> Rows:
+    """Rows times the unit, with tiny values raised by far less than the kernel's margin.
+
+    The kernel takes a sum of zero to mean that two rows share no column.
+    """
+    values = rows.data.astype(np.float64)
+    weights = np.sign(values) * np.maximum(np.abs(values) * unit, _LEAST_WEIGHT)
+    return sparse.csr_array((weights, rows.indices, rows.indptr), rows.shape)
 
 
 class _Vocabulary(NamedTuple):
@@ -236,7 +250,7 @@ class PostingLists(Backend):
         self, metric: Metric, queries: Rows, radii: NDArray[np.float64], k: int
     ) -> Queries:
         """Queries and their radii as the kernel takes them."""
-        weighted, sizes = _weighted(metric.map_queries(queries), metric, self.unit)
+        weighted, sizes, scores = self._weighted_queries(metric, queries, radii)
         starts = weighted.indptr.astype(np.int64)
         terms = np.searchsorted(self.columns, weighted.indices)
         is_unknown = np.r_[self.columns, -1][terms] != weighted.indices
@@ -244,10 +258,6 @@ class PostingLists(Backend):
 
         is_jaccard = metric.definition.postings is PostingForm.SETS
         with np.errstate(over="ignore"):
-            scores = radii
-            if not is_jaccard:
-                lengths = metric.as_length(radii) * (self.unit if metric.power else 1)
-                scores = lengths ** (metric.power or 2.0)
             limits = (scores * _LIMIT_MARGIN + _LIMIT_FLOOR).astype(np.float32)
 
         credits = np.zeros(len(radii), np.float32)
@@ -261,6 +271,21 @@ class PostingLists(Backend):
             limits=limits,
             credits=credits,
         )
+
+    def _weighted_queries(
+        self, metric: Metric, queries: Rows, radii: NDArray[np.float64]
+    ) -> tuple[Rows, NDArray[np.float32], NDArray[np.float64]]:
+        """The queries' weights and sizes, and the score of a row that lies at each radius."""
+        with np.errstate(over="ignore"):
+            if metric.is_product:
+                scaled = ScaledQueries.of(queries, self.unit)
+                scores = 2 + 2 * (scaled.in_units(radii) + scaled.underflows)
+                return *_weighted(scaled.weights, metric, unit=1.0), scores
+            weighted, sizes = _weighted(metric.map_queries(queries), metric, self.unit)
+            if metric.definition.postings is PostingForm.SETS:
+                return weighted, sizes, radii
+            lengths = metric.as_length(radii) * (self.unit if metric.power else 1)
+            return weighted, sizes, lengths ** (metric.power or 2.0)
 
     def _new_scratch(self, k: int) -> Scratch:
         return Scratch(

@@ -87,6 +87,7 @@ class PostingForm(enum.Enum):
     ANGLES = enum.auto()  # one, less the inner product of unit vectors
     SETS = enum.auto()  # from the sizes of two sets and of their intersection
     POWERS = enum.auto()  # sums of p-th powers, less a correction for each shared column
+    PRODUCTS = enum.auto()  # the negated inner product
 
 
 class BallTreeUse(enum.Enum):
@@ -143,6 +144,7 @@ class Definition:
     as_length: Callable[[Distances], Distances] = unchanged  # to a distance between those vectors
     # Whether it grows with their Euclidean distance, and the IVF index's kernels know its code.
     is_euclidean: bool = False
+    is_product: bool = False  # whether it is the negated inner product of the rows
     power: float | None = None  # the ``p`` of an unweighted Minkowski distance, or of its square
 
     # Its distance. A metric with neither a formula nor a name in SciPy is left to scikit-learn.
@@ -191,6 +193,7 @@ class Definition:
             map_queries=None,
             as_length=unchanged,
             is_euclidean=False,
+            is_product=False,
             power=None,
             formula=None,
             kernels=None,

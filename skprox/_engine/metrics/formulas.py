@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from ..._kernels.distances import PARALLEL, SMALL_ANGLE
+from ..._kernels.distances import PARALLEL, SHRINKING, SMALL_ANGLE
 from ..storage.rows import Rows
 from .row_math import rescaled, row_peaks, row_sums, scale_rows, squared_lengths
 
@@ -70,6 +70,19 @@ def cosine(left: Rows, right: Rows, centre: bool = False) -> Distances:
         halves = row_sums(differences * differences) / 2
         distances[small] = np.where(halves > PARALLEL, halves, 0)
     return distances
+
+
+def negated_product(left: Rows, right: Rows) -> Distances:
+    """``-left . right``. It is never -0.0 or NaN, and infinite only if the product is too large."""
+    left = left.astype(np.float64)
+    right = right.astype(np.float64)
+    with np.errstate(over="ignore", invalid="ignore"):
+        products = row_sums(left * right)
+        unsafe = np.flatnonzero(~np.isfinite(products))
+        if len(unsafe):
+            shrunk = row_sums((left[unsafe] * SHRINKING) * (right[unsafe] * SHRINKING))
+            products[unsafe] = shrunk / SHRINKING / SHRINKING
+    return 0.0 - products
 
 
 def haversine(left: NDArray[Any], right: NDArray[Any]) -> Distances:

@@ -80,6 +80,16 @@ class Metric(Record):
         return self.definition.is_euclidean
 
     @functools.cached_property
+    def is_product(self) -> bool:
+        """Whether it is the negated inner product, which may be negative and is no distance."""
+        return self.definition.is_product
+
+    @functools.cached_property
+    def uses_blas(self) -> bool:
+        """Whether a scan of dense rows is a matrix product, which no kernel of ours beats."""
+        return self.is_euclidean or self.is_product
+
+    @functools.cached_property
     def is_angular(self) -> bool:
         """Whether it grows with the Euclidean distance between unit vectors."""
         return self.is_euclidean and self.definition.rows_are is RowsAre.DIRECTIONS

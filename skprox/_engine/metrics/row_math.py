@@ -1,7 +1,7 @@
 """Arithmetic on tables of rows that works alike for dense and CSR arrays, and needs no metric."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -72,6 +72,38 @@ def rescaled(rows: Rows, centre: bool = False) -> tuple[Rows, NDArray[np.float64
         rows -= rows[:, :1].copy()  # leaves a constant row exactly zero
         rows -= rows.mean(axis=1, keepdims=True)
     return rows, units
+
+
+class ScaledQueries(NamedTuple):
+    """Queries whose inner products with scaled rows can neither overflow nor underflow.
+
+    Scaling a query changes no order among its products. Each is scaled so that its magnitudes add
+    up to 1, unless it is zero.
+    """
+
+    weights: Rows  # the queries, in float64
+    # A true product, times 2 to the exponent and divided by the sum, is a product of the weights.
+    exponents: NDArray[Any]
+    sums: NDArray[np.float64]
+
+    @classmethod
+    def of(cls, queries: Rows, row_unit: float) -> "ScaledQueries":
+        """For rows that are multiplied by ``row_unit``, which is a power of two."""
+        queries, units = rescaled(queries)
+        sums = row_sums(abs(queries))
+        sums[sums == 0] = 1
+        exponents = np.frexp(row_unit)[1] - np.frexp(units)[1]
+        return cls(scale_rows(queries, 1 / sums), exponents, sums)
+
+    def in_units(self, products: Any) -> NDArray[np.float64]:
+        """A true product for each query, as a product of its weights."""
+        with np.errstate(over="ignore"):
+            return np.ldexp(products, self.exponents) / self.sums
+
+    @property
+    def underflows(self) -> NDArray[np.float64]:
+        """What each query's true products may have lost to underflow, in its units."""
+        return self.in_units(self.weights.shape[1] * np.finfo(np.float64).smallest_subnormal)
 
 
 def least_eigenvalue(matrix: NDArray[np.float64]) -> float:

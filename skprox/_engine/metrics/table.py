@@ -76,7 +76,7 @@ def _is_well_conditioned(params: Params) -> bool:
 def _measure_euclidean(
     rows: NDArray[Any], queries: NDArray[Any], code: int, power: float, *arrays: NDArray[Any]
 ) -> None:
-    """Call the dense kernel of the Euclidean family, which takes no power."""
+    """Call the dense kernel of the Euclidean family and the inner product. It takes no power."""
     distances.measure(rows, queries, code, *arrays)
 
 
@@ -150,6 +150,16 @@ METRICS = _by_name(
         kernels=Kernels(_measure_euclidean, code=distances.CORRELATION),
         hash_family=HashFamily.HYPERPLANES,
         bounds=Bounds.PRODUCTS,
+    ),
+    # No distance at all: it may be negative, and a longer row may beat a row itself.
+    Definition(
+        "inner_product",
+        guarantees=Guarantee.NOTHING,
+        scans_sparse=True,
+        is_product=True,
+        formula=formulas.negated_product,
+        kernels=Kernels(_measure_euclidean, norms.measure_sparse, code=distances.INNER_PRODUCT),
+        postings=PostingForm.PRODUCTS,
     ),
     # Other norms.
     Definition(

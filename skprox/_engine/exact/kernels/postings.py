@@ -13,6 +13,8 @@ Form         Size of a row    A term adds to ``shared``         Score, with both
 ``SETS``     its cardinality  2                                 ``(sizes - shared) / union``
 ===========  ===============  ================================  =================================
 
+Inner products take the form ``ANGLES``, with weights that are scaled so that no product exceeds 1.
+
 This is term-at-a-time scoring in an inverted index. The bounds on its rounding are our own: sums
 are float32, so each score comes with a margin, and the kernel lists every row that the margin
 cannot rule out. The caller then measures those in float64. A query costs the postings of its rare
