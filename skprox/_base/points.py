@@ -3,7 +3,7 @@
 from typing import Any, ClassVar, TypeVar
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 from scipy import sparse
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_non_negative
@@ -14,12 +14,14 @@ from .._engine.exact.trees import suits_tree
 from .._engine.ivf.handover import handing_over
 from .._engine.metrics.metric import Metric
 from .._engine.metrics.table import entry_of, names_precomputed
+from .._engine.papers.construction import not_offered
 from .._engine.projection.intrinsic_dimension import apparent_dimension
 from .._engine.runtime import costs
 from .._engine.runtime.blas import serial_blas
 from .._engine.runtime.threads import Workers
 from .._engine.storage.rows import Rows
 from .atomic import updates
+from .labels import check_labels
 from .metric_params import checked_metric
 from .metrics import (
     EXACT_ALGORITHMS,
@@ -28,9 +30,17 @@ from .metrics import (
     effective_metric,
     exact_search,
 )
+from .model import Entries
 from .parameters import COUNT, NONE, SIGNED_LENGTH, Rule, options
 from .updates import UpdatableNeighbors, is_worth_indexing
-from .validation import SparseRowsError, check_rows, check_square, in_format_of, is_signed
+from .validation import (
+    SparseRowsError,
+    check_ids_of_rows,
+    check_rows,
+    check_square,
+    in_format_of,
+    is_signed,
+)
 
 Self = TypeVar("Self", bound="PointNeighbors")
 
@@ -61,6 +71,7 @@ class PointNeighbors(UpdatableNeighbors):
     )
     _served: ClassVar[str]  # what the index serves, in words
     _indexes_sparse_rows: ClassVar[bool] = False
+    _lets_changes_wait = True
     metric: Any
     p: float | None
     metric_params: dict[str, Any] | None
@@ -85,16 +96,20 @@ class PointNeighbors(UpdatableNeighbors):
         raise NotImplementedError
 
     @updates
-    def fit(self: Self, X: ArrayLike, y: Any = None) -> Self:
+    def fit(self: Self, X: ArrayLike, y: Any = None, *, labels: ArrayLike | None = None) -> Self:
         """Choose a method for the rows, build it, and calibrate it for the recall.
 
         Parameters
         ----------
         X : {array-like, sparse matrix} of shape (n_samples, n_features)
             The rows to search, or with ``metric="precomputed"`` their square distance matrix. As
-            in scikit-learn, a dense array is not always copied: do not change it afterwards.
+            in scikit-learn, a dense array is not always copied: do not change it afterwards. A
+            memory map is read in chunks and stays on disk, and float16 stays float16.
         y : None
             Ignored.
+        labels : array-like of shape (n_samples,), default=None
+            An integer, a string or a category for each row, by which queries can be filtered with
+            ``only`` and ``exclude``.
 
         Returns
         -------
@@ -107,7 +122,7 @@ class PointNeighbors(UpdatableNeighbors):
         >>> SlackProjectionNeighbors().fit([[0.0], [1.0], [5.0]]).algorithm_
         'kd_tree'
         """
-        self._fit(self._checked_space(X), self._workers())
+        self._fit_labelled(self._checked_space(X), labels)
         return self
 
     def fit_transform(self, X: ArrayLike, y: Any = None, **fit_params: Any) -> Any:
@@ -141,7 +156,9 @@ class PointNeighbors(UpdatableNeighbors):
             return super().fit_transform(X, y, **fit_params)
 
     @updates
-    def partial_fit(self: Self, X: ArrayLike, y: Any = None) -> Self:
+    def partial_fit(
+        self: Self, X: ArrayLike, y: Any = None, *, labels: ArrayLike | None = None
+    ) -> Self:
         """Add rows, which get the next ids. A first call is :meth:`fit`.
 
         The model retrains once a quarter of its rows have changed, and sooner if recall drops
@@ -153,6 +170,9 @@ class PointNeighbors(UpdatableNeighbors):
             The rows to add. They are copied, in a first call too, so the array may be reused.
         y : None
             Ignored.
+        labels : array-like of shape (n_new,), default=None
+            Their labels, which may be new ones. They are needed if the model has labels, and
+            refused if it has none.
 
         Returns
         -------
@@ -167,18 +187,87 @@ class PointNeighbors(UpdatableNeighbors):
         array([[2]])
         """
         if not self.__sklearn_is_fitted__():
-            self._fit(self._checked_space(X).copied(), self._workers())
+            self._fit_labelled(self._checked_space(X).copied(), labels)
             return self
-        self._check_parameters()
-        if self._model.space.metric.is_precomputed:
+
+        model = self._model
+        workers = self._workers()
+        rows = self._check_new_rows(X, workers, "partial_fit")
+        if labels is None and model.labels is not None:
             raise ValueError(
-                "partial_fit cannot add to a precomputed distance matrix, as its old rows lack the "
+                "The model's rows have labels, so new rows need them too. Got labels=None."
+            )
+        checked_labels = self._check_new_labels(labels, rows.shape[0])
+        may_wait = self._lets_changes_wait
+        self._update(model.with_rows(rows, workers, checked_labels, may_wait), workers)
+        return self
+
+    @updates
+    def update(
+        self: Self, ids: ArrayLike, X: ArrayLike, *, labels: ArrayLike | None = None
+    ) -> Self:
+        """Give rows new values. They keep their ids.
+
+        Parameters
+        ----------
+        ids : array-like of int of shape (n_changed,)
+            The rows to change. If one is unknown, removed or repeated, nothing changes.
+        X : {array-like, sparse matrix} of shape (n_changed, n_features)
+            Their new values, in the same order. They are copied, so the array may be reused.
+        labels : array-like of shape (n_changed,), default=None
+            Their new labels. If None, each keeps its own.
+
+        Returns
+        -------
+        self : object
+            The updated estimator.
+
+        Examples
+        --------
+        >>> from skprox import SlackProjectionNeighbors
+        >>> model = SlackProjectionNeighbors(1).fit([[0.0], [1.0], [5.0]]).update([0], [[4.0]])
+        >>> model.kneighbors([[3.5]])
+        (array([[0.5]]), array([[0]]))
+        """
+        model = self._fitted_model()
+        workers = self._workers()
+        rows = self._check_new_rows(X, workers, "update")
+        checked_ids = check_ids_of_rows(ids, rows.shape[0])
+        checked_labels = self._check_new_labels(labels, rows.shape[0])
+        if labels is None and model.labels is not None:
+            checked_labels = model.labels_of(checked_ids)
+
+        entries = Entries(rows, checked_ids, checked_labels)
+        self._update(model.updated(entries, workers, self._lets_changes_wait), workers)
+        return self
+
+    def _fit_labelled(self, space: Space, labels: ArrayLike | None) -> None:
+        checked_labels = None if labels is None else check_labels(labels, len(space))
+        self._fit(space, self._workers(), checked_labels)
+
+    def _check_new_rows(self, X: Any, workers: Workers, method: str) -> Rows:
+        """The validated rows that this method is to store in the fitted model."""
+        self._check_parameters()
+        model = self._model
+        if model.space.metric.is_precomputed:
+            raise ValueError(
+                f"{method} cannot add to a precomputed distance matrix, as its old rows lack the "
                 "new columns. Call fit with the whole matrix."
             )
-        workers = self._workers()
-        rows = self._check_queries(X, workers)
-        self._update(self._model.with_rows(rows, workers), workers)
-        return self
+        if not model.backend.can_update:
+            raise not_offered(method, model.backend.algorithm)
+        return self._check_queries(X, workers)
+
+    def _check_new_labels(self, labels: ArrayLike | None, n_rows: int) -> NDArray[Any] | None:
+        if labels is None:
+            return None
+        checked_labels = check_labels(labels, n_rows)
+        if self._model.labels is None:
+            raise ValueError(
+                f"Got labels of shape {checked_labels.shape}, but the model was fitted without "
+                "labels. Fit it again, with one for every row."
+            )
+        return checked_labels
 
     def _checked_space(self, X: Any) -> Space:
         """The rows of a new fit under their metric. Records the metric and the rows' columns."""
@@ -200,7 +289,15 @@ class PointNeighbors(UpdatableNeighbors):
                 f"With algorithm={self.algorithm!r}, {type(self).__name__} takes no sparse rows. "
                 "Use algorithm='auto' for exact answers, or pass X.toarray()."
             )
-        rows = check_rows(self, X, workers, reset=reset, metric=metric, takes_sparse=takes_sparse)
+        rows = check_rows(
+            self,
+            X,
+            workers,
+            reset=reset,
+            metric=metric,
+            takes_sparse=takes_sparse,
+            keeps_halves=reset,
+        )
         if metric.is_precomputed:
             check_non_negative(rows, "precomputed distance matrix.")
         return rows

@@ -8,7 +8,7 @@ from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
 
 from .atomic import reads
 from .graphs import as_graph, as_ragged, check_graph_mode
-from .parameters import Rule, options
+from .parameters import BOOL, Rule, options
 from .searching import NeighborSearch
 from .validation import check_sorting
 
@@ -34,7 +34,10 @@ class NeighborQueries(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Neighbo
         return_distance: bool = True,
         *,
         recall: float | None = None,
-        mask: ArrayLike | None = None,
+        mask: Any = None,
+        only: ArrayLike | None = None,
+        exclude: ArrayLike | None = None,
+        allow_fewer: bool = False,
     ) -> Any:
         """Find the nearest fitted rows of each query.
 
@@ -48,8 +51,18 @@ class NeighborQueries(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Neighbo
             Whether to return distances too.
         recall : float in (0, 1], default=None
             The recall of this call only. 1.0 is exact.
-        mask : array-like of bool of shape (n_samples_fit,), default=None
-            Search only the rows that are true here.
+        mask : {array-like, sparse matrix} of bool, default=None
+            Search only the rows that are true here. It has the shape (n_samples_fit,), or
+            (n_queries, n_samples_fit) for a mask of each query's own.
+        only : label or array-like of shape (n_queries,), default=None
+            Search only the rows with this label, or with each query's own. An unknown label
+            matches no row.
+        exclude : label or array-like of shape (n_queries,), default=None
+            Leave out the rows with this label, or with each query's own. A row must pass all
+            filters that are given, and recall refers to the nearest of those rows.
+        allow_fewer : bool, default=False
+            If a query is left with too few rows, pad its answer with infinity and -1. By default
+            that is an error.
 
         Returns
         -------
@@ -64,10 +77,18 @@ class NeighborQueries(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Neighbo
         >>> model = SlackProjectionNeighbors(2).fit([[0.0], [1.0], [5.0]])
         >>> model.kneighbors([[4.0]])
         (array([[1., 3.]]), array([[2, 1]]))
+        >>> model = model.fit([[0.0], [1.0], [5.0]], labels=["a", "a", "b"])
+        >>> model.kneighbors([[4.0], [4.0]], only=["a", "b"], allow_fewer=True)[1]
+        array([[ 1,  0],
+               [ 2, -1]])
         """
-        found = self._nearest_of_one(X, n_neighbors, recall) if mask is None else None
+        is_filtered = mask is not None or only is not None or exclude is not None
+        if allow_fewer is not False:
+            BOOL.check(allow_fewer, "allow_fewer", "kneighbors")
+        found = None if is_filtered else self._nearest_of_one(X, n_neighbors, recall)
         if found is None:
-            found = self._nearest(X, n_neighbors, self._request(recall, mask))
+            selection = self._filter(mask, only, exclude)
+            found = self._nearest(X, n_neighbors, self._request(recall), selection, allow_fewer)
         return (found.distances, found.ids) if return_distance else found.ids
 
     @reads
@@ -79,7 +100,9 @@ class NeighborQueries(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Neighbo
         sort_results: bool = False,
         *,
         recall: float | None = None,
-        mask: ArrayLike | None = None,
+        mask: Any = None,
+        only: ArrayLike | None = None,
+        exclude: ArrayLike | None = None,
     ) -> Any:
         """Find the fitted rows within a radius of each query, its edge included.
 
@@ -95,8 +118,10 @@ class NeighborQueries(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Neighbo
             Order each query's rows by distance and not by id. Needs ``return_distance``.
         recall : float in (0, 1], default=None
             The share of all true pairs to find, in this call only.
-        mask : array-like of bool of shape (n_samples_fit,), default=None
-            Search only the rows that are true here.
+        mask : {array-like, sparse matrix} of bool, default=None
+            The rows to search, as in :meth:`kneighbors`.
+        only, exclude : label or array-like of shape (n_queries,), default=None
+            The label that rows must have, and must not have, as in :meth:`kneighbors`.
 
         Returns
         -------
@@ -113,7 +138,8 @@ class NeighborQueries(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Neighbo
         array([0, 1])
         """
         check_sorting(sort_results, return_distance)
-        pairs, bounds = self._within(X, radius, sort_results, self._request(recall, mask))
+        selection = self._filter(mask, only, exclude)
+        pairs, bounds = self._within(X, radius, sort_results, self._request(recall), selection)
         ids = as_ragged(pairs.ids, bounds)
         if not return_distance:
             return ids
@@ -127,7 +153,9 @@ class NeighborQueries(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Neighbo
         mode: str = "connectivity",
         *,
         recall: float | None = None,
-        mask: ArrayLike | None = None,
+        mask: Any = None,
+        only: ArrayLike | None = None,
+        exclude: ArrayLike | None = None,
     ) -> Any:
         """Give the result of :meth:`kneighbors` as a sparse graph.
 
@@ -141,8 +169,10 @@ class NeighborQueries(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Neighbo
             Whether entries are ones or distances.
         recall : float in (0, 1], default=None
             The recall of this call only.
-        mask : array-like of bool of shape (n_samples_fit,), default=None
-            Search only the rows that are true here.
+        mask : {array-like, sparse matrix} of bool, default=None
+            The rows to search, as in :meth:`kneighbors`.
+        only, exclude : label or array-like of shape (n_queries,), default=None
+            The label that rows must have, and must not have, as in :meth:`kneighbors`.
 
         Returns
         -------
@@ -157,7 +187,8 @@ class NeighborQueries(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Neighbo
         array([[0., 0., 1.]])
         """
         check_graph_mode(mode)
-        distances, ids = self._nearest(X, n_neighbors, self._request(recall, mask))
+        selection = self._filter(mask, only, exclude)
+        distances, ids = self._nearest(X, n_neighbors, self._request(recall), selection)
         k = ids.shape[1]
         bounds = np.arange(0, ids.size + 1, k)
         return as_graph(distances, ids, bounds, self._model.n_ids, mode)
@@ -171,7 +202,9 @@ class NeighborQueries(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Neighbo
         sort_results: bool = False,
         *,
         recall: float | None = None,
-        mask: ArrayLike | None = None,
+        mask: Any = None,
+        only: ArrayLike | None = None,
+        exclude: ArrayLike | None = None,
     ) -> Any:
         """Give the result of :meth:`radius_neighbors` as a sparse graph.
 
@@ -187,8 +220,10 @@ class NeighborQueries(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Neighbo
             In distance mode, order each row's entries by distance and not by id.
         recall : float in (0, 1], default=None
             The share of all true pairs to find, in this call only.
-        mask : array-like of bool of shape (n_samples_fit,), default=None
-            Search only the rows that are true here.
+        mask : {array-like, sparse matrix} of bool, default=None
+            The rows to search, as in :meth:`kneighbors`.
+        only, exclude : label or array-like of shape (n_queries,), default=None
+            The label that rows must have, and must not have, as in :meth:`kneighbors`.
 
         Returns
         -------
@@ -204,7 +239,8 @@ class NeighborQueries(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Neighbo
         """
         check_graph_mode(mode)
         by_distance = sort_results and mode == "distance"
-        pairs, bounds = self._within(X, radius, by_distance, self._request(recall, mask))
+        selection = self._filter(mask, only, exclude)
+        pairs, bounds = self._within(X, radius, by_distance, self._request(recall), selection)
         return as_graph(pairs.distances, pairs.ids, bounds, self._model.n_ids, mode)
 
     @reads
@@ -249,7 +285,9 @@ class NeighborQueries(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Neighbo
         eps: float = 0.0,
         *,
         recall: float | None = None,
-        mask: ArrayLike | None = None,
+        mask: Any = None,
+        only: ArrayLike | None = None,
+        exclude: ArrayLike | None = None,
     ) -> tuple[NDArray[np.float64], NDArray[np.int64]]:
         """Find any one fitted row near each query, stopping at the first.
 
@@ -261,11 +299,13 @@ class NeighborQueries(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Neighbo
             If a row lies within it, one is found with probability ``recall``. If None, the
             constructor's value.
         eps : float, default=0.0
-            Accept rows up to ``(1 + eps) * radius`` away, which lets more queries stop early.
+            Accept rows up to ``eps * abs(radius)`` further away, so that more queries stop early.
         recall : float in (0, 1], default=None
             The recall of this call only.
-        mask : array-like of bool of shape (n_samples_fit,), default=None
-            Search only the rows that are true here.
+        mask : {array-like, sparse matrix} of bool, default=None
+            The rows to search, as in :meth:`kneighbors`.
+        only, exclude : label or array-like of shape (n_queries,), default=None
+            The label that rows must have, and must not have, as in :meth:`kneighbors`.
 
         Returns
         -------
@@ -281,7 +321,8 @@ class NeighborQueries(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Neighbo
         >>> model.near_neighbor([[4.5], [2.5]], radius=1.0)
         (array([0.5, inf]), array([ 1, -1]))
         """
-        return self._any_within(X, radius, eps, self._request(recall, mask))
+        selection = self._filter(mask, only, exclude)
+        return self._any_within(X, radius, eps, self._request(recall), selection)
 
     @reads
     def score(self, X: ArrayLike, y: Any = None) -> float:

@@ -5,13 +5,14 @@ upkeep follow. Once many rows have changed, the backend is *retrained* from scra
 recall around the newest rows is *reviewed*, in case they have drifted from the training data.
 """
 
-from typing import TypeVar
+from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from .._engine.calibration.validation import FEWEST_TO_TELL
 from .._engine.core.backend import Backend, Request
+from .._engine.core.labels import Labels
 from .._engine.core.space import Space
 from .._engine.papers.construction import not_offered
 from .._engine.runtime.threads import Workers
@@ -19,7 +20,7 @@ from .._engine.storage.records import damaged
 from .._engine.storage.rows import take
 from .._kernels.simd.jit import CAN_COMPILE
 from .atomic import updates
-from .model import Model, unmapped
+from .model import Model
 from .queries import NeighborQueries
 from .seeds import draw_seed
 from .validation import check_ids
@@ -59,6 +60,9 @@ class UpdatableNeighbors(NeighborQueries):
     A subclass validates rows, and passes them to ``_fit`` as a ``Space``, or to ``_update`` in a
     changed ``Model``. It builds the backend in ``_build``.
     """
+
+    # Whether all its queries go through ``parts``, so that changes may wait to be settled.
+    _lets_changes_wait: ClassVar[bool] = False
 
     # What subclasses supply.
 
@@ -103,7 +107,7 @@ class UpdatableNeighbors(NeighborQueries):
         ids = check_ids(ids)
         self._check_parameters()
         if len(ids):
-            self._update(model.without(ids), self._workers())
+            self._update(model.without(ids, self._lets_changes_wait), self._workers())
         return self
 
     @updates
@@ -141,7 +145,8 @@ class UpdatableNeighbors(NeighborQueries):
             raise not_offered("calibrate", model.backend.algorithm)
         queries = self._check_queries(X, workers)
         shuffled = np.random.default_rng(model.seed).permutation(queries.shape[0])
-        model = model.replace(sample_queries=take(queries, shuffled[:_MAX_SAMPLE_QUERIES]))
+        sample = take(queries, shuffled[:_MAX_SAMPLE_QUERIES])
+        model = model.settled(workers).replace(sample_queries=sample)
         if not self._request_among().is_exact and model.backend.is_calibrated:
             _warn_if_too_few(queries.shape[0], self.recall)
         self._adopt(_calibrated_on_sample(model, workers))
@@ -149,16 +154,20 @@ class UpdatableNeighbors(NeighborQueries):
 
     # Training and upkeep.
 
-    def _fit(self, space: Space, workers: Workers) -> None:
+    def _fit(self, space: Space, workers: Workers, labels: NDArray[Any] | None = None) -> None:
         """Train a new model on these rows, and adopt it."""
         untrained = Model(
-            space=space, backend=Backend(), seed=draw_seed(self.random_state), n_ids=len(space)
+            space=space,
+            backend=Backend(),
+            seed=draw_seed(self.random_state),
+            n_ids=len(space),
+            labels=None if labels is None else Labels.of(labels),
         )
         self._adopt(self._trained(untrained, workers))
 
     def _update(self, model: Model, workers: Workers) -> None:
         """Adopt a model with rows added or removed, after any upkeep that is due."""
-        if model.n_changed > _RETRAIN_SHARE * model.n_trained and model.space.n_alive:
+        if model.n_changed > _RETRAIN_SHARE * model.n_trained and model.n_alive:
             model = self._trained(model, workers)
         rows_per_review = max(_MIN_ROWS_PER_REVIEW, model.n_trained // _TRAINED_ROWS_PER_NEW_ROW)
         if model.n_unreviewed >= rows_per_review:
@@ -167,19 +176,16 @@ class UpdatableNeighbors(NeighborQueries):
 
     def _trained(self, model: Model, workers: Workers) -> Model:
         """The model with a backend built from scratch, and removed rows dropped from storage."""
-        space = model.space
-        ids = model.ids
-        # The columns of a precomputed matrix are ids, so its rows must keep their positions.
-        if space.alive is not None and not space.metric.is_precomputed:
-            space = space.compacted()
-            ids = model.ids_at(model.space.remaining())
-        if model.n_changed:
-            space = unmapped(space)
+        model = model.settled(workers).compacted()
+        alive = model.space.alive
+        space = model.space if alive is None else model.space.replace(alive=None)
         rng = np.random.default_rng([model.seed, len(space)])
         space, backend = self._build(space, rng, workers)
-        model = model.replace(
-            space=space, backend=backend, ids=ids, n_trained=len(space), n_changed=0
-        )
+
+        if alive is not None:  # some removed rows could not be dropped
+            space = space.replace(alive=alive)
+            backend = backend.without(space).calibrate(space, None, workers)
+        model = model.replace(space=space, backend=backend, n_trained=space.n_alive, n_changed=0)
         return _calibrated_on_sample(model, workers)
 
     def _reviewed(self, model: Model, workers: Workers) -> Model:
@@ -212,7 +218,11 @@ class UpdatableNeighbors(NeighborQueries):
         """Make this the estimator's model, and set the public fitted attributes from it."""
         k = self._typical_k(model.space)
         request = self._request_among()
-        model = model.replace(backend=model.backend.prepared(model.space, k, request))
+        backend = model.backend.prepared(model.space, k, request)
+        if backend is not model.backend:
+            model = model.replace(backend=backend)
+        if self.__sklearn_is_fitted__():
+            model.keep_shortcut_of(self._model)
         self._model = model
         self.n_samples_fit_ = model.n_ids
         self.algorithm_ = model.backend.algorithm
@@ -225,6 +235,7 @@ class UpdatableNeighbors(NeighborQueries):
             raise damaged("n_samples_fit_ disagrees with the fitted rows")
         if not self._fits_space(model.space):
             raise damaged("n_features_in_ or the kind of estimator disagrees with the fitted rows")
+        model.check_ids(model.n_ids)
 
 
 def _evenly_spaced(positions: NDArray[np.int64], limit: int) -> NDArray[np.int64]:

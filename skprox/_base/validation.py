@@ -9,12 +9,13 @@ from sklearn import config_context
 from sklearn.utils import assert_all_finite, check_array
 from sklearn.utils.validation import validate_data
 
+from .._engine.core.space import stored_peak
 from .._engine.metrics.definition import Definition, Guarantee
 from .._engine.metrics.metric import EUCLIDEAN, Metric
 from .._engine.metrics.row_math import narrow_indices
 from .._engine.runtime.memory import ALWAYS_FITS, require_memory
 from .._engine.runtime.threads import Workers
-from .._engine.storage.rows import ROW_DTYPES, Rows, RowStore, storage_dtype
+from .._engine.storage.rows import HALF, ROW_DTYPES, Rows, RowStore, storage_dtype
 from .containers import (
     as_table,
     from_sparse_frame,
@@ -46,6 +47,7 @@ def check_rows(
     reset: bool,
     metric: Metric = EUCLIDEAN,
     takes_sparse: bool = True,
+    keeps_halves: bool = False,
     name: str = "X",
 ) -> Rows:
     """``X`` as finite rows in a storage dtype, C-ordered or canonical CSR.
@@ -53,10 +55,13 @@ def check_rows(
     Dense rows are copied only if they must be. With ``reset``, the estimator, if any, records their
     width and column names, and otherwise they are checked against it. NaN passes if the metric
     allows it. Without ``takes_sparse``, a sparse frame is made dense; refusing SciPy's sparse
-    arrays is left to the caller. ``name`` is the argument's name in messages.
+    arrays is left to the caller. float16 becomes float32, unless it ``keeps_halves``, as a row
+    store can. ``name`` is the argument's name in messages.
     """
     if reset or not is_plain_query(estimator, X):
         X = _converted(estimator, X, reset, metric, takes_sparse, name)
+        if X.dtype == HALF and not (keeps_halves and not metric.definition.allows_nan):
+            X = X.astype(np.float32)
     values = X if isinstance(X, np.ndarray) else X.data
     if values.dtype.kind == "f" and not _is_finite(values, workers):
         _refuse_non_finite(estimator, values, metric, name)
@@ -83,7 +88,7 @@ def _refuse_non_finite(estimator: Any, values: NDArray[Any], metric: Metric, nam
 def _converted(
     estimator: Any, X: Any, reset: bool, metric: Metric, takes_sparse: bool, name: str
 ) -> Rows:
-    """Any table as dense or sparse rows in a storage dtype. They may not be finite yet."""
+    """Any table as dense or sparse rows, in a storage dtype or float16. NaN may be left."""
     if is_plain_frame(X):  # looking at each column takes far longer than one query
         given = X
         rows = X.to_numpy()
@@ -98,8 +103,9 @@ def _converted(
         rows = _canonical(rows)
         values = rows.data
     else:
+        dtype = HALF if rows.dtype == HALF else storage_dtype(rows.dtype)
         with np.errstate(over="ignore"):
-            rows = np.require(rows, storage_dtype(rows.dtype), ["C", "ALIGNED", "ENSUREARRAY"])
+            rows = np.require(rows, dtype, ["C", "ALIGNED", "ENSUREARRAY"])
         values = rows
     # Rounding a large integer changes no set, as it never gives zero.
     if not metric.compares_sets and may_have_rounded(given, values):
@@ -132,6 +138,8 @@ def is_plain_query(estimator: Any, X: Any) -> bool:
 
 
 def _is_finite(values: NDArray[Any], workers: Workers) -> bool:
+    if values.dtype == HALF:
+        return bool(np.isfinite(stored_peak(values)))
     if values.size <= _VALUES_ON_ONE_THREAD:
         # False is a zero byte. For one query, looking for it is quicker than all().
         return b"\0" not in np.isfinite(values).tobytes()
@@ -183,7 +191,9 @@ def check_k(k: Any) -> int:
     return int(k)
 
 
-def check_enough_rows(k: int, n_queries: int, skips_own: bool, n_allowed: int, n_ids: int) -> None:
+def check_enough_rows(
+    k: int, n_queries: int, skips_own: bool, n_allowed: int, n_ids: int, hint: str = ""
+) -> None:
     """Raise unless k of the allowed rows are left, beside a query's own row if that is skipped."""
     n_needed = k + 1 if skips_own else k
     if n_needed > n_allowed:
@@ -191,6 +201,7 @@ def check_enough_rows(k: int, n_queries: int, skips_own: bool, n_allowed: int, n
         raise ValueError(
             f"Expected n_neighbors {'<' if skips_own else '<='} n_samples_fit, but "
             f"n_neighbors = {k}, n_samples_fit = {n_allowed}, n_samples = {n_queries}{left}"
+            + (hint and f".{hint}")
         )
 
 
@@ -240,10 +251,32 @@ def check_mask(mask: Any, n_ids: int) -> NDArray[np.bool_]:
 
 def check_ids(ids: Any) -> NDArray[np.int64]:
     """One id, or a sequence or set of them, as sorted and distinct ids."""
-    ids = np.atleast_1d(list(ids) if isinstance(ids, set | frozenset) else masked_as_nan(ids))
+    ids = _as_ids(list(ids) if isinstance(ids, set | frozenset) else ids)
+    return np.unique(ids) if len(ids) > 1 else ids
+
+
+def check_ids_of_rows(ids: Any, n_rows: int) -> NDArray[np.int64]:
+    """One id for each of so many rows, in their order. None may be repeated."""
+    ids = _as_ids(ids)
+    if len(ids) != n_rows:
+        raise ValueError(
+            f"ids must hold one id for each of the {n_rows} rows of X. Got {len(ids)} ids."
+        )
+    ascending = np.sort(ids)
+    repeated = ascending[1:][ascending[1:] == ascending[:-1]]
+    if len(repeated):
+        raise ValueError(
+            f"ids must be distinct, but the id {repeated[0]} is repeated. Pass one row for each."
+        )
+    return ids
+
+
+def _as_ids(given: Any) -> NDArray[np.int64]:
+    """One id or a sequence of them, as a new array."""
+    ids = np.atleast_1d(masked_as_nan(given))
     if ids.ndim != 1 or (ids.size and ids.dtype.kind not in "iu"):
         raise ValueError(
             f"ids must be a list of integers. Got dtype {ids.dtype} and shape {ids.shape}. "
             "For a boolean mask, pass np.flatnonzero(mask)."
         )
-    return np.unique(ids.astype(np.int64))
+    return ids.astype(np.int64)

@@ -64,6 +64,8 @@ class LineSpace(Space):
     ``directions``.
     """
 
+    needs_one_table = True
+
     _: dataclasses.KW_ONLY
     directions: Space
     extent: str

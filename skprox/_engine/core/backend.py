@@ -11,6 +11,7 @@ from ..runtime.threads import SERIAL, Workers
 from ..storage.records import Record
 from ..storage.rows import Rows
 from .results import Neighbors, Pairs
+from .row_filter import RowFilter
 from .space import Space
 
 # Takes one query of the right shape. It gives None, or places of -1, where it has no final answer,
@@ -48,7 +49,7 @@ class Backend(Record):
 
     algorithm: ClassVar[str]  # what ``algorithm_`` reports
     can_update: ClassVar[bool] = True  # whether it offers ``partial_fit`` and ``calibrate``
-    # Whether it goes on reading the file that it was mapped from after rows have been added.
+    # Whether it goes on reading a small file that it was mapped from after rows have been added.
     stays_mapped: ClassVar[bool] = False
 
     @property
@@ -66,6 +67,19 @@ class Backend(Record):
     def nearest(self, space: Space, queries: Rows, k: int, request: Request) -> Neighbors:
         """Exactly ``k`` distinct rows per query. The request allows at least so many."""
         raise NotImplementedError
+
+    def answers_exactly(self, request: Request) -> bool:
+        """Whether ``nearest`` is exact. Only the papers' structures err without a calibration."""
+        return request.is_exact or (self.can_update and not self.is_calibrated)
+
+    def scan_allowed(
+        self, space: Space, queries: Rows, k: int, request: Request, allowed: RowFilter
+    ) -> tuple[Neighbors, NDArray[np.int64]] | None:
+        """``nearest`` under a filter for each query, if the backend applies one as it scans.
+
+        Also returns the positions of the queries that it leaves to exact search.
+        """
+        return None
 
     def single_search(
         self, space: Space, k: int, request: Request, dtype: np.dtype[Any]

@@ -45,6 +45,12 @@ class Neighbors(NamedTuple):
         return cls(np.empty((n_queries, k)), np.empty((n_queries, k), np.int64))
 
     @classmethod
+    def unfilled(cls, n_queries: int, k: int) -> "Neighbors":
+        """Tables in which no place is filled yet."""
+        shape = (n_queries, k)
+        return cls(np.full(shape, np.inf), np.full(shape, -1, np.int64))
+
+    @classmethod
     def for_insertion(cls, n_queries: int, k: int) -> "Neighbors":
         """Tables to insert rows into. Any row beats their entries, even at infinite distance."""
         shape = (n_queries, k)
@@ -80,18 +86,33 @@ class Neighbors(NamedTuple):
         """The answers of the selected queries."""
         return Neighbors(self.distances[where], self.ids[where])
 
+    def widened(self, k: int) -> "Neighbors":
+        """With unfilled places at the end, up to ``k`` in all."""
+        n_queries, width = self.ids.shape
+        return self if width == k else self.beside(self.unfilled(n_queries, k - width))
+
+    def beside(self, other: "Neighbors") -> "Neighbors":
+        """The columns of both, in no order."""
+        distances = np.concatenate([self.distances, other.distances], axis=1)
+        return Neighbors(distances, np.concatenate([self.ids, other.ids], axis=1))
+
     def without_own(self, own: NDArray[np.int64], mask: NDArray[np.bool_] | None) -> "Neighbors":
         """Tables that are one column narrower, for queries that are the fitted rows ``own``.
 
         Each query loses its own row. If duplicates with lower ids have displaced that row, it
         loses its first neighbour, as in scikit-learn. If the mask excluded it, it loses its last.
         """
-        is_dropped = self.ids == own[:, None]
-        lacks_own = np.flatnonzero(~is_dropped.any(axis=1))
-        column = 0 if mask is None else np.where(mask[own[lacks_own]], 0, -1)
-        is_dropped[lacks_own, column] = True
+        return self.without(own, drops_first=True if mask is None else mask[own])
+
+    def without(self, ids: NDArray[np.int64], drops_first: NDArray[np.bool_] | bool) -> "Neighbors":
+        """Each query's answer without one id, or if it lacks that, without its first or last."""
+        is_dropped = self.ids == ids[:, None]
+        lacks_id = np.flatnonzero(~is_dropped.any(axis=1))
+        columns = np.where(np.broadcast_to(drops_first, len(ids))[lacks_id], 0, -1)
+        is_dropped[lacks_id, columns] = True
+
         is_kept = ~is_dropped
-        shape = (len(own), -1)
+        shape = (len(ids), self.ids.shape[1] - 1)
         return Neighbors(self.distances[is_kept].reshape(shape), self.ids[is_kept].reshape(shape))
 
 

@@ -1,7 +1,7 @@
 """The fitted rows under their metric."""
 
 import functools
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,7 +13,7 @@ from ..runtime.interrupts import check_stop
 from ..runtime.threads import Workers, chunks
 from ..storage.bits import Bits
 from ..storage.records import Record, SavedAs
-from ..storage.rows import ROW_DTYPES, PackedRows, Rows, RowStore, Where, store_of, take
+from ..storage.rows import HALF, ROW_DTYPES, PackedRows, Rows, RowStore, Where, store_of, take
 
 _CENTRE_SAMPLE = 32  # rows; the centre need only lie amid them
 # Values that NumPy measures at once: dense ones stay in the cache, and SciPy has a cost per call.
@@ -26,6 +26,9 @@ class Space(Record):
 
     Rows are named by position. Removed rows stay in the store until ``compacted`` drops them.
     """
+
+    # Whether its kernels read one table, for which segments are joined and a map is copied.
+    needs_one_table: ClassVar[bool] = False
 
     rows: RowStore
     metric: Metric
@@ -55,7 +58,12 @@ class Space(Record):
     @functools.cached_property
     def peak(self) -> float:
         """The largest magnitude of any value."""
-        return max(map(peak, self.rows.segments))
+        return max(map(stored_peak, self.rows.segments))
+
+    @property
+    def stays_on_disk(self) -> bool:
+        """Whether its first rows lie in a file from which no update is to copy them."""
+        return self.rows.is_on_disk and not self.needs_one_table
 
     @functools.cached_property
     def centre(self) -> NDArray[Any]:
@@ -117,7 +125,10 @@ class Space(Record):
         alive = self.alive
         if alive is not None:
             alive = np.r_[alive, np.ones(rows.shape[0], bool)]
-        return self.replace(rows=self.rows.appended(rows), alive=alive)
+        longer = self.replace(rows=self.rows.appended(rows), alive=alive)
+        if "peak" in vars(self) and self.rows.dtype == longer.rows.dtype:
+            vars(longer)["peak"] = max(self.peak, peak(rows))  # or a query would read all rows
+        return longer
 
     def copied(self) -> "Space":
         """With rows that share no memory with the caller's."""
@@ -127,11 +138,10 @@ class Space(Record):
         """With these rows marked as removed."""
         alive = np.ones(len(self), bool) if self.alive is None else self.alive.copy()
         alive[positions] = False
-        return self.replace(alive=alive)
-
-    def compacted(self) -> "Space":
-        """Without the removed rows, which renumbers the rest."""
-        return self if self.alive is None else self.subset(self.remaining())
+        fewer = self.replace(alive=alive)
+        if "peak" in vars(self):
+            vars(fewer)["peak"] = self.peak
+        return fewer
 
     def subset(self, positions: NDArray[np.int64]) -> "Space":
         """These rows alone, stored and measured in the same way."""
@@ -160,14 +170,15 @@ class Space(Record):
         return self if rows is self.rows else self.replace(rows=rows)
 
     def saved_fields(self) -> dict[str, Any]:
-        return super().saved_fields() | {"rows": self.rows.joined()}
+        return super().saved_fields() | {"rows": self.rows.saved()}
 
     @classmethod
     def from_saved_fields(cls, fields: dict[str, Any]) -> Any:
         return super().from_saved_fields(fields | {"rows": store_of(fields.get("rows"))})
 
     def check(self) -> None:
-        is_table = len(self.rows.shape) == 2 and self.rows.dtype in ROW_DTYPES
+        dtypes = {segment.dtype for segment in self.rows.segments}
+        is_table = len(self.rows.shape) == 2 and dtypes <= {*ROW_DTYPES, HALF}
         self.require(is_table, "the rows are no table")
         has_kernel = self.metric.has_kernel(self.is_sparse)
         if self.rows.is_packed:
@@ -175,3 +186,15 @@ class Space(Record):
         self.require(has_kernel or not self.compiled, "the metric has no kernel")
         if self.alive is not None:
             self.expect("alive", bool, len(self))
+
+
+def stored_peak(rows: Rows) -> float:
+    """The largest magnitude in a segment. For float16 it is NaN if any value is.
+
+    NumPy compares float16 slowly, so that is done on its bits. As signed integers, the largest is
+    the largest positive value; and as unsigned ones, the negative value of the largest magnitude.
+    """
+    if rows.dtype != HALF:
+        return peak(rows)
+    extremes = [rows.view(kind).max(initial=0) for kind in (np.int16, np.uint16)]
+    return float(np.abs(np.array(extremes, np.uint16).view(HALF)).max())

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..core.backend import Backend, Request
+from ..core.listed import nearest_of_one
 from ..core.results import Neighbors, PairBudget, Pairs
 from ..core.space import Space
 from ..metrics.definition import Bounds
@@ -37,6 +38,7 @@ _USUAL_BLOCK = 2048  # rows that a chunk of queries leaves room for
 _SMALLEST_BLOCK = 64  # rows
 _BLOCK_ROWS_PER_NEIGHBOR = 4  # at the least
 _SMALLEST_CHUNK = 8  # queries
+_MOST_MEASURED_FOR_ONE = 2**20  # rows; for one query, a kernel measures them before NumPy is ready
 _VALUES_WORTH_A_THREAD = 2**22  # to compare; a smaller job is not worth starting one
 
 _MAX_PENDING = 2**20  # pairs held before they are measured and thinned
@@ -64,6 +66,11 @@ class Brute(Backend):
             yield _ONLY_BOUNDS[kind](space, queries)
 
     def nearest(self, space: Space, queries: Rows, k: int, request: Request) -> Neighbors:
+        if space.compiled and queries.shape[0] == 1 and len(space) <= _MOST_MEASURED_FOR_ONE:
+            allowed = request.allowed(space)
+            positions = np.arange(len(space)) if allowed is None else np.flatnonzero(allowed)
+            return nearest_of_one(space, queries, positions, k)
+
         result = Neighbors.empty(queries.shape[0], k)
         parts, blocks = _plan(space, queries, k, request)
 

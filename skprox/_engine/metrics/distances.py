@@ -9,7 +9,7 @@ from ..._kernels.norms import Sparse
 from ..._kernels.simd.isa import LANES
 from ..runtime import costs
 from ..runtime.memory import aligned_zeros, frozen, per_thread, round_up
-from ..storage.rows import Rows, RowStore
+from ..storage.rows import HALF, Rows, RowStore
 from .metric import Metric
 
 # The cost model, in the units of ``costs``.
@@ -25,16 +25,19 @@ _SPARSE_PADDING = 8  # entries that a pair is charged for beside its own
 
 
 def as_floats(rows: Rows) -> Rows:
-    """Rows as kernels take queries: dense ones as floats, in float32 if they were integers."""
+    """Rows as kernels take queries: dense ones as floats, in float32 if they were narrower."""
     if not isinstance(rows, np.ndarray):
         return rows
-    return frozen(rows if rows.dtype.kind == "f" else rows.astype(np.float32))
+    is_float = rows.dtype.kind == "f" and rows.itemsize > HALF.itemsize
+    return frozen(rows if is_float else rows.astype(np.float32))
 
 
 def dense_arguments(rows: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any], NDArray[Any]]:
     """Dense rows as kernels take them, then the calling thread's ``work`` and ``query_bytes``."""
     if rows.dtype == bool:
         rows = rows.view(np.uint8)
+    elif rows.dtype == HALF:  # which Numba lacks, so ``lanes.convert`` reads its bits
+        rows = rows.view(np.uint16)
     work, query_bytes = _scratch(rows.shape[1], rows.dtype == np.uint8)
     return rows, work, query_bytes
 
@@ -78,7 +81,7 @@ def _measure_segment(
     ids = frozen(ids.astype(np.int32, copy=False))
     out = np.empty(len(ids))
     # Fitted rows serve as queries where they lie: converting them all would cost far more.
-    if queries is not rows or rows.dtype == bool:
+    if queries is not rows or rows.dtype in (bool, HALF):
         queries = as_floats(queries)
 
     if store.is_packed:

@@ -5,7 +5,11 @@ The index reads fitted rows in two ways, neither of which needs them all in memo
 one array asks for ``store.table``.
 
 A store is a tuple of *segments*, each a table of consecutive rows. Most stores have one. Rows that
-are added to a read-only memory map go to a second segment, so that the map is not copied.
+are added to a memory map, or to a large table, go to a second segment, so that the first is not
+copied. The second may have a wider dtype.
+
+Dense rows may be stored as float16. They are gathered as float32, so only code that reads
+``segments`` or ``table`` meets that dtype.
 """
 
 import bisect
@@ -21,6 +25,7 @@ from scipy import sparse
 from ..runtime.memory import aligned_empty, frozen, thawed
 from ..runtime.threads import Workers, chunks
 from .bits import Bits
+from .records import Record, SavedAs
 
 # Some rows in memory, such as a batch of queries: a dense 2-D array, a CSR array with sorted
 # indices and no repeats, or a type that indexes like them (``Bits``, a method's ``Curves``).
@@ -29,6 +34,10 @@ Where = NDArray[Any] | slice  # positions of rows, never a boolean mask
 
 ROW_DTYPES = tuple(np.dtype(name) for name in ("bool", "uint8", "int8", "float32", "float64"))
 
+HALF = np.dtype(np.float16)  # in which fitted rows may be stored too, but no queries come
+
+SMALL_MAP_BYTES = 2**20  # a smaller map may be copied, which frees a model of its file
+_LARGE_TABLE_BYTES = 2**24  # a smaller one in memory is copied when rows are added to it
 _SPARE_DIVISOR = 4  # a buffer grows by one part in so many, so that appending is amortised
 _VALUES_IN_CACHE = 2**18  # of a chunk that is read twice in a row
 _N_CHECKED_FIRST = 16  # rows that tell at once that a table does not hold bytes
@@ -59,14 +68,19 @@ def stacked(*tables: Rows) -> Rows:
     return np.vstack(tables, dtype=storage_dtype(np.result_type(*tables)))
 
 
-def _is_read_only_map(array: NDArray[Any]) -> bool:
-    """Whether the array is a view of a read-only memory map.
+def _is_lasting_map(array: NDArray[Any]) -> bool:
+    """Whether the array is a view of a memory map.
 
-    A writable map does not count: its owner may mean to reuse it, like any other buffer.
+    A small writable map does not count: its owner may mean to reuse it, like any other buffer.
     """
+    is_large = array.nbytes >= SMALL_MAP_BYTES
     while isinstance(array.base, np.ndarray):
         array = array.base
-    return isinstance(array.base, mmap.mmap) and not array.flags.writeable
+    return isinstance(array.base, mmap.mmap) and (is_large or not array.flags.writeable)
+
+
+def _without_halves(rows: Rows) -> Rows:
+    return rows.astype(np.float32) if isinstance(rows, np.ndarray) and rows.dtype == HALF else rows
 
 
 class RowStore:
@@ -90,7 +104,8 @@ class RowStore:
 
     @property
     def dtype(self) -> np.dtype[Any]:
-        return self.segments[0].dtype
+        """That of the last segment, which holds the values of all."""
+        return self.segments[-1].dtype
 
     @property
     def row_size(self) -> int:
@@ -104,11 +119,26 @@ class RowStore:
 
     @property
     def is_mapped(self) -> bool:
-        """Whether the first segment is a read-only memory map that ``appended`` can keep."""
-        return False
+        """Whether the first segment is a memory map that ``appended`` can keep."""
+        values = self._first_values
+        return values is not None and _is_lasting_map(values)
+
+    @property
+    def is_on_disk(self) -> bool:
+        """Whether it is mapped, and so large that nothing is to copy it."""
+        values = self._first_values
+        return values is not None and values.nbytes >= SMALL_MAP_BYTES and self.is_mapped
+
+    @property
+    def _first_values(self) -> NDArray[Any] | None:
+        """The main array of the first segment, if the store can do without joining segments."""
+        return None
 
     def __getitem__(self, where: Where | int) -> Rows:
-        """Gather these rows into one table. A slice of one dense segment is a view."""
+        """Gather these rows into one table. A slice of one dense segment is mostly a view."""
+        return _without_halves(self._gathered(where))
+
+    def _gathered(self, where: Where | int) -> Rows:
         if len(self.segments) == 1:
             return take(self.segments[0], where)
         if isinstance(where, slice):
@@ -144,6 +174,19 @@ class RowStore:
         """All rows as one table, in their stored form. It is a copy if there are two segments."""
         return self.segments[0] if len(self.segments) == 1 else self._join(self.segments)
 
+    def saved(self) -> Any:
+        """What ``store_of`` makes this store of again. A large segment is not copied for it."""
+        return Segments(*self.segments) if self._is_split_for_good else self.joined()
+
+    @property
+    def _is_split_for_good(self) -> bool:
+        return len(self.segments) > 1 and (self.is_on_disk or self._has_large_table)
+
+    @property
+    def _has_large_table(self) -> bool:
+        values = self._first_values
+        return values is not None and values.nbytes >= _LARGE_TABLE_BYTES
+
     @functools.cached_property
     def table(self) -> Rows:
         """A cache of ``joined``, for the kernels and libraries that read rows in place."""
@@ -154,9 +197,17 @@ class RowStore:
         first, *later = self.segments
         # Once a caller has needed one table, keeping two would make it join them again and again.
         was_joined = bool(later) and "table" in vars(self)
-        if was_joined or not (self.is_mapped and self._keeps_form(rows)):
+        keeps_first = self.is_mapped or (self._has_large_table and "table" not in vars(self))
+        if was_joined or not (keeps_first and self._can_follow(rows)):
             return self._grown([], self.table, rows)
         return self._grown([first], later[0] if later else self._subset(slice(0)), rows)
+
+    def with_later_rows(self, positions: NDArray[np.int64]) -> "RowStore":
+        """The first segment as it is, and then a copy of these rows of the second."""
+        first = self.segments[0]
+        if not len(positions):
+            return type(self)(first)
+        return type(self)(first, store_of(self.segments[1])._subset(positions - self.starts[1]))
 
     def subset(self, positions: NDArray[np.int64]) -> "RowStore":
         """These rows alone, in the same form."""
@@ -182,7 +233,11 @@ class RowStore:
 
     def _subset(self, where: Where) -> Rows:
         """These rows as a segment."""
-        return self[where]
+        return self._gathered(where)
+
+    def _can_follow(self, rows: Rows) -> bool:
+        """Whether these rows can go to a second segment, with the first left as it is."""
+        return self._keeps_form(rows)
 
     def _keeps_form(self, rows: Rows) -> bool:
         """Whether these rows can be stored beside the present ones without converting those."""
@@ -194,16 +249,16 @@ class RowStore:
 
 
 class DenseRows(RowStore):
-    """C-ordered arrays in one of ``ROW_DTYPES``."""
+    """C-ordered arrays in one of ``ROW_DTYPES``, or ``HALF``."""
 
     def __init__(self, *segments: Rows, buffer: NDArray[Any] | None = None) -> None:
         super().__init__(*map(frozen, segments))
         self._buffer = buffer  # ours to append to; the last segment is its beginning
 
     def in_bytes(self, workers: Workers) -> RowStore:
-        if self.dtype.itemsize == 1 or not holds_exactly(
-            np.dtype(np.uint8), self[:_N_CHECKED_FIRST]
-        ):
+        if self.dtype.itemsize == 1 or self.is_on_disk:
+            return self
+        if not holds_exactly(np.dtype(np.uint8), self[:_N_CHECKED_FIRST]):
             return self
         as_bytes = aligned_empty(self.shape, np.uint8)
 
@@ -219,9 +274,16 @@ class DenseRows(RowStore):
     def _join(self, segments: Sequence[Rows]) -> Rows:
         return frozen(self._stack(segments))
 
+    def _stack(self, tables: Sequence[Rows]) -> Rows:
+        return np.vstack(tables, dtype=self.dtype)
+
     @property
-    def is_mapped(self) -> bool:
-        return _is_read_only_map(self.segments[0])
+    def _first_values(self) -> NDArray[Any]:
+        return self.segments[0]
+
+    def _can_follow(self, rows: Rows) -> bool:
+        # Rows that are bits to an embedding or a hash would change their meaning with the dtype.
+        return self.dtype != bool or self._keeps_form(rows)
 
     def _keeps_form(self, rows: Rows) -> bool:
         return holds_exactly(self.dtype, rows)
@@ -230,6 +292,8 @@ class DenseRows(RowStore):
         dtype = self.dtype
         if not self._keeps_form(rows):
             dtype = storage_dtype(np.promote_types(dtype, rows.dtype))
+            if kept:  # kernels take both segments for bytes of one kind, if both hold bytes
+                dtype = np.promote_types(dtype, np.float32)
         n_rows = len(last) + len(rows)
         buffer = self._buffer if last is self.segments[-1] else None
         if buffer is None or len(buffer) < n_rows or buffer.dtype != dtype:
@@ -254,11 +318,8 @@ class SparseRows(RowStore):
         return max(int(np.diff(segment.indptr).max(initial=0)) for segment in self.segments)
 
     @property
-    def is_mapped(self) -> bool:
-        return _is_read_only_map(self.segments[0].data)
-
-    def _keeps_form(self, rows: Rows) -> bool:
-        return np.can_cast(rows.dtype, self.dtype)
+    def _first_values(self) -> NDArray[Any]:
+        return self.segments[0].data
 
 
 class PackedRows(RowStore):
@@ -276,8 +337,8 @@ class PackedRows(RowStore):
         return Bits.of(self[where])
 
     @property
-    def is_mapped(self) -> bool:
-        return _is_read_only_map(self.segments[0].words)
+    def _first_values(self) -> NDArray[Any]:
+        return self.segments[0].words
 
     def _keeps_form(self, rows: Rows) -> bool:
         return holds_exactly(self.dtype, rows)
@@ -297,3 +358,24 @@ def store_of(rows: Any) -> RowStore:
 store_of.register(np.ndarray, DenseRows)
 store_of.register(sparse.csr_array, SparseRows)
 store_of.register(Bits, PackedRows)
+
+
+class Segments(Record):
+    """The saved form of a store whose two segments are too large to be joined."""
+
+    first: Rows
+    second: Rows
+
+    saved_as = SavedAs("segments", first="first", second="second")
+
+    def check(self) -> None:
+        first, second = self.first, self.second
+        are_alike = type(first) is type(second) and first.shape[1:] == second.shape[1:]
+        self.require(are_alike and first.shape[0] and second.shape[0], "the segments are unlike")
+        is_wider = second.dtype.kind == "f" and np.can_cast(first.dtype, second.dtype)
+        self.require(is_wider or first.dtype == second.dtype, "the second segment is narrower")
+
+
+@store_of.register
+def _store_of_segments(saved: Segments) -> RowStore:
+    return type(store_of(saved.first))(saved.first, saved.second)

@@ -66,6 +66,12 @@ MultiplyAdd = Callable[[ir.IRBuilder, ir.Value, ir.Value, ir.Value], ir.Value]
 Compress = Callable[[ir.IRBuilder, ir.Value, ir.Value, ir.Value], None]
 
 
+# From the bits of a float16 to those of a float32.
+_HALF_SHIFT = 23 - 10  # bits of mantissa in each
+_HALF_FIELDS = -(2**31) | 0x7FFF << _HALF_SHIFT
+_HALF_REBIAS = 2.0 ** (127 - 15)
+
+
 class InstructionSet(NamedTuple):
     """How one family of CPUs does the steps that LLVM cannot be left to translate."""
 
@@ -336,6 +342,20 @@ def best_for(triple: str, features: str) -> InstructionSet:
         if candidate.features <= present and candidate.name not in distrusted:
             return candidate
     return GENERIC
+
+
+def halves_as_floats(builder: ir.IRBuilder, bits: ir.Value) -> ir.Value:
+    """The float32 values of 16 finite float16 values, which come as 16-bit integers."""
+    floats = ir.VectorType(ir.FloatType(), LANES)
+    triple, features = _target()
+    if "+f16c" in features.split(",") or triple.startswith(_ARM_TRIPLES):
+        return builder.fpext(builder.bitcast(bits, ir.VectorType(ir.HalfType(), LANES)), floats)
+
+    # Elsewhere LLVM would call a library that is not linked. Move the sign, the exponent and the
+    # mantissa to their places, and multiply by the difference of the two exponents' biases.
+    shifted = builder.shl(builder.sext(bits, WORDS), WORDS([_HALF_SHIFT] * LANES))
+    moved = builder.and_(shifted, WORDS([_HALF_FIELDS] * LANES))
+    return builder.fmul(builder.bitcast(moved, floats), floats([_HALF_REBIAS] * LANES))
 
 
 def prefetch_level() -> int:

@@ -146,10 +146,16 @@ def is_raised(emit: Emitter, flag: ir.Value) -> ir.Value:
 
 @primitive(lambda lanes, dtype: LanesType(dtype.instance_type))
 def convert(emit: Emitter, lanes: ir.Value, dtype: ir.Value) -> ir.Value:
-    """Convert any lanes to a float dtype, or truncate integers to a narrower integer dtype."""
+    """Convert any lanes to a float dtype, or truncate integers to a narrower integer dtype.
+
+    Numba has no float16. So uint16 stands in for it, and is converted to the floats of its bits.
+    """
     lanes_type, dtype_type = emit.argument_types
     source = lanes_type.dtype
     target = dtype_type.instance_type
+    if source == types.uint16 and isinstance(target, types.Float):
+        lanes = isa.halves_as_floats(emit.builder, lanes)
+        source = types.float32
     if source == target:
         return lanes
     if isinstance(target, types.Integer):

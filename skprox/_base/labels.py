@@ -1,0 +1,87 @@
+"""Checking labels: those of fitted rows, and those by which queries are filtered."""
+
+import reprlib
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._engine.core.labels import LABEL_KINDS
+from .containers import masked_as_nan
+
+_LARGEST_INT64 = np.iinfo(np.int64).max
+
+
+def check_labels(labels: Any, n_rows: int) -> NDArray[Any]:
+    """One label for each of so many rows, as a new array of numbers or of strings."""
+    values = as_labels(labels, "labels")
+    if values.shape != (n_rows,):
+        raise ValueError(
+            f"labels must hold one label for each of the {n_rows} rows of X. "
+            f"Got shape {values.shape}."
+        )
+    return values
+
+
+def as_labels(given: Any, name: str) -> NDArray[Any]:
+    """Labels of any shape as a new array of strings, or of 64-bit integers or floats."""
+    # Lists as objects, or NumPy would turn a NaN among strings into a string.
+    given = masked_as_nan(given)
+    values = np.array(given, object) if isinstance(given, list | tuple) else np.asarray(given)
+    if values.dtype.kind in "OT":  # objects, or the strings of NumPy 2
+        values = _from_objects(values.astype(object), name)
+
+    kind = values.dtype.kind
+    if kind in "biu":
+        fits = kind != "u" or values.max(initial=0) <= _LARGEST_INT64
+        return values.astype(np.int64 if fits else np.uint64)
+    if kind not in LABEL_KINDS:
+        raise _not_labels(name, f"dtype {values.dtype}")
+    if kind == "U":
+        return values.copy()
+    if np.isnan(values).any():
+        raise _missing(name, np.nan, int(np.argmax(np.isnan(values))))
+    return values.astype(np.float64)
+
+
+def _from_objects(values: NDArray[np.object_], name: str) -> NDArray[Any]:
+    """An array of strings alone, or of numbers alone, in the dtype that holds them."""
+    entries = values.ravel().tolist()
+    types = set(map(type, entries))
+    if types and all(issubclass(each, str) for each in types):
+        return np.array(entries, str).reshape(values.shape)
+
+    if all(issubclass(each, Integral | np.bool_) for each in types):
+        integers = list(map(int, entries))
+        for dtype in np.int64, np.uint64:
+            limits = np.iinfo(dtype)
+            if limits.min <= min(integers, default=0) and max(integers, default=0) <= limits.max:
+                return np.array(integers, dtype).reshape(values.shape)
+        raise _not_labels(name, f"integers from {min(integers)} to {max(integers)}, beyond 64 bits")
+
+    for place, entry in enumerate(entries):
+        if _is_missing(entry):
+            raise _missing(name, entry, place)
+    if all(issubclass(each, Real) for each in types):
+        return values.astype(np.float64)
+    one_of_each_type = {type(entry): entry for entry in entries}
+    raise _not_labels(name, " and ".join(map(reprlib.repr, one_of_each_type.values())))
+
+
+def _is_missing(entry: Any) -> bool:
+    """Whether it is None, NaN, or the missing value of pandas, which has no truth value."""
+    return entry is None or type(entry).__name__ == "NAType" or (entry != entry) is True
+
+
+def _missing(name: str, entry: Any, place: int) -> ValueError:
+    return ValueError(
+        f"{name} must have no missing value, such as NaN or None. Got {entry!r} at position "
+        f"{place}. Give such rows a label of their own."
+    )
+
+
+def _not_labels(name: str, got: str) -> ValueError:
+    return ValueError(
+        f"{name} must be integers, strings or categories, all of one kind. Got {got}."
+    )
