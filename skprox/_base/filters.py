@@ -16,11 +16,11 @@ from .model import Model
 
 
 class Filter(NamedTuple):
-    """The checked arguments, by id and by label. Each holds for all queries, or for each its own."""
+    """The checked arguments. Each holds for all queries, or has an entry for each query."""
 
     mask: Any = None  # of shape (ids,), or (queries, ids); the second dense or canonical CSR
-    only: NDArray[Any] | None = None  # of shape (), or (queries,)
-    exclude: NDArray[Any] | None = None
+    only: Any = None  # an array of shape (), or (queries,)
+    exclude: Any = None
 
     @classmethod
     def checked(cls, mask: Any, only: Any, exclude: Any, n_ids: int) -> "Filter":

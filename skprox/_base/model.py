@@ -162,19 +162,32 @@ class Model(Record):
         both[np.flatnonzero(is_recent)] = both[len(ids) :]
         return both[: len(ids)]
 
-    def remaining_rows(self) -> tuple[Rows, NDArray[np.int64]]:
-        """All rows that are not removed, and their ids, which ascend."""
-        positions = self._remaining_by_id()
-        is_whole = self.alive is None and self.id_order is None
-        rows = self.space.rows[slice(None) if is_whole else positions]  # a slice copies nothing
-        ids = self.ids_at(positions)
-        if self.recent is None:
-            return rows, ids
+    def holds(self, ids: NDArray[np.int64]) -> NDArray[np.bool_]:
+        """Which of these ids are known and not removed."""
+        is_held = self._find(ids) >= 0
+        return is_held if self.recent is None else is_held | self.recent.holds(ids)
 
-        recent_rows, recent_ids = self.recent.remaining_rows()
-        ids = np.concatenate([ids, recent_ids])
-        order = np.argsort(ids, kind="stable")
-        return take(stacked(rows, recent_rows), order), ids[order]
+    def remaining_ids(self) -> NDArray[np.int64]:
+        """The ids of all rows that are not removed, ascending."""
+        ids = self.ids_at(self._remaining_by_id())
+        if self.recent is None:
+            return ids
+        return np.sort(np.concatenate([ids, self.recent.remaining_ids()]), kind="stable")
+
+    def remaining_rows(self, part: slice = slice(None)) -> tuple[Rows, NDArray[np.int64]]:
+        """The rows that are not removed and their ids, in the order of those; or a part of them."""
+        ids = self.remaining_ids()[part]
+        is_whole = self.is_plain and self.space.alive is None
+        return (self.space.rows[part] if is_whole else self._rows_of(ids)), ids  # a slice is a view
+
+    def _rows_of(self, ids: NDArray[np.int64]) -> Rows:
+        positions = self._find(ids)
+        is_recent = positions < 0
+        rows = self.space.rows[positions[~is_recent]]
+        if self.recent is None or not is_recent.any():
+            return rows
+        settled_first = np.argsort(is_recent, kind="stable")
+        return take(stacked(rows, self.recent._rows_of(ids[is_recent])), np.argsort(settled_first))
 
     def _remaining_by_id(self) -> NDArray[np.int64]:
         """The positions of the settled rows that are not removed, in the order of their ids."""

@@ -340,7 +340,7 @@ class PointNeighbors(UpdatableNeighbors):
             return True
         if suits_tree(space):
             return False
-        if space.is_sparse or not space.metric.is_euclidean:  # with no BLAS, scans are slow
+        if space.is_sparse or not space.metric.uses_blas:  # with no BLAS, scans are slow
             return True
         if _is_too_soon_for_index(space):
             return False

@@ -286,7 +286,7 @@ def _check_none_is_short(
     if own is None and found.ids.shape[1] == k and found.ids[:, -1].min() >= 0:
         return
     n_allowed = np.count_nonzero(found.ids >= 0, axis=1)
-    has_own = np.zeros(len(n_allowed), bool) if own is None else (found.ids.T == own).any(axis=0)
+    has_own = np.zeros(len(n_allowed), bool) if own is None else (own == found.ids.T).any(axis=0)
     worst = int(np.argmin(n_allowed - has_own))
     hint = f" Query {worst} has the fewest. With allow_fewer=True, kneighbors pads such answers."
     check_enough_rows(k, len(n_allowed), has_own[worst], int(n_allowed[worst]), n_ids, hint)

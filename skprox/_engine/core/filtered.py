@@ -93,9 +93,9 @@ def _nearest_by_groups(
     backend: Backend, space: Space, queries: Rows, k: int, request: Request, allowed: RowFilter
 ) -> Neighbors:
     is_exact = backend.answers_exactly(request)
-    if allowed.n_queries == 1 and is_exact and space.compiled:
-        if _is_worth_listing(space, 1, int(allowed.sizes()[0])):
-            return listed.nearest_of_one(space, queries, allowed.positions_of(0), k)
+    is_one_in_kernel = allowed.n_queries == 1 and is_exact and space.compiled
+    if is_one_in_kernel and _is_worth_listing(space, 1, int(allowed.sizes()[0])):
+        return listed.nearest_of_one(space, queries, allowed.positions_of(0), k)
 
     plan = _Plan(space, allowed, is_exact)
     result = Neighbors.unfilled(allowed.n_queries, k)

@@ -14,20 +14,13 @@ from ..core.backend import Backend, Request
 from ..core.listed import nearest_of_one
 from ..core.results import Neighbors, PairBudget, Pairs
 from ..core.space import Space
-from ..metrics.definition import Bounds
 from ..runtime.blas import serial_blas
 from ..runtime.interrupts import check_stop
 from ..runtime.threads import chunks
 from ..storage.records import SavedAs
 from ..storage.rows import Rows
-from .bounds import Block, ChordBounds, PairwiseBounds, ProductBounds
-from .missing import MissingValueBounds
-
-_ONLY_BOUNDS: dict[Bounds, type[PairwiseBounds]] = {
-    Bounds.DISTANCES: PairwiseBounds,
-    Bounds.CHORDS: ChordBounds,
-    Bounds.SHARED_COLUMNS: MissingValueBounds,
-}
+from .bounds import Block, PairwiseBounds
+from .scoring import bounds_to_try
 
 # The sizes of chunks and blocks, so that their values and scores stay in the cache.
 _SCORES_AT_ONCE = 2**20
@@ -58,12 +51,7 @@ class Brute(Backend):
 
     def bounds_to_try(self, space: Space, queries: Rows) -> Iterator[PairwiseBounds]:
         """Yield the scores to try, the quickest first. The last is never too coarse."""
-        kind = space.metric.definition.bounds
-        if kind is Bounds.PRODUCTS:
-            yield ProductBounds(space, queries, precise=False)
-            yield ProductBounds(space, queries, precise=True)
-        else:
-            yield _ONLY_BOUNDS[kind](space, queries)
+        return bounds_to_try(space, queries)
 
     def nearest(self, space: Space, queries: Rows, k: int, request: Request) -> Neighbors:
         if space.compiled and queries.shape[0] == 1 and len(space) <= _MOST_MEASURED_FOR_ONE:
@@ -116,7 +104,7 @@ def _plan(space: Space, queries: Rows, k: int, request: Request) -> tuple[list[s
     largest = min(_SCORES_AT_ONCE // usual_block, _QUERY_VALUES_AT_ONCE // row_size)
     parts = request.workers.split(n_queries, largest, max(smallest, _SMALLEST_CHUNK))
 
-    n_values = _ROW_VALUES_IN_BLAS if definition.is_euclidean else _ROW_VALUES_AT_ONCE
+    n_values = _ROW_VALUES_IN_BLAS if space.metric.uses_blas else _ROW_VALUES_AT_ONCE
     if definition.is_quadratic_form:
         n_values //= row_size
     block_size = min(_SCORES_AT_ONCE // parts[0].stop, n_values // row_size)

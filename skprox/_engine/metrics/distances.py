@@ -134,7 +134,7 @@ def measuring_cost(rows: RowStore, metric: Metric) -> RowCost:
         )
 
     fetching = costs.rerank(1, width, itemsize)
-    if metric.is_euclidean:
+    if metric.uses_blas:
         return RowCost(fetching, costs.brute(1, width))
     arithmetic = width * value_cost
     return RowCost(fetching + arithmetic, _DENSE_ROW_COST + arithmetic)

@@ -159,6 +159,7 @@ METRICS = _by_name(
         is_product=True,
         formula=formulas.negated_product,
         kernels=Kernels(_measure_euclidean, norms.measure_sparse, code=distances.INNER_PRODUCT),
+        bounds=Bounds.PRODUCTS,
         postings=PostingForm.PRODUCTS,
     ),
     # Other norms.
