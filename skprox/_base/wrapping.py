@@ -7,6 +7,7 @@ from sklearn import get_config
 from sklearn.base import MetaEstimatorMixin, clone
 from sklearn.utils import Tags, get_tags
 from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, process_routing
+from sklearn.utils.validation import has_fit_parameter
 
 from .atomic import view_of
 from .estimator import Estimator
@@ -39,6 +40,9 @@ class Wrapper(MetaEstimatorMixin, Estimator):
     """
 
     _wrapped_name: ClassVar[str]
+    # Requested by default, so that a request on the wrapped estimator need not be made twice.
+    __metadata_request__fit: ClassVar[dict[str, bool]] = {"labels": True}
+    __metadata_request__partial_fit: ClassVar[dict[str, bool]] = {"labels": True}
 
     def _default(self) -> NeighborQueries:
         """A new neighbour estimator, for when the user has given none."""
@@ -63,7 +67,27 @@ class Wrapper(MetaEstimatorMixin, Estimator):
         """A clone of the wrapped estimator, with the wrapper's settings."""
         return clone(self._wrapped).set_params(**self._settings())
 
-    def _routed(self, params: dict[str, Any], method: str = "fit") -> dict[str, Any]:
+    def _offers(self, method: str) -> bool:
+        """True if the wrapped estimator has this method, as ``available_if`` asks. Else raises."""
+        if not hasattr(self._wrapped, method):
+            raise AttributeError(f"{type(self._wrapped).__name__} has no {method}.")
+        return True
+
+    def _fit_params(
+        self, labels: Any, params: dict[str, Any], method: str = "fit"
+    ) -> dict[str, Any]:
+        """The keywords for the wrapped estimator's method: the labels, if any, and the others."""
+        params = self._routed(params, method)
+        if labels is None:
+            return params
+        if not has_fit_parameter(self._wrapped, "labels"):
+            raise ValueError(
+                f"{type(self._wrapped).__name__} takes no labels. Leave them out, and filter its "
+                "queries by mask."
+            )
+        return params | {"labels": labels}
+
+    def _routed(self, params: dict[str, Any], method: str) -> dict[str, Any]:
         """A method's keywords that go to the wrapped estimator: all, unless routing is on."""
         if not (params and get_config()["enable_metadata_routing"]):
             return params

@@ -29,7 +29,11 @@ def as_data(value: Any) -> Delayed:
 
 def as_array(X: Any) -> Any:
     """A Dask frame or series as a Dask array. Anything else stays as it is."""
-    return X.to_dask_array() if hasattr(X, "to_dask_array") else X
+    if not hasattr(X, "to_dask_array"):
+        return X
+    if X.ndim == 1 and not isinstance(X.dtype, np.dtype):
+        X = X.astype(object)  # as Dask would do for strings and categories, but with a warning
+    return X.to_dask_array()
 
 
 def blocks_of(X: Any) -> list[Delayed]:

@@ -15,11 +15,13 @@ from dask.delayed import Delayed
 from distributed import Client
 from numpy.typing import DTypeLike, NDArray
 
+from .._base.filters import NO_FILTER, Filter
 from .._base.queries import NeighborQueries
 from .._engine.runtime.threads import chunks
 from . import _tasks
-from ._arrays import PinnedArray, computed
-from ._shards import Batch, Shards
+from ._arrays import PinnedArray, as_data, computed
+from ._batches import Batch
+from ._shards import Shard, Shards
 
 _MERGED_AT_ONCE = 16  # answers; more are merged in a tree, so that no task has to hold them all
 
@@ -27,11 +29,8 @@ _MERGED_AT_ONCE = 16  # answers; more are merged in a tree, so that no task has 
 class _Target(NamedTuple):
     """One shard, as one call searches it."""
 
-    member: Any  # the fitted estimator, or its future
-    first_id: int
-    n_allowed: int  # rows that the mask leaves
-    mask: NDArray[np.bool_] | None  # over the shard's own rows
-    annotations: dict[str, Any]  # that ask Dask to run a task on a worker that holds the shard
+    shard: Shard
+    most_allowed: int  # rows that the filter can leave any query
 
 
 class ShardSearch:
@@ -45,71 +44,91 @@ class ShardSearch:
         shards: Shards,
         template: NeighborQueries,
         recall: float | None,
-        mask: NDArray[np.bool_] | None,
+        selection: Filter,
     ) -> None:
         self.template = template
         self.recall = recall
-        self.mask = mask
-        self.targets = _targets(shards, mask)
+        self.selection = selection
+        self.shards = shards
+        self.targets = _targets(shards, selection.mask)
 
-    def nearest(self, batch: Batch, k: int) -> Delayed:
-        """The distances and ids of each query's ``k`` nearest rows, as two tables."""
-        skips_own = batch.own_ids is not None
-        depth = k + 1 if skips_own else k
+    @property
+    def most_allowed(self) -> int:
+        """A bound on the rows that any query may find. It is exact without a filter."""
+        return sum(target.most_allowed for target in self.targets)
+
+    def demand(self, k: int, allow_fewer: bool, n_queries: int) -> _tasks.Demand:
+        """What ``nearest`` is to give each of so many queries."""
+        is_own_nearest = self.selection is NO_FILTER and not self.shards.is_signed
+        return _tasks.Demand(k, allow_fewer, is_own_nearest, n_queries, self.shards.n_ids)
+
+    def nearest(self, batch: Batch, demand: _tasks.Demand) -> Delayed:
+        """The distances and ids of each query's nearest rows, as two tables."""
+        depth = demand.k if batch.own_ids is None else demand.k + 1
+        selection = self._filter_of(batch)
         answers = [
-            self._ask(target, _tasks.nearest, batch, min(depth, target.n_allowed))
-            for target in self.targets
+            self._ask(shard, _tasks.nearest, batch, selection, min(depth, max(most_allowed, 1)))
+            for shard, most_allowed in self.targets
         ]
         found = _merged(answers, functools.partial(_tasks.merge_nearest, depth))
-        mask = self.mask if skips_own else None  # it is large, so send it only if it is needed
-        return dask.delayed(_tasks.finish_nearest)(found, batch.own_ids, mask)
+        finish = dask.delayed(_tasks.finish_nearest)
+        return finish(found, as_data(demand), batch.rows, batch.own_ids)
 
     def within(
         self, batch: Batch, radius: float | NDArray[np.float64], by_distance: bool
     ) -> Delayed:
         """The distances and ids of the rows within each query's radius, as arrays of arrays."""
-        answers = [self._ask(target, _tasks.within, batch, radius) for target in self.targets]
+        selection = self._filter_of(batch)
+        answers = [
+            self._ask(shard, _tasks.within, batch, selection, radius) for shard, _ in self.targets
+        ]
         found = _merged(answers, _tasks.merge_within)
         return dask.delayed(_tasks.finish_within)(found, batch.own_ids, by_distance)
 
+    def _filter_of(self, batch: Batch) -> Filter:
+        # A batch knows its place whenever the filter differs by query.
+        return self.selection if batch.rows is None else self.selection.take(batch.rows)
+
     def _ask(
-        self, target: _Target, search: Callable[..., Any], batch: Batch, k_or_radius: Any
+        self,
+        shard: Shard,
+        search: Callable[..., Any],
+        batch: Batch,
+        selection: Filter,
+        k_or_radius: Any,
     ) -> Delayed:
         """The task that searches one shard for one batch, on the shard's worker."""
-        with dask.annotate(**target.annotations):
-            return dask.delayed(search)(
-                target.member,
-                self.template,
-                target.first_id,
-                batch.queries,
-                k_or_radius,
-                recall=self.recall,
-                mask=target.mask,
-            )
+        return shard.task(
+            search,
+            self.template,
+            shard.ids.start,
+            batch.queries,
+            k_or_radius,
+            recall=self.recall,
+            mask=None if selection.mask is None else _part_of(selection.mask, shard),
+            only=selection.only,
+            exclude=selection.exclude,
+        )
 
 
-def _targets(shards: Shards, mask: NDArray[np.bool_] | None) -> list[_Target]:
-    """The shards in which the mask leaves a row, or if there is none, the first shard.
+def _part_of(mask: Any, shard: Shard) -> Any:
+    """The entries of a mask, or the columns of one per query, that stand for a shard's rows."""
+    columns = slice(shard.ids.start, shard.ids.stop)
+    return mask[columns] if mask.ndim == 1 else mask[:, columns]
+
+
+def _targets(shards: Shards, mask: Any) -> list[_Target]:
+    """The shards in which a row may be left, or if there is none, the first shard.
 
     One is always searched, as it validates the queries and gives the empty answer its shape.
     """
-    workers_of = {} if shards.client is None else shards.client.who_has(shards.members)
     targets = []
-    for member, ids in shards.with_ids():
-        shard_mask = None if mask is None else mask[ids.start : ids.stop]
-        workers = workers_of.get(getattr(member, "key", None))
-        # Other workers are allowed, so that a search outlives the loss of these.
-        annotations = {"workers": list(workers), "allow_other_workers": True} if workers else {}
-        targets.append(
-            _Target(
-                member=member,
-                first_id=ids.start,
-                n_allowed=len(ids) if shard_mask is None else int(shard_mask.sum()),
-                mask=shard_mask,
-                annotations=annotations,
-            )
-        )
-    return [target for target in targets if target.n_allowed] or targets[:1]
+    for shard in shards.located():
+        most_allowed = shard.n_remaining
+        if mask is not None and mask.ndim == 1:
+            most_allowed = min(most_allowed, int(np.count_nonzero(_part_of(mask, shard))))
+        targets.append(_Target(shard, most_allowed))
+    return [target for target in targets if target.most_allowed] or targets[:1]
 
 
 def _merged(answers: list[Delayed], merge: Callable[..., Any]) -> Delayed:
@@ -132,15 +151,18 @@ def collect(
     They are lazy Dask arrays if the queries ``X`` are one, and otherwise computed NumPy arrays.
     Dask must be told the ``row_shape`` of both, and the ``dtypes`` of distances and ids.
     """
+    distance_dtype, id_dtype = dtypes
     if isinstance(X, da.Array):
         answers = list(answers)
-        distance_dtype, id_dtype = dtypes
         shapes = [(n_rows, *row_shape) for n_rows in X.chunks[0]]
         return (
             _lazy_array([answer[0] for answer in answers], shapes, distance_dtype),
             _lazy_array([answer[1] for answer in answers], shapes, id_dtype),
         )
-    distance_parts, id_parts = zip(*computed(answers, client), strict=True)
+    parts = list(computed(answers, client))
+    if not parts:  # the queries are the remaining rows, and all are removed
+        return np.empty((0, *row_shape), distance_dtype), np.empty((0, *row_shape), id_dtype)
+    distance_parts, id_parts = zip(*parts, strict=True)
     distances = np.concatenate(distance_parts)
     if not len(distances):
         raise ValueError("X must hold a query or more. Got 0 samples.")

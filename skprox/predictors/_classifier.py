@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any, ClassVar
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 from sklearn.base import ClassifierMixin
 from sklearn.utils import Tags
 from sklearn.utils.metaestimators import available_if
@@ -14,8 +14,19 @@ from .._base.parameters import NONE, Rule
 from .._base.warning import warn
 from .._engine.runtime.memory import require_memory
 from .._engine.storage.records import damaged
-from ._labels import Output, declared_classes, is_list, label_columns, outlier_labels
-from ._predictor import Predictor, Targets, can_add_rows
+from ._classes import (
+    declared_classes,
+    following,
+    is_list,
+    label_columns,
+    most_frequent,
+    numbered,
+    placing,
+    stated_outlier_labels,
+    with_classes,
+)
+from ._predictor import Predictor, can_add_rows
+from ._targets import Targets
 from ._votes import Poll, Weighting
 
 _VOTES_AT_ONCE = 2**22  # queries times classes, which holds a table of votes to 32 MiB
@@ -34,11 +45,13 @@ class ProximityClassifier(ClassifierMixin, Predictor):
     n_neighbors : int, default=5
         Neighbours per query. It replaces that of ``neighbors``.
     radius : float, default=None
-        If given, all rows within this distance count, and not the ``n_neighbors`` nearest.
+        If given, all rows within this distance count, and not the ``n_neighbors`` nearest. Under
+        inner product it may be negative.
     weights : {"uniform", "distance"} or callable, default="uniform"
         ``"distance"`` weighs a neighbour by the inverse of its distance; where some are at distance
         zero, only those count. A callable maps a table of distances, with a row for each query, to
-        one of weights. With a ``radius``, it gets a table for each size of ball.
+        one of weights. With a ``radius``, it gets a table for each size of ball. Inner product is
+        no true distance, so it takes a callable but not ``"distance"``.
     outlier_label : label, "most_frequent" or list of labels, default=None
         The class of a query with no row within the ``radius``; a list has one for each output. With
         None, such a query raises an error. No miss of an index makes a query an outlier.
@@ -46,8 +59,9 @@ class ProximityClassifier(ClassifierMixin, Predictor):
         The share of the true neighbours to find. None leaves it to ``neighbors``. Without that it
         is 0.995, or with a ``radius`` 1.0 on dense rows under Euclidean or cosine distance.
     metric : str or callable, default="minkowski"
-        Any metric of scikit-learn, or ``"precomputed"``. While it and the next two are at their
-        defaults, ``neighbors`` may have another. Otherwise the two must agree.
+        Any metric of scikit-learn, ``"precomputed"``, or ``"inner_product"``, whose distance is the
+        negated product. While it and the next two are at their defaults, ``neighbors`` may have
+        another. Otherwise the two must agree.
     p : float, default=2
         The power of the Minkowski metric.
     metric_params : dict, default=None
@@ -143,14 +157,18 @@ class ProximityClassifier(ClassifierMixin, Predictor):
     @property
     def outlier_label_(self) -> list[Any] | None:
         """The label of outliers for each output, or None if they raise an error."""
-        return outlier_labels(self.outlier_label, self._outputs())
+        classes = self._classes_by_output()
+        if self.outlier_label is None:
+            return None
+        stated = stated_outlier_labels(self.outlier_label, classes)
+        return most_frequent(self._model, classes) if stated is None else stated
 
     @available_if(can_add_rows)
     @updates
     def partial_fit(
-        self, X: Any, y: Any, classes: Any = None, **params: Any
+        self, X: Any, y: Any, classes: Any = None, *, labels: ArrayLike | None = None, **params: Any
     ) -> "ProximityClassifier":
-        """Add rows and their labels.
+        """Add rows and their classes.
 
         A first call is :meth:`fit`. Not offered with ``metric="precomputed"``.
 
@@ -159,10 +177,13 @@ class ProximityClassifier(ClassifierMixin, Predictor):
         X : array-like of shape (n_new, n_features)
             The rows to add. They are copied, so the array may be reused.
         y : array-like of shape (n_new,) or (n_new, n_outputs)
-            Their labels. New ones join ``classes_``, which stays sorted.
+            Their classes. New ones join ``classes_``, which stays sorted. One that does not sort
+            last takes a pass over all targets.
         classes : array-like, or a list with one per output, default=None
-            Labels that join ``classes_`` even if no row has them yet, so that the columns of
+            Classes that join ``classes_`` even if no row has them yet, so that the columns of
             :meth:`predict_proba` stay in place. If given, they must include all of ``y``.
+        labels : array-like of shape (n_new,), default=None
+            As in :meth:`fit`. Needed if the fitted rows have labels, and refused otherwise.
         **params : dict
             Passed to the ``partial_fit`` of ``neighbors``.
 
@@ -178,16 +199,16 @@ class ProximityClassifier(ClassifierMixin, Predictor):
         >>> model.partial_fit([[5.0]], ["high"]).predict([[4.0]])
         array(['high'], dtype='<U4')
         """
-        columns = label_columns(self._checked_y(X, y))
+        y = self._checked_y(X, y)
+        columns = label_columns(y)
         if self.__sklearn_is_fitted__():
-            self._check_n_outputs(len(columns))
-            outputs = list(map(Output.extended, self._outputs(), columns))
+            values = self._numbered(columns)  # first, as it may renumber the kept targets
+            self._model = self._model.appended(values)
         else:
-            outputs = list(map(Output.of, columns))
+            self._fit_columns(columns)
         if classes is not None:
-            outputs = list(map(Output.with_classes, outputs, declared_classes(classes, columns)))
-        self._keep(outputs)
-        self._add_rows(X, params)
+            self._add_classes(declared_classes(classes, columns))
+        self._add_rows(X, labels, params)
         return self
 
     @reads
@@ -211,19 +232,20 @@ class ProximityClassifier(ClassifierMixin, Predictor):
         array(['high'], dtype='<U4')
         """
         poll = self._poll_for_classes(X)
-        outputs = self._outputs()
+        outputs = self._classes_by_output()
         winners = np.empty((len(outputs), poll.n_queries), np.int64)
         are_outliers = np.empty(poll.n_queries, bool)
         for votes in poll.batches:
             are_outliers[votes.batch] = votes.are_outliers()
-            for row, (class_of_row, classes) in zip(winners, outputs, strict=True):
-                row[votes.batch] = votes.by_class(class_of_row, len(classes)).argmax(axis=1)
+            for output, classes in enumerate(outputs):
+                totals = votes.by_class(self._model.at(votes.ids, output), len(classes))
+                winners[output, votes.batch] = totals.argmax(axis=1)
         labels = self._labels_for(are_outliers)
         columns = []
-        for row, output, label in zip(winners, outputs, labels, strict=True):
-            choices = output.classes
+        for row, classes, label in zip(winners, outputs, labels, strict=True):
+            choices = classes
             if label is not None:
-                choices, position = output.placing(label)
+                choices, position = placing(classes, label)
                 row[are_outliers] = position
             columns.append(choices[row])
         return columns[0] if self._model.is_flat else np.column_stack(columns)
@@ -250,29 +272,30 @@ class ProximityClassifier(ClassifierMixin, Predictor):
         array([[0.2, 0.8]])
         """
         poll = self._poll_for_classes(X)
-        outputs = self._outputs()
-        tables = [_table_of_shares(poll.n_queries, len(output.classes)) for output in outputs]
+        outputs = self._classes_by_output()
+        tables = [_table_of_shares(poll.n_queries, len(classes)) for classes in outputs]
         are_outliers = np.empty(poll.n_queries, bool)
         for votes in poll.batches:
             are_outliers[votes.batch] = votes.are_outliers()
-            for shares, (class_of_row, classes) in zip(tables, outputs, strict=True):
-                shares[votes.batch] = votes.by_class(class_of_row, len(classes))
+            for output, classes in enumerate(outputs):
+                totals = votes.by_class(self._model.at(votes.ids, output), len(classes))
+                tables[output][votes.batch] = totals
         labels = self._labels_for(are_outliers)
-        for shares, output, label in zip(tables, outputs, labels, strict=True):
+        for shares, classes, label in zip(tables, outputs, labels, strict=True):
             shares /= np.where(are_outliers, 1, shares.sum(axis=1))[:, None]
             if label is not None:
-                shares[are_outliers] = output.classes == label
+                shares[are_outliers] = classes == label
         return tables[0] if self._model.is_flat else tables
 
     def _poll_for_classes(self, X: Any) -> Poll:
         """The votes, in batches whose tables of classes are small."""
         self._fitted_model()  # raises if there is none
-        most_classes = max(len(output.classes) for output in self._outputs())
+        most_classes = max(map(len, self._classes_by_output()))
         return self._poll(X, largest_batch=max(_VOTES_AT_ONCE // most_classes, 1))
 
     def _labels_for(self, are_outliers: NDArray[np.bool_]) -> list[Any]:
         """Each output's label for the outliers, or None if there are none. Raises if unset."""
-        outputs = self._outputs()
+        outputs = self._classes_by_output()
         if not are_outliers.any():
             return [None] * len(outputs)
         labels = self.outlier_label_
@@ -282,33 +305,53 @@ class ProximityClassifier(ClassifierMixin, Predictor):
                 "try using larger radius, giving a label for outliers, or considering removing "
                 "them from your dataset."
             )
-        for label, output in zip(labels, outputs, strict=True):
-            if label not in output.classes:
+        for label, classes in zip(labels, outputs, strict=True):
+            if label not in classes:
                 warn(
                     f"Outlier label {label} is not in training classes. All class probabilities "
                     "of outliers will be assigned with 0."
                 )
         return labels
 
-    def _outputs(self) -> list[Output]:
-        classes_by_output = [self.classes_] if self._model.is_flat else self.classes_
-        return [Output(*pair) for pair in zip(self._model.values.T, classes_by_output, strict=True)]
+    def _classes_by_output(self) -> list[NDArray[Any]]:
+        return [self.classes_] if self._model.is_flat else self.classes_
 
     def _fit_targets(self, y: NDArray[Any]) -> None:
-        self._keep([Output.of(labels) for labels in label_columns(y)])
+        self._fit_columns(label_columns(y))
 
-    def _keep(self, outputs: list[Output]) -> None:
-        """Make these the targets and ``classes_``. Raises if ``outlier_label`` does not suit."""
-        outlier_labels(self.outlier_label, outputs)
-        is_flat = len(outputs) == 1
-        classes_by_output = [np.array(output.classes) for output in outputs]  # free of any map
-        self.classes_: Any = classes_by_output[0] if is_flat else classes_by_output
-        values = np.column_stack([output.class_of_row for output in outputs])
-        self._model = Targets(values=values.astype(np.int64, copy=False), is_flat=is_flat)
+    def _as_targets(self, y: NDArray[Any]) -> NDArray[np.int64]:
+        return self._numbered(label_columns(y))
+
+    def _fit_columns(self, columns: list[NDArray[Any]]) -> None:
+        """Make these the targets of each output, and their values the classes."""
+        classes = [np.unique(column) for column in columns]
+        self._model = Targets(numbered(columns, classes), is_flat=len(columns) == 1)
+        self._keep_classes(classes)
+
+    def _numbered(self, columns: list[NDArray[Any]]) -> NDArray[np.int64]:
+        """More targets as positions in ``classes_``, which takes in those that are new."""
+        self._check_n_outputs(len(columns))
+        self._add_classes(columns)
+        return numbered(columns, self._classes_by_output())
+
+    def _add_classes(self, more: list[NDArray[Any]]) -> None:
+        """Let these join the classes of each output, and renumber the kept targets to match."""
+        before = self._classes_by_output()
+        after = list(map(with_classes, before, more))
+        for output, (old, new) in enumerate(zip(before, after, strict=True)):
+            self._model = following(self._model, output, old, new)
+        self._keep_classes(after)
+
+    def _keep_classes(self, classes: list[NDArray[Any]]) -> None:
+        """Make these ``classes_``. Raises if ``outlier_label`` does not suit them."""
+        stated_outlier_labels(self.outlier_label, classes)
+        unmapped = [np.require(each, None, ["OWNDATA", "ENSUREARRAY"]) for each in classes]
+        self.classes_: Any = unmapped[0] if self._model.is_flat else unmapped
 
     def _check_loaded(self) -> None:
         super()._check_loaded()
-        for class_of_row, classes in self._outputs():
+        outputs = zip(self._model.table().T, self._classes_by_output(), strict=True)
+        for class_of_row, classes in outputs:
             are_positions = class_of_row.dtype == np.int64 and class_of_row.min() >= 0
             if not are_positions or class_of_row.max() >= len(classes):
                 raise damaged("its targets disagree with classes_")

@@ -12,7 +12,7 @@ from .._base.points import PointNeighbors
 from .._base.warning import warn
 from .._engine.metrics.definition import Parameter
 from .._engine.metrics.metric import Metric
-from .._engine.metrics.table import names_precomputed
+from .._engine.metrics.table import entry_of, names_precomputed
 
 # The parameters that spell a metric. At scikit-learn's defaults, they leave it to ``neighbors``.
 METRIC_DEFAULTS = {"metric": "minkowski", "p": 2, "metric_params": None}
@@ -30,7 +30,8 @@ def needs_hashing(predictor: Any, is_sparse: bool) -> bool:
         metric = _canonical(predictor)
     except (TypeError, ValueError):  # tags and ``set_params`` must not raise; ``fit`` will
         return False
-    return metric.can_be_hashed(is_sparse) and (is_sparse or not metric.is_euclidean)
+    can_be_projected = not is_sparse and (metric.is_euclidean or metric.is_product)
+    return metric.can_be_hashed(is_sparse) and not can_be_projected
 
 
 def check_agreement(predictor: Any, neighbors: Any) -> None:
@@ -70,6 +71,17 @@ def check_power(predictor: Any) -> None:
         "Mind that for 0 < p < 1, Minkowski metrics are not distance metrics. Continuing the "
         "execution with `algorithm='brute'`."
     )
+
+
+def check_weights(predictor: Any, neighbors: Any) -> None:
+    """Raise if the weights are inverse distances, and ``neighbors`` measures no true distance."""
+    metric = getattr(neighbors, "metric", None)
+    if predictor.weights == "distance" and entry_of(metric).is_product:
+        raise InvalidParameterError(
+            f"weights='distance' needs a true distance, and metric={metric!r} is none: it may be "
+            "negative, so its inverse is no weight. Use weights='uniform', or a callable such as "
+            "lambda distances: scipy.special.softmax(-distances, axis=1)."
+        )
 
 
 def check_precomputed(predictor: Any, X: Any) -> None:

@@ -121,6 +121,12 @@ class PredictorParameters(Wrapper):
             cloned._has_made_neighbors = True
         return cloned
 
+    def _rule_in_force(self, name: str) -> Rule:
+        """The neighbour estimator says what a radius may be, as that depends on its metric."""
+        if name == "radius" and isinstance(self._wrapped, NeighborQueries):
+            return self._wrapped._rule_in_force(name)
+        return super()._rule_in_force(name)
+
     def _default(self, is_sparse: bool = False) -> NeighborQueries:
         """The point estimator that best indexes the metric on such rows."""
         hashes = needs_hashing(self, is_sparse)

@@ -3,14 +3,15 @@
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 from sklearn.base import RegressorMixin
 from sklearn.utils import check_array
 from sklearn.utils.metaestimators import available_if
 
 from .._base.atomic import reads, updates
 from .._base.warning import warn
-from ._predictor import Predictor, Targets, can_add_rows
+from ._predictor import Predictor, can_add_rows
+from ._targets import Targets
 
 
 class ProximityRegressor(RegressorMixin, Predictor):
@@ -25,17 +26,20 @@ class ProximityRegressor(RegressorMixin, Predictor):
     n_neighbors : int, default=5
         Neighbours per query. It replaces that of ``neighbors``.
     radius : float, default=None
-        If given, all rows within this distance count, and not the ``n_neighbors`` nearest.
+        If given, all rows within this distance count, and not the ``n_neighbors`` nearest. Under
+        inner product it may be negative.
     weights : {"uniform", "distance"} or callable, default="uniform"
         ``"distance"`` weighs a neighbour by the inverse of its distance; where some are at distance
         zero, only those count. A callable maps a table of distances, with a row for each query, to
-        one of weights. With a ``radius``, it gets a table for each size of ball.
+        one of weights. With a ``radius``, it gets a table for each size of ball. Inner product is
+        no true distance, so it takes a callable but not ``"distance"``.
     recall : float in (0, 1], default=None
         The share of the true neighbours to find. None leaves it to ``neighbors``. Without that it
         is 0.995, or with a ``radius`` 1.0 on dense rows under Euclidean or cosine distance.
     metric : str or callable, default="minkowski"
-        Any metric of scikit-learn, or ``"precomputed"``. While it and the next two are at their
-        defaults, ``neighbors`` may have another. Otherwise the two must agree.
+        Any metric of scikit-learn, ``"precomputed"``, or ``"inner_product"``, whose distance is the
+        negated product. While it and the next two are at their defaults, ``neighbors`` may have
+        another. Otherwise the two must agree.
     p : float, default=2
         The power of the Minkowski metric.
     metric_params : dict, default=None
@@ -81,7 +85,9 @@ class ProximityRegressor(RegressorMixin, Predictor):
 
     @available_if(can_add_rows)
     @updates
-    def partial_fit(self, X: Any, y: Any, **params: Any) -> "ProximityRegressor":
+    def partial_fit(
+        self, X: Any, y: Any, *, labels: ArrayLike | None = None, **params: Any
+    ) -> "ProximityRegressor":
         """Add rows and their targets.
 
         A first call is :meth:`fit`. Not offered with ``metric="precomputed"``.
@@ -92,6 +98,8 @@ class ProximityRegressor(RegressorMixin, Predictor):
             The rows to add. They are copied, so the array may be reused.
         y : array-like of shape (n_new,) or (n_new, n_outputs)
             Their targets.
+        labels : array-like of shape (n_new,), default=None
+            As in :meth:`fit`. Needed if the fitted rows have labels, and refused otherwise.
         **params : dict
             Passed to the ``partial_fit`` of ``neighbors``.
 
@@ -109,12 +117,10 @@ class ProximityRegressor(RegressorMixin, Predictor):
         """
         y = self._checked_y(X, y)
         if self.__sklearn_is_fitted__():
-            values = _as_columns(y)
-            self._check_n_outputs(values.shape[1])
-            self._model = self._model.replace(values=np.vstack([self._model.values, values]))
+            self._model = self._model.appended(self._as_targets(y))
         else:
             self._fit_targets(y)
-        self._add_rows(X, params)
+        self._add_rows(X, labels, params)
         return self
 
     @reads
@@ -138,15 +144,15 @@ class ProximityRegressor(RegressorMixin, Predictor):
         array([0.5])
         """
         poll = self._poll(X)
-        outputs = self._model.values.T
-        means = np.empty((poll.n_queries, len(outputs)))
+        targets = self._model
+        means = np.empty((poll.n_queries, targets.n_outputs))
         has_outliers = False
         for votes in poll.batches:
             are_outliers = votes.are_outliers()
             has_outliers |= bool(are_outliers.any())
             total_weights = np.where(are_outliers, np.nan, votes.total(votes.weights))
-            for output, targets in enumerate(outputs):
-                sums = votes.total(targets[votes.ids] * votes.weights)
+            for output in range(targets.n_outputs):
+                sums = votes.total(targets.at(votes.ids, output) * votes.weights)
                 means[votes.batch, output] = sums / total_weights
         if has_outliers:
             warn("One or more samples have no neighbors within specified radius; predicting NaN.")
@@ -154,6 +160,11 @@ class ProximityRegressor(RegressorMixin, Predictor):
 
     def _fit_targets(self, y: NDArray[Any]) -> None:
         self._model = Targets(values=_as_columns(y), is_flat=y.ndim == 1)
+
+    def _as_targets(self, y: NDArray[Any]) -> NDArray[np.float64]:
+        values = _as_columns(y)
+        self._check_n_outputs(values.shape[1])
+        return values
 
 
 def _as_columns(y: NDArray[Any]) -> NDArray[np.float64]:

@@ -40,10 +40,10 @@ class Votes(NamedTuple):
         """The sum of each query's entries, given a value for every vote."""
         return np.bincount(self.owners, values, minlength=self.n_queries)
 
-    def by_class(self, class_of_row: NDArray[np.int64], n_classes: int) -> NDArray[Any]:
+    def by_class(self, class_of_vote: NDArray[np.int64], n_classes: int) -> NDArray[Any]:
         """The weight that each query gives to each class, as (n_queries, n_classes)."""
         # Each query gets a range of bins of its own, so that one call counts for all.
-        bins = n_classes * self.owners + class_of_row[self.ids]
+        bins = n_classes * self.owners + class_of_vote
         totals = np.bincount(bins, self.weights, minlength=self.n_queries * n_classes)
         return totals.reshape(self.n_queries, n_classes)
 

@@ -1,7 +1,5 @@
 """Shards answer as one index, in this process and on a cluster."""
 
-import contextlib
-import logging
 import pickle
 import sys
 import threading
@@ -13,64 +11,16 @@ import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
-from distributed import Client, LocalCluster
+from dask.sizeof import sizeof
 from scipy import sparse
 from sklearn.base import clone
 from sklearn.utils.estimator_checks import check_estimator
 
 import skprox
 from skprox import CurveNeighbors, DiverseRadiusNeighbors, LineNeighbors, SlackProjectionNeighbors
-from skprox.distributed import ShardedNeighbors, _shards, _tasks
-from tests.helpers import assert_identical, assert_recall, grid, normal
-
-X = grid(300, 5)  # full of ties and duplicates
-QUERIES = grid(40, 5, seed=1)
-CHUNKS = (150, 2, 0, 100, 48)  # one is smaller than k, and one is empty
-
-
-def chunked(rows, sizes=CHUNKS):
-    """A Dask array with these chunks of rows. Its other axes are cut too, as a user's may be."""
-    other_axes = [2] * (rows.ndim - 1)
-    return da.from_array(rows, chunks=(sizes, *other_axes))
-
-
-@contextlib.contextmanager
-def two_workers(processes):
-    """The client of a local cluster. It talks TCP, so even one process serialises everything."""
-    options = {
-        "host": "127.0.0.1",
-        "protocol": "tcp://",
-        "dashboard_address": None,
-        "n_workers": 2,
-        "threads_per_worker": 1,
-        "memory_limit": 0,
-        "silence_logs": logging.CRITICAL,
-    }
-    with (
-        LocalCluster(processes=processes, **options) as cluster,
-        Client(cluster, set_as_default=False) as client,
-    ):
-        yield client
-
-
-@pytest.fixture(scope="module")
-def cluster():
-    """A client of two workers in this process, which the tests share."""
-    with two_workers(processes=False) as client:
-        yield client
-
-
-@pytest.fixture
-def processes():
-    """A client of two worker processes, which a test may kill."""
-    with two_workers(processes=True) as client:
-        yield client
-
-
-@pytest.fixture(params=["local", "cluster"])
-def client(request):
-    """Run a test without a client, and with one."""
-    return request.getfixturevalue("cluster") if request.param == "cluster" else None
+from skprox.distributed import ShardedNeighbors, _batches
+from tests.distributed.cases import QUERIES, X, chunked
+from tests.helpers import assert_identical, assert_recall, normal
 
 
 def test_check_estimator():
@@ -177,7 +127,7 @@ def test_shards_stay_with_their_chunks_and_threads(cluster):
     holders = cluster.who_has(shards)
     assert [list(holders[shard.key]) for shard in shards] == [[worker] for worker in workers]
     assert [shard.result().n_jobs for shard in shards] == [1, 1]
-    assert _tasks.sizeof(shards[0].result()) > 8e6
+    assert sizeof(shards[0].result()) > 8e6
     with pytest.raises(ValueError, match="Pass its client"):
         ShardedNeighbors().fit(rows)
 
@@ -282,10 +232,10 @@ def test_lazy_queries_stay_with_their_shards(cluster):
 
 @pytest.mark.parametrize("given", [np.asarray, sparse.coo_array, list])
 def test_many_queries_go_in_batches(monkeypatch, given):
-    monkeypatch.setattr(_shards, "_BATCH_ROWS", 16)
+    monkeypatch.setattr(_batches, "_BATCH_ROWS", 16)
     model = ShardedNeighbors().fit(chunked(X))
     whole = SlackProjectionNeighbors().fit(X)
     queries = given(QUERIES)
     radii = np.linspace(0, 3, 40)
-    assert len(list(model._model.batches(queries))) == 3
+    assert len(list(_batches.batches(queries, model._model))) == 3
     assert_identical(model.radius_neighbors(queries, radii), whole.radius_neighbors(QUERIES, radii))

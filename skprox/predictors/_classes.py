@@ -1,6 +1,6 @@
-"""A classifier's labels: checking them, numbering them, and the label of outliers."""
+"""A classifier's classes: checking them, numbering them, and the label of outliers."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -8,41 +8,37 @@ from sklearn.exceptions import DataConversionWarning
 from sklearn.utils.multiclass import check_classification_targets
 
 from .._base.warning import warn
+from ._targets import Targets
 
 
-class Output(NamedTuple):
-    """One column of ``y``."""
+def with_classes(classes: NDArray[Any], more: NDArray[Any]) -> NDArray[Any]:
+    """The sorted classes and these others. It is the same array if none is new."""
+    if not _are_alike(more, classes):
+        raise ValueError(
+            f"Mix of label input types (string and number): got {np.unique(more)!r} for the "
+            f"classes {classes!r}."
+        )
+    places = np.searchsorted(classes, more).clip(max=len(classes) - 1)
+    return classes if (classes[places] == more).all() else np.union1d(classes, more)
 
-    class_of_row: NDArray[np.int64]  # positions in ``classes``
-    classes: NDArray[Any]  # sorted
 
-    @classmethod
-    def of(cls, labels: NDArray[Any]) -> "Output":
-        classes, positions = np.unique(labels, return_inverse=True)
-        return cls(positions, classes)
+def following(targets: Targets, output: int, old: NDArray[Any], new: NDArray[Any]) -> Targets:
+    """The targets once an output's classes have grown from ``old`` to ``new``."""
+    are_in_place = new[len(old) - 1] == old[-1]
+    return targets if are_in_place else targets.renumbered(output, np.searchsorted(new, old))
 
-    def with_classes(self, labels: NDArray[Any]) -> "Output":
-        """With these labels among the classes, which renumbers the rows if any is new."""
-        if not _are_alike(labels, self.classes):
-            raise ValueError(
-                f"Mix of label input types (string and number): got {np.unique(labels)!r} for the "
-                f"classes {self.classes!r}."
-            )
-        classes = np.union1d(self.classes, labels)
-        if len(classes) == len(self.classes):
-            return self
-        return Output(np.searchsorted(classes, self.classes)[self.class_of_row], classes)
 
-    def extended(self, labels: NDArray[Any]) -> "Output":
-        """With more rows, which have these labels."""
-        class_of_row, classes = self.with_classes(labels)
-        return Output(np.concatenate([class_of_row, np.searchsorted(classes, labels)]), classes)
+def numbered(columns: list[NDArray[Any]], classes: list[NDArray[Any]]) -> NDArray[np.int64]:
+    """The position of each target among its output's classes, as (n_rows, n_outputs)."""
+    positions = list(map(np.searchsorted, classes, columns))
+    return np.column_stack(positions).astype(np.int64, copy=False)
 
-    def placing(self, label: Any) -> tuple[NDArray[Any], int]:
-        """The classes, followed by this label unless it is one, and its position among them."""
-        if label in self.classes:
-            return self.classes, int(np.argmax(self.classes == label))
-        return np.append(self.classes, label), len(self.classes)
+
+def placing(classes: NDArray[Any], label: Any) -> tuple[NDArray[Any], int]:
+    """The classes, followed by this label unless it is one, and its position among them."""
+    if label in classes:
+        return classes, int(np.argmax(classes == label))
+    return np.append(classes, label), len(classes)
 
 
 def is_list(value: Any) -> bool:
@@ -79,19 +75,26 @@ def declared_classes(classes: Any, columns: list[NDArray[Any]]) -> list[NDArray[
     return declared
 
 
-def outlier_labels(given: Any, outputs: list[Output]) -> list[Any] | None:
-    """The label that ``outlier_label`` names for each output. Errors are scikit-learn's."""
-    if given is None:
+def most_frequent(targets: Targets, classes: list[NDArray[Any]]) -> list[Any]:
+    """The class that most rows have, for each output."""
+    outputs = zip(targets.table().T, classes, strict=True)
+    return [choices[np.bincount(class_of_row).argmax()] for class_of_row, choices in outputs]
+
+
+def stated_outlier_labels(given: Any, outputs: list[NDArray[Any]]) -> list[Any] | None:
+    """The label that ``outlier_label`` states for each output, given the classes of each.
+
+    None if it states none, as ``"most_frequent"`` does not. Errors are scikit-learn's.
+    """
+    if given is None or (isinstance(given, str) and given == "most_frequent"):
         return None
-    if isinstance(given, str) and given == "most_frequent":
-        return [classes[np.bincount(class_of_row).argmax()] for class_of_row, classes in outputs]
     labels = list(given) if is_list(given) else [given] * len(outputs)
     if len(labels) != len(outputs):
         raise ValueError(
             f"The length of outlier_label: {given} is inconsistent with the output length: "
             f"{len(outputs)}"
         )
-    for label, (_, classes) in zip(labels, outputs, strict=True):
+    for label, classes in zip(labels, outputs, strict=True):
         if not np.isscalar(label):
             raise TypeError(
                 f"The outlier_label of classes {classes} is supposed to be a scalar, got {label}."
