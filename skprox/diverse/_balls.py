@@ -1,14 +1,18 @@
-"""What a diverse search asks of a backend: the rows of each query's ball, or a spread of them."""
+"""What a diverse search asks of a backend: a well-spread part of each query's ball."""
 
-from typing import ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from .._base.filters import NO_FILTER, Filter
+from .._base.model import Model
 from .._engine.core.backend import Backend, Request
 from .._engine.core.results import Neighbors, Pairs
+from .._engine.core.row_filter import RowFilter
 from .._engine.core.space import Space
 from .._engine.storage.rows import Rows, take
+from ._pool import Pool
 
 # Limits on a chunk of queries, each of whose balls may hold every row.
 _PAIRS_PER_CHUNK = 2**23
@@ -16,43 +20,82 @@ _MOST_QUERIES = 512
 
 
 class Question(NamedTuple):
-    """Queries, their balls, and what to pick from those."""
+    """Queries to a model, their balls, and what to pick from those.
 
+    Throughout a search, rows are named by their positions in ``pool``.
+    """
+
+    model: Model
+    pool: Pool
     queries: Rows
     radii: NDArray[np.float64]  # with ``eps`` applied
     own: NDArray[np.int64] | None  # each query's own row, which is no answer
+    selection: Filter
     k: int
+    diversity: float
     n_candidates: int | None  # if set, a ball holds only so many nearest rows
     fill: bool  # whether to fill up to k, with the nearest rows that were not picked
 
+    @property
+    def is_filtered(self) -> bool:
+        return self.selection is not NO_FILTER
+
     def part(self, where: NDArray[np.int64] | slice) -> "Question":
         """The question for some of the queries."""
-        own = None if self.own is None else self.own[where]
-        return self._replace(queries=take(self.queries, where), radii=self.radii[where], own=own)
+        return self._replace(
+            queries=take(self.queries, where),
+            radii=self.radii[where],
+            own=None if self.own is None else self.own[where],
+            selection=self.selection.take(where),
+        )
+
+    def allowed(self) -> RowFilter | None:
+        """Which of the backend's rows each query may be given, or None for all that it shows."""
+        model = self.model
+        if not self.is_filtered and model.retired is None:
+            return None
+        return self.selection.over(model, len(self.radii))._replace(alive=model.alive)
 
     def with_own_row(self, count: int) -> int:
         """The neighbours to search for, so that ``count`` are left without the query's own row."""
         return count if self.own is None else count + 1
 
     def no_answers(self) -> Neighbors:
-        shape = len(self.radii), self.k
-        return Neighbors(np.full(shape, np.inf), np.full(shape, -1))
+        return Neighbors.unfilled(len(self.radii), self.k)
+
+
+class Spread(NamedTuple):
+    """Settled rows that stand for the balls of some queries, at their true distances."""
+
+    pairs: Pairs
+    needs_whole_ball: NDArray[np.bool_]  # for each query: whether they do not
+
+    @classmethod
+    def none(cls, question: Question) -> "Spread":
+        return cls(Pairs.empty(), np.ones(len(question.radii), bool))
 
 
 class BallSource:
-    """Gives the rows to pick from. A backend that is built for diverse search is one itself."""
+    """Spares a search the whole balls. A backend that is built for diverse search is one itself.
 
-    may_miss_nearest: ClassVar[bool] = False  # if so, the nearest rows are searched for as well
+    The defaults, which spare it nothing, suit any other backend.
+    """
 
-    def ball_rows(self, space: Space, question: Question, request: Request) -> Pairs:
-        """The rows of each ball, or a well-spread part of them, at their true distances."""
-        raise NotImplementedError
+    def spread(self, space: Space, question: Question, request: Request) -> Spread:
+        """A well-spread part of each ball that it can give one for."""
+        return Spread.none(question)
+
+    def n_nearest_needed(self, question: Question) -> int:
+        """How many nearest rows must be searched for as well, as a spread may miss them."""
+        return 0
 
     def queries_per_chunk(self, space: Space, request: Request) -> int:
-        """How many queries ``ball_rows`` can take at once, in bounded memory."""
+        """How many queries can have their balls gathered at once, in bounded memory."""
         return min(_PAIRS_PER_CHUNK // len(space), _MOST_QUERIES)
 
-    def require_serves(self, k: int, radii: NDArray[np.float64], n_candidates: int | None) -> None:
+    def require_serves(
+        self, k: int, radii: NDArray[Any], n_candidates: int | None, diversity: float
+    ) -> None:
         """Raise if it was not built for such a query."""
 
     def quick_picks(self, space: Space, question: Question, request: Request) -> Neighbors | None:
@@ -60,15 +103,5 @@ class BallSource:
         return None
 
 
-class WholeBalls(BallSource):
-    """The radius queries of any backend."""
-
-    def __init__(self, backend: Backend) -> None:
-        self.backend = backend
-
-    def ball_rows(self, space: Space, question: Question, request: Request) -> Pairs:
-        return self.backend.within(space, question.queries, question.radii, request)
-
-
 def ball_source(backend: Backend) -> BallSource:
-    return backend if isinstance(backend, BallSource) else WholeBalls(backend)
+    return backend if isinstance(backend, BallSource) else BallSource()

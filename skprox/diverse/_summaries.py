@@ -12,6 +12,9 @@ Medium
     The lists themselves are scanned, and the hits are thinned.
 Small
     Every row counts, so it is a plain radius query.
+
+Below a diversity of 1 the rows near the query count for more, and a spread has few of those. So as
+many nearest rows join it.
 """
 
 from collections.abc import Iterable
@@ -23,6 +26,7 @@ from numpy.typing import NDArray
 from .._engine.calibration.schedule import EXACT
 from .._engine.core.backend import Backend, Request
 from .._engine.core.results import Neighbors, Pairs, distinct_pairs
+from .._engine.core.row_filter import RowFilter
 from .._engine.core.space import Space
 from .._engine.ivf.backend import IVFBackend
 from .._engine.ivf.batch import search_and_rerank
@@ -30,19 +34,17 @@ from .._engine.ivf.encoder import NewRows, PointEncoder
 from .._engine.ivf.fit import add_rows, kmeans_layouts
 from .._engine.ivf.index import IVFIndex
 from .._engine.ivf.lists import InvertedLists, ListWriter
-from .._engine.ivf.reranker import Reranker
 from .._engine.ivf.scanner import Hits, RangeScanner, TopKScanner
 from .._engine.ivf.search import Search
 from .._engine.ivf.train import train_encoder
-from .._engine.metrics.distances import as_floats
 from .._engine.projection.projection import finite_discarded
-from .._engine.runtime.memory import frozen
 from .._engine.runtime.threads import Workers, chunks
 from .._engine.storage.records import SavedAs
-from .._engine.storage.rows import Rows, take
-from ._balls import BallSource, Question
-from ._kernels.picking import Balls
-from ._picking import coresets, fits_kernel, pick_from_candidates
+from .._engine.storage.rows import Rows
+from ._balls import BallSource, Question, Spread
+from ._picking import coresets
+from ._reranker import PickingReranker
+from ._scratch import fits_kernel
 
 _SUMMARY_SIZE = 16  # one tile
 _SUMMARY_PROBES = 160  # lists whose summaries a query scans
@@ -63,27 +65,8 @@ _DISCARDED_FACTOR = 1.7
 _FIBONACCI_HASH = np.uint32(0x9E3779B1)
 
 
-class PickingReranker(Reranker):
-    """Measures the index's candidates and picks among them in one kernel, so each is fetched once.
-
-    It fills nothing up.
-    """
-
-    finds_nearest = False
-
-    def __init__(self, space: Space, question: Question, ball_size: int) -> None:
-        super().__init__(space, as_floats(question.queries), question.no_answers())
-        own = np.full(len(question.radii), -1) if question.own is None else question.own
-        self.balls = Balls(self.queries, frozen(question.radii), frozen(own), ball_size)
-
-    def rerank_table(self, owners: NDArray[np.int64], candidates: NDArray[np.int32]) -> None:
-        pick_from_candidates(self.space, self.balls, self.result, owners, candidates)
-
-
 class SummarisedBackend(IVFBackend, BallSource):
     """An IVF index of k-means lists, with their summaries."""
-
-    may_miss_nearest = True
 
     # Both are None only while the index is being built.
     summaries: InvertedLists | None = None
@@ -112,20 +95,23 @@ class SummarisedBackend(IVFBackend, BallSource):
     def quick_picks(self, space: Space, question: Question, request: Request) -> Neighbors | None:
         """The picks among the ``n_candidates`` nearest rows, straight from the scan."""
         ball_size = question.n_candidates
-        if not ball_size or request.mask is not None:
+        if not ball_size or question.is_filtered:
             return None
         depth = question.with_own_row(max(ball_size, question.k))
         schedule = self.schedule_for(space, depth, request)
         if schedule is None:
             return None
         # A query with too many candidates for the kernel gets no picks, and so goes the long way.
-        fits = [fits_kernel(space, count) for count in schedule.n_candidates.tolist()]
+        fits = [fits_kernel(question.pool.space, count) for count in schedule.n_candidates.tolist()]
         if not fits[0]:
             return None
         schedule = schedule.replace(n_probes=np.where(fits, schedule.n_probes, EXACT))
-        reranker = PickingReranker(space, question, ball_size)
+        reranker = PickingReranker(question, ball_size, request)
         search_and_rerank(self.index, schedule, reranker, request.workers)
         return reranker.result
+
+    def n_nearest_needed(self, question: Question) -> int:
+        return question.k if question.diversity == 1 else _n_wanted(question)
 
     def queries_per_chunk(self, space: Space, request: Request) -> int:
         if self._needs_whole_balls(request):
@@ -135,67 +121,54 @@ class SummarisedBackend(IVFBackend, BallSource):
     def _needs_whole_balls(self, request: Request) -> bool:
         return self.calibration is None or request.is_exact
 
-    def ball_rows(self, space: Space, question: Question, request: Request) -> Pairs:
-        """All rows of a small ball, and a spread of a large one."""
-        queries = question.queries
-        radii = question.radii
+    def spread(self, space: Space, question: Question, request: Request) -> Spread:
+        """A spread of each ball, unless that is small."""
         if self._needs_whole_balls(request):
-            return self.within(space, queries, radii, request)
-        n_wanted = max(_CANDIDATES_PER_PICK * question.k, _FEWEST_CANDIDATES)
-        search = Search.project(self.index, queries)
+            return Spread.none(question)
+        search = Search.project(self.index, question.queries)
         if self.index.encoder.is_euclidean:
-            found = self._estimated_inside(space, search, radii, n_wanted, request)
+            found = self._estimated_inside(space, search, question, request)
         else:
-            found = self._nearest_summary_rows(space, search, radii, n_wanted, request)
-        n_found = np.bincount(found.owners, minlength=len(radii))
-        small = np.flatnonzero(n_found < n_wanted // _SMALL_DIVISOR)
-        if len(small):
-            whole_balls = self.within(space, take(queries, small), radii[small], request)
-            found = Pairs.join([found, whole_balls.owned_by(small)]).by_id()
-        return found
+            found = self._nearest_summary_rows(space, search, question)
+        n_found = np.bincount(found.owners, minlength=len(question.radii))
+        return Spread(found, needs_whole_ball=n_found < _n_wanted(question) // _SMALL_DIVISOR)
 
     def _estimated_inside(
-        self,
-        space: Space,
-        search: Search,
-        radii: NDArray[np.float64],
-        n_wanted: int,
-        request: Request,
+        self, space: Space, search: Search, question: Question, request: Request
     ) -> Pairs:
         """Scan for rows that seem to lie in the ball: the summaries, and if need be the lists."""
         assert self.summaries is not None
+        radii = question.radii
+        n_wanted = _n_wanted(question)
+        allowed = question.allowed()
         projected_radii = self._projected_radii(search, radii)
         scanner = RangeScanner(self.summaries.penalised, projected_radii, misses_nothing=False)
-        hits = _allowed(_collected(search.run_round(scanner, _SUMMARY_PROBES)), request)
+        hits = _allowed(_collected(search.run_round(scanner, _SUMMARY_PROBES)), allowed)
         huge = np.flatnonzero(np.bincount(hits[0]) > _HUGE_FACTOR * n_wanted)
-        hits = np.hstack([_thinned(hits, n_wanted), _allowed(self._outline_for(huge), request)])
+        hits = np.hstack([_thinned(hits, n_wanted), _allowed(self._outline_for(huge), allowed)])
         found = _measured(space, search.queries, radii, hits)
 
         is_medium = np.bincount(found.owners, minlength=len(radii)) < n_wanted // _MEDIUM_DIVISOR
-        if request.mask is not None or not is_medium.any():
+        if question.is_filtered or not is_medium.any():
             return found
         probing = self.ball_probing(space, request)
         sizes = np.full(len(radii), n_wanted)
         n_probes = probing.n_probes(search.graded(probing.look), sizes)
         scanner = RangeScanner(self.index.lists.penalised, projected_radii, misses_nothing=False)
-        hits = _thinned(_collected(search.run_round(scanner, n_probes * is_medium)), n_wanted)
-        return Pairs.join([found, _measured(space, search.queries, radii, hits)]).by_id()
+        hits = _allowed(_collected(search.run_round(scanner, n_probes * is_medium)), allowed)
+        in_lists = _measured(space, search.queries, radii, _thinned(hits, n_wanted))
+        return Pairs.join([found, in_lists]).by_id()
 
-    def _nearest_summary_rows(
-        self,
-        space: Space,
-        search: Search,
-        radii: NDArray[np.float64],
-        n_wanted: int,
-        request: Request,
-    ) -> Pairs:
+    def _nearest_summary_rows(self, space: Space, search: Search, question: Question) -> Pairs:
         """Behind an embedding, scores rank rows but tell no distance. So the best are measured."""
         assert self.summaries is not None
-        scanner = TopKScanner(self.summaries.penalised, len(radii), _EMBEDDED_FACTOR * n_wanted)
+        radii = question.radii
+        n_kept = _EMBEDDED_FACTOR * _n_wanted(question)
+        scanner = TopKScanner(self.summaries.penalised, len(radii), n_kept)
         best = search.run_round(scanner, _SUMMARY_PROBES).best()
         is_filled = best >= 0
         hits = np.stack([np.nonzero(is_filled)[0].astype(np.int32), best[is_filled]])
-        return _measured(space, search.queries, radii, _allowed(hits, request))
+        return _measured(space, search.queries, radii, _allowed(hits, question.allowed()))
 
     def _projected_radii(self, search: Search, radii: NDArray[np.float64]) -> NDArray[np.float64]:
         """The root of the score that a row on the edge of each ball is expected to have."""
@@ -243,6 +216,11 @@ class SummarisedBackend(IVFBackend, BallSource):
         self.require(largest < len(space), "the outline names rows that do not exist")
 
 
+def _n_wanted(question: Question) -> int:
+    """How many rows of a ball are enough to pick from."""
+    return max(_CANDIDATES_PER_PICK * question.k, _FEWEST_CANDIDATES)
+
+
 def _summary_rows(
     index: IVFIndex, space: Space, workers: Workers
 ) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
@@ -263,8 +241,9 @@ def _collected(batches: Iterable[Hits]) -> Hits:
     return np.hstack([np.empty((2, 0), np.int32), *(hits.copy() for hits in batches)])
 
 
-def _allowed(hits: Hits, request: Request) -> Hits:
-    return hits if request.mask is None else hits[:, request.mask[hits[1]]]
+def _allowed(hits: Hits, allowed: RowFilter | None) -> Hits:
+    owners, positions = hits
+    return hits if allowed is None else hits[:, allowed.allows(owners, positions)]
 
 
 def _thinned(hits: Hits, limit: int) -> Hits:

@@ -34,9 +34,13 @@ def lists(ids):
 def test_gaps_too_close_for_codes_are_settled_by_true_distance(metric, scale):
     X = np.eye(30) + 1e-9 * normal(30, 30)
     model = DiverseRadiusNeighbors(8, radius=np.inf, metric=metric, algorithm="index", recall=1.0)
-    ids = model.fit(X * scale).radius_neighbors(X[:5] * scale, return_distance=False)
+    model.fit(X * scale)
     between = naive.distances(X, X, metric)
-    assert lists(ids) == [picks(row, between, np.inf, 8, None) for row in between[:5]]
+    for diversity in 1.0, 0.4:
+        ids = model.radius_neighbors(X[:5] * scale, diversity=diversity)[1]
+        assert lists(ids) == [
+            picks(d, between, np.inf, 8, diversity=diversity) for d in between[:5]
+        ]
 
 
 @pytest.mark.parametrize("algorithm", ["brute", "auto", "index"])
@@ -49,8 +53,9 @@ def test_gaps_too_close_for_codes_are_settled_by_true_distance(metric, scale):
     n_candidates=st.none() | st.integers(1, 12),
     asks_fitted=st.booleans(),
     share=st.sampled_from([1.0, 0.6]),
+    diversity=st.sampled_from([1.0, 0.75, 0.5, 0.0]),
 )
-def test_matches_twin(algorithm, seed, n_rows, k, eps, n_candidates, asks_fitted, share):
+def test_matches_twin(algorithm, seed, n_rows, k, eps, n_candidates, asks_fitted, share, diversity):
     X, rng = np.float32(grid(n_rows, 2, seed)), np.random.default_rng(seed)
     queries = None if asks_fitted else np.float32(grid(5, 2, seed + 1))
     mask, between = rng.random(n_rows) < share, naive.distances(X, X)
@@ -60,18 +65,20 @@ def test_matches_twin(algorithm, seed, n_rows, k, eps, n_candidates, asks_fitted
     model = DiverseRadiusNeighbors(
         radius=2.0, eps=eps, n_candidates=n_candidates, algorithm=algorithm, recall=1.0
     )
-    model.set_params(random_state=0).fit(X)
+    model.set_params(diversity=diversity, random_state=0).fit(X)
     radii = rng.integers(0, 4, len(D))
     distances, ids = model.radius_neighbors(queries, radii, n_neighbors=k, mask=mask)
     for row, radius, found, some in zip(D, radii, distances, ids, strict=True):
-        assert list(some) == picks(row, between, radius * (1 + eps), k, n_candidates)
+        assert list(some) == picks(
+            row, between, radius * (1 + eps), k, n_candidates, False, diversity
+        )
         assert_allclose(found, row[some])
     if k + asks_fitted > mask.sum():
         with pytest.raises(ValueError, match="Expected n_neighbors"):
             model.kneighbors(queries, k, mask=mask)
     else:
         reach = np.inf if n_candidates else 2 * (1 + eps)
-        expected = [picks(row, between, reach, k, n_candidates, fill=True) for row in D]
+        expected = [picks(row, between, reach, k, n_candidates, True, diversity) for row in D]
         assert lists(model.kneighbors(queries, k, False, mask=mask)) == expected
 
 
@@ -129,6 +136,9 @@ def test_metrics(metric, form, algorithm):
     )
     exact = model.fit(form(X)).radius_neighbors(form(X[:8]), recall=1.0)[1]
     assert lists(exact) == [picks(row, D, reach, 4) for row in D[:8]]
+    if "coreset" not in algorithm:
+        nearer = model.radius_neighbors(form(X[:8]), diversity=0.37, recall=1.0)[1]
+        assert lists(nearer) == [picks(row, D, reach, 4, diversity=0.37) for row in D[:8]]
     distances, ids = model.radius_neighbors(form(X[:8]))
     for row, found, some in zip(D[:8], distances, ids, strict=True):
         assert_allclose(found, row[some], atol=1e-6)
@@ -151,6 +161,8 @@ def test_further_metrics(options, name, params):
     radius = 1.0001 * np.median(D)
     model = DiverseRadiusNeighbors(4, radius=radius, recall=1.0, **options).fit(X)
     assert lists(model.radius_neighbors(X[:8])[1]) == [picks(row, D, radius, 4) for row in D[:8]]
+    nearer = model.radius_neighbors(X[:8], diversity=0.37)[1]
+    assert lists(nearer) == [picks(row, D, radius, 4, diversity=0.37) for row in D[:8]]
 
 
 @pytest.mark.parametrize("mode", ["distance", "radius"])

@@ -13,9 +13,9 @@ from scipy.spatial.distance import pdist
 
 from skprox import DiverseRadiusNeighbors
 from skprox._engine.ivf.reranker import DistanceReranker
-from skprox.diverse import _search
+from skprox.diverse import _reranker, _search
 from skprox.diverse._summaries import SummarisedBackend
-from tests.helpers import N_CORPUS, assert_identical, assert_same_neighbors, radius_holding
+from tests.helpers import N_CORPUS, assert_identical, assert_same_neighbors, normal, radius_holding
 
 
 def build(X, algorithm):
@@ -136,7 +136,7 @@ def test_one_pass_gives_what_the_steps_give(corpus, monkeypatch, metric, n_candi
         at_once = answers()
         in_steps.reset_mock()
         model.radius_neighbors(queries, np.inf)
-    assert sum(len(call.args[2].radii) for call in in_steps.mock_calls) < 15
+    assert sum(len(call.args[0].radii) for call in in_steps.mock_calls) < 15
     monkeypatch.setattr(SummarisedBackend, "quick_picks", lambda *arguments: None)
     for found, expected in zip(at_once, answers(), strict=True):
         assert_identical(found, expected)
@@ -151,3 +151,64 @@ def test_memory_does_not_grow_with_queries_times_ball(index, corpus):
     tracemalloc.stop()
     assert {len(row) for row in ids} == {10}
     assert peak < 200e6
+
+
+@pytest.mark.parametrize("diversity", [0.0, 0.3, 0.5, 0.8])
+def test_a_large_ball_keeps_its_near_rows(corpus, index, diversity):
+    queries = corpus.queries[:20]
+    model = copy.copy(index).set_params(radius=radius_holding(corpus.D[:20], 2000))
+    assert 0.96 <= model.set_params(diversity=diversity).score(queries) <= 1.04
+    if diversity <= 0.3:
+        ids, exact = (model.kneighbors(queries, recall=recall)[1] for recall in (None, 1.0))
+        assert np.mean(ids == exact) >= 0.9
+
+
+@pytest.mark.parametrize("metric", ["euclidean", "cosine"])
+def test_a_batch_that_codes_all_rows_gives_the_same_answers(corpus, monkeypatch, metric):
+    X = corpus.X[:2500].copy()
+    X[100:200], X[200:203], X[300:600] = X[0], 0, X[600:900]
+    X[901] *= 50  # beyond the reach of the codes
+    queries = np.vstack([corpus.queries[:100], X[[0, 200, 300, 901]], 50 * corpus.queries[:2]])
+    model = DiverseRadiusNeighbors(10, n_candidates=60, metric=metric, algorithm="index")
+    model.set_params(random_state=0).fit(X)
+    radii = model.kneighbors(queries)[0][:, 5]  # some row lies exactly on each
+
+    def answers():
+        for diversity in 0.0, 0.5, 1.0:
+            yield model.kneighbors(queries, diversity=diversity)
+            yield model.radius_neighbors(queries, radii, diversity=diversity)
+
+    with mock.patch.object(_reranker._CodedRows, "of", wraps=_reranker._CodedRows.of) as coding:
+        from_codes = list(answers())
+    assert coding.call_count == 6
+    monkeypatch.setattr(_reranker, "_LEAST_USES_PER_ROW", np.inf)
+    for found, expected in zip(from_codes, answers(), strict=True):
+        assert_identical(found, expected)
+
+
+def test_changes_that_wait_are_picked_from(corpus, index):
+    queries = corpus.queries[:30]
+    model = copy.deepcopy(index).set_params(n_candidates=50, diversity=0.5)
+    nearest = model.kneighbors(queries, diversity=0.0)[1]
+    gone = np.unique(np.r_[nearest[:, 0], nearest[1]])
+    crowd = queries[0] + np.float32(normal(30, queries.shape[1])) / 100  # more than a query lists
+    model.remove(gone).partial_fit(np.vstack([queries, crowd]))
+    assert model._model.recent is not None
+
+    for options in {}, {"n_candidates": None, "radius": radius_holding(corpus.D, 2000)}:
+        ids = model.set_params(**options).kneighbors(queries)[1]
+        assert not np.isin(ids, gone).any()
+        assert list(ids[:, 0]) == list(range(N_CORPUS, N_CORPUS + 30))
+        assert model.score(queries) >= 0.95
+    assert (model.kneighbors(queries[:1], diversity=0.0, n_candidates=50)[1] >= N_CORPUS).all()
+
+
+def test_a_spread_keeps_to_each_querys_filter(corpus, index):
+    queries = corpus.queries[:6]
+    masks = np.arange(N_CORPUS) % 3 == np.arange(6)[:, None] % 3
+    ids = index.radius_neighbors(queries, np.inf, mask=masks, diversity=0.8)[1]
+    for number, (mask, some) in enumerate(zip(masks, ids, strict=True)):
+        assert len(some) == 10
+        assert mask[some].all()
+        alone = index.radius_neighbors(queries[[number]], np.inf, mask=mask, diversity=0.8)[1]
+        assert list(alone[0]) == list(some)

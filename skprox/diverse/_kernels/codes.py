@@ -1,20 +1,21 @@
-"""16-bit codes of the rows in one ball, for comparing their distances cheaply.
+"""16-bit codes of rows, for bounding the distances between them cheaply.
 
-The rows of a ball are close to each other, so their differences from one of them, the *origin*,
-lose little when they are scaled and rounded to int16. For cosine and correlation distance, rows are
-first given unit length: the Euclidean distance between those orders pairs in the same way. The
-squared distance between two codes then takes one integer product.
+A code is a row's difference from an *origin* amid the rows, scaled and rounded to int16. For cosine
+and correlation distance, both are first given unit length: the distance is then half the squared
+Euclidean one. The squared distance between two codes takes one integer product, and bounds the true
+distance from both sides.
 
 Layout
 ------
-``codes`` has one int16 row for each candidate, zero-padded to a multiple of ``2 * LANES``. ``work``
-has two float64 rows: the origin, and the row being coded.
+``Codes.values`` has one int16 row for each *slot*, zero-padded to a multiple of ``2 * LANES``.
+While rows are coded, the two lines of ``work`` hold the origin and the current row.
 
 Overflow
 --------
-The scale makes the ball's diameter ``SHORT_LENGTH``, which is 32,000. So every value fits in int16.
-Rounding adds at most ``sqrt(width) / 2`` to the length of a code, so by Cauchy-Schwarz no sum of
-products reaches ``2**31`` at any width up to ``2**29``. The caller allows far less.
+A code counts only if the scaled difference is no longer than ``SHORT_LENGTH``, which is 32,000. So
+every value fits in int16. Rounding adds at most ``sqrt(width) / 2`` to the length of a code, so by
+Cauchy-Schwarz no sum of products reaches ``2**31`` at any width up to ``2**29``. The caller allows
+far less. Squared distances are put together from those products in int64.
 
 Source
 ------
@@ -22,17 +23,18 @@ Our own.
 """
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._kernels.distances import CORRELATION, COSINE, SQEUCLIDEAN, fetch, work_product
+from ..._kernels.distances import CORRELATION, COSINE, EUCLIDEAN, SQEUCLIDEAN, fetch, work_product
 from ..._kernels.projection import SHORT_LENGTH
 from ..._kernels.simd.isa import LANES
-from ..._kernels.simd.jit import index, inline
+from ..._kernels.simd.jit import index, inline, kernel
 from ..._kernels.simd.lanes import (
     ROUNDER,
+    Lanes,
     add_short_products,
     bit_patterns,
     convert,
@@ -43,99 +45,226 @@ from ..._kernels.simd.lanes import (
     store,
     total,
 )
+from .rows import Point, StoredRows, locate_later
 
 CODES_AT_ONCE = 2 * LANES  # values that one SIMD product takes; rows of codes are padded to it
-BEYOND_ANY_SQUARE = 16 * SHORT_LENGTH**2  # more than the squared distance between any two codes
+UNCODED = -1  # as the square of a row whose code tells nothing
+
+# Rounding to integers changes the distance between two codes by at most sqrt(width). The rest is a
+# margin for the float32 arithmetic.
+_ERROR_PER_ROOT_WIDTH = 1.05
+_ERROR_CONSTANT = 0.5
+# A row that is given unit length in float32 may be off by so many steps of its code, which for two
+# rows stays within ``_ERROR_CONSTANT``.
+_MOST_NORMALISING_ERROR = 0.2
+_FLOAT32_ROUNDING = 2.0**-24
+_N_OTHER_ROUNDINGS = 12  # that bear on a squared length, beside those of each lane's sum
 
 _ROWS_AHEAD = 3  # how far ahead of the row being coded the prefetch runs
 _COSINE_ROUNDING = 1e-14  # added to a squared chord, as ``1 - cos`` is only that precise
-_SMALLEST_RADIUS = 1e-136  # a smaller one has lost its precision
-# Scales between these two are well inside float32's range.
-_SMALLEST_FLOAT32_SCALE = 1e-30
-_LARGEST_FLOAT32_SCALE = 1e30
+_SMALLEST_LENGTH = 1e-136  # a smaller one has lost its precision
+# Numbers between these two are well inside float32's range.
+_SAFE_FLOAT32_LOW = 1e-30
+_SAFE_FLOAT32_HIGH = 1e30
 
-# The rows of ``work``.
-_ORIGIN_ROW = 0
-_CURRENT_ROW = 1
+# The lines of ``work``.
+_ORIGIN_LINE = 0
+_CURRENT_LINE = 1
+
+
+class Codes(NamedTuple):
+    """The codes of some rows, all around one origin."""
+
+    values: NDArray[np.int16]  # the padding must be zero, as it is never written
+    squares: NDArray[np.int64]  # the squared length of each code, or ``UNCODED``
+
+
+class Origin(NamedTuple):
+    """The point that rows are coded around."""
+
+    point: Point
+    narrow: NDArray[np.float32]  # scratch, as long as a code
+
+
+class Precision(NamedTuple):
+    """What some codes tell of true distances."""
+
+    metric: int
+    step: float  # the Euclidean length of one unit of a code; 0 if the codes tell nothing
+    error: float  # the most by which the distance between two codes is off, in steps
 
 
 @inline
-def code_scale(metric: int, radius: float) -> float:
-    """The factor that leaves no two rows of a ball further apart than ``SHORT_LENGTH``.
+def precision_of(rows: StoredRows, step: float) -> Precision:
+    """The precision of codes for which ``encode`` has returned this step."""
+    error = _ERROR_PER_ROOT_WIDTH * math.sqrt(rows.first.shape[1]) + _ERROR_CONSTANT
+    return Precision(rows.metric, step, error)
 
-    ``radius`` is a distance under the metric. Returns 0 if it is too small to trust, or infinite.
-    """
+
+@inline
+def distance_of(precision: Precision, n_steps: float) -> float:
+    """The distance under the metric that a difference of so many steps stands for."""
+    length = n_steps * precision.step
+    if precision.metric == EUCLIDEAN:
+        return length
+    return length * length * (1.0 if precision.metric == SQEUCLIDEAN else 0.5)
+
+
+@inline
+def distance_bounds(precision: Precision, square: int) -> tuple[float, float]:
+    """The least and the most that a true distance can be, given the square of the coded one."""
+    n_steps = math.sqrt(square)
+    least = distance_of(precision, max(n_steps - precision.error, 0.0))
+    return least, distance_of(precision, n_steps + precision.error)
+
+
+@inline
+def _length_of(metric: int, distance: float) -> float:
+    """The most that the Euclidean length of a difference is, at this distance under the metric."""
     if metric in (COSINE, CORRELATION):
-        length = math.sqrt(2 * radius + _COSINE_ROUNDING)
-    elif metric == SQEUCLIDEAN:
-        length = math.sqrt(radius)
-    else:
-        length = radius
-    return SHORT_LENGTH / 2 / length if length > _SMALLEST_RADIUS else 0.0
+        return math.sqrt(2 * distance + _COSINE_ROUNDING)
+    return math.sqrt(distance) if metric == SQEUCLIDEAN else distance
 
 
 @inline
-def _fetch_with_normaliser(
-    rows: NDArray[Any], row: int, metric: int, work: NDArray[np.float64], work_row: int
-) -> float:
-    """Copy a row into ``work``. Returns the factor that gives the copy unit length, or else 0."""
-    fetch(rows, row, metric, work, work_row)
-    square = work_product(work, work_row, work_row, rows.shape[1])
+def code_product(left: Codes, left_slot: int, right: Codes, right_slot: int) -> int:
+    """The inner product of two codes, which is exact."""
+    width = left.values.shape[1]
+    left_at = left_slot * width
+    right_at = right_slot * width
+    sums = splat(np.int32(0))
+    for at in range(0, width, CODES_AT_ONCE):
+        sums = add_short_products(sums, left.values, left_at + at, right.values, right_at + at)
+    return index(total(sums))
+
+
+@inline
+def _is_float32_enough(rows: StoredRows, origin: Origin, scale: float) -> bool:
+    """Whether rows that float32 holds can be coded in it at this scale, which is far quicker."""
+    width = rows.first.shape[1]
+    if rows.metric == CORRELATION:
+        return False
+    if rows.metric == COSINE:
+        length_error = (width / LANES + _N_OTHER_ROUNDINGS) / 2 * _FLOAT32_ROUNDING
+        return scale * length_error < _MOST_NORMALISING_ERROR
+    n_inexact = 0
+    for column in range(width):
+        n_inexact += origin.narrow[column] != origin.point.table[0, column]
+    return not n_inexact and _SAFE_FLOAT32_LOW < scale < _SAFE_FLOAT32_HIGH
+
+
+@inline
+def _fetch_with_normaliser(rows: StoredRows, table: NDArray[Any], row: int, line: int) -> float:
+    """Copy a row to a line of ``work``. Returns the factor by which the metric compares it.
+
+    Under an angular metric that gives the copy unit length, or is 0 if the row has no direction.
+    """
+    fetch(table, row, rows.metric, rows.work, line)
+    if rows.metric not in (COSINE, CORRELATION):
+        return 1.0
+    square = work_product(rows.work, line, line, table.shape[1])
     return 1 / math.sqrt(square) if square else 0.0
 
 
 @inline
-def encode(
-    rows: NDArray[Any],
-    ids: NDArray[np.int32],
-    origin_id: int,
-    metric: int,
-    scale: float,
-    work: NDArray[np.float64],
-    codes: NDArray[np.int16],
-) -> bool:
-    """Set ``codes[i]`` to the rounded ``(rows[ids[i]] - rows[origin_id]) * scale``.
-
-    Returns whether the codes stand for the rows. They do not if the scale is 0, or if under an
-    angular metric some row has no direction, for such a row is at distance 1 from all others.
-    """
-    width = rows.shape[1]
-    is_angular = metric in (COSINE, CORRELATION)
-    fits_float32 = rows.itemsize <= 4 and _SMALLEST_FLOAT32_SCALE < scale < _LARGEST_FLOAT32_SCALE
-    origin_normaliser = _fetch_with_normaliser(rows, origin_id, metric, work, index(_ORIGIN_ROW))
-    for place in range(len(ids)):
-        row = index(ids[place])
-        ahead = ids[min(place + _ROWS_AHEAD, len(ids) - 1)] * width
-        normaliser = 1.0
-        if is_angular:
-            normaliser = _fetch_with_normaliser(rows, row, metric, work, index(_CURRENT_ROW))
-        if not normaliser:
-            return False
-        for column in range(0, width, LANES):
-            prefetch(rows, ahead + column)
-            at = row * width + column
-            n_left = width - column
-            if is_angular:
-                unit_row = load(work, work.shape[1] + column) * normaliser
-                unit_origin = load(work, column) * origin_normaliser
-                scaled = convert((unit_row - unit_origin) * scale, np.float32)
-            elif fits_float32:
-                origin32 = convert(load_some(rows, origin_id * width + column, n_left), np.float32)
-                row32 = convert(load_some(rows, at, n_left), np.float32)
-                scaled = (row32 - origin32) * scale
-            else:
-                row64 = convert(load_some(rows, at, n_left), np.float64)
-                scaled = convert((row64 - load(work, column)) * scale, np.float32)
-            rounded = bit_patterns(scaled + ROUNDER)
-            store(codes, place * codes.shape[1] + column, convert(rounded, np.int16))
-    return scale > 0
+def _float32_lanes(segment: NDArray[Any], row: int, column: int) -> Lanes:
+    """A row's values from this column on, and zeros beyond its end."""
+    width = segment.shape[1]
+    return convert(load_some(segment, row * width + column, width - column), np.float32)
 
 
 @inline
-def code_product(codes: NDArray[np.int16], left: int, right: int) -> int:
-    """The inner product of two rows of codes, which is exact."""
-    width = codes.shape[1]
-    sums = splat(np.int32(0))
-    for column in range(0, width, CODES_AT_ONCE):
-        sums = add_short_products(sums, codes, left * width + column, codes, right * width + column)
-    return index(total(sums))
+def _float32_normaliser(metric: int, segment: NDArray[Any], row: int) -> float:
+    """The factor by which the metric compares a row, or 0 if float32 cannot tell."""
+    if segment.itemsize > 4:
+        return 0.0
+    if metric != COSINE:
+        return 1.0
+    squares = splat(np.float32(0))
+    for column in range(0, segment.shape[1], LANES):
+        values = _float32_lanes(segment, row, column)
+        squares += values * values
+    square = np.float64(total(squares))
+    return 1 / math.sqrt(square) if _SAFE_FLOAT32_LOW < square < _SAFE_FLOAT32_HIGH else 0.0
+
+
+@inline
+def _store_rounded(codes: Codes, slot: int, column: int, scaled: Lanes) -> None:
+    rounded = convert(bit_patterns(scaled + ROUNDER), np.int16)
+    store(codes.values, slot * codes.values.shape[1] + column, rounded)
+
+
+@inline
+def _encode_row(
+    rows: StoredRows,
+    segment: NDArray[Any],
+    row: int,
+    ahead: int,
+    origin: Origin,
+    scale: float,
+    in_float32: bool,
+    codes: Codes,
+    slot: int,
+) -> bool:
+    """Write one code, and tell whether it stands for the row.
+
+    Meanwhile it prefetches the row of the first segment that starts at the flat position ``ahead``.
+    """
+    work = rows.work
+    squares = splat(np.float32(0))
+    normaliser = _float32_normaliser(rows.metric, segment, row) if in_float32 else 0.0
+    if normaliser:
+        for column in range(0, segment.shape[1], LANES):
+            prefetch(rows.first, ahead + column)
+            narrow = _float32_lanes(segment, row, column) * normaliser
+            scaled = (narrow - load(origin.narrow, column)) * scale
+            squares += scaled * scaled
+            _store_rounded(codes, slot, column, scaled)
+    else:
+        normaliser = _fetch_with_normaliser(rows, segment, row, index(_CURRENT_LINE))
+        for column in range(0, segment.shape[1], LANES):
+            prefetch(rows.first, ahead + column)
+            wide = load(work, work.shape[1] + column) * normaliser - load(work, column)
+            scaled = convert(wide * scale, np.float32)
+            squares += scaled * scaled
+            _store_rounded(codes, slot, column, scaled)
+    return normaliser > 0 and total(squares) <= SHORT_LENGTH**2
+
+
+@kernel
+def encode(
+    rows: StoredRows,
+    positions: NDArray[np.int32],
+    origin: Origin,
+    radius: float,
+    headroom: float,
+    codes: Codes,
+) -> float:
+    """Code these rows in the first slots. Returns the length of a step, or 0 if none is coded.
+
+    The codes reach ``headroom`` times as far from the origin as a row at the distance ``radius``
+    lies. A row beyond is ``UNCODED``. So is one without a direction under an angular metric, for it
+    is at distance 1 from all others.
+    """
+    width = rows.first.shape[1]
+    work = rows.work
+    reach = headroom * _length_of(rows.metric, radius)
+    normaliser = _fetch_with_normaliser(rows, origin.point.table, index(0), index(_ORIGIN_LINE))
+    if not (normaliser and _SMALLEST_LENGTH < reach < np.inf):
+        return 0.0
+    for column in range(0, width, LANES):
+        store(work, column, load(work, column) * normaliser)
+        store(origin.narrow, column, convert(load(work, column), np.float32))
+
+    scale = SHORT_LENGTH / reach
+    in_float32 = _is_float32_enough(rows, origin, scale)
+    for slot in range(len(positions)):
+        row = index(positions[slot])
+        ahead = positions[min(slot + _ROWS_AHEAD, len(positions) - 1)] * width
+        if row < len(rows.first):
+            fits = _encode_row(rows, rows.first, row, ahead, origin, scale, in_float32, codes, slot)
+        else:
+            segment, row = locate_later(rows, row)
+            fits = _encode_row(rows, segment, row, ahead, origin, scale, in_float32, codes, slot)
+        codes.squares[slot] = code_product(codes, slot, codes, slot) if fits else UNCODED
+    return 1 / scale

@@ -1,9 +1,17 @@
-"""Farthest-first picks among each query's candidates, for dense rows in the Euclidean family.
+"""Greedy picks from lists of dense rows in the Euclidean family.
 
-The first pick is the candidate nearest to the query. Each later one is the candidate with the
-largest *separation*, which is its distance to the nearest pick so far. Candidates are read from
-memory once, and compared as the 16-bit codes of ``codes.py``. Only where those cannot tell which is
-farthest are true distances measured, so the picks are the same as with true distances throughout.
+The first pick is the candidate nearest to the query. Each later one has the highest *merit*::
+
+    diversity * separation - (1 - diversity) * distance
+
+Its *separation* is its distance to the nearest pick so far, and ``distance`` is to the query.
+
+Two things save work, and neither changes a pick:
+
+* Candidates are compared as the 16-bit codes of ``codes.py``. True distances are measured only
+  where those cannot tell which merit is the highest.
+* A merit can only fall as picks are added. So a candidate is compared with the picks that it has
+  not seen only for as long as it could still win. Of ten picks, it sees about three.
 
 Layout
 ------
@@ -12,277 +20,341 @@ and is used for one list after another.
 
 Overflow
 --------
-A product of codes fits in int32, as ``codes.py`` shows. Squared distances between codes are put
-together from those in int64.
+A distance that has overflowed counts as the largest float, so that no merit is NaN.
 
 Source
 ------
-The greedy rule is Gonzalez's ("Clustering to minimize the maximum intercluster distance"), as
-Mahabadi (2013, chapter 2) uses it for diverse neighbours. The codes are our own.
+The merit is that of Carbonell and Goldstein's maximal marginal relevance. At a diversity of 1 it is
+Gonzalez's rule ("Clustering to minimize the maximum intercluster distance"), as Mahabadi (2013,
+chapter 2) uses it for diverse neighbours. Putting comparisons off is Minoux's lazy greedy
+algorithm. The codes are our own.
 """
 
-import math
-from typing import Any, NamedTuple
+import sys
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._kernels.distances import measure
-from ..._kernels.simd.jit import index, inline, kernel
-from .codes import BEYOND_ANY_SQUARE, code_product, code_scale, encode
+from ..._kernels.simd.jit import index, inline, kernel, shared
+from .codes import (
+    UNCODED,
+    Codes,
+    Origin,
+    Precision,
+    code_product,
+    distance_bounds,
+    encode,
+    precision_of,
+)
+from .rows import Point, StoredRows, copy_stored_to_point, measure_from
 
-# Rounding to integers changes the distance between two codes by at most sqrt(width), and so the
-# difference of two distances by twice that. The rest is a margin for the float32 arithmetic.
-_MARGIN_PER_ROOT_WIDTH = 2.1
-_MARGIN_CONSTANT = 1
+LARGEST_DISTANCE = sys.float_info.max
 
-_PICKED = -1  # as a coded separation: less than any other, so the candidate is not picked again
-_MAX_BISECTIONS = 60  # more halvings than a float64 has bits of precision
+_DIAMETER_PER_RADIUS = 2.1  # of a ball, with room for rounding
+_PICKED = -np.inf  # as a ceiling: below every merit, so the candidate is not picked again
+
+
+class Rule(NamedTuple):
+    """How to choose among candidates: by merit, and then by id."""
+
+    diversity: float
+    settled_ids: NDArray[np.int64]  # at the first positions; empty if those are the ids
+    n_settled: int
+    recent_ids: NDArray[np.int64]  # at the positions from ``n_settled`` on
+
+
+class Estimates(NamedTuple):
+    """What stands in for the true distances of one list."""
+
+    codes: Codes
+    precision: Precision
+    slack: float  # the most by which a distance to the query is off
 
 
 class CandidateLists(NamedTuple):
     """Lists of rows, end to end. List ``i`` runs from ``bounds[i]`` to ``bounds[i + 1]``."""
 
     bounds: NDArray[np.int64]
-    ids: NDArray[np.int32]
+    positions: NDArray[np.int32]
     distances: NDArray[np.float64]  # from the list's query
 
 
-class Balls(NamedTuple):
-    """Each query's ball: its ``size`` nearest rows but its own, as far as its radius reaches."""
-
-    queries: NDArray[Any]
-    radii: NDArray[np.float64]
-    own: NDArray[np.int64]  # the id of each query's own row, or -1
-    size: int
-
-
 class Scratch(NamedTuple):
-    """Working memory for picking up to ``k`` rows from one list.
+    """Working memory for picking from one list."""
 
-    A ``_view`` is a read-only view of the field before it. ``measure`` is compiled for read-only
-    owners and ids, and writable ones would have it compiled once more.
-    """
-
+    codes: Codes  # for a list that is coded by itself
+    origin: Origin
+    query: Point  # needed only where distances to it are estimated
+    contender: Point
+    picks: NDArray[np.int64]  # their places; as long as the most that are wanted
     # One entry for each place in the longest list.
-    codes: NDArray[np.int16]  # zeros at first, as the padding is never written
-    code_squares: NDArray[np.int64]  # the squared length of each code
-    coded_separations: NDArray[np.int64]  # squared; or ``_PICKED``
+    positions: NDArray[np.int32]
+    positions_view: NDArray[np.int32]  # read-only
+    distances: NDArray[np.float64]  # to the query
+    slots: NDArray[np.int64]  # of the codes
+    code_squares: NDArray[np.int64]
+    coded_separations: NDArray[np.int64]  # squared, from the first ``n_compared`` picks only
+    n_compared: NDArray[np.int64]
+    floors: NDArray[np.float64]  # the least that a merit is, once all picks have been compared
+    ceilings: NDArray[np.float64]  # the most that it is; or ``_PICKED``
     true_separations: NDArray[np.float64]  # from the first ``n_measured`` picks only
     n_measured: NDArray[np.int64]
-    # The owners for ``measure``: as many as the longest list has places, and at least ``k``.
-    owners: NDArray[np.int64]
-    owners_view: NDArray[np.int64]
-    # One entry for each pick.
-    picked_ids: NDArray[np.int32]
-    picked_ids_view: NDArray[np.int32]
-    picked_places: NDArray[np.int64]
-    measured: NDArray[np.float64]  # from one candidate to the picks that are new to it
+    # Lists of candidates, with as much room.
+    contenders: NDArray[np.int64]  # the places of those that may be the next pick
+    behind: NDArray[np.int64]  # those of them that have yet to be compared with some pick
+    to_measure: NDArray[np.int32]  # positions
+    measured: NDArray[np.float64]
 
 
 @inline
-def _update_coded_separations(scratch: Scratch, size: int, pick: int) -> tuple[int, int, int]:
-    """Lower the coded separations of the first ``size`` places, now that ``pick`` is picked.
+def id_at(rule: Rule, position: int) -> int:
+    """The id of the row at a position."""
+    if position >= rule.n_settled:
+        return rule.recent_ids[position - rule.n_settled]
+    return rule.settled_ids[position] if len(rule.settled_ids) else index(position)
 
-    Returns the place with the largest separation, that separation, and the second largest.
-    """
-    separations = scratch.coded_separations
-    squares = scratch.code_squares
-    best = -1
-    largest = -1
-    runner_up = -1
+
+@inline
+def _has_lower_id(rule: Rule, scratch: Scratch, place: int, other_place: int) -> bool:
+    return id_at(rule, scratch.positions[place]) < id_at(rule, scratch.positions[other_place])
+
+
+@inline
+def _merit(rule: Rule, separation: float, distance: float) -> float:
+    gain = rule.diversity * min(separation, LARGEST_DISTANCE)
+    return gain - (1 - rule.diversity) * min(distance, LARGEST_DISTANCE)
+
+
+@inline
+def _coded_square(codes: Codes, scratch: Scratch, place: int, other_place: int) -> int:
+    """The squared distance between the codes of two candidates."""
+    product = code_product(codes, scratch.slots[place], codes, scratch.slots[other_place])
+    return scratch.code_squares[place] + scratch.code_squares[other_place] - 2 * product
+
+
+@inline
+def _compare_with_next_pick(codes: Codes, scratch: Scratch, place: int) -> None:
+    """Lower a candidate's coded separation by the first pick that it has not seen."""
+    to_pick = _coded_square(codes, scratch, place, scratch.picks[scratch.n_compared[place]])
+    scratch.coded_separations[place] = min(scratch.coded_separations[place], to_pick)
+    scratch.n_compared[place] += 1
+
+
+@inline
+def _bound_merit(rule: Rule, estimates: Estimates, scratch: Scratch, place: int) -> None:
+    """Set a candidate's floor and ceiling from its coded separation."""
+    least, most = distance_bounds(estimates.precision, scratch.coded_separations[place])
+    scratch.floors[place] = _merit(rule, least, scratch.distances[place] + estimates.slack)
+    scratch.ceilings[place] = _merit(rule, most, scratch.distances[place] - estimates.slack)
+
+
+@inline
+def _compare_all_with_first_pick(
+    rule: Rule, estimates: Estimates, scratch: Scratch, size: int
+) -> None:
+    codes = estimates.codes
     for place in range(size):
-        to_pick = squares[place] + squares[pick] - 2 * code_product(scratch.codes, place, pick)
-        separation = min(separations[place], to_pick)
-        separations[place] = separation
-        runner_up = max(runner_up, min(separation, largest))
-        best = place if separation > largest else best
-        largest = max(largest, separation)
-    return best, largest, runner_up
+        scratch.code_squares[place] = codes.squares[scratch.slots[place]]
+        scratch.n_compared[place] = 1
+    for place in range(size):
+        scratch.coded_separations[place] = _coded_square(codes, scratch, place, scratch.picks[0])
+    for place in range(size):
+        _bound_merit(rule, estimates, scratch, place)
 
 
 @inline
-def _precedes(value: float, row: int, other_value: float, other_row: int) -> bool:
-    """Whether a row comes before another, in order of value and then of id."""
-    return value < other_value or (value == other_value and row < other_row)
+def _list_contenders(scratch: Scratch, size: int, floor: float) -> int:
+    """List the candidates whose ceiling reaches the floor, and return their number."""
+    count = 0
+    for place in range(size):
+        scratch.contenders[count] = place
+        count += scratch.ceilings[place] >= floor
+    return count
 
 
 @inline
-def _pick(
-    metric: int,
-    ids: NDArray[np.int32],
-    distances: NDArray[np.float64],
-    rows: NDArray[Any],
-    work: NDArray[np.float64],
-    byte_work: NDArray[np.uint8],
-    scratch: Scratch,
-) -> int:
-    """Pick farthest-first from one list of rows, given their distances from its query.
+def _narrow_by_codes(
+    rule: Rule, estimates: Estimates, scratch: Scratch, size: int, n_picks: int
+) -> tuple[int, float]:
+    """List the contenders for the next pick. Returns their number, and the winner's least merit."""
+    ceilings = scratch.ceilings
+    n_compared = scratch.n_compared
+    contenders = scratch.contenders
+    behind = scratch.behind
 
-    Fills ``scratch.picked_places`` and returns the number of picks. That is less than ``k`` if only
-    duplicates of the picks are left. Ties go to the lowest id.
-    """
-    size = len(ids)
-    k = len(scratch.picked_places)
+    # The candidate with the highest ceiling is likely to set a high floor.
+    favourite = 0
+    highest = _PICKED
+    for place in range(size):
+        favourite = place if ceilings[place] > highest else favourite
+        highest = max(highest, ceilings[place])
+    while n_compared[favourite] < n_picks:
+        _compare_with_next_pick(estimates.codes, scratch, favourite)
+    _bound_merit(rule, estimates, scratch, favourite)
+    floor = scratch.floors[favourite]
 
-    # The first pick is the row nearest to the query.
-    best = 0
+    n_listed = _list_contenders(scratch, size, floor)
+    n_behind = 0
+    for i in range(n_listed):
+        behind[n_behind] = contenders[i]
+        n_behind += n_compared[contenders[i]] < n_picks
+
+    # Each pass takes all who are behind one pick further. In these short loops no step waits for
+    # another and no branch depends on a distance, so the CPU overlaps them.
+    while n_behind:
+        for i in range(n_behind):
+            _compare_with_next_pick(estimates.codes, scratch, behind[i])
+        for i in range(n_behind):
+            _bound_merit(rule, estimates, scratch, behind[i])
+        n_left = 0
+        for i in range(n_behind):
+            place = behind[i]
+            is_behind = n_compared[place] < n_picks
+            floor = max(floor, scratch.floors[favourite if is_behind else place])
+            behind[n_left] = place
+            n_left += is_behind & (ceilings[place] >= floor)
+        n_behind = n_left
+
+    n_contenders = 0
+    for i in range(n_listed):
+        contenders[n_contenders] = contenders[i]
+        n_contenders += ceilings[contenders[i]] >= floor
+    return n_contenders, floor
+
+
+@inline
+def _true_separation(
+    rows: StoredRows, estimates: Estimates, scratch: Scratch, place: int, n_picks: int
+) -> float:
+    """A contender's separation. Picks that the codes show not to be its nearest are passed over."""
+    precision = estimates.precision
+    count = 0
+    for rank in range(scratch.n_measured[place], n_picks):
+        picked = scratch.picks[rank]
+        if precision.step:
+            _, most = distance_bounds(precision, scratch.coded_separations[place])
+            to_pick = _coded_square(estimates.codes, scratch, place, picked)
+            if distance_bounds(precision, to_pick)[0] > most:
+                continue
+        scratch.to_measure[count] = scratch.positions[picked]
+        count += 1
+
+    if count:
+        copy_stored_to_point(rows, index(scratch.positions[place]), scratch.contender)
+        measure_from(rows, scratch.contender, scratch.to_measure[:count], scratch.measured)
+    for i in range(count):
+        scratch.true_separations[place] = min(scratch.true_separations[place], scratch.measured[i])
+    scratch.n_measured[place] = n_picks
+    return scratch.true_separations[place]
+
+
+@shared
+def settle_distances(rows: StoredRows, scratch: Scratch, places: NDArray[np.int64]) -> None:
+    """Replace these candidates' estimated distances to the query by the true ones."""
+    for i in range(len(places)):
+        scratch.to_measure[i] = scratch.positions[places[i]]
+    measure_from(rows, scratch.query, scratch.to_measure[: len(places)], scratch.measured)
+    for i in range(len(places)):
+        scratch.distances[places[i]] = scratch.measured[i]
+
+
+@inline
+def code_list(rows: StoredRows, scratch: Scratch, size: int) -> Estimates:
+    """Code the first ``size`` candidates by themselves. Their distances must be the true ones."""
     radius = 0.0
     for place in range(size):
-        is_nearer = _precedes(distances[place], ids[place], distances[best], ids[best])
-        best = place if is_nearer else best
-        radius = max(radius, distances[place])
-    scratch.picked_places[0] = best
-    if size < 2:
-        return size
+        scratch.slots[place] = place
+        radius = max(radius, scratch.distances[place])
 
-    margin = _MARGIN_PER_ROOT_WIDTH * math.sqrt(rows.shape[1]) + _MARGIN_CONSTANT
-    scale = code_scale(metric, radius)
-    is_coded = encode(rows, ids, index(ids[best]), metric, scale, work, scratch.codes)
+    # Any row of the ball will do as the origin, as no other lies beyond a diameter from it.
+    copy_stored_to_point(rows, index(scratch.positions[0]), scratch.origin.point)
+    positions = scratch.positions_view[:size]
+    step = encode(rows, positions, scratch.origin, radius, _DIAMETER_PER_RADIUS, scratch.codes)
     for place in range(size):
-        scratch.code_squares[place] = code_product(scratch.codes, place, place)
-        scratch.coded_separations[place] = BEYOND_ANY_SQUARE
+        step = 0.0 if scratch.codes.squares[place] == UNCODED else step
+    return Estimates(scratch.codes, precision_of(rows, step), 0.0)
+
+
+@inline
+def _nearest(rule: Rule, scratch: Scratch, size: int) -> int:
+    distances = scratch.distances
+    best = index(0)
+    for place in range(size):
+        if distances[place] > distances[best]:
+            continue
+        if distances[place] < distances[best] or _has_lower_id(rule, scratch, place, best):
+            best = place
+    return best
+
+
+@shared
+def pick(rule: Rule, rows: StoredRows, estimates: Estimates, scratch: Scratch, size: int) -> int:
+    """Pick from the first ``size`` candidates, whose positions, distances and slots are set.
+
+    Any distance that could be the least must be the true one.
+
+    Fills ``scratch.picks`` and returns their number. At a diversity of 1 it stops once only
+    duplicates of the picks are left. Ties go to the lowest id.
+    """
+    n_wanted = min(len(scratch.picks), size)
+    best = _nearest(rule, scratch, size)
+    scratch.picks[0] = best
+    if n_wanted < 2:
+        return n_wanted
+
+    for place in range(size):
+        scratch.ceilings[place] = np.inf
         scratch.true_separations[place] = np.inf
         scratch.n_measured[place] = 0
+    is_coded = estimates.precision.step > 0
+    if is_coded:
+        _compare_all_with_first_pick(rule, estimates, scratch, size)
 
-    for rank in range(1, k):
-        scratch.picked_ids[rank - 1] = ids[best]
-        scratch.coded_separations[best] = _PICKED
-
-        # A candidate whose coded separation is below the threshold cannot be the farthest.
-        threshold = 0.0
+    # A pick's merit must exceed this. At a diversity of 1, only a duplicate's is 0.
+    worthless = 0.0 if rule.diversity == 1 else -np.inf
+    for n_picks in range(1, n_wanted):
+        scratch.ceilings[best] = _PICKED
         if is_coded:
-            best, largest, runner_up = _update_coded_separations(scratch, size, best)
-            threshold = max(math.sqrt(max(largest, 0)) - margin, 0.0) ** 2
-            if threshold > max(runner_up, 0):
-                scratch.picked_places[rank] = best
-                continue
+            n_contenders, floor = _narrow_by_codes(rule, estimates, scratch, size, n_picks)
+        else:
+            n_contenders, floor = _list_contenders(scratch, size, np.inf), worthless
 
-        # The codes leave a doubt, so true distances decide among the candidates that remain.
-        best = 0
-        farthest = 0.0
-        for place in range(size):
-            if scratch.coded_separations[place] < threshold:
-                continue
-            new_picks = scratch.picked_ids_view[scratch.n_measured[place] : rank]
-            for i in range(len(new_picks)):
-                scratch.owners[i] = ids[place]
-            measured = scratch.measured
-            measure(rows, rows, metric, scratch.owners_view, new_picks, work, byte_work, measured)
-            separation = scratch.true_separations[place]
-            for i in range(len(new_picks)):
-                separation = min(separation, measured[i])
-            scratch.true_separations[place] = separation
-            scratch.n_measured[place] = rank
-            if _precedes(-separation, ids[place], -farthest, ids[best]):
-                best = place
-                farthest = separation
-        if not farthest:
-            return rank
-        scratch.picked_places[rank] = best
-    return k
+        best = scratch.contenders[0]
+        if n_contenders > 1 or floor <= worthless:  # in doubt, so true distances decide
+            contenders = scratch.contenders[:n_contenders]
+            if estimates.slack and rule.diversity < 1:
+                settle_distances(rows, scratch, contenders)
+            highest = worthless
+            for place in contenders:
+                separation = _true_separation(rows, estimates, scratch, place, n_picks)
+                merit = _merit(rule, separation, scratch.distances[place])
+                is_tied = merit == highest
+                if merit > highest or (is_tied and _has_lower_id(rule, scratch, place, best)):
+                    best = place
+                    highest = merit
+            if highest == worthless:
+                return n_picks
+        scratch.picks[n_picks] = best
+    return n_wanted
 
 
 @kernel
-def pick_farthest(
-    metric: int,
-    lists: CandidateLists,
-    rows: NDArray[Any],
-    work: NDArray[np.float64],
-    byte_work: NDArray[np.uint8],
-    scratch: Scratch,
-    picks: NDArray[np.int64],
+def pick_from_lists(
+    rule: Rule, rows: StoredRows, lists: CandidateLists, scratch: Scratch, picks: NDArray[np.int64]
 ) -> None:
-    """Pick farthest-first from each list, and write the picks' places in ``lists.ids``.
+    """Pick from each list, and write the picks' places in ``lists.positions``.
 
     Those of list ``i`` begin row ``i`` of ``picks``, and the rest of that row is left as it is.
-    ``work`` and ``byte_work`` are the scratch arrays that ``measure`` needs for these rows.
     """
     for owner in range(len(picks)):
         start = lists.bounds[owner]
-        stop = lists.bounds[owner + 1]
-        ids = lists.ids[start:stop]
-        distances = lists.distances[start:stop]
-        n_picks = _pick(metric, ids, distances, rows, work, byte_work, scratch)
-        for rank in range(n_picks):
-            picks[owner, rank] = start + scratch.picked_places[rank]
-
-
-@inline
-def _cutoff(distances: NDArray[np.float64], size: int) -> float:
-    """A distance that exactly ``size`` of these do not exceed, found by bisection.
-
-    Returns -1 if it finds none, as when too few distances are finite or two tie at the cutoff.
-    """
-    low = np.inf
-    high = 0.0
-    for distance in distances:
-        low = min(low, distance)
-        high = max(high, distance if distance < np.inf else 0.0)
-    cutoff = high
-    for _ in range(_MAX_BISECTIONS):
-        count = 0
-        for place in range(len(distances)):
-            is_within = distances[place] <= cutoff
-            count += is_within
-        if count == size:
-            return cutoff
-        if count < size:
-            low = cutoff
-        else:
-            high = cutoff
-        cutoff = low + (high - low) / 2
-    return -1.0
-
-
-@kernel
-def pick_among_nearest(
-    metric: int,
-    balls: Balls,
-    owners: NDArray[np.int64],
-    candidates: NDArray[np.int32],
-    rows: NDArray[Any],
-    work: NDArray[np.float64],
-    byte_work: NDArray[np.uint8],
-    scratch: Scratch,
-    ball_ids: NDArray[np.int32],
-    ball_distances: NDArray[np.float64],
-    result_distances: NDArray[np.float64],
-    result_ids: NDArray[np.int64],
-) -> None:
-    """Measure each query's candidates, and pick from its ball while the rows are in the cache.
-
-    Row ``i`` of ``candidates`` belongs to the query ``owners[i]``, whose picks begin row
-    ``owners[i]`` of the results. That row is left as it is if the candidates are too few, or if
-    they tie at the edge of the ball. ``ball_ids`` and ``ball_distances`` are scratch arrays, as
-    long as a row of candidates.
-    """
-    for i in range(len(owners)):
-        owner = owners[i]
-        ids = candidates[i]
-        for place in range(len(ids)):
-            scratch.owners[place] = owner
-        measure(
-            rows, balls.queries, metric, scratch.owners_view, ids, work, byte_work, ball_distances
-        )
-        for place in range(len(ids)):
-            is_own_row = ids[place] == balls.own[owner]
-            ball_distances[place] = np.inf if is_own_row else ball_distances[place]
-
-        # Move the ball's rows to the front, without a branch: any other row is overwritten.
-        limit = min(_cutoff(ball_distances, balls.size), balls.radii[owner])
-        size = 0
-        for place in range(len(ids)):
-            distance = ball_distances[place]
-            ball_ids[size] = ids[place]
-            ball_distances[size] = distance
-            is_in_ball = distance <= limit
-            size += is_in_ball
-
-        n_picks = _pick(
-            metric, ball_ids[:size], ball_distances[:size], rows, work, byte_work, scratch
-        )
-        for rank in range(n_picks):
-            place = scratch.picked_places[rank]
-            result_distances[owner, rank] = ball_distances[place]
-            result_ids[owner, rank] = ball_ids[place]
+        size = lists.bounds[owner + 1] - start
+        if not size:
+            continue
+        for place in range(size):
+            scratch.positions[place] = lists.positions[start + place]
+            scratch.distances[place] = lists.distances[start + place]
+        estimates = code_list(rows, scratch, size)
+        for rank in range(pick(rule, rows, estimates, scratch, size)):
+            picks[owner, rank] = start + scratch.picks[rank]

@@ -17,6 +17,7 @@ from numpy.typing import NDArray
 
 from ..._engine.core.backend import Backend, Request
 from ..._engine.core.results import KEY_SHIFT, Neighbors, Pairs, first_of_runs, runs
+from ..._engine.core.row_filter import RowFilter
 from ..._engine.core.space import Space
 from ..._engine.lsh.families import HashFunctions
 from ..._engine.lsh.tables import HashTables
@@ -24,7 +25,7 @@ from ..._engine.papers.candidates import Ids
 from ..._engine.runtime.threads import SERIAL, Workers
 from ..._engine.storage.records import SavedAs
 from ..._engine.storage.rows import Rows
-from .._balls import BallSource, Question
+from .._balls import BallSource, Question, Spread
 from .._picking import coresets
 from .table_shape import choose_table_shape
 
@@ -43,7 +44,7 @@ class _PeeledTable(NamedTuple):
 class CoresetTables(Backend, BallSource):
     """``algorithm="coreset"`` and ``"robust_coreset"``: candidates for a diverse search.
 
-    Plain neighbour queries, which fill up a short answer, go to ``exact``.
+    Plain neighbour queries, such as those that fill up a short answer, go to ``exact``.
     """
 
     exact: Backend
@@ -161,26 +162,31 @@ class CoresetTables(Backend, BallSource):
             layer_of[unpicked] += 1
         return layer_of
 
-    def require_serves(self, k: int, radii: NDArray[np.float64], n_candidates: int | None) -> None:
+    def require_serves(
+        self, k: int, radii: NDArray[np.float64], n_candidates: int | None, diversity: float
+    ) -> None:
+        require_full_diversity(self.algorithm, diversity)
         if n_candidates or k > self.k or np.any(radii > self.radius):
             raise ValueError(
                 f"algorithm={self.algorithm!r} was built for a radius up to {self.radius} and "
                 f"{self.k} neighbours, without n_candidates. Fit again, or use algorithm='auto'."
             )
 
-    def ball_rows(self, space: Space, question: Question, request: Request) -> Pairs:
-        # A plain coreset has dropped the rows that would stand in for masked ones.
-        if request.is_exact or (request.mask is not None and not self.is_robust):
-            return self.exact.within(space, question.queries, question.radii, request)
-        return self.candidates(space, question.queries, question.radii, request)
+    def spread(self, space: Space, question: Question, request: Request) -> Spread:
+        allowed = question.allowed()
+        # A plain coreset has dropped the rows that would stand in for those that are not allowed.
+        if request.is_exact or (allowed is not None and not self.is_robust):
+            return Spread.none(question)
+        pairs = self.candidates(space, question.queries, question.radii, allowed)
+        return Spread(pairs, needs_whole_ball=np.zeros(len(question.radii), bool))
 
     def candidates(
-        self, space: Space, queries: Rows, radii: NDArray[Any], request: Request
+        self, space: Space, queries: Rows, radii: NDArray[Any], allowed: RowFilter | None = None
     ) -> Pairs:
         """The rows within the radii in each query's buckets, ordered by query and then id.
 
         A bucket is read until its layers so far outnumber the outliers in them, as one of those
-        layers is then free of outliers. Rows that the request masks count as outliers.
+        layers is then free of outliers. Rows that are not allowed count as outliers.
         """
         # A probe is one query's reading of one bucket.
         probe_owners, buckets = self._probes(queries)
@@ -194,8 +200,8 @@ class CoresetTables(Backend, BallSource):
             ids = self.members[runs(starts, sizes)]
             pairs, pair_of_entry = _measure_once(space, queries, probe_owners[probe_of_entry], ids)
             is_inside = pairs.distances <= radii[pairs.owners]
-            if request.mask is not None:
-                is_inside &= request.mask[pairs.ids]
+            if allowed is not None:
+                is_inside &= allowed.allows(pairs.owners, pairs.ids)
             found.append(pairs.take(is_inside))
 
             is_outlier = ~is_inside[pair_of_entry]
@@ -221,6 +227,9 @@ class CoresetTables(Backend, BallSource):
     def nearest(self, space: Space, queries: Rows, k: int, request: Request) -> Neighbors:
         return self.exact.nearest(space, queries, k, request)
 
+    def within(self, space: Space, queries: Rows, radii: NDArray[Any], request: Request) -> Pairs:
+        return self.exact.within(space, queries, radii, request)
+
     def extended(self, space: Space, first: int, workers: Workers) -> Backend:
         """A new row may belong in a coreset, so all are peeled again."""
         exact = self.exact.extended(space, first, workers)
@@ -240,6 +249,16 @@ class CoresetTables(Backend, BallSource):
         self.require(largest_id < len(space), "buckets name rows that do not exist")
         if self.functions is not None:
             self.functions.check_against(space.rows.shape[1])
+
+
+def require_full_diversity(algorithm: str, diversity: float) -> None:
+    """Raise unless the picks are farthest-first, which are the only ones that coresets serve."""
+    if diversity < 1:
+        raise ValueError(
+            f"algorithm={algorithm!r} needs diversity=1.0, but got {diversity}. A coreset holds "
+            "rows that are far from each other, and not those near the query, which a lower "
+            "diversity favours. Use algorithm='auto'."
+        )
 
 
 def _measure_once(
