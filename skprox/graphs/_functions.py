@@ -11,12 +11,23 @@ from .._base.functions import check_arguments, space_of
 from .._base.graphs import as_graph
 from .._base.metrics import METRIC_RULES, canonical_metric, effective_metric
 from .._base.own_neighbors import OwnNeighbors
-from .._base.parameters import AUTO, BOOL, COMMON_RULES, COUNT, LENGTH, RECALL, options
+from .._base.parameters import (
+    AUTO,
+    BOOL,
+    COMMON_RULES,
+    COUNT,
+    LENGTH,
+    RECALL,
+    SIGNED_LENGTH,
+    options,
+)
 from .._base.points import PointNeighbors
 from .._base.seeds import rng_of
-from .._base.validation import check_enough_rows, check_result_fits
+from .._base.validation import check_enough_rows, check_result_fits, is_signed
 from .._engine.core.space import Space
+from .._engine.metrics.table import entry_of
 from .._engine.runtime.threads import Workers
+from ..slack import SlackProjectionNeighbors
 
 _RULES = (
     COMMON_RULES
@@ -29,6 +40,7 @@ _RULES = (
         "recall": RECALL,
     }
 )
+_ESTIMATOR_PARAMETERS = *METRIC_RULES, "n_neighbors", "recall", "n_jobs", "random_state", "verbose"
 _TYPICAL_BALL = 16  # rows; it only sets the least size of a list
 
 
@@ -62,6 +74,8 @@ def kneighbors_graph(
         Whether entries are ones or true distances.
     metric : str or callable, default="minkowski"
         Any metric of the neighbour estimators. Those that neither indexes are searched exactly.
+        Under ``"inner_product"`` the graph is that of an estimator, and a row that may be its own
+        neighbour need not be among its nearest.
     p : float, default=2
         The power of ``metric="minkowski"``.
     metric_params : dict, default=None
@@ -96,6 +110,10 @@ def kneighbors_graph(
     with_own = _includes_self(include_self, mode)
     if hasattr(X, "kneighbors_graph"):
         return _graph_of_fitted(X, "kneighbors_graph", n_neighbors, with_own, arguments)
+    if entry_of(metric).is_product:  # the builder needs near rows to have near neighbours
+        parameters = {name: arguments[name] for name in _ESTIMATOR_PARAMETERS}
+        estimator = SlackProjectionNeighbors(**parameters).fit(X)
+        return _graph_of_fitted(estimator, "kneighbors_graph", n_neighbors, with_own, arguments)
 
     workers = Workers(n_jobs, bool(verbose))
     space = _space_of(X, arguments, workers)
@@ -137,7 +155,8 @@ def radius_neighbors_graph(
     mode : {"connectivity", "distance"}, default="connectivity"
         Whether entries are ones or true distances.
     metric : str or callable, default="minkowski"
-        Any metric of the neighbour estimators. Those that neither indexes are searched exactly.
+        Any metric of the neighbour estimators. Those that neither indexes are searched exactly,
+        and so is ``"inner_product"``, under which the radius may be negative.
     p : float, default=2
         The power of ``metric="minkowski"``.
     metric_params : dict, default=None
@@ -168,7 +187,8 @@ def radius_neighbors_graph(
            [0., 0., 0.]])
     """
     arguments = locals()
-    check_arguments(_RULES, arguments, "radius_neighbors_graph")
+    rules = _RULES | {"radius": SIGNED_LENGTH} if is_signed(entry_of(metric)) else _RULES
+    check_arguments(rules, arguments, "radius_neighbors_graph")
     with_own = _includes_self(include_self, mode)
     if hasattr(X, "radius_neighbors_graph"):
         return _graph_of_fitted(X, "radius_neighbors_graph", radius, with_own, arguments)

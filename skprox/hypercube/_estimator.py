@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from .._base.metrics import EXACT_ALGORITHMS
+from .._base.metrics import EXACT_ALGORITHMS, require_distance
 from .._base.model import Model
 from .._base.parameters import AUTO, COUNT, FACTOR, Rule, integer, options
 from .._base.points import PointNeighbors
@@ -47,10 +47,11 @@ class HypercubeLSHNeighbors(PointNeighbors):
         The mean share of the true neighbours to return. 1.0 is exact. It can change without a
         refit.
     metric : str or callable, default="minkowski"
-        Any metric of scikit-learn. The index serves Euclidean, squared Euclidean, cosine,
-        Manhattan and Jaccard distance and Minkowski distance with ``1 < p < 2``, on dense and
-        sparse rows; and Hamming and correlation distance on dense rows. Everything else is
-        searched exactly.
+        Any metric of scikit-learn, or ``"inner_product"``. The index serves Euclidean, squared
+        Euclidean, cosine, Manhattan and Jaccard distance, Minkowski distance with ``1 < p < 2``
+        and the inner product, on dense and sparse rows; and Hamming and correlation distance on
+        dense rows. Everything else is searched exactly. Under ``"inner_product"`` the distance is
+        the negated product, so a radius may be negative, and a row need not be its own nearest.
     p : float, default=2
         The power of the Minkowski metric.
     metric_params : dict, default=None
@@ -83,7 +84,7 @@ class HypercubeLSHNeighbors(PointNeighbors):
         ``"learned"`` fits each bit to the rows that the bits before it leave together, and orders
         vertices by the query's distance to their centroids. ``"random"`` is the cube of [1]_: one
         bit from each function of the metric's hash family, and vertices in order of Hamming
-        distance. Tables are always random.
+        distance, or for inner products by their centroids. Tables are always random.
     n_jobs : int, default=None
         Threads. None uses the cores that affinity, ``OMP_NUM_THREADS`` and joblib allow.
     random_state : int or RandomState, default=None
@@ -143,7 +144,7 @@ class HypercubeLSHNeighbors(PointNeighbors):
         "max_candidates": COUNT | AUTO,
         "hashing": options(["learned", "random"]),
     }
-    _served = HASHED_METRICS
+    _served = f"{HASHED_METRICS} (and unless algorithm='ring_cover' also inner_product)"
     _indexes_sparse_rows = True
 
     def __init__(
@@ -186,13 +187,14 @@ class HypercubeLSHNeighbors(PointNeighbors):
         self.verbose = verbose
 
     def _serves(self, space: Space) -> bool:
-        return space.metric.can_be_hashed(space.is_sparse)
+        return space.metric.is_product or space.metric.can_be_hashed(space.is_sparse)
 
     def _build_index(
         self, space: Space, rng: np.random.Generator, workers: Workers
     ) -> tuple[Space, Backend]:
         space = space.packed()
         if self.algorithm == "ring_cover":
+            require_distance(space.metric, f"algorithm={self.algorithm!r}")
             return space, RingCoverBuilder(space, self.eps, self.leaf_size, rng, workers).tree()
         exact = exhaustive_backend(space)
         shape = CubeShape(self._count_or_auto("n_bits"), self._count_or_auto("n_tables"))

@@ -7,10 +7,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._engine.ivf.lists import Assignments, InvertedLists, Vectors
+from .._engine.ivf.quantizer import RoutedByCentroids
 from .._engine.storage.records import Record, SavedAs
 from .._engine.storage.rows import Rows
 from ._cubes import RowVertices, Vertices, as_vertices
-from ._learned_cubes import RoutedByCentroids
 
 
 class Axes(Record):

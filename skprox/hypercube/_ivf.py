@@ -11,14 +11,15 @@ from .._engine.calibration.schedule import Schedule
 from .._engine.calibration.sweep import Sweep
 from .._engine.core.backend import Backend
 from .._engine.core.space import Space
+from .._engine.exact.choice import exhaustive_backend
 from .._engine.ivf.backend import IVFBackend
 from .._engine.ivf.fit import Layout, add_rows, assigned, spilling_layouts
-from .._engine.ivf.index import IVFIndex
 from .._engine.ivf.kmeans import means_by_label, quantizer_for_centroids
 from .._engine.ivf.lists import Assignments, Vectors
 from .._engine.ivf.train import SAMPLE_PER_LIST, TrainingSample, kmeans_list_count, train_encoder
 from .._engine.lsh.families import ORIGIN_SAMPLE, HashFunctions
 from .._engine.metrics.definition import HashFamily
+from .._engine.metrics.metric import EUCLIDEAN
 from .._engine.runtime.threads import Workers
 from .._engine.storage.records import SavedAs
 from ._cubes import RandomCubes, RowVertices, Vertices, as_vertices
@@ -31,6 +32,7 @@ _FEWEST_ROWS_PER_VERTEX = 16  # on average, whatever the bits: smaller lists are
 _MAX_VERTICES = 2**17  # per cube
 _MAX_SAMPLE = 400_000
 _FEWEST_ON_RANDOM_VERTEX = 2  # sampled rows that it needs to get a list
+_SPARE_RANDOM_BITS = 2  # as random bits leave many vertices empty
 _TUNED_K = 10  # for which random cubes are sized
 _VALUES_HASHED_AT_ONCE = 2**19
 # Under ``max_candidates`` lists may be smaller than the mean, so probes are routed generously.
@@ -73,7 +75,7 @@ class CubeBackend(IVFBackend):
 
     @property
     def shape(self) -> CubeShape:
-        cubes = self.index.quantizer
+        cubes = self.index.quantizer.assigner
         assert isinstance(cubes, LearnedCubes | RandomCubes | FixedAxisCubes)
         return CubeShape(cubes.n_bits, cubes.n_cubes)
 
@@ -93,8 +95,7 @@ def _learned_layouts(
     """Learn the cubes. A single one may hold a row twice, and each of several holds it once."""
     n_rows = len(sample.space)
     n_cubes = shape.n_cubes or 1
-    # As many vertices as k-means has lists balance routing against scanning.
-    n_bits = shape.n_bits or max(round(math.log2(kmeans_list_count(n_rows))), 1)
+    n_bits = shape.n_bits or _balanced_bits(n_rows)
     n_filled = min(n_bits, max(int(math.log2(_vertex_limit(n_rows))), 1))  # the rest are zero
     vectors, penalties = sample.vectors(min(SAMPLE_PER_LIST << n_filled, _MAX_SAMPLE), workers)
     learned = learn_cubes(vectors, n_filled, n_cubes, rng, workers)
@@ -102,7 +103,7 @@ def _learned_layouts(
         learned.centroids, vectors, penalties, learned.assignments, workers
     )
     cubes = LearnedCubes(by_centroids, learned.cubes, n_bits)
-    index = IVFIndex.empty(sample.encoder, cubes, learned.centroids)
+    index = sample.empty_index(cubes, learned.centroids, n_cubes, workers)
     if n_cubes == 1:
         yield from spilling_layouts(index, sample, index.n_lists, workers)
     else:
@@ -118,6 +119,17 @@ def _random_layouts(
 ) -> Iterator[Layout]:
     """Yield the one layout of random cubes, whose shape is tuned on sampled pairs of rows."""
     space = sample.space
+    n_rows = len(space)
+    ids = sample.training_ids[:_MAX_SAMPLE]
+    vectors, _ = sample.vectors(len(ids), workers)
+    if space.metric.is_product:  # the cubes split the rows' directions and lengths
+        space = Space.of(vectors, EUCLIDEAN, compiled=True)
+        exact = exhaustive_backend(space)
+        ids = np.arange(len(ids))
+        # The tuner prices probes by Hamming distance. These vertices are ranked by centroid.
+        n_bits = shape.n_bits or _balanced_bits(n_rows) + _SPARE_RANDOM_BITS
+        shape = CubeShape(n_bits, shape.n_cubes or 1)
+
     family = space.metric.hash_family
     samples_bits = family is HashFamily.SAMPLING and space.rows.dtype == bool
     are_binary = family is HashFamily.HYPERPLANES or samples_bits
@@ -126,7 +138,6 @@ def _random_layouts(
         shape.n_bits, shape.n_cubes, are_binary, sample.encoder.projection.width
     )
     n_cubes = choice.n_tables
-    ids = sample.training_ids[:_MAX_SAMPLE]
     functions = HashFunctions.draw(
         space.metric, choice.n_bits * n_cubes, choice.width, space.rows[ids[:ORIGIN_SAMPLE]], rng
     )
@@ -136,11 +147,16 @@ def _random_layouts(
 
     parts = workers.split(len(ids), _VALUES_HASHED_AT_ONCE // space.row_size)
     own = np.vstack(workers.map(vertices_of, parts))
-    vertices = Vertices.most_used(own, _vertex_limit(len(space)), _FEWEST_ON_RANDOM_VERTEX)
-    vectors, _ = sample.vectors(len(ids), workers)
+    vertices = Vertices.most_used(own, _vertex_limit(n_rows), _FEWEST_ON_RANDOM_VERTEX)
     centroids = _centroids(vectors, vertices.lists_of(own), len(vertices))
-    index = IVFIndex.empty(sample.encoder, RandomCubes(vertices, functions, are_binary), centroids)
+    cubes = RandomCubes(vertices, functions, are_binary)
+    index = sample.empty_index(cubes, centroids, n_cubes, workers)
     yield assigned(index, sample, n_cubes, workers)
+
+
+def _balanced_bits(n_rows: int) -> int:
+    """As many vertices as k-means has lists balance routing against scanning."""
+    return max(round(math.log2(kmeans_list_count(n_rows))), 1)
 
 
 def _vertex_limit(n_rows: int) -> int:

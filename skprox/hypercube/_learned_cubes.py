@@ -9,32 +9,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._engine.ivf.lists import Assignments, InvertedLists, Vectors
-from .._engine.ivf.quantizer import SPILL_CHOICES, CentroidQuantizer, CoarseQuantizer, spills
+from .._engine.ivf.quantizer import SPILL_CHOICES, RoutedByCentroids, spills
 from .._engine.ivf.scanner import EVERY_QUERY, Probes, Route, TopKScanner
 from .._engine.storage.records import Record, SavedAs
 from .._engine.storage.rows import Rows
 from ._hyperplanes import Hyperplanes
-
-
-class RoutedByCentroids(CoarseQuantizer):
-    """Queries probe the lists with the nearest centroids, however rows are assigned to them."""
-
-    centroid_quantizer: CentroidQuantizer
-
-    saved_as = SavedAs(centroid_quantizer="router")
-
-    @property
-    def by_centroids(self) -> CentroidQuantizer:
-        return self.centroid_quantizer
-
-    def route(self, rows: Rows, vectors: Vectors, n_probes: int, in_order: bool = False) -> Probes:
-        return self.centroid_quantizer.route(rows, vectors, n_probes, in_order)
-
-    def cost(self, n_probes: int) -> float:
-        return self.centroid_quantizer.cost(n_probes)
-
-    def check_against(self, lists: InvertedLists, n_columns: int) -> None:
-        self.centroid_quantizer.check_against(lists, n_columns)
 
 
 class Cube(Record):

@@ -2,7 +2,8 @@
 
 It has no projection and no codes: a query measures each distinct row in its buckets. Its one search
 parameter, ``n_probes``, is the number of tables that it reads. The first few tables grade it: the
-further the rows that they hold, the less often its neighbours share its key.
+further the rows that they hold, the less often its neighbours share its key. For inner products,
+rows are hashed by their direction alone.
 """
 
 from collections.abc import Iterator
@@ -12,6 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._engine.calibration.backend import CalibratedBackend
+from .._engine.calibration.long_rows import LongRows, Reach
 from .._engine.calibration.planning import scanning_about
 from .._engine.calibration.schedule import EXACT, Look, Schedule
 from .._engine.calibration.sweep import NEVER, Needs, Prices, Sweep, followed_ranks
@@ -21,6 +23,7 @@ from .._engine.core.results import KEY_SHIFT, Neighbors, Pairs, isin_by_row, nea
 from .._engine.core.space import Space
 from .._engine.lsh.families import ORIGIN_SAMPLE, HashFunctions
 from .._engine.lsh.tables import HashTables
+from .._engine.metrics.row_math import row_peaks
 from .._engine.runtime.threads import SERIAL, Workers
 from .._engine.storage.records import SavedAs
 from .._engine.storage.rows import Rows
@@ -53,12 +56,14 @@ class TablesBackend(CalibratedBackend):
         workers: Workers,
     ) -> "TablesBackend":
         """Draw the hash functions, and add the rows."""
+        metric = space.metric
         shuffled = rng.permutation(len(space))
         n_functions = choice.n_bits * choice.n_tables
         sample = space.rows[shuffled[:ORIGIN_SAMPLE]]
-        functions = HashFunctions.draw(space.metric, n_functions, choice.width, sample, rng)
+        functions = HashFunctions.draw(metric.hashed_as, n_functions, choice.width, sample, rng)
         tables = HashTables.empty(functions, choice.n_tables).with_rows(space.rows, 0, workers)
-        backend = cls(calibration=None, exact=exact, tables=tables)
+        long_rows = LongRows.of(space, Reach.of(space, origin=None)) if metric.is_product else None
+        backend = cls(calibration=None, exact=exact, tables=tables, long_rows=long_rows)
         return backend.holding_out(space, shuffled[: held_out_count(space, len(space))])
 
     @property
@@ -76,6 +81,8 @@ class TablesBackend(CalibratedBackend):
             result.put(part, self._search_chunk(space, queries[part], k, schedule))
 
         workers.map(search_part, workers.split(queries.shape[0], _QUERIES_AT_ONCE), "search")
+        if space.metric.is_product:  # a query of zeros ties with all rows, which no bucket shows
+            result.ids[row_peaks(queries) == 0] = -1
         return result
 
     def _search_chunk(self, space: Space, queries: Rows, k: int, schedule: Schedule) -> Neighbors:
@@ -87,7 +94,8 @@ class TablesBackend(CalibratedBackend):
             return nearest_of_batches(_measured(space, queries, candidates), len(keys), k)
 
         seen = self._look(space, queries, keys, look, max(k, look.n_kept))
-        n_tables = schedule.effort(_difficulties(seen.distances[:, : look.n_kept])).n_probes
+        first = Neighbors(seen.distances[:, : look.n_kept], seen.ids[:, : look.n_kept])
+        n_tables = schedule.effort(_difficulties(space, queries, first)).n_probes
         table_numbers = np.arange(len(self.tables))
         is_due = (table_numbers >= look.n_probes) & (table_numbers < n_tables[:, None])
         batches = _measured(space, queries, self.tables.candidates(keys, is_read=is_due))
@@ -126,8 +134,10 @@ class TablesBackend(CalibratedBackend):
             hidden = sets[number].hidden
             depth = look.n_kept + hidden.shape[1]
             seen = self._look(space, sets[number].queries, keys[number], look, depth)
-            distances = np.where(isin_by_row(seen.ids, hidden), np.inf, seen.distances)
-            return _difficulties(np.sort(distances, axis=1)[:, : look.n_kept])
+            is_hidden = isin_by_row(seen.ids, hidden)
+            seen.distances[is_hidden] = np.inf
+            seen.ids[is_hidden] = -1
+            return _difficulties(space, sets[number].queries, Neighbors.best_of(*seen, look.n_kept))
 
         difficulties = np.concatenate(workers.map(rate, range(len(sets)), "calibrating"))
         truth = np.vstack([each.truth.ids[:, ranks] for each in sets])
@@ -190,8 +200,11 @@ def _measured(
     return (Pairs(owners, ids, space.measure(queries, owners, ids)) for owners, ids in candidates)
 
 
-def _difficulties(distances: NDArray[np.float64]) -> NDArray[np.float64]:
-    """How hard queries are, given the ascending distances of the rows that they have seen."""
+def _difficulties(space: Space, queries: Rows, seen: Neighbors) -> NDArray[np.float64]:
+    """How hard queries are, given how far the rows that they have seen lie to the hashes."""
+    distances = seen.distances
+    if space.metric.hashed_as is not space.metric:
+        distances = space.replace(metric=space.metric.hashed_as).measure_table(queries, seen.ids)
     is_seen = np.isfinite(distances)
     n_seen = np.count_nonzero(is_seen, axis=1)
     logs = np.log(np.where(is_seen, distances, 1) + _TINY)

@@ -71,17 +71,23 @@ class _Rates(NamedTuple):
 
 
 class PairSample:
-    """Distances from some rows to their k nearest neighbours, and to rows at random."""
+    """Distances from some rows to their k nearest neighbours, and to rows at random.
+
+    The neighbours are those of the space's metric, and the distances those of the hashed one.
+    """
 
     def __init__(
         self, space: Space, exact: Backend, k: int, rng: np.random.Generator, workers: Workers
     ) -> None:
-        self.space = space
+        hashed = space.replace(metric=space.metric.hashed_as)
+        self.space = hashed
         self.k = k
         queries = space.rows[rng.permutation(len(space))[:_N_QUERIES]]
 
         depth = min(k + 1, len(space))
-        near = exact.nearest(space, queries, depth, Request(Workers(workers.n_jobs))).distances
+        near, near_ids = exact.nearest(space, queries, depth, Request(Workers(workers.n_jobs)))
+        if hashed.metric is not space.metric:
+            near = np.sort(hashed.measure_table(queries, near_ids), axis=1)
         if depth > 1:
             near = near[:, 1:]  # without each query's own row
         levels = (np.arange(_N_NEAR_KEPT) + 0.5) / _N_NEAR_KEPT
@@ -89,7 +95,7 @@ class PairSample:
 
         owners = np.arange(queries.shape[0]).repeat(_N_RANDOM_ROWS)
         random_ids = rng.integers(len(space), size=len(owners))
-        far = np.sort(space.measure(queries, owners, random_ids))
+        far = np.sort(hashed.measure(queries, owners, random_ids))
         # The nearest random rows cause most collisions, so they are kept and the rest thinned.
         places = np.unique(np.geomspace(1, len(far), _N_FAR_KEPT).astype(int)) - 1
         self.far = far[places]
@@ -98,7 +104,7 @@ class PairSample:
         )  # of all pairs that each stands for
         self.typical_length = 1.0
         if far.any():
-            self.typical_length = float(space.metric.as_length(np.median(far[far > 0])))
+            self.typical_length = float(hashed.metric.as_length(np.median(far[far > 0])))
 
     def _rates(self, widest: float = math.inf) -> list[_Rates]:
         """The collision rates at each bucket width up to ``widest`` typical distances."""

@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from .._base.metrics import EXACT_ALGORITHMS
+from .._base.metrics import EXACT_ALGORITHMS, require_distance
 from .._base.model import Model
 from .._base.parameters import AUTO, COUNT, FACTOR, Rule, integer, options
 from .._base.points import PointNeighbors
@@ -45,8 +45,10 @@ class SlackProjectionNeighbors(PointNeighbors):
         The mean share of the true neighbours to return. 1.0 is exact. It can change without a
         refit.
     metric : str or callable, default="minkowski"
-        Any metric of scikit-learn. The index serves Euclidean, squared Euclidean, cosine and
-        correlation distance on dense rows. Everything else is searched exactly.
+        Any metric of scikit-learn, or ``"inner_product"``. The index serves Euclidean, squared
+        Euclidean, cosine and correlation distance and the inner product, on dense rows. Everything
+        else is searched exactly. Under ``"inner_product"`` the distance is the negated product, so
+        a radius may be negative, and a row need not be its own nearest.
     p : float, default=2
         The power of the Minkowski metric.
     metric_params : dict, default=None
@@ -129,7 +131,7 @@ class SlackProjectionNeighbors(PointNeighbors):
     }
     _served = (
         f"the {in_words(names_where(lambda entry: entry.is_euclidean))} metrics on dense rows "
-        "(and with algorithm='net_grid' also manhattan)"
+        "(and with algorithm='index' also inner_product, and with 'net_grid' manhattan)"
     )
 
     def __init__(
@@ -171,13 +173,16 @@ class SlackProjectionNeighbors(PointNeighbors):
 
     def _serves(self, space: Space) -> bool:
         serves_manhattan = self.algorithm == "net_grid" and space.metric.power == 1
-        return (space.metric.is_euclidean or serves_manhattan) and not space.is_sparse
+        is_served = space.metric.is_euclidean or space.metric.is_product or serves_manhattan
+        return is_served and not space.is_sparse
 
     def _build_index(
         self, space: Space, rng: np.random.Generator, workers: Workers
     ) -> tuple[Space, Backend]:
         n_components = self._count_or_auto("n_components")
         eps = float(self.eps)
+        if self.algorithm in _CONSTRUCTIONS:
+            require_distance(space.metric, f"algorithm={self.algorithm!r}")
         if self.algorithm == "projected_tree":
             return space, ProjectedTree.build(space, eps, n_components, int(self.leaf_size), rng)
         if self.algorithm == "grid":

@@ -67,6 +67,7 @@ Slack, Cube = skprox.SlackProjectionNeighbors, skprox.HypercubeLSHNeighbors
 Diverse, Lines, Curves = skprox.DiverseRadiusNeighbors, skprox.LineNeighbors, skprox.CurveNeighbors
 SEEDED = {"random_state": 0}
 INDEX = SEEDED | {"algorithm": "index", "recall": 0.8, "radius": 4.0}
+BY_PRODUCT = INDEX | {"metric": "inner_product", "radius": -40.0}
 PAPER = SEEDED | {"eps": 1.0, "radius": 4.0}
 BUNDLE = np.r_[X[6] + 0.1 * X[7:9], X[9:13]]
 
@@ -77,6 +78,8 @@ CASES = {
     "cube": Case(Cube(**INDEX)),
     "random_cube": Case(Cube(hashing="random", p=1, **INDEX | {"radius": 12.0})),
     "tables": Case(Cube(metric="jaccard", **INDEX | {"algorithm": "tables"}), X > 0.5),
+    "products": Case(Slack(**BY_PRODUCT), np.r_[X[:-1], 9 * X[-1:]], n_added=10, removed=(3,)),
+    "product_cube": Case(Cube(hashing="random", **BY_PRODUCT)),
     "diverse": Case(Diverse(**INDEX)),
     "coresets": Case(Diverse(**INDEX | {"algorithm": "robust_coreset"}), X[:60]),
     "lines": Case(Lines(**INDEX), directions=X[::-1]),

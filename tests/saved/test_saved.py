@@ -13,6 +13,7 @@ from tests.base.test_saved_state import modules_named_by
 from tests.saved.write import FOLDER, answers
 
 PATHS = sorted(FOLDER.glob("v*/*.joblib"))
+OF_ANY_LENGTH = "outline", "held_out", "long_ids"
 each_path = pytest.mark.parametrize("path", PATHS, ids=lambda p: f"{p.parent.name}-{p.stem}")
 
 
@@ -61,7 +62,7 @@ def test_arrays_that_disagree_never_reach_a_kernel(path, damage):
     state = model.__getstate__()
     for record, key in arrays_in(state.get("_model")):
         whole, record[key] = record[key], damage(record[key])
-        if whole.size and key not in ("outline", "held_out"):  # which may have any length
+        if whole.size and key not in OF_ANY_LENGTH:
             with pytest.raises(ValueError, match="damaged"):
                 type(model)().__setstate__(state)
                 pytest.fail(f"{record['kind']}.{key} is not checked")

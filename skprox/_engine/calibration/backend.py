@@ -27,6 +27,7 @@ _FORCED_BUDGET = 4
 # Bounds rule out few rows for a hard query, so its exact search costs so much more than is usual.
 _HARD_EXACT_FACTOR = 3
 _MOST_NEWLY_EXACT = 0.2  # the share of new rows that may be too hard for the index
+_MOST_LONG_SHARE = 0.02  # of the rows; measuring more for every query undoes the index's gain
 _GLANCE = fixed_effort(n_probes=1, n_candidates=2)  # often enough to find any one near row
 
 
@@ -52,6 +53,15 @@ class CalibratedBackend(SelfCalibrating):
     ) -> Neighbors:
         """The best ``k`` rows that this schedule finds. Places that stay empty hold -1."""
         raise NotImplementedError
+
+    def with_long_rows(
+        self, space: Space, queries: Rows, k: int, schedule: Schedule, workers: Workers
+    ) -> Neighbors:
+        """``search``, and the rows that the index cannot be trusted to find."""
+        found = self.search(space, queries, k, schedule, workers)
+        if not self.long_rows:
+            return found
+        return self.long_rows.merged_into(found, space, queries, workers)
 
     def exact_cost(self, space: Space, k: int, n_allowed: int) -> float:
         return self.exact.cost(space, n_allowed)
@@ -118,10 +128,12 @@ class CalibratedBackend(SelfCalibrating):
         schedule = self.schedule_for(space, k, request)
         if schedule is None or k >= space.n_alive or not len(ids):
             return False
+        if self.long_rows and len(self.long_rows) > _MOST_LONG_SHARE * space.n_alive:
+            return True
         # Each row finds itself first, so it gets one more neighbour and one more candidate.
         queries = self.queries_at(space, ids)
         schedule = schedule.replace(n_candidates=schedule.n_candidates + 1)
-        found = self.search(space, queries, k + 1, schedule, request.workers)
+        found = self.with_long_rows(space, queries, k + 1, schedule, request.workers)
         is_answered = found.ids[:, -1] >= 0
         # Exact search would keep the recall, but hide that the index no longer suits these rows.
         if 1 - is_answered.mean() > schedule.exact_share + _MOST_NEWLY_EXACT:
@@ -136,7 +148,7 @@ class CalibratedBackend(SelfCalibrating):
         if request.mask is not None:
             found = self._search_filtered(space, queries, k, request.mask, request)
         elif schedule := self._cached_schedule_for(space, k, request):
-            found = self.search(space, queries, k, schedule, request.workers)
+            found = self.with_long_rows(space, queries, k, schedule, request.workers)
         else:
             found = None
         if found is None:
@@ -163,7 +175,7 @@ class CalibratedBackend(SelfCalibrating):
         return post_filtered(fetch, depth, queries, k, mask)
 
     def _knn_search(self, space: Space, k: int, schedule: Schedule, workers: Workers) -> KnnSearch:
-        return lambda queries: self.search(space, queries, k, schedule, workers)
+        return lambda queries: self.with_long_rows(space, queries, k, schedule, workers)
 
     def any_within(
         self, space: Space, queries: Rows, radii: NDArray[Any], request: Request
@@ -194,13 +206,17 @@ class CalibratedBackend(SelfCalibrating):
     # Updates.
 
     def extended(self: Self, space: Space, first: int, workers: Workers) -> Self:
-        return self.replace(exact=self.exact.extended(space, first, workers))
+        long_rows = None if self.long_rows is None else self.long_rows.extended(space, first)
+        return self.replace(exact=self.exact.extended(space, first, workers), long_rows=long_rows)
 
     def without(self: Self, space: Space) -> Self:
-        return self.replace(exact=self.exact.without(space))
+        long_rows = None if self.long_rows is None else self.long_rows.without(space)
+        return self.replace(exact=self.exact.without(space), long_rows=long_rows)
 
     def check_against(self, space: Space) -> None:
         self.require(space.compiled, "its rows are measured in another way")
         self.exact.check_against(space)
+        if self.long_rows is not None:
+            self.long_rows.check_against(space)
         if self.calibration is not None:
             self.calibration.check_against(space)

@@ -3,6 +3,7 @@
 Every step is a function of the snapshot and of what is asked, and never of what was asked before.
 """
 
+import dataclasses
 import functools
 from typing import ClassVar, TypeVar
 
@@ -16,6 +17,8 @@ from ..runtime.blas import serial_blas
 from ..runtime.threads import Workers
 from ..storage.records import SavedAs
 from ..storage.rows import Rows
+from . import directions
+from .long_rows import LongRows
 from .planning import plan, with_candidates
 from .pushed import pushed_off
 from .schedule import Schedule
@@ -49,8 +52,10 @@ class SelfCalibrating(Backend):
 
     calibration: Calibration | None  # without one, every search is exact
     exact: Backend
+    _: dataclasses.KW_ONLY
+    long_rows: LongRows | None = None  # only for inner products
 
-    saved_as = SavedAs(calibration="calibration", exact="exact")
+    saved_as = SavedAs(calibration="calibration", exact="exact", long_rows="long_rows")
 
     @property
     def is_calibrated(self) -> bool:
@@ -107,7 +112,12 @@ class SelfCalibrating(Backend):
         if len(held_out) < FEWEST_QUERIES:
             return self
         cost = self.candidate_cost(space)
-        return self.replace(calibration=Calibration(len(space), None, cost, held_out.copy()))
+        alive = self._within_reach(space).alive if self.long_rows else None
+        return self.replace(calibration=Calibration(len(space), alive, cost, held_out.copy()))
+
+    def _within_reach(self, space: Space) -> Space:
+        """The rows of a snapshot. Long rows are always found, and would cover up all losses."""
+        return space.without(self.long_rows.ids) if self.long_rows else space
 
     def repriced(self: Self, space: Space) -> Self:
         """With the cost of a candidate taken anew, once ``fit`` has settled layout and dtype.
@@ -115,7 +125,9 @@ class SelfCalibrating(Backend):
         The true neighbours that have been found are kept, so a quick truth needs the same index.
         """
         assert self.calibration is not None
-        calibration = self.calibration.taken_of(space, self.candidate_cost(space))
+        calibration = self.calibration.taken_of(
+            self._within_reach(space), self.candidate_cost(space)
+        )
         calibration.cache.row_queries = self.calibration.cache.row_queries
         return self.replace(calibration=calibration)
 
@@ -131,7 +143,8 @@ class SelfCalibrating(Backend):
     def _with_new_snapshot(self: Self, space: Space, **sources: Rows) -> Self:
         if self.calibration is None:
             return self
-        calibration = self.calibration.taken_of(space, self.candidate_cost(space), **sources)
+        snapshot = self._within_reach(space)
+        calibration = self.calibration.taken_of(snapshot, self.candidate_cost(space), **sources)
         return self.replace(calibration=calibration)
 
     # The steps.
@@ -226,8 +239,9 @@ class SelfCalibrating(Backend):
         depth = truth_depth(k, calibration.n_alive)
 
         def make_sets() -> list[ValidationSet]:
-            rows = calibration.query_rows(snapshot)
-            return self._sets_at(snapshot, Role.TYPICAL, rows, depth, workers)
+            backend, space = self.at_snapshot(snapshot, workers)  # a fit still shows its long rows
+            rows = calibration.query_rows(space)
+            return backend._sets_at(space, Role.TYPICAL, rows, depth, workers)
 
         return calibration.cache.row_queries.get(depth, make_sets)
 
@@ -245,7 +259,11 @@ class SelfCalibrating(Backend):
         n_pushed = len(calibration.query_rows(snapshot)[: most_queries(depth)])
         n_pushed = min(max(n_pushed // _HELD_OUT_PER_PUSHED, FEWEST_QUERIES), _MOST_PUSHED)
         rng = np.random.default_rng(calibration.n_rows)
-        sets = [with_truth(Role.HARD, self.pushed_off(snapshot, typical.queries, n_pushed, rng))]
+        if snapshot.metric.is_product:
+            kinds = directions.off_rows(typical.queries, n_pushed, rng)
+        else:
+            kinds = [(Role.HARD, self.pushed_off(snapshot, typical.queries, n_pushed, rng))]
+        sets = [with_truth(role, queries) for role, queries in kinds]
         if calibration.user_queries is not None:
             queries = calibration.user_queries[: most_queries(depth)]
             sets.append(with_truth(role_by_count(Role.GIVEN, queries.shape[0]), queries))
@@ -267,6 +285,11 @@ class SelfCalibrating(Backend):
         maker = RowQueries(snapshot, search, depth, self.duplicate_share)
         sets = []
         for ids in self.by_kind(rows):
-            if len(ids):
-                sets += maker.sets(role, self.queries_at(snapshot, ids[: most_queries(depth)]))
+            if not len(ids):
+                continue
+            queries = self.queries_at(snapshot, ids[: most_queries(depth)])
+            if snapshot.metric.is_product:
+                sets.append(directions.at_rows(snapshot, search, role, queries, depth))
+            else:
+                sets += maker.sets(role, queries)
         return sets

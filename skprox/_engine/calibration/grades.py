@@ -40,13 +40,29 @@ _HIGHEST_QUANTILE = 0.97  # of a bin's ranks that is its need; a higher one woul
 
 # Queries from elsewhere are mostly graded as hard, and yet need more than the validation queries of
 # their grade: headwords among definitions, two to three times the probes. So over this range,
-# efforts gain these factors.
+# efforts gain the factors of caution.
 _CAUTION_RANGE = 0.0, 1.3  # spreads
-_PROBE_CAUTION = 2.2
-_CANDIDATE_CAUTION = 1.5
-# Of the log of an effort, per spread.
-_SLOPE_AFTER_BINS = 0.3
-_SLOPE_BEYOND = 1.0
+
+
+class _Rise(NamedTuple):
+    """How efforts rise with difficulty, beyond what the bins show."""
+
+    probe_caution: float
+    candidate_caution: float
+    # Of the log of an effort, per spread.
+    slope_after_bins: float
+    slope_beyond: float
+    spread: float | None = None  # unless the typical queries are to tell it
+
+
+_DISTANCE_RISE = _Rise(
+    probe_caution=2.2, candidate_caution=1.5, slope_after_bins=0.3, slope_beyond=1.0
+)
+# Under an inner product, needs grow about as the exponential of the difficulty, on any data. Unlike
+# queries are the rule there, and validation queries cover them, so the rise need not be steep.
+_PRODUCT_RISE = _Rise(
+    probe_caution=2.8, candidate_caution=2.2, slope_after_bins=0.6, slope_beyond=0.0, spread=0.5
+)
 
 
 class Curve(NamedTuple):
@@ -70,23 +86,25 @@ class Grades(NamedTuple):
 
 def grades_for(sweep: Sweep, k: int, recall: float) -> Grades:
     """The grades of a sweep's queries, for k neighbours at this recall."""
-    grader = _Grader(sweep, k, recall)
+    rise = _PRODUCT_RISE if sweep.look.by_product else _DISTANCE_RISE
+    grader = _Grader(sweep, k, recall, rise)
     # An isolated query's neighbours are all about as far, and so are hard to rank. No first look
     # shows that, but where there are doubts, the doubt about its answer does.
     hard_to_route = [Role.GIVEN, Role.HARD, Role.ISOLATED]
     hard_to_rank = hard_to_route if sweep.margins is None else [Role.GIVEN, Role.HARD]
     return Grades(
         edges=grader.edges,
-        probes=grader.curve(sweep.needs.probe_ranks, hard_to_route, _PROBE_CAUTION),
-        candidates=grader.curve(sweep.needs.candidate_ranks, hard_to_rank, _CANDIDATE_CAUTION),
+        probes=grader.curve(sweep.needs.probe_ranks, hard_to_route, rise.probe_caution),
+        candidates=grader.curve(sweep.needs.candidate_ranks, hard_to_rank, rise.candidate_caution),
     )
 
 
 class _Grader:
     """The validation queries on a scale of spreads, and a grid of grades on the same scale."""
 
-    def __init__(self, sweep: Sweep, k: int, recall: float) -> None:
+    def __init__(self, sweep: Sweep, k: int, recall: float, rise: _Rise) -> None:
         self.sweep = sweep
+        self.rise = rise
         # Half of the allowed misses are for routing, and half for ranking.
         self.quantile = min((1 + recall) / 2, _HIGHEST_QUANTILE)
         self.n_neighbors = max(sweep.n_followed(k), _FEWEST_NEIGHBORS)
@@ -94,6 +112,7 @@ class _Grader:
         difficulties = sweep.needs.difficulties
         typical = sweep.all_queries_of(Role.TYPICAL)
         median, spread = _median_and_spread(difficulties[typical])
+        spread = rise.spread or spread
         spreads = np.clip((difficulties - median) / spread, -_MOST_SPREADS, _MOST_SPREADS)
         self.spreads = np.nan_to_num(spreads, nan=_MOST_SPREADS)
         self.foreign = max(np.quantile(self.spreads[typical], _FOREIGN_QUANTILE), 1)
@@ -115,8 +134,8 @@ class _Grader:
         places, log_needs = self._points(self.typical_bins + hard_bins, finite_ranks)
         logs = np.interp(grid, places, log_needs) - np.interp(0, places, log_needs)
         logs += np.interp(grid, _CAUTION_RANGE, [0, np.log(caution)])
-        logs += _SLOPE_AFTER_BINS * np.maximum(grid - places[-1], 0)
-        logs += _SLOPE_BEYOND * np.maximum(grid - self.foreign, 0)
+        logs += self.rise.slope_after_bins * np.maximum(grid - places[-1], 0)
+        logs += self.rise.slope_beyond * np.maximum(grid - self.foreign, 0)
 
         floors = np.zeros(len(grid))
         if hard_bins:

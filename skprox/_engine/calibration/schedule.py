@@ -36,6 +36,7 @@ class Look(Record):
     # A query that lies further from its nearest centroid, in squared distance, counts as harder.
     usual_remoteness: float = math.inf
     remoteness_weight: float = 0.0
+    by_product: bool = False  # whether scores stand for inner products, which are rated otherwise
 
     saved_as = SavedAs(
         "look",
@@ -45,6 +46,7 @@ class Look(Record):
         n_kept="n_kept",
         usual_remoteness="usual_remoteness",
         remoteness_weight="remoteness_weight",
+        by_product="by_product",
     )
 
     def check(self) -> None:

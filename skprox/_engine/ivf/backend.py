@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..calibration.backend import CalibratedBackend
+from ..calibration.long_rows import LongRows
 from ..calibration.radii import BallPlanner
 from ..calibration.schedule import Look, Schedule
 from ..calibration.sweep import Sweep
@@ -64,7 +65,9 @@ class IVFBackend(CalibratedBackend):
         workers: Workers,
     ) -> Self:
         """A backend that only searches exactly. A few queries tell how well the lists prune."""
-        backend = cls(calibration=None, exact=exact, index=index)
+        reach = index.encoder.limited_to
+        long_rows = None if reach is None else LongRows.of(space, reach)
+        backend = cls(calibration=None, exact=exact, index=index, long_rows=long_rows)
         if not index.encoder.is_euclidean:
             return backend
         k = min(_PRUNING_K, len(space))
@@ -84,7 +87,7 @@ class IVFBackend(CalibratedBackend):
     def single_search(
         self, space: Space, k: int, request: Request, dtype: np.dtype[Any]
     ) -> SingleQuerySearch | None:
-        schedule = self.schedule_for(space, k, request)
+        schedule = None if self.long_rows else self.schedule_for(space, k, request)
         search = None if schedule is None else fused_search(self.index, space, schedule, dtype)
         return None if search is None else SingleSearch(search, space.row_size, k, dtype)
 

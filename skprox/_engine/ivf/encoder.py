@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._kernels.projection import Projected
+from ..calibration.long_rows import Reach
 from ..core.space import Space
 from ..metrics.row_math import squared_lengths
 from ..projection.projection import Projection, finite_discarded
@@ -37,6 +38,7 @@ class Encoder(Record):
     """Knows what a row is. A query is always projected to a point, but a row may be a line."""
 
     lists_type: ClassVar[type[InvertedLists]] = InvertedLists  # that can hold its codes
+    scores_products: ClassVar[bool] = False  # whether a score stands for an inner product
 
     projection: Projection
     # A row's score includes this share of the squared norm that the projection discarded from it.
@@ -48,10 +50,19 @@ class Encoder(Record):
     def is_euclidean(self) -> bool:
         """Whether codes stand for the rows themselves, as points under a Euclidean metric.
 
-        A score is then a lower bound, which allows exact and radius search in the lists; and
-        kernels alone can project and rerank, which allows a single query in one compiled call.
+        A score is then a lower bound, which allows exact and radius search in the lists.
         """
         return False
+
+    @property
+    def reads_dense_rows(self) -> bool:
+        """Whether kernels alone can project and rerank, so that a query is one compiled call."""
+        return False
+
+    @property
+    def limited_to(self) -> Reach | None:
+        """The lengths of the rows that it serves, unless it serves all."""
+        return None
 
     def training_penalties(self, discarded: NDArray[np.float32]) -> NDArray[np.float32]:
         """The penalties of sampled vectors, for k-means. A row with no direction gets none."""
@@ -80,7 +91,20 @@ class PointEncoder(Encoder):
 
     @property
     def is_euclidean(self) -> bool:
+        return self.reads_dense_rows
+
+    @property
+    def reads_dense_rows(self) -> bool:
         return self.projection.embedding is None
+
+    @property
+    def row_projection(self) -> Projection:
+        """The projection of rows. Here it is that of queries."""
+        return self.projection
+
+    def for_partition(self, vectors: Vectors) -> Vectors:
+        """The points by which these rows are split into lists."""
+        return vectors
 
     def assign(
         self,
@@ -134,4 +158,4 @@ class PointEncoder(Encoder):
     def projected(self, new: NewRows, part: slice) -> Projected:
         if new.projected is not None:
             return new.projected.part(part)
-        return self.projection(new.space.rows[new.positions(part)], self.projection.n_passes)
+        return self.row_projection(new.space.rows[new.positions(part)], self.projection.n_passes)

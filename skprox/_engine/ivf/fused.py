@@ -1,4 +1,4 @@
-"""Searching with ``kernels.fused``, which serves dense rows under a Euclidean metric.
+"""Searching with ``kernels.fused``, which serves dense rows, by Euclidean metric or inner product.
 
 This module gathers an index and a schedule into a ``Plan``, and allocates the rooms that the kernel
 works in. An index caches its last few plans, each with its small rooms.
@@ -238,7 +238,7 @@ def fused_search(
     index: IVFIndex, space: Space, schedule: Schedule, dtype: Any, may_compile: bool = True
 ) -> FusedSearch | None:
     """The search for queries of this dtype, or None if the kernel cannot serve them."""
-    is_served = index.encoder.is_euclidean and index.quantizer.by_centroids is not None
+    is_served = index.encoder.reads_dense_rows and index.quantizer.by_centroids is not None
     if not is_served or schedule.max_scanned is not None:
         return None
     if min(schedule.n_candidates[0], len(space)) > _MOST_FOR_EASIEST:
@@ -280,14 +280,15 @@ def _plan(index: IVFIndex, space: Space, schedule: Schedule) -> Plan:
     quantizer = index.quantizer.by_centroids
     assert quantizer is not None
     projection = index.encoder.projection
-    metric, origin, unit, axes, n_passes, _ = projection.kernel_arguments(projection.n_passes)
+    projected_as, origin, unit, axes, n_passes, _ = projection.kernel_arguments(projection.n_passes)
     n_probes = np.minimum(schedule.n_probes, index.n_lists)
     n_candidates = np.minimum(schedule.n_candidates, len(space))
     n_probes[n_candidates > _MOST_CANDIDATES] = kernels.LEFT
     has_doubts = schedule.alarming_doubt is not None and schedule.look is not None
     no_doubts = np.full(index.n_lists, np.inf)
     return Plan(
-        metric=metric,
+        metric=space.metric.kernel_code,
+        projected_as=projected_as,
         origin=origin,
         unit=float(unit),
         axes=axes,

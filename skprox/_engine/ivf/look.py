@@ -22,6 +22,7 @@ _FEWEST_ROUTED = 8
 _SCANNED_PER_RANK = 2  # rows, on average
 # Without centroids the first list is a poor guess, so one in so many ranked ones is scanned.
 _ROUTED_PER_UNSCORED_PROBE = 4
+_PRODUCT_PROBES = 4  # at the least: the first lists hold the longest rows, whichever way they point
 _KEPT_PER_RANK = 2  # which is as many candidates as most queries need
 _FEWEST_KEPT = 8
 
@@ -38,7 +39,7 @@ class Remoteness(NamedTuple):
 
 def usual_remoteness(index: IVFIndex, queries: Rows) -> Remoteness:
     """How far from their nearest centroid these queries lie, and how much to make of any excess."""
-    if index.quantizer.by_centroids is None:
+    if index.quantizer.by_centroids is None or index.encoder.scores_products:
         return Remoteness()
     search = Search.project(index, queries)
     discarded = DISCARDED_WEIGHT * search.projected.discarded.astype(np.float64)
@@ -60,5 +61,8 @@ def first_look(index: IVFIndex, n_rows: int, remoteness: Remoteness, depth: int)
     n_probes = math.ceil(_SCANNED_PER_RANK * rank * n_lists / n_rows)
     if index.quantizer.by_centroids is None:
         n_probes = max(n_probes, n_routed // _ROUTED_PER_UNSCORED_PROBE)
+    by_product = index.encoder.scores_products
+    if by_product:
+        n_probes = max(n_probes, _PRODUCT_PROBES)
     n_kept = max(_KEPT_PER_RANK * rank, _FEWEST_KEPT)
-    return Look(n_routed, min(n_probes, n_routed), rank, n_kept, *remoteness)
+    return Look(n_routed, min(n_probes, n_routed), rank, n_kept, *remoteness, by_product)

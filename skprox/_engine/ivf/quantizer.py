@@ -54,6 +54,11 @@ class CoarseQuantizer(Record):
         """The quantizer of centroids, if routing is nothing but that. A kernel can then do it."""
         return None
 
+    @property
+    def assigner(self) -> "CoarseQuantizer":
+        """The quantizer whose regions the lists are: itself, unless it only routes for another."""
+        return self
+
     def check_against(self, lists: InvertedLists, n_columns: int) -> None:
         """Raise if a loaded quantizer does not belong to these lists."""
 
@@ -157,6 +162,27 @@ class CentroidQuantizer(CoarseQuantizer):
         n_groups = len(self.grouped_centroids)
         one_list = self.grouped_centroids if self.groups is None else self.groups
         self.require(len(one_list) == 1 and n_groups <= len(lists), "the groups are impossible")
+
+
+class RoutedByCentroids(CoarseQuantizer):
+    """Queries probe the lists with the nearest centroids, however rows are assigned to them."""
+
+    centroid_quantizer: CentroidQuantizer
+
+    saved_as = SavedAs(centroid_quantizer="router")
+
+    @property
+    def by_centroids(self) -> CentroidQuantizer:
+        return self.centroid_quantizer
+
+    def route(self, rows: Rows, vectors: Vectors, n_probes: int, in_order: bool = False) -> Probes:
+        return self.centroid_quantizer.route(rows, vectors, n_probes, in_order)
+
+    def cost(self, n_probes: int) -> float:
+        return self.centroid_quantizer.cost(n_probes)
+
+    def check_against(self, lists: InvertedLists, n_columns: int) -> None:
+        self.centroid_quantizer.check_against(lists, n_columns)
 
 
 class SingleList(CoarseQuantizer):

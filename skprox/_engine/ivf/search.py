@@ -129,6 +129,7 @@ class Search:
             look.rank,
             look.usual_remoteness,
             look.remoteness_weight,
+            bool(look.by_product),
             discarded,
             out,
         )
@@ -222,7 +223,7 @@ class Search:
 def grading_of(look: Look) -> Grading:
     """The view of a look that its kernel takes."""
     usual, weight = float(look.usual_remoteness), float(look.remoteness_weight)
-    return Grading(look.n_probes, look.rank, usual, weight)
+    return Grading(look.n_probes, look.rank, usual, weight, bool(look.by_product))
 
 
 def loads_of(index: IVFIndex, effort: Effort) -> NDArray[np.int64]:

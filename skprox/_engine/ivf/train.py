@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from ..._kernels.projection import Projected
 from ..calibration.validation import held_out_count
 from ..core.space import Space
 from ..projection.embedding import Embedding
@@ -21,6 +22,8 @@ from .handover import keep_vectors
 from .index import IVFIndex
 from .kmeans import train_kmeans
 from .lists import Vectors
+from .products import ProductEncoder
+from .quantizer import CoarseQuantizer
 
 SAMPLE_PER_LIST = 64  # rows on which k-means is trained
 FEWEST_ROWS_PER_LIST = 64  # on average
@@ -71,20 +74,36 @@ class TrainingSample(NamedTuple):
         """With the projected vectors of all rows, so that no later step projects them again."""
         if self.rows.projected is not None:
             return self
-        projected = self.encoder.projection.in_chunks(self.space.rows, None, workers)
+        projected = self.encoder.row_projection.in_chunks(self.space.rows, None, workers)
         return self._replace(rows=self.rows._replace(projected=projected))
 
     def vectors(self, count: int, workers: Workers) -> tuple[Vectors, NDArray[np.float32]]:
-        """The projected vectors of the first ``count`` training rows, and their penalties."""
+        """The first ``count`` training rows as points to partition, and their penalties."""
+        vectors, discarded, _ = self._projected(count, workers)
+        return self.encoder.for_partition(vectors), self.encoder.training_penalties(discarded)
+
+    def empty_index(
+        self, partition: CoarseQuantizer, centroids: Vectors, n_cubes: int, workers: Workers
+    ) -> IVFIndex:
+        """The index of a partition of those points, which puts a row in a list of each cube."""
+        encoder = self.encoder
+        if not isinstance(encoder, ProductEncoder):
+            return IVFIndex.empty(encoder, partition, centroids)
+        vectors = self._projected(SAMPLE_PER_LIST * len(centroids), workers).vectors
+        return IVFIndex.empty(
+            encoder, *encoder.routing(partition, centroids, vectors, n_cubes, workers)
+        )
+
+    def _projected(self, count: int, workers: Workers) -> Projected:
         ids = self.training_ids[:count]
-        projection = self.encoder.projection
+        projection = self.encoder.row_projection
         if (known := self.rows.projected) is None:
             projected = projection.in_chunks(self.space.rows, ids, workers)
         else:
             projected = projection.empty_output(len(ids))
             parts = projection.row_chunks(len(ids), workers)
             workers.map(lambda part: gather(known, ids[part], out=projected.part(part)), parts)
-        return projected.vectors, self.encoder.training_penalties(projected.discarded)
+        return projected
 
 
 def projection_sample_size(width: int) -> int:
@@ -120,13 +139,17 @@ def train_encoder(
     projection, discarded_weight = fit_projection(
         euclidean, order, len(space), n_components, at_random, rng, workers, candidate_weight
     )
-    encoder = PointEncoder(projection.replace(embedding=embedding), discarded_weight)
+    projection = projection.replace(embedding=embedding)
+    if space.metric.is_product:
+        encoder: PointEncoder = ProductEncoder.around(projection, space)
+    else:
+        encoder = PointEncoder(projection, discarded_weight)
 
     sample = TrainingSample(NewRows(space), shuffled, held_out_count(space, len(space)), encoder)
     are_few = projection.width * len(space) <= _FEW_VALUES
     if projection.width <= (_NARROW_SHARE_IF_FEW if are_few else _NARROW_SHARE) * space.row_size:
         sample = sample.with_vectors(workers)
-        keep_vectors(encoder.projection, given_rows, sample.rows.projected)
+        keep_vectors(encoder.row_projection, given_rows, sample.rows.projected)
     return sample
 
 
@@ -143,4 +166,4 @@ def train(sample: TrainingSample, workers: Workers) -> IVFIndex:
     centroids, quantizer = train_kmeans(vectors, penalties, n_lists, workers)
     # The last vectors, as the first have seeded the lists, and so lie deep in them.
     quantizer = quantizer.spilling_most(vectors[-_SPILL_SAMPLE:], centroids)
-    return IVFIndex.empty(sample.encoder, quantizer, centroids)
+    return sample.empty_index(quantizer, centroids, 1, workers)

@@ -49,13 +49,15 @@ class Metric(Record):
 
     @property
     def can_be_indexed(self) -> bool:
-        """Whether it guarantees what every approximate index assumes.
+        """Whether it guarantees what every approximate index assumes, or is the inner product.
 
         The scan clamps scores at zero. Calibration and the projection tuner take a row to be its
         own nearest, and distance zero to mean a duplicate. Projections, embeddings and hash
-        functions map queries as they map rows.
+        functions map queries as they map rows. The inner product has parts of its own for each.
         """
         definition = self.definition
+        if self.is_product:
+            return True
         return Guarantee.DISSIMILARITY in definition.guarantees and definition.map_queries is None
 
     @functools.cached_property
@@ -162,6 +164,11 @@ class Metric(Record):
         """Whether an index of hashes serves it. Candidates are measured by a kernel."""
         has_family = self.definition.hash_family is not None
         return has_family and self.can_be_indexed and self.has_kernel(is_sparse)
+
+    @property
+    def hashed_as(self) -> "Metric":
+        """The metric whose hash functions serve it. Large products tend to have small angles."""
+        return COSINE if self.is_product else self
 
     @functools.cached_property
     def hash_family(self) -> HashFamily:

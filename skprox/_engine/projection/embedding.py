@@ -10,6 +10,7 @@ Sparse rows, and dense categories    A Gaussian sketch; by angle for directions 
 ==================================== ==========================================================
 """
 
+import math
 from typing import Any
 
 import numpy as np
@@ -45,19 +46,26 @@ class Embedding(Record):
         are_categories = metric.definition.rows_are is RowsAre.CATEGORIES
         needs_sketch = space.is_sparse or (are_categories and space.rows.dtype != bool)
         if not needs_sketch:
-            return None if metric.is_euclidean else cls(metric)
+            return None if metric.is_euclidean or metric.is_product else cls(metric)
         unit = _typical_magnitude(space.rows.table) if space.is_sparse else 1.0
         seed = int(rng.integers(SEED_LIMIT))
         return cls(metric, unit=unit, seed=seed, pool=stable_pool(2, _SKETCH_WIDTH, rng))
 
     @property
     def embedded_metric(self) -> Metric:
-        """The metric under which embedded rows are compared."""
+        """The metric under which embedded rows are compared. A sketch keeps inner products too."""
+        if self.metric.is_product:
+            return self.metric
         return COSINE if self._is_by_angle else EUCLIDEAN
 
     @property
     def _is_by_angle(self) -> bool:
         return self.metric.is_angular or self.metric.compares_sets
+
+    @property
+    def stretch(self) -> float:
+        """By how much a sketch of numbers lengthens a row, on average."""
+        return math.sqrt(self.width(0)) / self.unit
 
     def width(self, n_columns: int) -> int:
         """The number of columns that rows of this width have once they are embedded."""

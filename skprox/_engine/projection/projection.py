@@ -129,7 +129,7 @@ def gather(
 
 def random_axes(width: int, count: int, rng: np.random.Generator) -> NDArray[np.float64]:
     """``count`` orthonormal columns of ``width`` entries that span a uniformly random subspace."""
-    return _orthonormalised(rng.standard_normal((width, count)))
+    return orthonormalised(rng.standard_normal((width, count)))
 
 
 def principal_axes(
@@ -177,11 +177,11 @@ def _axes_by_subspace_iteration(
     axes = rng.standard_normal((width, count), np.float32)
     # Between two products, an LU factor keeps the axes apart as well as QR would, and is quicker.
     axes, _ = linalg.lu(times_covariance(axes), permute_l=True, check_finite=False)
-    axes = _orthonormalised(times_covariance(axes))
+    axes = orthonormalised(times_covariance(axes))
     return axes @ _eigenvectors(axes.T @ times_covariance(axes))
 
 
-def _orthonormalised(columns: Any) -> NDArray[Any]:
+def orthonormalised(columns: Any) -> NDArray[Any]:
     """Orthonormal columns with the same span and dtype."""
     basis, _ = linalg.qr(columns, mode="economic", check_finite=False)
     return basis

@@ -17,11 +17,19 @@ from ..core.backend import Request
 from ..core.duplicates import count_near_copies
 from ..core.space import Space
 from ..exact.brute import Brute
+from ..metrics.metric import COSINE, EUCLIDEAN
 from ..metrics.row_math import squared_lengths
 from ..runtime import costs
 from ..runtime.memory import round_up
 from ..runtime.threads import Workers, chunks
-from .projection import MAX_COMPONENTS, Frame, Projection, principal_axes, random_axes
+from .projection import (
+    MAX_COMPONENTS,
+    Frame,
+    Projection,
+    orthonormalised,
+    principal_axes,
+    random_axes,
+)
 
 # The tuner's queries. Among few rows any choice is about as quick, so fewer queries will do.
 _MAX_QUERIES = 112
@@ -130,10 +138,15 @@ class ProjectionTuner:
         request = Request(workers, mask=is_searched)
         distances, self.ids = Brute().nearest(space, space.rows[self.query_ids], n_nearest, request)
 
-        n_hidden = count_near_copies(distances[:, : n_nearest - _K], space.metric)
-        n_hidden[::2] = 0
-        self.is_rival = (distances > 0) & (np.arange(n_nearest) >= n_hidden[:, None])
+        self.is_rival = self._rivals(distances)
         self.is_target = self.is_rival & (np.cumsum(self.is_rival, axis=1) <= _K)
+
+    def _rivals(self, distances: NDArray[np.float64]) -> NDArray[np.bool_]:
+        """Which of each query's nearest rows count."""
+        n_nearest = distances.shape[1]
+        n_hidden = count_near_copies(distances[:, : n_nearest - _K], self.space.metric)
+        n_hidden[::2] = 0
+        return (distances > 0) & (np.arange(n_nearest) >= n_hidden[:, None])
 
     def tune(
         self, frame: Frame, axes: NDArray[np.float64], n_rows: int | None, workers: Workers
@@ -158,14 +171,20 @@ class ProjectionTuner:
 
         def terms_of(part: slice) -> _Terms:
             ids = np.column_stack([self.query_ids[part], self.ids[part]])
-            rows = frame.apply(self.space.rows[ids.ravel()])
-            vectors = (rows @ rounded_axes).reshape(*ids.shape, -1)
-            norms = squared_lengths(rows).reshape(*ids.shape, 1)
-            squares = np.square(vectors[:, 1:] - vectors[:, :1]) @ prefix_sums
-            return _Terms(squares, norms[:, 1:] - np.square(vectors[:, 1:]) @ prefix_sums)
+            return self._terms_among(ids, frame, rounded_axes, prefix_sums)
 
         parts = chunks(len(self.ids), _VALUES_AT_ONCE // (_N_NEAREST * self.space.row_size))
         return _Terms(*map(np.vstack, zip(*workers.map(terms_of, parts), strict=True)))
+
+    def _terms_among(
+        self, ids: NDArray[np.int64], frame: Frame, axes: NDArray[Any], prefix_sums: NDArray[Any]
+    ) -> _Terms:
+        """The terms of the queries in the first column of ``ids``, and of the rows beside them."""
+        rows = frame.apply(self.space.rows[ids.ravel()])
+        vectors = (rows @ axes).reshape(*ids.shape, -1)
+        norms = squared_lengths(rows).reshape(*ids.shape, 1)
+        squares = np.square(vectors[:, 1:] - vectors[:, :1]) @ prefix_sums
+        return _Terms(squares, norms[:, 1:] - np.square(vectors[:, 1:]) @ prefix_sums)
 
     def _cheapest(self, by_width: _Terms, widths: NDArray[np.int64], n_rows: int) -> int:
         """The place of the width at which a query among ``n_rows`` rows costs least."""
@@ -210,6 +229,36 @@ class ProjectionTuner:
         return float(np.quantile(shares, _MAX_HARMED_SHARE, method="lower"))
 
 
+class _ProductTuner(ProjectionTuner):
+    """For inner products. A query is a row's direction, and a score its negated product."""
+
+    def _rivals(self, distances: NDArray[np.float64]) -> NDArray[np.bool_]:
+        return self.ids != self.query_ids[:, None]
+
+    def _terms_among(
+        self, ids: NDArray[np.int64], frame: Frame, axes: NDArray[Any], prefix_sums: NDArray[Any]
+    ) -> _Terms:
+        queries = COSINE.map_rows(self.space.rows[ids[:, 0]]).astype(np.float32) @ axes
+        rows = frame.apply(self.space.rows[ids[:, 1:].ravel()])
+        vectors = (rows @ axes).reshape(len(ids), -1, axes.shape[1])
+        scores = -(vectors * queries[:, None]) @ prefix_sums
+        return _Terms(scores, np.zeros_like(scores))
+
+    def _separation(self, frame: Frame, terms: _Terms) -> float:
+        return math.inf  # a product is no small difference of large numbers
+
+
+def _led_by_mean(frame: Frame, axes: NDArray[np.float64]) -> NDArray[np.float64]:
+    """As many orthonormal axes, of which the first points to the rows' centre.
+
+    However little the rows vary along it, queries may lie mostly there, and so multiply that.
+    """
+    if not frame.origin.any():
+        return axes
+    mean = COSINE.map_rows(frame.origin[None])[0]
+    return orthonormalised(np.column_stack([mean, axes[:, :-1]]))
+
+
 def fit_projection(
     space: Space,
     shuffled: NDArray[np.int64],
@@ -234,19 +283,24 @@ def fit_projection(
     n_affordable_axes = min(_WIDTHS[-1], max(_AXES_VALUES // n_columns, _MIN_AXES))
     most_axes = min(n_components or n_affordable_axes, n_columns, MAX_COMPONENTS)
     n_axes = most_axes if n_components else min(most_axes, _MAX_USUAL_WIDTH)
-    frame = Frame.around(sample[: _FRAME_VALUES // n_columns + _MIN_FRAME_ROWS], space.metric)
+    is_product = space.metric.is_product
+    frame_metric = EUCLIDEAN if is_product else space.metric
+    tuner_type = _ProductTuner if is_product else ProjectionTuner
+    frame = Frame.around(sample[: _FRAME_VALUES // n_columns + _MIN_FRAME_ROWS], frame_metric)
     workers = Workers(workers.n_jobs)  # without a progress bar
 
     def find_axes(count: int, threads: Workers) -> NDArray[np.float64]:
         if at_random:
-            return random_axes(n_columns, count, rng)
-        return principal_axes(frame, sample, count, rng, threads)
+            axes = random_axes(n_columns, count, rng)
+        else:
+            axes = principal_axes(frame, sample, count, rng, threads)
+        return _led_by_mean(frame, axes) if is_product else axes
 
     # Much of either job runs on one thread, so they run side by side, on half the threads each.
     half_of_workers = Workers(max(workers.count // 2, 1))
     jobs: list[Callable[[], Any]] = [
         lambda: find_axes(n_axes, half_of_workers),
-        lambda: ProjectionTuner(space, shuffled, half_of_workers, candidate_weight),
+        lambda: tuner_type(space, shuffled, half_of_workers, candidate_weight),
     ]
     axes, tuner = workers.map(lambda job: job(), jobs)
     tuning = tuner.tune(frame, axes, None if n_components else n_rows, workers)

@@ -14,6 +14,14 @@ It has no unit. Calibration measures what each difficulty needs, so the weights 
 queries well. The first three come from regressions on images, SIFT and text embeddings,
 which agreed roughly. The last marks queries of another kind, which look easier than they are.
 
+Under an inner product, a score is a constant less twice the product, so ``K`` says little. Let
+``P`` be how much better that row scores than the centre of all rows. The difficulty is then::
+
+    -log(P * G)                      no row stands out, and neither does any list
+
+and the same term for too few rows. A small ``P`` also means that what the projection has discarded
+from the query decides much of the order, so that it needs more candidates.
+
 Layout
 ------
 Scores are float32 values here, and not their bit patterns.
@@ -38,6 +46,7 @@ _BEYOND_WEIGHT = 0.5
 _SHORTAGE_WEIGHT = 0.5
 DISCARDED_WEIGHT = 0.5  # of the query's own discarded squared norm, which counts as distance
 _FEWEST_FOUND = 0.5  # stands in for none
+_SCORE_OF_CENTRE = 2.0  # by inner product, if nothing is discarded from the query
 _TINY = 1e-30
 
 
@@ -57,6 +66,7 @@ def rate_difficulties(
     rank: int,
     usual_remoteness: float,
     remoteness_weight: float,
+    by_product: bool,
     discarded: NDArray[np.float32],
     out: NDArray[np.float64],
 ) -> None:
@@ -77,10 +87,14 @@ def rate_difficulties(
 
         n_found = _count_finite(row_scores, query, rank)
         reach = float(row_scores[query, n_found - 1]) if n_found else furthest
-        distance = reach + DISCARDED_WEIGHT * discarded[query] + _TINY
-        difficulty = math.log(distance / rise)
-        if reach > nearest:
-            difficulty += _BEYOND_WEIGHT * math.log(1 + (reach - nearest) / rise)
+        if by_product:
+            lead = _SCORE_OF_CENTRE - discarded[query] - reach
+            difficulty = -math.log((lead if lead > 0 else _TINY) * rise)
+        else:
+            distance = reach + DISCARDED_WEIGHT * discarded[query] + _TINY
+            difficulty = math.log(distance / rise)
+            if reach > nearest:
+                difficulty += _BEYOND_WEIGHT * math.log(1 + (reach - nearest) / rise)
         if n_found < rank:
             difficulty += _SHORTAGE_WEIGHT * math.log(rank / max(n_found, _FEWEST_FOUND))
         remoteness = nearest + DISCARDED_WEIGHT * discarded[query]

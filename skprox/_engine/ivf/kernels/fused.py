@@ -59,8 +59,9 @@ NOT_FINITE = -1  # in place of the number of pending queries
 class Plan(NamedTuple):
     """An index on one schedule. Threads share it."""
 
-    # The projection.
     metric: int
+    # The projection.
+    projected_as: int  # the metric of its frame
     origin: NDArray[np.float64]
     unit: float
     axes: NDArray[np.int32]
@@ -296,7 +297,7 @@ def search_round(
     if start in (FROM_QUERIES, ONLY_SURVEY):
         project(
             queries,
-            plan.metric,
+            plan.projected_as,
             plan.origin,
             plan.unit,
             plan.axes,

@@ -70,6 +70,7 @@ class Grading(NamedTuple):
     rank: int
     usual_remoteness: float
     remoteness_weight: float
+    by_product: bool
 
 
 class Progress(NamedTuple):
@@ -177,6 +178,7 @@ def take_look(
         grading.rank,
         grading.usual_remoteness,
         grading.remoteness_weight,
+        grading.by_product,
         discarded,
         difficulties,
     )
