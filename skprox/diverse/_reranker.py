@@ -10,8 +10,7 @@ from .._engine.core.backend import Request
 from .._engine.core.ids import ABSENT
 from .._engine.core.results import Neighbors
 from .._engine.core.space import Space
-from .._engine.ivf.kernels.steps import Candidates
-from .._engine.ivf.reranker import Reranker
+from .._engine.ivf.reranker import Candidates, Reranker
 from .._engine.metrics.distances import as_floats
 from .._engine.runtime.memory import frozen
 from .._engine.runtime.memory_limits import memory_limit
