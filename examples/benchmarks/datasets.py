@@ -167,6 +167,13 @@ def hubs() -> Split:
     return rows[len(test) :], rows[: len(test)]
 
 
+def uneven() -> Split:
+    """minilm with rows of log-normal lengths, and the headwords as queries from another source."""
+    train = load("minilm").train
+    lengths = np.random.default_rng(0).lognormal(sigma=0.25, size=(len(train), 1))
+    return (train * lengths).astype(np.float32), headwords()
+
+
 BUILDERS = {build.__name__: build for build in (fashion, minilm, sift, hubs)}
 
 

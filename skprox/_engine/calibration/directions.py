@@ -4,6 +4,7 @@ A row need not be its own nearest, so what is hidden from it is told by angle. A
 come from another source than the rows, recall must also hold in directions that no row has.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -21,6 +22,7 @@ from .validation import Role, ValidationSet, role_by_count
 _MOST_HIDDEN = 8
 _PARALLEL = 1e-10  # a cosine distance
 _MIXED_PER_HARD = 2  # queries; those must reach the recall, and so need a smaller error
+_SHARE_OF_EACH_KIND = 2 / 3  # of that count, where there are several kinds
 _NOISE_RANGE = 0.5, 20.0  # as a multiple of the row that it is added to
 _N_AXES_ROWS = 256  # that show along which axes the rows vary most
 _KEPT_RANGE = 0.05, 0.5  # the share of a sparse row's entries that a short query keeps
@@ -47,7 +49,8 @@ def off_rows(rows: Rows, count: int, rng: np.random.Generator) -> list[tuple[Rol
     """Queries in directions that these rows do not have, with the role of each kind.
 
     The neighbours of two rows *mixed* lie scattered, as those of a question among answers do. The
-    other kinds range from there to queries that have nothing in common with the rows.
+    other kinds show what each difficulty may need: rows that are centred or negated, and queries
+    that have little or nothing in common with them.
     """
     units = COSINE.map_rows(rows).astype(np.float32)
 
@@ -62,7 +65,14 @@ def off_rows(rows: Rows, count: int, rng: np.random.Generator) -> list[tuple[Rol
         # Scaled so that a mixture lies as far from the mean direction as a row does.
         mean = units.mean(axis=0)
         mixed = mean + (some(n_mixed) + some(n_mixed) - 2 * mean) / np.float32(np.sqrt(2))
-        hard = [_noisy(some(count), rng), _across(units[:_N_AXES_ROWS] - mean, count // 2, rng)]
+        n_each = math.ceil(_SHARE_OF_EACH_KIND * count)
+        hard = [
+            some(n_each) - mean,
+            -some(n_each),
+            _noisy(some(n_each), rng),
+            _across(units[:_N_AXES_ROWS] - mean, n_each, rng),
+            _single_columns(n_each, units.shape[1], rng),
+        ]
     return [(role_by_count(Role.GIVEN, n_mixed), mixed), *((Role.HARD, each) for each in hard)]
 
 
@@ -81,6 +91,13 @@ def _across(offsets: NDArray[Any], count: int, rng: np.random.Generator) -> NDAr
     kept_shares = (np.median(spreads) / spreads[is_wide]) ** np.linspace(0, 1, count)[:, None]
     noise = rng.standard_normal((count, offsets.shape[1]))
     return (noise - (noise @ axes.T * (1 - kept_shares)) @ axes).astype(np.float32)
+
+
+def _single_columns(count: int, width: int, rng: np.random.Generator) -> NDArray[np.float32]:
+    """Queries that ask for the rows with the most of one feature."""
+    queries = np.zeros((count, width), np.float32)
+    queries[np.arange(count), rng.integers(width, size=count)] = 1
+    return queries
 
 
 def _shortened(rows: Rows, rng: np.random.Generator) -> Rows:

@@ -34,6 +34,7 @@ _MOST_SPREADS = 12  # on either side of the median
 # The quantiles of difficulty at which a set is cut into bins.
 _TYPICAL_CUTS = 0.2, 0.4, 0.6, 0.75, 0.87, 0.96
 _HARD_CUTS = 0.5, 0.8
+_EASY_CUTS = (0.5,)
 _FEWEST_IN_BIN = 10
 _FEWEST_NEIGHBORS = 2  # of each query that count towards a need, whatever k
 _HIGHEST_QUANTILE = 0.97  # of a bin's ranks that is its need; a higher one would be mostly chance
@@ -52,6 +53,7 @@ class _Rise(NamedTuple):
     # Of the log of an effort, per spread.
     slope_after_bins: float
     slope_beyond: float
+    has_easy_floors: bool = False  # whether easy grades too get what unlike queries needed there
     spread: float | None = None  # unless the typical queries are to tell it
 
 
@@ -59,9 +61,15 @@ _DISTANCE_RISE = _Rise(
     probe_caution=2.2, candidate_caution=1.5, slope_after_bins=0.3, slope_beyond=1.0
 )
 # Under an inner product, needs grow about as the exponential of the difficulty, on any data. Unlike
-# queries are the rule there, and validation queries cover them, so the rise need not be steep.
+# queries are the rule there, and validation queries cover them, so the rise need not be steep. But
+# some look easier than any row, such as those along the axes on which rows vary most.
 _PRODUCT_RISE = _Rise(
-    probe_caution=2.8, candidate_caution=2.2, slope_after_bins=0.6, slope_beyond=0.0, spread=0.5
+    probe_caution=3.3,
+    candidate_caution=2.2,
+    slope_after_bins=0.6,
+    slope_beyond=0.0,
+    has_easy_floors=True,
+    spread=0.5,
 )
 
 
@@ -127,7 +135,7 @@ class _Grader:
         """The curve of the parameter that has to reach these ranks."""
         grid = self.grid
         ranks = ranks[:, : self.n_neighbors]
-        hard_bins = self._hard_bins(hard_roles)
+        hard_bins = self._bins_of(hard_roles, are_hard=True)
 
         # A neighbour that is never found would make any rise infinite.
         finite_ranks = np.minimum(ranks, 2 * (ranks[ranks < NEVER].max(initial=0) + 1))
@@ -141,15 +149,18 @@ class _Grader:
         if hard_bins:
             places, log_needs = self._points(hard_bins, ranks)
             floors = np.exp(np.interp(grid, np.r_[1, places], np.r_[0, log_needs]))
+        if self.rise.has_easy_floors and (easy_bins := self._bins_of([Role.HARD], are_hard=False)):
+            places, log_needs = self._points(easy_bins, finite_ranks)
+            floors = np.maximum(floors, np.exp(np.interp(grid, places, log_needs)))
         return Curve(np.exp(logs), floors)
 
-    def _hard_bins(self, roles: list[Role]) -> list[NDArray[np.int64]]:
-        """Bins of the queries in these roles that are graded as hard."""
+    def _bins_of(self, roles: list[Role], are_hard: bool) -> list[NDArray[np.int64]]:
+        """Bins of the queries in these roles that are graded as hard, or of the others."""
         bins = []
         for queries in self.sweep.queries_of(*roles):
-            hard = queries[self.spreads[queries] > 1]
-            if len(hard) >= _FEWEST_IN_BIN:
-                bins += _bins(hard, self.spreads, _HARD_CUTS)
+            chosen = queries[(self.spreads[queries] > 1) == are_hard]
+            if len(chosen) >= _FEWEST_IN_BIN:
+                bins += _bins(chosen, self.spreads, _HARD_CUTS if are_hard else _EASY_CUTS)
         return bins
 
     def _points(

@@ -98,7 +98,7 @@ class ValidationSet(NamedTuple):
 
 def held_out_count(space: Space, n_rows: int) -> int:
     """How many of so many rows serve as validation queries, and so are kept out of training."""
-    is_quick = space.metric.uses_blas or space.is_sparse
+    is_quick = space.metric.is_euclidean or space.is_sparse
     most = _N_HELD_OUT if is_quick else _N_HELD_OUT_IF_SLOW
     affordable = _FIRST_HELD_OUT + n_rows // _ROWS_PER_FURTHER_HELD_OUT
     count = min(most, affordable, n_rows // _ROWS_PER_HELD_OUT)
