@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,7 +11,6 @@ from .._engine.calibration.schedule import Schedule
 from .._engine.calibration.sweep import Sweep
 from .._engine.core.backend import Backend
 from .._engine.core.space import Space
-from .._engine.exact.choice import exhaustive_backend
 from .._engine.ivf.backend import IVFBackend
 from .._engine.ivf.fit import Layout, add_rows, assigned, spilling_layouts
 from .._engine.ivf.kmeans import means_by_label, quantizer_for_centroids
@@ -19,7 +18,6 @@ from .._engine.ivf.lists import Assignments, Vectors
 from .._engine.ivf.train import SAMPLE_PER_LIST, TrainingSample, kmeans_list_count, train_encoder
 from .._engine.lsh.families import ORIGIN_SAMPLE, HashFunctions
 from .._engine.metrics.definition import HashFamily
-from .._engine.metrics.metric import EUCLIDEAN
 from .._engine.runtime.threads import Workers
 from .._engine.storage.records import SavedAs
 from ._cubes import RandomCubes, RowVertices, Vertices, as_vertices
@@ -119,35 +117,38 @@ def _random_layouts(
 ) -> Iterator[Layout]:
     """Yield the one layout of random cubes, whose shape is tuned on sampled pairs of rows."""
     space = sample.space
-    n_rows = len(space)
     ids = sample.training_ids[:_MAX_SAMPLE]
     vectors, _ = sample.vectors(len(ids), workers)
-    if space.metric.is_product:  # the cubes split the rows' directions and lengths
-        space = Space.of(vectors, EUCLIDEAN, compiled=True)
-        exact = exhaustive_backend(space)
+    if space.metric.is_product:
+        # The cubes split the rows' directions and lengths. Their vertices are ranked by centroid,
+        # so the tuner's prices of probes by Hamming distance do not apply.
+        are_binary = True
+        n_cubes = shape.n_cubes or 1
+        n_bits = shape.n_bits or _balanced_bits(len(space)) + _SPARE_RANDOM_BITS
+        functions = HashFunctions.through_middle_of(vectors, n_bits * n_cubes, rng)
+        hashed: Any = vectors
         ids = np.arange(len(ids))
-        # The tuner prices probes by Hamming distance. These vertices are ranked by centroid.
-        n_bits = shape.n_bits or _balanced_bits(n_rows) + _SPARE_RANDOM_BITS
-        shape = CubeShape(n_bits, shape.n_cubes or 1)
-
-    family = space.metric.hash_family
-    samples_bits = family is HashFamily.SAMPLING and space.rows.dtype == bool
-    are_binary = family is HashFamily.HYPERPLANES or samples_bits
-    pairs = PairSample(space, exact, _TUNED_K, rng, workers)
-    choice = pairs.best_cubes(
-        shape.n_bits, shape.n_cubes, are_binary, sample.encoder.projection.width
-    )
-    n_cubes = choice.n_tables
-    functions = HashFunctions.draw(
-        space.metric, choice.n_bits * n_cubes, choice.width, space.rows[ids[:ORIGIN_SAMPLE]], rng
-    )
+    else:
+        family = space.metric.hash_family
+        samples_bits = family is HashFamily.SAMPLING and space.rows.dtype == bool
+        are_binary = family is HashFamily.HYPERPLANES or samples_bits
+        pairs = PairSample(space, exact, _TUNED_K, rng, workers)
+        choice = pairs.best_cubes(
+            shape.n_bits, shape.n_cubes, are_binary, sample.encoder.projection.width
+        )
+        n_cubes = choice.n_tables
+        some = space.rows[ids[:ORIGIN_SAMPLE]]
+        functions = HashFunctions.draw(
+            space.metric, choice.n_bits * n_cubes, choice.width, some, rng
+        )
+        hashed = space.rows
 
     def vertices_of(part: slice) -> RowVertices:
-        return as_vertices(functions.bits(space.rows[ids[part]], are_binary), n_cubes)
+        return as_vertices(functions.bits(hashed[ids[part]], are_binary), n_cubes)
 
-    parts = workers.split(len(ids), _VALUES_HASHED_AT_ONCE // space.row_size)
+    parts = workers.split(len(ids), _VALUES_HASHED_AT_ONCE // max(space.row_size, vectors.shape[1]))
     own = np.vstack(workers.map(vertices_of, parts))
-    vertices = Vertices.most_used(own, _vertex_limit(n_rows), _FEWEST_ON_RANDOM_VERTEX)
+    vertices = Vertices.most_used(own, _vertex_limit(len(space)), _FEWEST_ON_RANDOM_VERTEX)
     centroids = _centroids(vectors, vertices.lists_of(own), len(vertices))
     cubes = RandomCubes(vertices, functions, are_binary)
     index = sample.empty_index(cubes, centroids, n_cubes, workers)

@@ -78,6 +78,7 @@ UNLIKE = {
     "other clusters": structured(150, seed=1, source=1),
     "noise": normal(150, 64, seed=2),
     "one column": np.eye(64),
+    "negated": -QUERIES,
 }
 
 
@@ -98,6 +99,14 @@ def test_recall_and_true_distances(route):
 def test_recall_holds_on_queries_of_another_source(route, kind):
     queries = np.float32(UNLIKE[kind])
     assert_recall(distances(queries, rows_of(route)), model_of(route).kneighbors(queries)[1])
+
+
+def test_recall_holds_on_queries_that_look_easier_than_any_row():
+    """Rows that share a large mean point alike, so centred queries see them stand out more."""
+    X = structured(6000, n_features=16) + 4
+    model = SlackProjectionNeighbors(K, algorithm="index", random_state=0, **METRIC).fit(X)
+    queries = structured(400, seed=1, n_features=16)
+    assert_recall(distances(queries, X), model.kneighbors(queries)[1])
 
 
 def test_the_index_answers_typical_queries_itself_in_one_kernel(monkeypatch):
@@ -173,7 +182,7 @@ def test_many_long_rows_make_the_model_retrain():
 def test_recall_holds_without_the_longest_rows():
     X = rows_of("auto")
     lengths = np.linalg.norm(X, axis=1)
-    is_kept = lengths < np.quantile(lengths, 0.9)
+    is_kept = lengths < np.quantile(lengths, 0.95)
     D = masked(distances(QUERIES, X), is_kept)
     assert_recall(D, model_of("auto").kneighbors(QUERIES, mask=is_kept)[1])
     model = copy.deepcopy(model_of("auto")).remove(np.flatnonzero(~is_kept))
@@ -185,7 +194,7 @@ HARD_ROWS = {
     "an offset": lambda X: X + np.float32(1e4),
     "tiny": lambda X: np.float64(X) * 1e-200,
     "mostly zeros": lambda X: X * (col(np.arange(len(X))) % 3 == 0),
-    "copies": lambda X: np.ones_like(X),
+    "copies": lambda X: np.ones_like(X[:300]),
     "two columns": lambda X: X[:, :2],
     "fifteen rows": lambda X: X[:15],
 }

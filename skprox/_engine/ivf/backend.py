@@ -36,6 +36,7 @@ Self = TypeVar("Self", bound="IVFBackend")
 
 _PRUNING_K = 64  # at which the work of exact search in the lists is measured
 _BALL_LOOK_DEPTH = 16  # one look serves balls of all sizes
+_MOST_WASTED_PER_PROBE = 3  # probes of depleted lists, which may as well lie elsewhere
 _N_REMOTENESS_QUERIES = 600  # held-out rows, whose distances from their centroids count as usual
 
 
@@ -83,6 +84,15 @@ class IVFBackend(CalibratedBackend):
         self, space: Space, queries: Rows, k: int, schedule: Schedule, workers: Workers
     ) -> Neighbors:
         return approximate_nearest(self.index, space, queries, k, schedule, workers, self.reranker)
+
+    def schedule_for(self, space: Space, k: int, request: Request) -> Schedule | None:
+        schedule = super().schedule_for(space, k, request)
+        if schedule is None or space.alive is None or not self.index.encoder.scores_products:
+            return schedule
+        # Most queries probe the lists of the longest rows first, even once those are removed.
+        n_depleted = np.count_nonzero(self.index.lists.are_depleted)
+        n_wasted = np.minimum(n_depleted, _MOST_WASTED_PER_PROBE * schedule.n_probes)
+        return schedule.replace(n_probes=schedule.n_probes + n_wasted) if n_depleted else schedule
 
     def single_search(
         self, space: Space, k: int, request: Request, dtype: np.dtype[Any]

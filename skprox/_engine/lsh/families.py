@@ -14,7 +14,7 @@ from ..._kernels import hashing
 from ..._kernels.hashing import POOL_SIZE
 from ..._kernels.simd.isa import LANES
 from ..metrics.definition import HashFamily
-from ..metrics.metric import Metric
+from ..metrics.metric import COSINE, Metric
 from ..metrics.table import MAX_HASHED_POWER, compiled_in_words
 from ..runtime.memory import frozen, round_up
 from ..storage.records import Record, SavedAs
@@ -99,6 +99,14 @@ class HashFunctions(Record):
             pool=pool,
         )
 
+    @classmethod
+    def through_middle_of(
+        cls, points: NDArray[Any], count: int, rng: np.random.Generator
+    ) -> "HashFunctions":
+        """Draw ``count`` hyperplanes that pass through the mean of these points, and not zero."""
+        functions = cls.draw(COSINE, count, 1.0, points, rng)
+        return functions.replace(origin=points.mean(axis=0, dtype=np.float64))
+
     def first(self, count: int) -> "HashFunctions":
         """Only the first ``count`` of the functions."""
         padded = round_up(count, LANES)
@@ -108,6 +116,8 @@ class HashFunctions(Record):
     def __call__(self, rows: Rows) -> NDArray[np.uint64]:
         """The value of each function on each row, of shape (rows, functions)."""
         with np.errstate(over="ignore"):
+            if self.origin is not None and self.metric.is_angular:
+                rows = rows - self.origin
             rows = self.metric.map_rows(rows)
         return _APPLY[self.metric.hash_family](self, rows)
 
