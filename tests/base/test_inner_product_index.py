@@ -101,14 +101,6 @@ def test_recall_holds_on_queries_of_another_source(route, kind):
     assert_recall(distances(queries, rows_of(route)), model_of(route).kneighbors(queries)[1])
 
 
-def test_recall_holds_on_queries_that_look_easier_than_any_row():
-    """Rows that share a large mean point alike, so centred queries see them stand out more."""
-    X = structured(6000, n_features=16) + 4
-    model = SlackProjectionNeighbors(K, algorithm="index", random_state=0, **METRIC).fit(X)
-    queries = structured(400, seed=1, n_features=16)
-    assert_recall(distances(queries, X), model.kneighbors(queries)[1])
-
-
 def test_the_index_answers_typical_queries_itself_in_one_kernel(monkeypatch):
     model = model_of("auto")
     batch = model.kneighbors(QUERIES)
@@ -182,10 +174,11 @@ def test_many_long_rows_make_the_model_retrain():
 def test_recall_holds_without_the_longest_rows():
     X = rows_of("auto")
     lengths = np.linalg.norm(X, axis=1)
-    is_kept = lengths < np.quantile(lengths, 0.95)
+    is_kept = lengths < np.quantile(lengths, 0.8)
     D = masked(distances(QUERIES, X), is_kept)
     assert_recall(D, model_of("auto").kneighbors(QUERIES, mask=is_kept)[1])
     model = copy.deepcopy(model_of("auto")).remove(np.flatnonzero(~is_kept))
+    assert model.score(QUERIES) >= model_of("auto").score(QUERIES)
     assert_recall(D, model.kneighbors(QUERIES)[1])
 
 

@@ -55,6 +55,19 @@ def test_effort_rises_with_difficulty_up_to_exact_search(sweep):
     assert schedule.costs[within_budget.n_probes != EXACT].max() <= 2000
 
 
+def test_by_inner_product_easy_grades_get_what_unlike_queries_needed(sweep):
+    rng = np.random.default_rng(1)
+
+    def deceptive():
+        needs = made_up(np.full(N_HARD, 2.0), rng)
+        return needs._replace(difficulties=rng.normal(0, 0.2, N_HARD))
+
+    needs = Needs.join([sweep.needs.take(np.arange(N_TYPICAL)), deceptive()])
+    schedule = plan(sweep._replace(needs=needs, look=sweep.look.replace(by_product=True)), K, 0.9)
+    new = deceptive()
+    assert new.recalls(schedule.effort(new.difficulties), K).mean() >= 0.9
+
+
 def test_given_queries_raise_the_effort_until_they_reach_it(sweep):
     given = slice(0, 200)
     sweep.needs.probe_ranks[given] *= 3
