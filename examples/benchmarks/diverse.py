@@ -6,6 +6,7 @@ Writes one table for each name.
 """
 
 from collections.abc import Callable, Iterable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -22,8 +23,15 @@ K, N_CANDIDATES = 10, 100
 RADII = {"minilm": 1.15, "fashion": 1600.0}
 #: Queries on which the baselines are timed, and all diversities are scored.
 N_SCORED = 500
-#: The weight of relevance in maximal marginal relevance: the usual default.
-RELEVANCE = 0.5
+#: One less the weight of relevance in maximal marginal relevance, whose usual default is 0.5.
+DIVERSITIES = (0.0, 0.3, 0.5, 0.7, 1.0)
+RECALL = 0.95
+#: Queries on which the candidates' recall is measured, and picks are compared.
+N_COMPARED = 2000
+#: A machine's speed drifts, so both contenders are timed in so many turns.
+N_TURNS = 2
+#: The values of ``efSearch`` that are tried, in order.
+BEAMS = range(50, 410, 10)
 
 
 def fitted(X: np.ndarray, **parameters: Any) -> DiverseRadiusNeighbors:
@@ -85,15 +93,26 @@ def balls() -> Table:
     )  # fmt: skip
 
 
-def marginal_relevance(X: np.ndarray, query: np.ndarray, ids: np.ndarray) -> np.ndarray:
-    """Pick by maximal marginal relevance, from unit rows that come nearest first."""
-    rows, picks = X[ids], [0]
-    relevance, likeness = RELEVANCE * (rows @ query), np.full(len(ids), -np.inf, X.dtype)
+def marginal_relevance(rows: np.ndarray, query: np.ndarray, weight: float) -> list[int]:
+    """Pick from unit rows of which the first is the nearest, with this weight on novelty."""
+    picks = [0]
+    relevance = (1 - weight) * (rows @ query)
+    likeness = np.full(len(rows), -np.inf, rows.dtype)
     for _ in range(K - 1):
         np.maximum(likeness, rows @ rows[picks[-1]], out=likeness)
         relevance[picks[-1]] = -np.inf
-        picks.append(int((relevance - (1 - RELEVANCE) * likeness).argmax()))
-    return ids[picks]
+        picks.append(int((relevance - weight * likeness).argmax()))
+    return picks
+
+
+def recall_of(found: np.ndarray, truth: np.ndarray) -> float:
+    return float(np.mean([np.isin(a, b) for a, b in zip(found, truth, strict=False)]))
+
+
+def unit(rows: np.ndarray) -> np.ndarray:
+    """Return the rows at unit length in float64, in which rounding decides no pick."""
+    rows = rows.astype(np.float64)
+    return rows / np.sqrt((rows * rows).sum(axis=-1, keepdims=True))
 
 
 def candidates() -> Table:
@@ -103,32 +122,51 @@ def candidates() -> Table:
     graph = faiss.IndexHNSWFlat(X.shape[1], 16)
     graph.hnsw.efConstruction = 100
     graph.add(X)
-    for beam in (50, 70, 100, 140, 200, 280, 400):  # the least at which it matches our recall
+    for beam in BEAMS:
         graph.hnsw.efSearch = beam
-        found = graph.search(queries[:N_SCORED], N_CANDIDATES)[1]
-        if np.mean([np.isin(a, b) for a, b in zip(found, truth, strict=False)]) >= 0.95:
+        their_recall = recall_of(graph.search(queries[:N_COMPARED], N_CANDIDATES)[1], truth)
+        if their_recall >= RECALL:
             break
 
-    def theirs(queries: np.ndarray) -> list[np.ndarray]:
+    def theirs(weight: float) -> list[np.ndarray]:
         found = graph.search(queries, N_CANDIDATES)[1]
-        return [marginal_relevance(X, *pair) for pair in zip(queries, found, strict=True)]
+        return [
+            ids[marginal_relevance(X[ids], query, weight)]
+            for query, ids in zip(queries, found, strict=True)
+        ]
 
-    model = fitted(X, n_candidates=N_CANDIDATES)
-    contenders = {"HNSW and MMR": theirs, "skprox": lambda Q: model.kneighbors(Q)[1]}
-    rows: list[list[Any]] = []
-    for label, search in contenders.items():
-        answers, seconds = best_time(search, queries)
-        picks, rate = np.array(answers[:N_SCORED]), len(queries) / seconds
-        distance = float(np.linalg.norm(X[picks] - queries[:N_SCORED, None], axis=2).mean())
+    model = fitted(X, n_candidates=N_CANDIDATES, metric="cosine", recall=RECALL)
+    # At a diversity of 0, as many picks as candidates are the candidates in order.
+    balls = model.kneighbors(queries[:N_COMPARED], N_CANDIDATES, False, diversity=0.0)
+    balls[:, 1:].sort()  # so that the loop too gives a tie to the lowest id
+    rows: list[list[str | float]] = []
+    for weight in DIVERSITIES:
+        ours = partial(model.kneighbors, queries, return_distance=False, diversity=weight)
+        turns = [(best_time(ours)[1], best_time(theirs, weight)[1]) for _ in range(N_TURNS)]
+        rate, their_rate = len(queries) / np.min(turns, axis=0)
+        picks = ours()[:N_COMPARED]
+        n_same = sum(
+            np.array_equal(picked, ids[marginal_relevance(unit(X[ids]), unit(query), weight)])
+            for query, ids, picked in zip(queries, balls, picks, strict=False)
+        )
+        distance = float(np.linalg.norm(X[picks] - queries[:N_COMPARED, None], axis=2).mean())
+        speeds = [rate, their_rate, rate / their_rate]
         rows.append(
-            [label, diversity(X, picks), distance, rate, rate / (rows or [[rate] * 4])[0][3]]
+            [f"{weight}", diversity(X, picks), distance, *speeds, f"{n_same / N_COMPARED:.2%}"]
         )
     return Table(
-        f"Ten picks from the {N_CANDIDATES} nearest rows of minilm, found at recall 0.95, for "
-        f"10,000 queries. MMR weighs relevance by {RELEVANCE}.",
-        ["Method", "Diversity", "Mean distance", "Queries/s", "Speed-up"],
+        f"Ten picks by cosine distance from the {N_CANDIDATES} nearest rows of minilm, for 10,000 "
+        f"queries. skprox finds {recall_of(balls, truth):.3f} of those rows, and faiss HNSW "
+        f"{their_recall:.3f}, after which a NumPy loop picks by MMR. Same picks is the share of "
+        f"{N_COMPARED:,} queries for which that loop, given the candidates of skprox in float64, "
+        f"picks the same rows in the same order. The gap between the closest two picks and the "
+        f"distance to the query are Euclidean means.",
+        [
+            "``diversity``", "Gap", "Distance", "skprox, queries/s", "HNSW and MMR, queries/s",
+            "Speed-up", "Same picks",
+        ],
         rows,
-    )
+    )  # fmt: skip
 
 
 def memory() -> Table:

@@ -21,7 +21,7 @@ from .._engine.exact.bounds import true_distances
 from .._engine.runtime.memory import frozen
 from ._kernels.picking import LARGEST_DISTANCE, CandidateLists, pick_from_lists
 from ._pool import Pool
-from ._scratch import fits_kernel, new_scratch, rule_of, stored_rows
+from ._scratch import longest_in_kernel, new_scratch, rule_of, stored_rows
 
 
 def greedy_picks(
@@ -41,7 +41,7 @@ def greedy_picks(
         return picks
     bounds = pairs.bounds(n_lists)
     longest = int(np.diff(bounds).max())
-    if fits_kernel(space, longest):
+    if longest <= longest_in_kernel(space):
         lists = CandidateLists(bounds, frozen(pairs.ids.astype(np.int32)), frozen(pairs.distances))
         rows = stored_rows(space, longest)
         scratch = new_scratch(space, longest, k)

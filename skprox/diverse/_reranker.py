@@ -16,11 +16,11 @@ from .._engine.runtime.memory import frozen
 from .._engine.runtime.memory_limits import memory_limit
 from .._engine.runtime.threads import Workers, chunks
 from ._balls import Question
-from ._kernels.codes import Codes, encode
+from ._kernels.codes import Codes, Precision, encode
 from ._kernels.reranking import Balls, SharedCodes, pick_among_nearest
 from ._scratch import new_codes, new_scratch, origin_at, rule_of, stored_rows
 
-N_RECENT_CANDIDATES = 8  # a query whose ball holds as many recent rows gets no picks
+_N_RECENT_CANDIDATES = 8  # a query whose ball holds as many recent rows gets no picks
 # A query gets none either if a larger share of its candidates is retired, as the rest might not
 # reach the recall.
 _MOST_RETIRED_SHARE = 0.03
@@ -33,6 +33,8 @@ _MOST_CODED_BYTES = 2**28
 _MOST_MEMORY_SHARE = 0.1
 _N_SAMPLED_ROWS = 512  # which tell how far the codes must reach
 _HEADROOM = 1.2  # for the rows that lie beyond all of those
+_UNIT_RADIUS = 0.5  # the angular distance that stands for a length of 1
+_UNIT_HEADROOM = 1.001  # for rounding
 _VALUES_PER_TASK = 2**22
 
 
@@ -85,12 +87,15 @@ class PickingReranker(Reranker):
         return np.where(is_retired | is_depleted.repeat(counts), np.int32(ABSENT), candidates.ids)
 
     def _shared_codes(self, owners: NDArray[np.int64]) -> SharedCodes:
+        metric = self.space.metric
         if self.coded is None:
             no_codes = new_codes(0, self.space.row_size)
-            return SharedCodes(no_codes, no_codes, step=0.0)
+            return SharedCodes(no_codes, no_codes, Precision(metric.kernel_code, 0.0, 0.0))
+        grid, row_codes, row_error = self.coded
         query_codes = new_codes(len(owners), self.space.row_size)
-        step = self.coded.encode(Space.of(self.queries, self.space.metric), owners, query_codes)
-        return SharedCodes(self.coded.codes, query_codes, step)
+        precision = grid.encode(Space.of(self.queries, metric), owners, query_codes)
+        error = max(precision.error, row_error)
+        return SharedCodes(row_codes, query_codes, precision._replace(error=error))
 
 
 def _nearest_recent_rows(
@@ -101,7 +106,7 @@ def _nearest_recent_rows(
     recent = question.model.recent
     found = Neighbors.unfilled(n_queries, 1)
     if recent is not None:
-        found = parts.nearest(recent, question.queries, N_RECENT_CANDIDATES, request)
+        found = parts.nearest(recent, question.queries, _N_RECENT_CANDIDATES, request)
     positions = question.pool.positions_of(found.ids).astype(np.int32)
     return frozen(positions), frozen(found.distances[:, -1])
 
@@ -114,29 +119,49 @@ def _is_worth_coding(space: Space, n_uses: int) -> bool:
     return n_bytes <= min(_MOST_CODED_BYTES, _MOST_MEMORY_SHARE * memory_limit())
 
 
-class _CodedRows(NamedTuple):
-    """The codes of all rows of a space. They last for one call, and change no answer."""
+class _Grid(NamedTuple):
+    """The origin and the scale that the codes of rows and queries share."""
 
-    centre: NDArray[np.float64]
-    radius: float  # nearly all rows lie within it, around the centre
-    codes: Codes
+    origin: NDArray[np.float64]
+    radius: float
+    headroom: float
 
     @classmethod
-    def of(cls, space: Space, workers: Workers) -> "_CodedRows":
+    def around(cls, space: Space) -> "_Grid":
+        """The finest that reaches nearly all rows."""
         centre = space.centre.astype(np.float64)
         sample = np.arange(0, len(space), len(space) // _N_SAMPLED_ROWS + 1, dtype=np.int64)
         radius = float(space.measure_table(centre[None], sample[None]).max())
-        coded = cls(centre, radius, new_codes(len(space), space.row_size))
+        # Unit vectors that spread widely lie nearer to zero than to any one of them.
+        if space.metric.is_angular and radius * _HEADROOM**2 > _UNIT_RADIUS:
+            return cls(np.zeros_like(centre), _UNIT_RADIUS, _UNIT_HEADROOM)
+        return cls(centre, radius, _HEADROOM)
 
-        def encode_part(part: slice) -> None:
-            out = Codes(coded.codes.values[part], coded.codes.squares[part])
-            coded.encode(space, np.arange(part.start, part.stop, dtype=np.int64), out)
-
-        workers.map(encode_part, chunks(len(space), _VALUES_PER_TASK // space.row_size))
-        return coded
-
-    def encode(self, space: Space, positions: NDArray[np.int64], out: Codes) -> float:
-        """Code some rows of any space in the same way. Returns the step, as the kernel does."""
+    def encode(self, space: Space, positions: NDArray[np.int64], out: Codes) -> Precision:
+        """Code some rows of any space."""
         rows = stored_rows(space, longest=0)
-        origin = origin_at(self.centre)
-        return encode(rows, frozen(positions.astype(np.int32)), origin, self.radius, _HEADROOM, out)
+        chosen = frozen(positions.astype(np.int32))
+        step, error = encode(rows, chosen, origin_at(self.origin), self.radius, self.headroom, out)
+        return Precision(rows.metric, step, error)
+
+
+class _CodedRows(NamedTuple):
+    """The codes of all rows of a space. They last for one call, and change no answer."""
+
+    grid: _Grid
+    codes: Codes
+    error: float
+
+    @classmethod
+    def of(cls, space: Space, workers: Workers) -> "_CodedRows":
+        grid = _Grid.around(space)
+        codes = new_codes(len(space), space.row_size)
+
+        def encode_part(part: slice) -> float:
+            positions = np.arange(part.start, part.stop, dtype=np.int64)
+            return grid.encode(
+                space, positions, Codes(codes.values[part], codes.squares[part])
+            ).error
+
+        errors = workers.map(encode_part, chunks(len(space), _VALUES_PER_TASK // space.row_size))
+        return cls(grid, codes, max(errors))

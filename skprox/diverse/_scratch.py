@@ -16,12 +16,11 @@ _MAX_CODES = 2**23  # values of one list; longer lists are not worth a coded cop
 _N_SEGMENTS = 3  # of ``StoredRows``
 
 
-def fits_kernel(space: Space, list_length: int) -> bool:
-    """Whether the kernels can pick from lists of so many rows of this space."""
+def longest_in_kernel(space: Space) -> int:
+    """The longest list of this space's rows that the kernels pick from. It may be 0."""
     are_vectors = space.compiled and space.metric.is_euclidean and not space.is_sparse
-    if not are_vectors or list_length * space.row_size > _MAX_CODES:
-        return False
-    return len({segment.dtype for segment in space.rows.segments[1:]}) <= 1
+    later_dtypes = {segment.dtype for segment in space.rows.segments[1:]}
+    return _MAX_CODES // space.row_size if are_vectors and len(later_dtypes) <= 1 else 0
 
 
 def rule_of(pool: Pool, diversity: float) -> Rule:
@@ -55,28 +54,30 @@ def stored_rows(space: Space, longest: int) -> StoredRows:
 
 def new_scratch(space: Space, longest: int, k: int) -> Scratch:
     """Working memory for ``k`` picks from lists of up to ``longest`` rows."""
-    positions = np.empty(longest, np.int32)
+    room = longest + LANES
+    positions = np.empty(room, np.int32)
     return Scratch(
         codes=new_codes(longest, space.row_size),
         origin=origin_at(np.zeros(space.row_size)),
         query=_new_point(space.row_size),
         contender=_new_point(space.row_size),
-        picks=np.empty(k, np.int64),
+        picks=np.empty(k, np.int32),
+        places=np.arange(room, dtype=np.int32),
         positions=positions,
         positions_view=frozen(positions),
-        distances=np.empty(longest),
-        slots=np.empty(longest, np.int64),
-        code_squares=np.empty(longest, np.int64),
-        coded_separations=np.empty(longest, np.int64),
-        n_compared=np.empty(longest, np.int64),
-        floors=np.empty(longest),
-        ceilings=np.empty(longest),
-        true_separations=np.empty(longest),
-        n_measured=np.empty(longest, np.int64),
-        contenders=np.empty(longest, np.int64),
-        behind=np.empty(longest, np.int64),
-        to_measure=np.empty(longest, np.int32),
-        measured=np.empty(longest),
+        distances=np.empty(room),
+        slots=np.empty(room, np.int64),
+        code_squares=np.empty(room, np.int64),
+        coded_separations=np.empty(room, np.int64),
+        n_compared=np.empty(room, np.int64),
+        floors=np.empty(room),
+        ceilings=np.empty(room),
+        true_separations=np.empty(room),
+        n_measured=np.empty(room, np.int64),
+        contenders=np.empty(room, np.int32),
+        behind=np.empty(room, np.int32),
+        to_measure=np.empty(room, np.int32),
+        measured=np.empty(room),
     )
 
 

@@ -44,7 +44,7 @@ from .._engine.storage.rows import Rows
 from ._balls import BallSource, Question, Spread
 from ._picking import coresets
 from ._reranker import PickingReranker
-from ._scratch import fits_kernel
+from ._scratch import longest_in_kernel
 
 _SUMMARY_SIZE = 16  # one tile
 _SUMMARY_PROBES = 160  # lists whose summaries a query scans
@@ -98,11 +98,11 @@ class SummarisedBackend(IVFBackend, BallSource):
         if not ball_size or question.is_filtered:
             return None
         depth = question.with_own_row(max(ball_size, question.k))
-        schedule = self.schedule_for(space, depth, request)
+        schedule = self._cached_schedule_for(space, depth, request)
         if schedule is None:
             return None
         # A query with too many candidates for the kernel gets no picks, and so goes the long way.
-        fits = [fits_kernel(question.pool.space, count) for count in schedule.n_candidates.tolist()]
+        fits = schedule.n_candidates <= longest_in_kernel(question.pool.space)
         if not fits[0]:
             return None
         schedule = schedule.replace(n_probes=np.where(fits, schedule.n_probes, EXACT))

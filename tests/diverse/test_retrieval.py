@@ -121,6 +121,8 @@ def test_ties_go_to_the_lowest_id_after_updates(algorithm, metric, form):
         assert [list(some) for some in ids] == [picks(row, between, RADIUS, K) for row in D]
         return
     assert_matches_twin(model, X, queries, is_alive, form)
+    is_odd = np.arange(len(X)) % 2 == 1
+    assert_matches_twin(model, X, queries[-4:], is_alive & is_odd, form, mask=is_odd)
     own = np.flatnonzero(is_alive)
     assert (model.kneighbors(n_candidates=9)[1] != own[:, None]).all()
     loaded = pickle.loads(pickle.dumps(model))

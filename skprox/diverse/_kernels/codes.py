@@ -31,7 +31,7 @@ from numpy.typing import NDArray
 from ..._kernels.distances import CORRELATION, COSINE, EUCLIDEAN, SQEUCLIDEAN, fetch, work_product
 from ..._kernels.projection import SHORT_LENGTH
 from ..._kernels.simd.isa import LANES
-from ..._kernels.simd.jit import index, inline, kernel
+from ..._kernels.simd.jit import index, inline, kernel, shared
 from ..._kernels.simd.lanes import (
     ROUNDER,
     Lanes,
@@ -50,9 +50,9 @@ from .rows import Point, StoredRows, locate_later
 CODES_AT_ONCE = 2 * LANES  # values that one SIMD product takes; rows of codes are padded to it
 UNCODED = -1  # as the square of a row whose code tells nothing
 
-# Rounding to integers changes the distance between two codes by at most sqrt(width). The rest is a
-# margin for the float32 arithmetic.
-_ERROR_PER_ROOT_WIDTH = 1.05
+# The distance between two codes is off by at most the lengths of both rounding errors. These two
+# are margins for the float32 arithmetic.
+_ERROR_FACTOR = 1.05
 _ERROR_CONSTANT = 0.5
 # A row that is given unit length in float32 may be off by so many steps of its code, which for two
 # rows stays within ``_ERROR_CONSTANT``.
@@ -92,13 +92,6 @@ class Precision(NamedTuple):
     metric: int
     step: float  # the Euclidean length of one unit of a code; 0 if the codes tell nothing
     error: float  # the most by which the distance between two codes is off, in steps
-
-
-@inline
-def precision_of(rows: StoredRows, step: float) -> Precision:
-    """The precision of codes for which ``encode`` has returned this step."""
-    error = _ERROR_PER_ROOT_WIDTH * math.sqrt(rows.first.shape[1]) + _ERROR_CONSTANT
-    return Precision(rows.metric, step, error)
 
 
 @inline
@@ -189,12 +182,16 @@ def _float32_normaliser(metric: int, segment: NDArray[Any], row: int) -> float:
 
 
 @inline
-def _store_rounded(codes: Codes, slot: int, column: int, scaled: Lanes) -> None:
-    rounded = convert(bit_patterns(scaled + ROUNDER), np.int16)
+def _store_rounded(codes: Codes, slot: int, column: int, scaled: Lanes) -> Lanes:
+    """Write some values of a code, and return the squares of what rounding has changed."""
+    shifted = scaled + ROUNDER
+    rounded = convert(bit_patterns(shifted), np.int16)
     store(codes.values, slot * codes.values.shape[1] + column, rounded)
+    errors = (shifted - ROUNDER) - scaled
+    return errors * errors
 
 
-@inline
+@shared
 def _encode_row(
     rows: StoredRows,
     segment: NDArray[Any],
@@ -205,13 +202,14 @@ def _encode_row(
     in_float32: bool,
     codes: Codes,
     slot: int,
-) -> bool:
-    """Write one code, and tell whether it stands for the row.
+) -> float:
+    """Write one code and its square. Returns its squared rounding error, or 0 if it is ``UNCODED``.
 
     Meanwhile it prefetches the row of the first segment that starts at the flat position ``ahead``.
     """
     work = rows.work
     squares = splat(np.float32(0))
+    errors = squares
     normaliser = _float32_normaliser(rows.metric, segment, row) if in_float32 else 0.0
     if normaliser:
         for column in range(0, segment.shape[1], LANES):
@@ -219,7 +217,7 @@ def _encode_row(
             narrow = _float32_lanes(segment, row, column) * normaliser
             scaled = (narrow - load(origin.narrow, column)) * scale
             squares += scaled * scaled
-            _store_rounded(codes, slot, column, scaled)
+            errors += _store_rounded(codes, slot, column, scaled)
     else:
         normaliser = _fetch_with_normaliser(rows, segment, row, index(_CURRENT_LINE))
         for column in range(0, segment.shape[1], LANES):
@@ -227,8 +225,11 @@ def _encode_row(
             wide = load(work, work.shape[1] + column) * normaliser - load(work, column)
             scaled = convert(wide * scale, np.float32)
             squares += scaled * scaled
-            _store_rounded(codes, slot, column, scaled)
-    return normaliser > 0 and total(squares) <= SHORT_LENGTH**2
+            errors += _store_rounded(codes, slot, column, scaled)
+
+    is_coded = normaliser > 0 and total(squares) <= SHORT_LENGTH**2
+    codes.squares[slot] = code_product(codes, slot, codes, slot) if is_coded else UNCODED
+    return np.float64(total(errors)) if is_coded else 0.0
 
 
 @kernel
@@ -239,32 +240,33 @@ def encode(
     radius: float,
     headroom: float,
     codes: Codes,
-) -> float:
-    """Code these rows in the first slots. Returns the length of a step, or 0 if none is coded.
+) -> tuple[float, float]:
+    """Code these rows in the first slots. Returns the step and the error of their ``Precision``.
 
     The codes reach ``headroom`` times as far from the origin as a row at the distance ``radius``
     lies. A row beyond is ``UNCODED``. So is one without a direction under an angular metric, for it
-    is at distance 1 from all others.
+    is at distance 1 from all others. An origin without one stays at zero.
     """
     width = rows.first.shape[1]
     work = rows.work
     reach = headroom * _length_of(rows.metric, radius)
+    if not _SMALLEST_LENGTH < reach < np.inf:
+        return 0.0, 0.0
     normaliser = _fetch_with_normaliser(rows, origin.point.table, index(0), index(_ORIGIN_LINE))
-    if not (normaliser and _SMALLEST_LENGTH < reach < np.inf):
-        return 0.0
     for column in range(0, width, LANES):
         store(work, column, load(work, column) * normaliser)
         store(origin.narrow, column, convert(load(work, column), np.float32))
 
     scale = SHORT_LENGTH / reach
     in_float32 = _is_float32_enough(rows, origin, scale)
+    worst_loss = 0.0
     for slot in range(len(positions)):
         row = index(positions[slot])
         ahead = positions[min(slot + _ROWS_AHEAD, len(positions) - 1)] * width
         if row < len(rows.first):
-            fits = _encode_row(rows, rows.first, row, ahead, origin, scale, in_float32, codes, slot)
+            loss = _encode_row(rows, rows.first, row, ahead, origin, scale, in_float32, codes, slot)
         else:
             segment, row = locate_later(rows, row)
-            fits = _encode_row(rows, segment, row, ahead, origin, scale, in_float32, codes, slot)
-        codes.squares[slot] = code_product(codes, slot, codes, slot) if fits else UNCODED
-    return 1 / scale
+            loss = _encode_row(rows, segment, row, ahead, origin, scale, in_float32, codes, slot)
+        worst_loss = max(worst_loss, loss)
+    return 1 / scale, 2 * _ERROR_FACTOR * math.sqrt(worst_loss) + _ERROR_CONSTANT

@@ -11,7 +11,7 @@ Two things save work, and neither changes a pick:
 * Candidates are compared as the 16-bit codes of ``codes.py``. True distances are measured only
   where those cannot tell which merit is the highest.
 * A merit can only fall as picks are added. So a candidate is compared with the picks that it has
-  not seen only for as long as it could still win. Of ten picks, it sees about three.
+  not seen only for as long as it could still win. Of ten picks, it sees three or four.
 
 Layout
 ------
@@ -26,8 +26,8 @@ Source
 ------
 The merit is that of Carbonell and Goldstein's maximal marginal relevance. At a diversity of 1 it is
 Gonzalez's rule ("Clustering to minimize the maximum intercluster distance"), as Mahabadi (2013,
-chapter 2) uses it for diverse neighbours. Putting comparisons off is Minoux's lazy greedy
-algorithm. The codes are our own.
+chapter 2) uses it for diverse neighbours. Putting comparisons off is known as lazy greedy
+selection. The codes are our own.
 """
 
 import sys
@@ -36,7 +36,18 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from ..._kernels.simd.isa import LANES
 from ..._kernels.simd.jit import index, inline, kernel, shared
+from ..._kernels.simd.lanes import (
+    below,
+    count_bits,
+    largest,
+    load,
+    maximum,
+    splat,
+    store,
+    store_chosen,
+)
 from .codes import (
     UNCODED,
     Codes,
@@ -45,13 +56,14 @@ from .codes import (
     code_product,
     distance_bounds,
     encode,
-    precision_of,
 )
-from .rows import Point, StoredRows, copy_stored_to_point, measure_from
+from .rows import Point, StoredRows, copy_stored_to_point, measure_from, prefetch_row
 
 LARGEST_DISTANCE = sys.float_info.max
 
 _DIAMETER_PER_RADIUS = 2.1  # of a ball, with room for rounding
+_N_FAVOURITES = 3  # more would spare few comparisons, and each takes a pass over the list
+_ALL_LANES = 2**LANES - 1  # as a mask
 _PICKED = -np.inf  # as a ceiling: below every merit, so the candidate is not picked again
 
 
@@ -87,8 +99,9 @@ class Scratch(NamedTuple):
     origin: Origin
     query: Point  # needed only where distances to it are estimated
     contender: Point
-    picks: NDArray[np.int64]  # their places; as long as the most that are wanted
-    # One entry for each place in the longest list.
+    picks: NDArray[np.int32]  # their places; as long as the most that are wanted
+    # One entry for each place in the longest list, and a SIMD vector to spare.
+    places: NDArray[np.int32]  # 0, 1, 2, ...
     positions: NDArray[np.int32]
     positions_view: NDArray[np.int32]  # read-only
     distances: NDArray[np.float64]  # to the query
@@ -101,8 +114,8 @@ class Scratch(NamedTuple):
     true_separations: NDArray[np.float64]  # from the first ``n_measured`` picks only
     n_measured: NDArray[np.int64]
     # Lists of candidates, with as much room.
-    contenders: NDArray[np.int64]  # the places of those that may be the next pick
-    behind: NDArray[np.int64]  # those of them that have yet to be compared with some pick
+    contenders: NDArray[np.int32]  # the places of those that may be the next pick
+    behind: NDArray[np.int32]  # those of them that have yet to be compared with some pick
     to_measure: NDArray[np.int32]  # positions
     measured: NDArray[np.float64]
 
@@ -149,10 +162,11 @@ def _bound_merit(rule: Rule, estimates: Estimates, scratch: Scratch, place: int)
     scratch.ceilings[place] = _merit(rule, most, scratch.distances[place] - estimates.slack)
 
 
-@inline
+@shared
 def _compare_all_with_first_pick(
     rule: Rule, estimates: Estimates, scratch: Scratch, size: int
 ) -> None:
+    """Begin each candidate's coded separation, floor and ceiling."""
     codes = estimates.codes
     for place in range(size):
         scratch.code_squares[place] = codes.squares[scratch.slots[place]]
@@ -167,32 +181,46 @@ def _compare_all_with_first_pick(
 def _list_contenders(scratch: Scratch, size: int, floor: float) -> int:
     """List the candidates whose ceiling reaches the floor, and return their number."""
     count = 0
-    for place in range(size):
-        scratch.contenders[count] = place
-        count += scratch.ceilings[place] >= floor
+    for first in range(0, size, LANES):
+        reaching = below(load(scratch.ceilings, first), floor) ^ _ALL_LANES
+        store_chosen(scratch.contenders, count, load(scratch.places, first), reaching)
+        count += count_bits(reaching)
     return count
 
 
 @inline
+def _favourite(scratch: Scratch, size: int) -> int:
+    """The place of a candidate with the highest ceiling."""
+    highest = splat(_PICKED)
+    for first in range(0, size, LANES):
+        highest = maximum(highest, load(scratch.ceilings, first))
+    _list_contenders(scratch, size, largest(highest))
+    return index(scratch.contenders[0])
+
+
+@shared
 def _narrow_by_codes(
     rule: Rule, estimates: Estimates, scratch: Scratch, size: int, n_picks: int
 ) -> tuple[int, float]:
     """List the contenders for the next pick. Returns their number, and the winner's least merit."""
+    floors = scratch.floors
     ceilings = scratch.ceilings
     n_compared = scratch.n_compared
     contenders = scratch.contenders
     behind = scratch.behind
 
-    # The candidate with the highest ceiling is likely to set a high floor.
-    favourite = 0
-    highest = _PICKED
-    for place in range(size):
-        favourite = place if ceilings[place] > highest else favourite
-        highest = max(highest, ceilings[place])
-    while n_compared[favourite] < n_picks:
-        _compare_with_next_pick(estimates.codes, scratch, favourite)
-    _bound_merit(rule, estimates, scratch, favourite)
-    floor = scratch.floors[favourite]
+    # The candidates with the highest ceilings are likely to set a high floor, so they go first.
+    leader = _favourite(scratch, size)
+    favourite = leader
+    for _ in range(_N_FAVOURITES):
+        if n_compared[favourite] == n_picks:
+            break
+        while n_compared[favourite] < n_picks:
+            _compare_with_next_pick(estimates.codes, scratch, favourite)
+        _bound_merit(rule, estimates, scratch, favourite)
+        leader = favourite if floors[favourite] > floors[leader] else leader
+        favourite = _favourite(scratch, size)
+    floor = floors[leader]
 
     n_listed = _list_contenders(scratch, size, floor)
     n_behind = 0
@@ -211,7 +239,7 @@ def _narrow_by_codes(
         for i in range(n_behind):
             place = behind[i]
             is_behind = n_compared[place] < n_picks
-            floor = max(floor, scratch.floors[favourite if is_behind else place])
+            floor = max(floor, floors[leader if is_behind else place])
             behind[n_left] = place
             n_left += is_behind & (ceilings[place] >= floor)
         n_behind = n_left
@@ -250,7 +278,7 @@ def _true_separation(
 
 
 @shared
-def settle_distances(rows: StoredRows, scratch: Scratch, places: NDArray[np.int64]) -> None:
+def settle_distances(rows: StoredRows, scratch: Scratch, places: NDArray[np.int32]) -> None:
     """Replace these candidates' estimated distances to the query by the true ones."""
     for i in range(len(places)):
         scratch.to_measure[i] = scratch.positions[places[i]]
@@ -259,7 +287,7 @@ def settle_distances(rows: StoredRows, scratch: Scratch, places: NDArray[np.int6
         scratch.distances[places[i]] = scratch.measured[i]
 
 
-@inline
+@shared
 def code_list(rows: StoredRows, scratch: Scratch, size: int) -> Estimates:
     """Code the first ``size`` candidates by themselves. Their distances must be the true ones."""
     radius = 0.0
@@ -270,14 +298,16 @@ def code_list(rows: StoredRows, scratch: Scratch, size: int) -> Estimates:
     # Any row of the ball will do as the origin, as no other lies beyond a diameter from it.
     copy_stored_to_point(rows, index(scratch.positions[0]), scratch.origin.point)
     positions = scratch.positions_view[:size]
-    step = encode(rows, positions, scratch.origin, radius, _DIAMETER_PER_RADIUS, scratch.codes)
+    codes = scratch.codes
+    step, error = encode(rows, positions, scratch.origin, radius, _DIAMETER_PER_RADIUS, codes)
     for place in range(size):
-        step = 0.0 if scratch.codes.squares[place] == UNCODED else step
-    return Estimates(scratch.codes, precision_of(rows, step), 0.0)
+        step = 0.0 if codes.squares[place] == UNCODED else step
+    return Estimates(codes, Precision(rows.metric, step, error), 0.0)
 
 
 @inline
 def _nearest(rule: Rule, scratch: Scratch, size: int) -> int:
+    """The place of the candidate that is nearest to the query."""
     distances = scratch.distances
     best = index(0)
     for place in range(size):
@@ -307,6 +337,7 @@ def pick(rule: Rule, rows: StoredRows, estimates: Estimates, scratch: Scratch, s
         scratch.ceilings[place] = np.inf
         scratch.true_separations[place] = np.inf
         scratch.n_measured[place] = 0
+    store(scratch.ceilings, size, splat(_PICKED))  # the lanes beyond the list
     is_coded = estimates.precision.step > 0
     if is_coded:
         _compare_all_with_first_pick(rule, estimates, scratch, size)
@@ -315,6 +346,8 @@ def pick(rule: Rule, rows: StoredRows, estimates: Estimates, scratch: Scratch, s
     worthless = 0.0 if rule.diversity == 1 else -np.inf
     for n_picks in range(1, n_wanted):
         scratch.ceilings[best] = _PICKED
+        if estimates.slack:  # then its row has not been read yet, and is going to be measured
+            prefetch_row(rows, index(scratch.positions[best]))
         if is_coded:
             n_contenders, floor = _narrow_by_codes(rule, estimates, scratch, size, n_picks)
         else:

@@ -29,8 +29,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._kernels.simd.jit import index, inline, kernel, shared
-from ..._kernels.simd.lanes import prefetch
-from .codes import CODES_AT_ONCE, UNCODED, Codes, code_product, distance_of, precision_of
+from ..._kernels.simd.lanes import add_short_products, prefetch, splat, total
+from .codes import CODES_AT_ONCE, UNCODED, Codes, Precision, distance_of
 from .picking import Estimates, Rule, Scratch, code_list, id_at, pick, settle_distances
 from .rows import StoredRows, copy_to_point, measure_from
 
@@ -60,45 +60,51 @@ class SharedCodes(NamedTuple):
 
     rows: Codes
     queries: Codes
-    step: float  # 0 if there are none
+    precision: Precision  # with a step of 0 if there are none
 
 
 @inline
-def _steps_from_query(codes: SharedCodes, query: int, position: int) -> float:
-    product = code_product(codes.queries, query, codes.rows, position)
-    square = codes.queries.squares[query] + codes.rows.squares[position] - 2 * product
-    return math.sqrt(square)
+def _square_from_query(codes: SharedCodes, query: int, position: int, ahead: int) -> int:
+    """The squared distance between two codes. Meanwhile it prefetches that of the row ``ahead``."""
+    queries = codes.queries.values
+    values = codes.rows.values
+    width = values.shape[1]
+    sums = splat(np.int32(0))
+    for at in range(0, width, CODES_AT_ONCE):
+        prefetch(values, ahead * width + at)
+        sums = add_short_products(sums, queries, query * width + at, values, position * width + at)
+    prefetch(codes.rows.squares, ahead)
+    return codes.queries.squares[query] + codes.rows.squares[position] - 2 * index(total(sums))
 
 
-@inline
-def _estimate_distances(
-    rows: StoredRows, codes: SharedCodes, query: int, scratch: Scratch, count: int
-) -> float:
+@shared
+def _estimate_distances(codes: SharedCodes, query: int, scratch: Scratch, count: int) -> float:
     """Set the candidates' distances from the shared codes, and return the most that those are off.
 
     Returns 0 if the codes do not serve this query.
     """
-    if not codes.step or codes.queries.squares[query] == UNCODED:
+    precision = codes.precision
+    if not precision.step or codes.queries.squares[query] == UNCODED:
         return 0.0
     positions = scratch.positions
-    values = codes.rows.values
-    width = values.shape[1]
-    for place in range(count):
-        if codes.rows.squares[positions[place]] == UNCODED:
-            return 0.0
-    precision = precision_of(rows, codes.step)
-    typical = _steps_from_query(codes, query, index(positions[count // 2]))
-    if typical < _LEAST_STEPS_PER_ERROR * precision.error:
+    typical = _square_from_query(codes, query, index(positions[count // 2]), index(positions[0]))
+    if typical < (_LEAST_STEPS_PER_ERROR * precision.error) ** 2:
         return 0.0
 
-    longest = 0.0
+    squares = scratch.coded_separations  # not in use yet
+    largest_square = 0
     for place in range(count):
-        ahead = positions[min(place + _CODES_AHEAD, count - 1)] * width
-        for column in range(0, width, CODES_AT_ONCE):
-            prefetch(values, ahead + column)
-        n_steps = _steps_from_query(codes, query, index(positions[place]))
-        scratch.distances[place] = distance_of(precision, n_steps)
-        longest = max(longest, n_steps)
+        position = index(positions[place])
+        ahead = index(positions[min(place + _CODES_AHEAD, count - 1)])
+        squares[place] = _square_from_query(codes, query, position, ahead)
+        if codes.rows.squares[position] == UNCODED:
+            return 0.0
+        largest_square = max(largest_square, squares[place])
+    for place in range(count):
+        scratch.distances[place] = distance_of(precision, math.sqrt(squares[place]))
+
+    # No metric's distance grows more slowly at a greater length, so the longest is off the most.
+    longest = math.sqrt(largest_square)
     slack = distance_of(precision, longest + precision.error) - distance_of(precision, longest)
     return slack if slack < np.inf else 0.0
 
@@ -159,7 +165,7 @@ def _edge(values: NDArray[np.float64], size: int) -> tuple[float, int]:
     return edge, n_within
 
 
-@inline
+@shared
 def _cut_to_ball(
     rule: Rule, scratch: Scratch, count: int, n_nearest: int, radius: float, horizon: float
 ) -> int:
@@ -230,7 +236,7 @@ def pick_among_nearest(
 
         radius = balls.radii[owner]
         copy_to_point(balls.queries, owner, scratch.query)
-        slack = _estimate_distances(rows, codes, i, scratch, count)
+        slack = _estimate_distances(codes, i, scratch, count)
         if slack:
             _settle_near_ties(rows, slack, scratch, count, balls.size, radius)
         else:
@@ -240,7 +246,7 @@ def pick_among_nearest(
             continue
 
         if slack:
-            estimates = Estimates(codes.rows, precision_of(rows, codes.step), slack)
+            estimates = Estimates(codes.rows, codes.precision, slack)
         else:
             estimates = code_list(rows, scratch, size)
         picks = scratch.picks[: pick(rule, rows, estimates, scratch, size)]

@@ -2,8 +2,8 @@
 
 Layout
 ------
-Positions count through three segments, of which the later two may be empty. Those two have one
-dtype, which may be wider than that of the first.
+Positions count through three segments, with any empty ones last. The later two have one dtype,
+which may be wider than that of the first.
 
 Overflow
 --------
@@ -20,7 +20,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._kernels.distances import EUCLIDEAN, fetch, measure
+from ..._kernels.simd.isa import LANES
 from ..._kernels.simd.jit import index, inline, shared
+from ..._kernels.simd.lanes import prefetch
 
 
 class Point(NamedTuple):
@@ -60,6 +62,14 @@ def locate_later(rows: StoredRows, position: int) -> tuple[NDArray[Any], int]:
 
 
 @inline
+def prefetch_row(rows: StoredRows, position: int) -> None:
+    """Start loading a row, if it lies in the first segment, as most do."""
+    width = rows.first.shape[1]
+    for column in range(0, width, LANES):
+        prefetch(rows.first, position * width + column)
+
+
+@inline
 def copy_to_point(table: NDArray[Any], row: int, point: Point) -> None:
     """Make the point a copy of a row of any table."""
     fetch(table, row, index(EUCLIDEAN), point.padded, index(0))  # which leaves its values unchanged
@@ -75,7 +85,7 @@ def copy_stored_to_point(rows: StoredRows, position: int, point: Point) -> None:
         copy_to_point(segment, row, point)
 
 
-@inline
+@shared
 def _measure_in_segment(
     rows: StoredRows,
     segment: NDArray[Any],
@@ -86,8 +96,6 @@ def _measure_in_segment(
     out: NDArray[np.float64],
 ) -> None:
     """Fill those places of ``out`` whose rows lie in the segment that begins at ``start``."""
-    if not len(segment):
-        return
     for place in range(len(positions)):
         row = positions[place] - start
         rows.local[place] = row if 0 <= row < len(segment) else -1  # which is passed over
@@ -98,7 +106,7 @@ def _measure_in_segment(
         out[place] = measured[place] if local[place] >= 0 else out[place]
 
 
-@shared
+@inline
 def measure_from(
     rows: StoredRows, point: Point, positions: NDArray[np.int32], out: NDArray[np.float64]
 ) -> None:
@@ -106,5 +114,7 @@ def measure_from(
     second_start = len(rows.first)
     third_start = second_start + len(rows.second)
     _measure_in_segment(rows, rows.first, index(0), rows.first_bytes, point, positions, out)
+    if not len(rows.second):
+        return
     _measure_in_segment(rows, rows.second, second_start, rows.later_bytes, point, positions, out)
     _measure_in_segment(rows, rows.third, third_start, rows.later_bytes, point, positions, out)
