@@ -287,6 +287,16 @@ def settle_distances(rows: StoredRows, scratch: Scratch, places: NDArray[np.int3
         scratch.distances[places[i]] = scratch.measured[i]
 
 
+@inline
+def _settle_new_contenders(rows: StoredRows, scratch: Scratch, places: NDArray[np.int32]) -> None:
+    """``settle_distances``, for those contenders that no earlier doubt has had measured."""
+    count = 0
+    for i in range(len(places)):
+        scratch.behind[count] = places[i]  # which is free between two picks
+        count += scratch.n_measured[places[i]] == 0
+    settle_distances(rows, scratch, scratch.behind[:count])
+
+
 @shared
 def code_list(rows: StoredRows, scratch: Scratch, size: int) -> Estimates:
     """Code the first ``size`` candidates by themselves. Their distances must be the true ones."""
@@ -357,7 +367,7 @@ def pick(rule: Rule, rows: StoredRows, estimates: Estimates, scratch: Scratch, s
         if n_contenders > 1 or floor <= worthless:  # in doubt, so true distances decide
             contenders = scratch.contenders[:n_contenders]
             if estimates.slack and rule.diversity < 1:
-                settle_distances(rows, scratch, contenders)
+                _settle_new_contenders(rows, scratch, contenders)
             highest = worthless
             for place in contenders:
                 separation = _true_separation(rows, estimates, scratch, place, n_picks)
