@@ -96,7 +96,6 @@ def test_short_answers_and_bad_filters_raise():
         *((algorithm, "euclidean", np.asarray) for algorithm in ALGORITHMS),
         ("auto", "manhattan", sparse.csr_array),
         ("index", "hamming", np.asarray),
-        ("robust_coreset", "euclidean", np.asarray),
     ],
 )
 def test_ties_go_to_the_lowest_id_after_updates(algorithm, metric, form):
@@ -114,12 +113,6 @@ def test_ties_go_to_the_lowest_id_after_updates(algorithm, metric, form):
 
     is_alive = ~np.isin(np.arange(len(X)), [3, 101])
     queries = np.vstack([queries, new[40:]])
-    if "coreset" in algorithm:
-        between = naive.distances(X, X)
-        D = np.where(is_alive, naive.distances(queries, X), np.inf)
-        ids = model.radius_neighbors(queries)[1]
-        assert [list(some) for some in ids] == [picks(row, between, RADIUS, K) for row in D]
-        return
     assert_matches_twin(model, X, queries, is_alive, form)
     is_odd = np.arange(len(X)) % 2 == 1
     assert_matches_twin(model, X, queries[-4:], is_alive & is_odd, form, mask=is_odd)
@@ -127,6 +120,17 @@ def test_ties_go_to_the_lowest_id_after_updates(algorithm, metric, form):
     assert (model.kneighbors(n_candidates=9)[1] != own[:, None]).all()
     loaded = pickle.loads(pickle.dumps(model))
     assert_identical(loaded.kneighbors(form(queries)), model.kneighbors(form(queries)))
+
+
+@pytest.mark.usefixtures("changes_wait")
+@pytest.mark.parametrize("algorithm", ["coreset", "robust_coreset"])
+def test_coresets_know_of_changes_that_wait(algorithm):
+    model = DiverseRadiusNeighbors(K, radius=9.0, eps=1.5, algorithm=algorithm, random_state=0)
+    model.fit(np.c_[np.arange(20.0) / 10]).remove([0]).update([5], [[-0.05]])
+    assert model._model.recent is not None
+    ids = list(model.radius_neighbors([[0.0]])[1][0])
+    assert ids[:2] == [5, 19]
+    assert 0 not in ids
 
 
 @pytest.mark.usefixtures("changes_wait")
