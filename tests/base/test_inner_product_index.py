@@ -186,6 +186,7 @@ HARD_ROWS = {
     "an outlier": lambda X: np.vstack([np.full((1, 64), -1e20, np.float32), X]),
     "an offset": lambda X: X + np.float32(1e4),
     "tiny": lambda X: np.float64(X) * 1e-200,
+    "huge": lambda X: np.float64(X[:300]) * 1e302,
     "mostly zeros": lambda X: X * (col(np.arange(len(X))) % 3 == 0),
     "copies": lambda X: np.ones_like(X[:300]),
     "two columns": lambda X: X[:, :2],

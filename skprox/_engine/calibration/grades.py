@@ -43,6 +43,7 @@ _HIGHEST_QUANTILE = 0.97  # of a bin's ranks that is its need; a higher one woul
 # their grade: headwords among definitions, two to three times the probes. So over this range,
 # efforts gain the factors of caution.
 _CAUTION_RANGE = 0.0, 1.3  # spreads
+_CEILING_SLOPE = 1.5  # of the log of what unlike queries may ask for, per spread beyond the typical
 
 
 class _Rise(NamedTuple):
@@ -54,6 +55,9 @@ class _Rise(NamedTuple):
     slope_after_bins: float
     slope_beyond: float
     has_easy_floors: bool = False  # whether easy grades too get what unlike queries needed there
+    # The most that unlike queries may ask for in the grades of typical ones, as a multiple of what
+    # the hardest of those need. A rare kind that is graded wrongly would else slow all queries.
+    most_for_unlike: float = np.inf
     spread: float | None = None  # unless the typical queries are to tell it
 
 
@@ -69,6 +73,7 @@ _PRODUCT_RISE = _Rise(
     slope_after_bins=0.6,
     slope_beyond=0.0,
     has_easy_floors=True,
+    most_for_unlike=3.0,
     spread=0.5,
 )
 
@@ -140,7 +145,11 @@ class _Grader:
         # A neighbour that is never found would make any rise infinite.
         finite_ranks = np.minimum(ranks, 2 * (ranks[ranks < NEVER].max(initial=0) + 1))
         places, log_needs = self._points(self.typical_bins + hard_bins, finite_ranks)
-        logs = np.interp(grid, places, log_needs) - np.interp(0, places, log_needs)
+        _, typical_needs = self._points(self.typical_bins, finite_ranks)
+        log_ceiling = typical_needs[-1] + np.log(self.rise.most_for_unlike)
+        log_ceilings = log_ceiling + _CEILING_SLOPE * np.maximum(grid - self.foreign, 0)
+        logs = np.minimum(np.interp(grid, places, log_needs), log_ceilings)
+        logs -= min(np.interp(0, places, log_needs), log_ceiling)
         logs += np.interp(grid, _CAUTION_RANGE, [0, np.log(caution)])
         logs += self.rise.slope_after_bins * np.maximum(grid - places[-1], 0)
         logs += self.rise.slope_beyond * np.maximum(grid - self.foreign, 0)
@@ -152,7 +161,7 @@ class _Grader:
         if self.rise.has_easy_floors and (easy_bins := self._bins_of([Role.HARD], are_hard=False)):
             places, log_needs = self._points(easy_bins, finite_ranks)
             floors = np.maximum(floors, np.exp(np.interp(grid, places, log_needs)))
-        return Curve(np.exp(logs), floors)
+        return Curve(np.exp(logs), np.minimum(floors, np.exp(log_ceilings)))
 
     def _bins_of(self, roles: list[Role], are_hard: bool) -> list[NDArray[np.int64]]:
         """Bins of the queries in these roles that are graded as hard, or of the others."""

@@ -24,7 +24,7 @@ _HEADROOM = 1.1  # so that new rows of the old kind are seldom too long
 _MOST_OUTLIERS = 32  # rows of a fit that may be left out of reach
 _ROWS_PER_OUTLIER = 64  # at the least
 _OUTLIER_FACTOR = 2  # by which they are longer than all other rows
-_REACH_RANGE = 1e-300, 1e300  # which keeps it and its inverse finite
+_LENGTH_RANGE = 1e-300, 1e300  # which keeps the reach and its inverse finite
 _ROWS_AT_ONCE = 2**16
 
 
@@ -42,8 +42,10 @@ class Reach(Record):
         lengths = _lengths(space, origin, first=0)
         n_usual = len(space) - min(_MOST_OUTLIERS, len(space) // _ROWS_PER_OUTLIER)
         longest_usual = np.partition(lengths, n_usual - 1)[n_usual - 1]
-        longest = lengths[lengths / _OUTLIER_FACTOR <= longest_usual].max() or 1.0
-        return cls(origin, float(_HEADROOM * np.clip(longest, *_REACH_RANGE)))
+        longest = lengths[lengths / _OUTLIER_FACTOR <= longest_usual].max()
+        if longest == _LENGTH_RANGE[0]:  # all rows lie at the origin, which gives no scale
+            longest = 1.0
+        return cls(origin, float(_HEADROOM * longest))
 
     def rows_beyond(self, space: Space, first: int) -> NDArray[np.int64]:
         """The rows from position ``first`` on that are too long."""
@@ -63,7 +65,7 @@ def _lengths(space: Space, origin: NDArray[np.float64] | None, first: int) -> ND
     for part in chunks(len(lengths), _ROWS_AT_ONCE):
         ids = np.arange(first + part.start, first + part.stop)
         lengths[part] = euclidean.measure_table(query, ids[None])[0]
-    return lengths
+    return np.clip(lengths, *_LENGTH_RANGE, out=lengths)
 
 
 class LongRows(Record):

@@ -7,9 +7,10 @@ import numpy as np
 
 from ..._kernels.selection import MOST_ORDERED
 from ..calibration.schedule import Look
+from ..projection.projection import finite_discarded
 from ..storage.rows import Rows
 from .index import IVFIndex
-from .kernels.difficulty import DISCARDED_WEIGHT
+from .kernels.difficulty import DISCARDED_WEIGHT, LEAST_DISCARDED
 from .search import Search
 
 # A look ranks the lists that most queries go on to probe, so that few are routed again. With fewer,
@@ -28,6 +29,7 @@ _FEWEST_KEPT = 8
 
 _USUAL_REMOTENESS = 0.97  # a quantile
 _MOST_REMOTENESS_WEIGHT = 3.0
+_PRODUCT_REMOTENESS_WEIGHT = 1.0
 
 
 class Remoteness(NamedTuple):
@@ -39,9 +41,13 @@ class Remoteness(NamedTuple):
 
 def usual_remoteness(index: IVFIndex, queries: Rows) -> Remoteness:
     """How far from their nearest centroid these queries lie, and how much to make of any excess."""
-    if index.quantizer.by_centroids is None or index.encoder.scores_products:
+    if index.quantizer.by_centroids is None:
         return Remoteness()
     search = Search.project(index, queries)
+    if index.encoder.scores_products:  # a query is then remote from the axes of the projection
+        lost = finite_discarded(search.projected.discarded)
+        usual = float(np.quantile(lost, _USUAL_REMOTENESS)) + LEAST_DISCARDED
+        return Remoteness(usual, _PRODUCT_REMOTENESS_WEIGHT)
     discarded = DISCARDED_WEIGHT * search.projected.discarded.astype(np.float64)
     squares = search.survey(1).scores[:, 0] + discarded
     median, usual = np.quantile(squares, [0.5, _USUAL_REMOTENESS], method="higher").tolist()

@@ -68,6 +68,13 @@ def test_by_inner_product_easy_grades_get_what_unlike_queries_needed(sweep):
     assert new.recalls(schedule.effort(new.difficulties), K).mean() >= 0.9
 
 
+def test_by_inner_product_hopeless_queries_that_look_typical_slow_no_others_much(sweep):
+    sweep = sweep._replace(look=sweep.look.replace(by_product=True))
+    usual_cost = plan(sweep, K, 0.9).cost
+    sweep.needs.candidate_ranks[N_TYPICAL:] = 10**5
+    assert plan(sweep, K, 0.9).mean_cost(100 * usual_cost) < 3 * usual_cost
+
+
 def test_given_queries_raise_the_effort_until_they_reach_it(sweep):
     given = slice(0, 200)
     sweep.needs.probe_ranks[given] *= 3

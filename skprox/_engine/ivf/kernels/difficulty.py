@@ -18,9 +18,8 @@ Under an inner product, a score is a constant less twice the product, so ``K`` s
 ``P`` be how much better that row scores than the centre of all rows. The difficulty is then::
 
     -log(P * G)                      no row stands out, and neither does any list
-
-and the same term for too few rows. A small ``P`` also means that what the projection has discarded
-from the query decides much of the order, so that it needs more candidates.
+    + 0.5 * log(rank / found)        as above
+    + w * log(discarded / usual)     the projection loses more of it than of nearly any row
 
 Layout
 ------
@@ -46,6 +45,7 @@ _BEYOND_WEIGHT = 0.5
 _SHORTAGE_WEIGHT = 0.5
 DISCARDED_WEIGHT = 0.5  # of the query's own discarded squared norm, which counts as distance
 _FEWEST_FOUND = 0.5  # stands in for none
+LEAST_DISCARDED = 0.02  # by inner product: rounding to bytes errs as if so much more were lost
 _SCORE_OF_CENTRE = 2.0  # by inner product, if nothing is discarded from the query
 _TINY = 1e-30
 
@@ -90,14 +90,15 @@ def rate_difficulties(
         if by_product:
             lead = _SCORE_OF_CENTRE - discarded[query] - reach
             difficulty = -math.log((lead if lead > 0 else _TINY) * rise)
+            remoteness = discarded[query] + LEAST_DISCARDED
         else:
             distance = reach + DISCARDED_WEIGHT * discarded[query] + _TINY
             difficulty = math.log(distance / rise)
             if reach > nearest:
                 difficulty += _BEYOND_WEIGHT * math.log(1 + (reach - nearest) / rise)
+            remoteness = nearest + DISCARDED_WEIGHT * discarded[query]
         if n_found < rank:
             difficulty += _SHORTAGE_WEIGHT * math.log(rank / max(n_found, _FEWEST_FOUND))
-        remoteness = nearest + DISCARDED_WEIGHT * discarded[query]
         if n_ranked > 1 and remoteness > usual_remoteness:
             difficulty += remoteness_weight * math.log(remoteness / usual_remoteness)
         out[query] = difficulty
