@@ -110,7 +110,7 @@ def _checked_mask(mask: Any, n_ids: int) -> Any:
             f"Got dtype {mask.dtype} and shape {mask.shape}."
         )
     if not sparse.issparse(mask):
-        return mask
+        return np.ascontiguousarray(mask)
     if mask.ndim == 1:
         return mask.toarray()
     mask = sparse.csr_array(mask, copy=True)

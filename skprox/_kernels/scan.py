@@ -147,7 +147,7 @@ def first_limit(block: QueryBlock, member: int, n_tiles: int, keep: int) -> int:
 
 
 @inline
-def _keep_hits(
+def keep_hits(
     tiles: Tiles,
     first_tile: int,
     n_tiles: int,
@@ -229,9 +229,7 @@ def scan_best(
                 member = lowest_bit(hits) // SPAN
                 own = tiles_with_hits(hits, member)
                 hits ^= own << (member * SPAN)
-                _keep_hits(
-                    tiles, first_tile, n_tiles, block, member, own, n_assignments, shortlists
-                )
+                keep_hits(tiles, first_tile, n_tiles, block, member, own, n_assignments, shortlists)
 
 
 @kernel

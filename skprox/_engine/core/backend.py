@@ -72,14 +72,18 @@ class Backend(Record):
         """Whether ``nearest`` is exact. Only the papers' structures err without a calibration."""
         return request.is_exact or (self.can_update and not self.is_calibrated)
 
+    def filters_in_scan(self, request: Request) -> bool:
+        """Whether it offers ``scan_allowed``. If not, it gets a mask for each group of queries."""
+        return False
+
     def scan_allowed(
         self, space: Space, queries: Rows, k: int, request: Request, allowed: RowFilter
-    ) -> tuple[Neighbors, NDArray[np.int64]] | None:
-        """``nearest`` under a filter for each query, if the backend applies one as it scans.
+    ) -> Neighbors | None:
+        """``nearest`` under a filter for each query, for a backend that ``filters_in_scan``.
 
-        Also returns the positions of the queries that it leaves to exact search.
+        A query whose last place is unfilled is left to exact search, and with None all are.
         """
-        return None
+        raise NotImplementedError
 
     def single_search(
         self, space: Space, k: int, request: Request, dtype: np.dtype[Any]

@@ -44,17 +44,18 @@ def nearest_allowed(
     backend: Backend, space: Space, queries: Rows, k: int, request: Request, allowed: RowFilter
 ) -> Neighbors:
     """Each query's ``k`` nearest allowed rows. Places stay unfilled only if it has fewer."""
-    scanned = backend.scan_allowed(space, queries, k, request, allowed)
-    if scanned is None:
+    if not backend.filters_in_scan(request):
         return _nearest_by_groups(backend, space, queries, k, request, allowed)
 
-    found, left = scanned
-    exact = request._replace(recall=1.0, n_candidates=None)
-    if len(left) == allowed.n_queries:
+    found = backend.scan_allowed(space, queries, k, request, allowed)
+    if found is not None and -1 not in found.ids[:, -1].tolist():
+        return found
+    exact = Request(request.workers, may_leave_index=request.may_leave_index)
+    if found is None:
         return _nearest_by_groups(backend, space, queries, k, exact, allowed)
-    if len(left):
-        some = take(queries, left)
-        found.put(left, _nearest_by_groups(backend, space, some, k, exact, allowed.take(left)))
+    left = np.flatnonzero(found.ids[:, -1] < 0)
+    some = take(queries, left)
+    found.put(left, _nearest_by_groups(backend, space, some, k, exact, allowed.take(left)))
     return found
 
 
@@ -94,7 +95,7 @@ def _nearest_by_groups(
 ) -> Neighbors:
     is_exact = backend.answers_exactly(request)
     is_one_in_kernel = allowed.n_queries == 1 and is_exact and space.compiled
-    if is_one_in_kernel and _is_worth_listing(space, 1, int(allowed.sizes()[0])):
+    if is_one_in_kernel and _is_worth_listing(space, 1, allowed.size_of(0)):
         return listed.nearest_of_one(space, queries, allowed.positions_of(0), k)
 
     plan = _Plan(space, allowed, is_exact)

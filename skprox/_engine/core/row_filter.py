@@ -35,14 +35,32 @@ class RowFilter(NamedTuple):
     def _per_query(self) -> tuple[Any, Any, Any]:
         return self.mask_numbers, self.only, self.exclude
 
-    def groups(self) -> list[NDArray[np.int64]]:
-        """The positions of the queries, in groups that have one condition."""
+    def order(self) -> NDArray[np.int64]:
+        """The positions of the queries, with those of one condition side by side."""
         keys = [each for each in self._per_query if each is not None]
         if not keys or self.n_queries == 1:
-            return [np.arange(self.n_queries, dtype=np.int64)]
-        order = np.lexsort(keys).astype(np.int64, copy=False)
-        starts_group = np.diff(np.array(keys)[:, order]).any(axis=0)
-        return np.split(order, np.flatnonzero(starts_group) + 1)
+            return np.arange(self.n_queries, dtype=np.int64)
+        return np.lexsort(keys).astype(np.int64, copy=False)
+
+    def condition_numbers(self) -> NDArray[np.int64]:
+        """A number for each query, which rises wherever its condition differs from the last's."""
+        starts_group = np.zeros(self.n_queries, bool)
+        for each in self._per_query:
+            if each is not None:
+                starts_group[1:] |= each[1:] != each[:-1]
+        return np.cumsum(starts_group, dtype=np.int64)
+
+    def groups(self) -> list[NDArray[np.int64]]:
+        """The positions of the queries, in groups that have one condition."""
+        order = self.order()
+        numbers = self.take(order).condition_numbers()
+        return np.split(order, np.flatnonzero(np.diff(numbers)) + 1)
+
+    def size_of(self, query: int) -> int:
+        """One entry of ``sizes``, which a single query gets sooner."""
+        if self.labels is None and self.masks is not None and self.mask_numbers is not None:
+            return min(self.masks.sizes.item(self.mask_numbers.item(query)), self.ids.n_rows)
+        return int(self.sizes()[query])
 
     def sizes(self) -> NDArray[np.int64]:
         """For each query, the rows that the narrowest part of its condition allows."""

@@ -75,6 +75,21 @@ def specialised(function: Any, *args: Any) -> Callable[..., Any]:
     return function.compile(argument_types)
 
 
+def with_fixed_types(function: Function) -> Function:
+    """A kernel that is ``specialised`` for the arguments of its first call, which all must share.
+
+    Numba takes longer to inspect nested tuples of arrays than a single query takes to run.
+    """
+    entry_points: list[Callable[..., Any]] = []
+
+    def call(*args: Any) -> Any:
+        if not entry_points:
+            entry_points.append(specialised(function, *args))
+        return entry_points[0](*args)
+
+    return call  # type: ignore[return-value]
+
+
 def _refuse_without_jit() -> NoReturn:
     raise RuntimeError(
         "This search needs compiled kernels, but NUMBA_DISABLE_JIT is set. Unset that variable. "

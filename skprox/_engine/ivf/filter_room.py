@@ -1,0 +1,90 @@
+"""Allocating what the kernels of a filtered search read, work in and write."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..._kernels.sieve import ANY_LABEL, Sieve, Tally
+from ..core.ids import ABSENT
+from ..core.row_filter import RowFilter
+from ..core.shortlists import new_shortlists
+from ..runtime.memory import frozen, per_thread
+from .index import N_DUPLICATES
+from .kernels.filtered import Rounds, Rule
+from .kernels.steps import Candidates, Workspace
+from .workspace import empty_candidates, workspace_for
+
+USUAL_LOAD = 128  # lists that each query of a round has room to rank; others wait their turn
+ONLY_QUERY = frozen(np.zeros(1, np.int64))  # the positions of a single query
+
+_POOLED_PER_FIRST = 4  # lists that are ranked at first, which serves three rounds
+_SPARE_POOLED = 2
+
+_NO_BYTES = frozen(np.zeros(0, np.uint8))
+_NO_WORDS = frozen(np.zeros(0, np.int32))
+_NO_IDS = frozen(np.zeros(0, np.int64))
+_NO_MASKS = frozen(np.zeros((0, 0), np.uint8))
+
+
+def sieve_of(allowed: RowFilter) -> Sieve:
+    """The view of a filter that kernels take."""
+    alive = _NO_BYTES if allowed.alive is None else frozen(allowed.alive.view(np.uint8))
+    ids = _NO_IDS if allowed.ids.table is None else allowed.ids.table
+
+    labels = only = exclude = _NO_WORDS
+    if allowed.labels is not None:
+        labels = allowed.labels.codes
+        only, exclude = (
+            frozen(np.full(allowed.n_queries, default, np.int32) if codes is None else codes)
+            for codes, default in ((allowed.only, ANY_LABEL), (allowed.exclude, ABSENT))
+        )
+
+    if allowed.masks is None or allowed.mask_numbers is None:
+        return Sieve(alive, labels, ids, only, exclude, _NO_IDS, _NO_MASKS)
+    masks, mask_rows = allowed.masks.dense(allowed.mask_numbers)
+    return Sieve(alive, labels, ids, only, exclude, frozen(mask_rows), frozen(masks.view(np.uint8)))
+
+
+def new_tally(n_queries: int) -> Tally:
+    return Tally(np.zeros(n_queries, np.int32), np.zeros(n_queries, np.int64))
+
+
+def new_room(
+    rule: Rule, n_lists: int, width: int, n_assignments: int, conditions: NDArray[np.int64]
+) -> tuple[Rounds, Workspace, Candidates]:
+    """The state, scratch and output of queries whose conditions have these numbers."""
+    n_queries = len(conditions)
+    n_pooled = min(_POOLED_PER_FIRST * rule.n_first + _SPARE_POOLED, n_lists)
+    pool_ids, pool_scores = np.empty((2, n_queries, n_pooled), np.int32)
+    contents = np.empty((conditions.max() + 1, n_lists), np.uint8)
+    no_labels = _NO_BYTES, _NO_WORDS, _NO_IDS, _NO_WORDS, _NO_WORDS
+    n_entries = rule.n_candidates * n_assignments
+    n_wanted, n_scanned, n_ranked, n_routed, n_earlier, pool_sizes = np.empty((6, n_queries), "i8")
+    rounds = Rounds(
+        n_wanted=n_wanted,
+        n_scanned=n_scanned,
+        n_ranked=n_ranked,
+        n_routed=n_routed,
+        n_earlier=n_earlier,
+        n_pooled=pool_sizes,
+        earlier=np.empty((n_queries, rule.n_candidates), np.int32),
+        pool_ids=pool_ids,
+        pool_scores=pool_scores,
+        has_seen=np.empty((n_queries, n_lists), np.uint8),
+        contents=contents,
+        open_lists=Sieve(*no_labels, frozen(conditions), frozen(contents)),
+        struck=new_tally(n_queries),
+        best=new_shortlists(n_queries, n_queries * n_entries, n_entries),
+    )
+
+    loads = np.full(n_queries, USUAL_LOAD)
+    loads[0] += n_lists  # so that even a query that ranks all lists fits in some round
+    workspace = workspace_for(n_lists, width, loads, int(loads.sum()))
+    out = empty_candidates(n_queries, n_queries * (rule.n_candidates + N_DUPLICATES))
+    return rounds, workspace, out
+
+
+@per_thread
+def room_of_one(
+    rule: Rule, n_lists: int, width: int, n_assignments: int
+) -> tuple[Rounds, Workspace, Candidates]:
+    return new_room(rule, n_lists, width, n_assignments, ONLY_QUERY)

@@ -1,0 +1,245 @@
+"""The k nearest rows of an IVF index under a filter for each query, applied inside the scan.
+
+What a filter allows decides, query by query, which of three ways is the cheapest:
+
+* Very few rows are left to exact search.
+* The rows of a narrow label are all scanned, in their own lists: see ``label_lists``.
+* Any others are sought in the lists of the index, in rounds: see ``kernels.filtered``.
+
+A query whose neighbours turn up among its last candidates searches again, for more.
+"""
+
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..._kernels.selection import Shortlists
+from ..._kernels.simd.jit import with_fixed_types
+from ..calibration.schedule import Schedule
+from ..core.backend import Request
+from ..core.ids import ABSENT
+from ..core.masks import SparseMasks
+from ..core.results import Neighbors
+from ..core.row_filter import RowFilter
+from ..core.space import Space
+from ..runtime import costs
+from ..runtime.interrupts import check_stop
+from ..runtime.memory import frozen
+from ..runtime.threads import Workers, chunks
+from ..storage.rows import Rows, take
+from .filter_plan import HIGHEST_RECALL, FilterPlan
+from .filter_room import ONLY_QUERY, USUAL_LOAD, new_room, new_tally, room_of_one, sieve_of
+from .index import N_DUPLICATES, IVFIndex
+from .kernels import filtered as kernels
+from .kernels.filtered import Scanned
+from .kernels.steps import Candidates
+from .label_lists import FEWEST_GATHERED, ROWS_PER_LIST, LabelLists
+from .reranker import keep_nearest
+from .search import Search
+from .workspace import empty_candidates, new_workspace
+
+# Scans some projected queries for so many candidates. Its shortlists hold their scores.
+Scan = Callable[[Search, RowFilter, int], tuple[Candidates, Shortlists]]
+Task = tuple[NDArray[np.int64], Scan]  # the positions of some queries, and their scan
+
+_CANDIDATE_GROWTH = 3
+_ROWS_PER_CANDIDATE = 4  # allowed ones, at the least; beyond, exact search is as quick
+_N_CACHED_PLANS = 8
+
+# A chunk of queries is scanned together.
+_MOST_QUERIES = 2048
+_CHUNK_BYTES = 2**25
+_BYTES_PER_CANDIDATE = 64
+_BYTES_PER_LOAD = 32
+
+# Their arguments are made here and in ``filter_room``, always with the same dtypes and flags.
+_scan_in_rounds = with_fixed_types(kernels.scan_in_rounds)
+_count_late = with_fixed_types(kernels.count_late)
+_scan_own_lists = with_fixed_types(kernels.scan_own_lists)
+
+
+def filtered_nearest(
+    index: IVFIndex,
+    space: Space,
+    queries: Rows,
+    k: int,
+    schedule: Schedule,
+    request: Request,
+    allowed: RowFilter,
+) -> Neighbors | None:
+    """The nearest allowed rows. A query that is left to exact search has an unfilled last place.
+
+    It is None if all are.
+    """
+    if request.recall > HIGHEST_RECALL:
+        return None
+    plans = index.cache.filter_plans
+    key = space, schedule, k, request.recall
+    search = plans.get(key)
+    if search is None:
+        if len(plans) >= _N_CACHED_PLANS:
+            plans.clear()
+        plan = FilterPlan(index, space, k, schedule, request)
+        search = plans[key] = _FilteredSearch(index, space, k, plan)
+    return search.run(queries, allowed, request.workers)
+
+
+class _FilteredSearch:
+    """The search of an index on one plan. Threads may share it."""
+
+    def __init__(self, index: IVFIndex, space: Space, k: int, plan: FilterPlan) -> None:
+        self.index = index
+        self.space = space
+        self.k = k
+        self.plan = plan
+        quantizer = index.quantizer.by_centroids
+        assert quantizer is not None
+        # With no group of centroids ever skipped, a ranking does not depend on its length.
+        centroids = quantizer.router().centroids
+        centroids = centroids._replace(radii=frozen(np.full_like(centroids.radii, np.inf)))
+        self.scanned = Scanned(
+            centroids, index.lists.penalised, index.n_assignments, index.fingerprints, N_DUPLICATES
+        )
+
+    def run(self, queries: Rows, allowed: RowFilter, workers: Workers) -> Neighbors | None:
+        if allowed.n_queries == 1 and allowed.only is None:  # spare it the sorting into tasks
+            size = allowed.size_of(0)
+            if size <= self.plan.most_exact:
+                return None
+            scan = functools.partial(self._in_rounds, int(self.plan.octaves(size)))
+            return self._answer(queries, allowed, scan)
+
+        tasks = list(self._tasks(allowed, workers))
+        if not tasks:
+            return None
+        result = Neighbors.unfilled(allowed.n_queries, self.k)
+
+        def answer(task: Task) -> None:
+            owners, scan = task
+            result.put(owners, self._answer(take(queries, owners), allowed.take(owners), scan))
+
+        workers.map(answer, tasks, "search")
+        return result
+
+    def _tasks(self, allowed: RowFilter, workers: Workers) -> Iterator[Task]:
+        """Yield chunks of the queries that are not left to exact search, by their conditions."""
+        plan = self.plan
+        order = allowed.order()
+        sizes = allowed.sizes()[order]
+        is_in_rounds = sizes > plan.most_exact
+        n_lists = self.index.n_lists
+
+        if allowed.labels is not None and allowed.only is not None:
+            codes = allowed.only[order]
+            label_sizes = allowed.labels.sizes[codes]
+            is_narrow = label_sizes <= plan.most_gathered
+            is_in_rounds &= ~is_narrow
+            scan_costs = self.index.lists.scan_cost(1, label_sizes)
+            is_gathered = is_narrow & (sizes >= FEWEST_GATHERED)
+            is_gathered &= sizes * self.space.rerank_cost > scan_costs  # a mask may leave few
+            if is_gathered.any():
+                pages = self._label_lists(allowed).page_of_code[codes[is_gathered]]
+                for page, owners in _by_value(pages, order[is_gathered]):
+                    most = self._most_queries(allowed, plan.most_gathered // ROWS_PER_LIST)
+                    cost = scan_costs[is_gathered][pages == page].max()
+                    scan = functools.partial(self._in_own_lists, page)
+                    parts = chunks(len(owners), min(most, int(costs.LONGEST_CALL / cost)))
+                    yield from ((owners[part], scan) for part in parts)
+
+        for octave, owners in _by_value(plan.octaves(sizes[is_in_rounds]), order[is_in_rounds]):
+            most = self._most_queries(allowed, USUAL_LOAD + 2 * n_lists // _BYTES_PER_LOAD)
+            scan = functools.partial(self._in_rounds, octave)
+            yield from ((owners[part], scan) for part in workers.split(len(owners), most))
+
+    def _most_queries(self, allowed: RowFilter, load: int) -> int:
+        n_bytes = _BYTES_PER_CANDIDATE * self.plan.n_candidates + _BYTES_PER_LOAD * load
+        if isinstance(allowed.masks, SparseMasks):  # which the kernel reads as dense ones
+            n_bytes += allowed.masks.n_ids
+        return max(min(_CHUNK_BYTES // n_bytes, _MOST_QUERIES), 1)
+
+    def _label_lists(self, allowed: RowFilter) -> LabelLists:
+        cache = self.index.cache
+        assert allowed.labels is not None
+        label_lists = cache.label_lists
+        if label_lists is None or label_lists.labels is not allowed.labels:
+            label_lists = cache.label_lists = LabelLists(self.index.lists, allowed.labels)
+        return label_lists
+
+    def _answer(
+        self, queries: Rows, allowed: RowFilter, scan: Scan, n_candidates: int = 0
+    ) -> Neighbors:
+        """Scan and rerank, and again with more candidates where those prove to be too few."""
+        plan = self.plan
+        n_queries = allowed.n_queries
+        n_candidates = n_candidates or plan.n_candidates
+        candidates, best = scan(Search.project(self.index, queries), allowed, n_candidates)
+
+        count = candidates.bounds[n_queries]
+        ids = candidates.ids[:count]
+        distances = self.space.measure(queries, candidates.owners[:count], ids)
+        found = Neighbors.empty(n_queries, plan.n_checked)
+        owners = ONLY_QUERY if n_queries == 1 else np.arange(n_queries, dtype=np.int64)
+        keep_nearest(ids, candidates.bounds, distances, owners, found)
+
+        n_late = np.empty(n_queries, np.int64)
+        n_early = int(plan.early_share * n_candidates)
+        _count_late(best, candidates.bounds, distances, found.distances, n_early, n_late)
+        if plan.n_checked > self.k:
+            found = Neighbors(*(table[:, : self.k].copy() for table in found))
+        if max(n_late.tolist()) <= plan.most_late:
+            return found
+
+        late = np.flatnonzero(n_late > plan.most_late)
+        found.ids[late] = ABSENT
+        n_candidates *= _CANDIDATE_GROWTH
+        late = late[allowed.sizes()[late] >= _ROWS_PER_CANDIDATE * n_candidates]
+        for part in chunks(len(late), _CHUNK_BYTES // (_BYTES_PER_CANDIDATE * n_candidates)):
+            check_stop()
+            some = late[part]
+            found.put(
+                some, self._answer(take(queries, some), allowed.take(some), scan, n_candidates)
+            )
+        return found
+
+    def _in_rounds(
+        self, octave: int, search: Search, allowed: RowFilter, n_candidates: int
+    ) -> tuple[Candidates, Shortlists]:
+        rule = self.plan.rule(octave, n_candidates)
+        sizes = rule, *self.scanned.rows.centroids.shape, self.scanned.n_assignments
+        if allowed.n_queries == 1:
+            rounds, workspace, out = room_of_one(*sizes)
+        else:
+            rounds, workspace, out = new_room(*sizes, allowed.condition_numbers())
+
+        projected = search.projected
+        arguments = self.scanned, projected, frozen(projected.vectors), sieve_of(allowed), rule
+        is_first_call = True
+        while not _scan_in_rounds(*arguments, rounds, workspace, is_first_call, out):
+            is_first_call = False
+            check_stop()
+        return out, rounds.best
+
+    def _in_own_lists(
+        self, page_number: int, search: Search, allowed: RowFilter, n_candidates: int
+    ) -> tuple[Candidates, Shortlists]:
+        assert allowed.only is not None
+        page = self._label_lists(allowed).page(page_number)
+        scanned = self.scanned._replace(rows=page.lists.penalised, n_assignments=1)
+        runs = page.bounds[allowed.only - page.first_code + np.arange(2)[:, None]]
+
+        n_queries = allowed.n_queries
+        n_probes = int((runs[1] - runs[0]).sum())
+        workspace = new_workspace(scanned.rows, np.full(n_queries, n_candidates), n_probes)
+        out = empty_candidates(n_queries, n_queries * (n_candidates + N_DUPLICATES))
+        projected = search.projected
+        arguments = scanned, projected, frozen(projected.vectors), sieve_of(allowed), n_candidates
+        _scan_own_lists(*arguments, runs, workspace, new_tally(n_queries), out)
+        return out, workspace.shortlists
+
+
+def _by_value(values: NDArray[Any], owners: NDArray[np.int64]) -> list[tuple[int, NDArray[Any]]]:
+    """Each distinct value, with the owners that have it."""
+    return [(value, owners[values == value]) for value in np.unique(values).tolist()]

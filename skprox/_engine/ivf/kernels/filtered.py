@@ -1,0 +1,393 @@
+"""The candidates of filtered queries, each of which probes until further lists add little.
+
+No calibration knows where a filter leaves its rows. So a query goes in rounds, and each multiplies
+the lists that it has scanned::
+
+    rank lists ─► drop those that it has seen, or that hold no allowed row ─► scan the best
+      ▲                                                                            │
+      └────────────────── the round was not quiet ◄────────────────────────────────┘
+
+A round is *quiet* if it has hardly changed the query's best few rows, which are its *watched* ones.
+That says little if its lists held few allowed rows, as those at the edge of a filter's region do.
+So a quiet round must also have struck out few rows that were as near as the watched ones.
+
+Layout
+------
+``Rounds`` holds what each query has done so far. Its best rows stay in ``Rounds.best`` from round
+to round, while lists are ranked in the shortlists of the workspace.
+
+Overflow
+--------
+No arithmetic of its own; the bounds are those of the kernels that it calls.
+
+Source
+------
+Our own.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ...._kernels.answers import append_duplicates
+from ...._kernels.codes import Tiles
+from ...._kernels.probes import LIST_SHIFT, append_probes, sort_probes
+from ...._kernels.projection import Projected
+from ...._kernels.selection import INFINITY, Shortlists, bisect, clear, settle
+from ...._kernels.sieve import Sieve, Tally, has_allowed_row, passes, scan_best_allowed
+from ...._kernels.simd.jit import index, inline, kernel, shared
+from ...._kernels.simd.lanes import splat, store
+from .steps import Candidates, Workspace
+
+# Whether a list holds a row that a condition allows. As a mask, only the first hides the list.
+HOLDS_NONE, HOLDS_ROWS, UNKNOWN = range(3)
+
+_RANKING_GROWTH = 4  # if too few of the ranked lists prove to hold allowed rows
+_SPARE_RANKED = 2
+_NO_POOL = -1
+_ROUNDS_PER_CALL = 6  # so that Ctrl-C need not wait long
+
+
+class Rule(NamedTuple):
+    """How far the queries of one search go."""
+
+    n_first: int  # lists in the first round
+    growth: int  # of the lists scanned, from one round to the next
+    n_candidates: int
+    n_watched: int
+    # Of a quiet round.
+    most_new: int
+    most_struck: int
+
+
+class Scanned(NamedTuple):
+    """What is searched: the lists of an index, or those of some labels."""
+
+    centroids: Tiles  # of the index, with a list for each group
+    rows: Tiles
+    n_assignments: int
+    fingerprints: NDArray[np.uint64]
+    n_duplicates: int
+
+
+class Rounds(NamedTuple):
+    """The state of each query. The kernel clears it, so it can be used again."""
+
+    n_wanted: NDArray[np.int64]  # lists for its next round, or 0 once it is done
+    n_scanned: NDArray[np.int64]
+    n_ranked: NDArray[np.int64]  # lists among which those are sought
+    n_routed: NDArray[np.int64]  # the same, or 0 if it sits this round out
+    n_earlier: NDArray[np.int64]
+    n_pooled: NDArray[np.int64]  # or ``_NO_POOL``
+    earlier: NDArray[np.int32]  # (queries, candidates): its best ids after the last round
+    pool_ids: NDArray[np.int32]  # (queries, any): its best lists, which serve several rounds
+    pool_scores: NDArray[np.int32]
+    has_seen: NDArray[np.uint8]  # (queries, lists)
+    contents: NDArray[np.uint8]  # (conditions, lists): a cache, which changes no answer
+    open_lists: Sieve  # whose masks are the contents, with a row for each query's condition
+    struck: Tally  # in the present round
+    best: Shortlists
+
+
+@inline
+def _want(rounds: Rounds, query: int, n_wanted: int, n_lists: int) -> None:
+    rounds.n_wanted[query] = n_wanted
+    n_ranked = max(rounds.n_scanned[query] + n_wanted + _SPARE_RANKED, rounds.pool_ids.shape[1])
+    rounds.n_ranked[query] = min(n_ranked, n_lists)
+
+
+@inline
+def _is_pooled(rounds: Rounds, query: int) -> bool:
+    """Whether the lists that a query is to rank are in its pool already."""
+    return rounds.n_pooled[query] >= 0 and rounds.n_routed[query] == rounds.pool_ids.shape[1]
+
+
+@inline
+def _admit(rounds: Rounds, n_queries: int, n_groups: int, n_free: int) -> bool:
+    """Set ``n_routed``, as far as the workspace holds the queries. Returns whether any is left."""
+    is_any_left = False
+    for query in range(n_queries):
+        load = max(rounds.n_ranked[query], n_groups)
+        is_admitted = rounds.n_wanted[query] > 0 and load <= n_free
+        n_free -= load * is_admitted
+        rounds.n_routed[query] = rounds.n_ranked[query] * is_admitted
+        is_any_left |= is_admitted
+    return is_any_left
+
+
+@inline
+def _rank_lists(
+    centroids: Tiles, vectors: NDArray[np.float32], rounds: Rounds, workspace: Workspace
+) -> None:
+    """Leave each admitted query's best lists in its shortlist, but for those known to be empty.
+
+    It scans every group of centroids, as the nearest groups may hold no allowed row.
+    """
+    lists = workspace.shortlists
+    for query in range(len(vectors)):
+        lists.keeps[query] = rounds.n_routed[query]
+    clear(lists, len(vectors), index(1))
+
+    for query in range(len(vectors)):
+        if _is_pooled(rounds, query):
+            lists.counts[query] = rounds.n_pooled[query]
+            for place in range(rounds.n_pooled[query]):
+                lists.ids[lists.starts[query] + place] = rounds.pool_ids[query, place]
+                lists.scores[lists.starts[query] + place] = rounds.pool_scores[query, place]
+
+    n_probes = index(0)
+    for group in range(len(centroids.sizes)):
+        for query in range(len(vectors)):
+            if rounds.n_routed[query] and not _is_pooled(rounds, query):
+                workspace.probes[n_probes] = (group << LIST_SHIFT) | query
+                n_probes += 1
+    probes = workspace.probes[:n_probes]
+    block = workspace.block
+    scan_best_allowed(
+        centroids, vectors, probes, index(1), block, lists, rounds.open_lists, rounds.struck
+    )
+
+
+@inline
+def _choose_lists(rows: Tiles, sieve: Sieve, rounds: Rounds, query: int, lists: Shortlists) -> int:
+    """Cut a query's ranked lists to those of its next round, and return how many those are.
+
+    If too few are left, it gets none, and ranks more lists for its next try.
+    """
+    start, stop = settle(lists, query, index(1))
+    if rounds.n_ranked[query] == rounds.pool_ids.shape[1] and rounds.n_pooled[query] == _NO_POOL:
+        rounds.n_pooled[query] = stop - start
+        for place in range(stop - start):
+            rounds.pool_ids[query, place] = lists.ids[start + place]
+            rounds.pool_scores[query, place] = lists.scores[start + place]
+
+    contents = rounds.contents[rounds.open_lists.mask_rows[query]]
+    end = start
+    for place in range(start, stop):
+        list_id = lists.ids[place]
+        if contents[list_id] == UNKNOWN:
+            holds_rows = has_allowed_row(rows, index(list_id), sieve, query)
+            contents[list_id] = HOLDS_ROWS if holds_rows else HOLDS_NONE
+        lists.ids[end] = list_id
+        lists.scores[end] = lists.scores[place]
+        end += contents[list_id] == HOLDS_ROWS and not rounds.has_seen[query, list_id]
+
+    n_wanted = rounds.n_wanted[query]
+    n_ranked = rounds.n_ranked[query]
+    if end - start < n_wanted:
+        if stop - start == n_ranked < len(rows.sizes):
+            rounds.n_ranked[query] = min(_RANKING_GROWTH * n_ranked, len(rows.sizes))
+            rounds.n_routed[query] = 0
+            rounds.n_pooled[query] = _NO_POOL
+            return 0
+        rounds.n_wanted[query] = 0  # these are its last lists
+    lists.counts[query] = end - start
+    lists.keeps[query] = n_wanted
+    start, stop = settle(lists, query, index(1))
+    for place in range(start, stop):
+        rounds.has_seen[query, lists.ids[place]] = 1
+    return stop - start
+
+
+@inline
+def _count_new(rounds: Rounds, query: int, n_watched: int, n_assignments: int) -> int:
+    """How many of a query's best rows the last round has brought. It notes all for the next."""
+    best = rounds.best
+    start, stop = settle(best, query, n_assignments)
+    store(best.scores, stop, splat(np.int32(INFINITY)))  # as padding
+    limit, _ = bisect(best.scores, start, stop, n_watched, index(0))
+
+    rounds.struck.limits[query] = limit
+
+    earlier = rounds.earlier[query]
+    n_new = max(n_watched - (stop - start), 0)  # an empty place is yet to be filled
+    for place in range(start, stop):
+        if best.scores[place] < limit:
+            is_new = True
+            for other in range(rounds.n_earlier[query]):
+                is_new &= earlier[other] != best.ids[place]
+            n_new += is_new
+
+    for place in range(start, stop):
+        earlier[place - start] = best.ids[place]
+    rounds.n_earlier[query] = stop - start
+    return n_new
+
+
+@shared
+def _scan_probes(
+    rows: Tiles,
+    n_assignments: int,
+    vectors: NDArray[np.float32],
+    n_probes: int,
+    sieve: Sieve,
+    workspace: Workspace,
+    best: Shortlists,
+    tally: Tally,
+) -> None:
+    probes = workspace.probes[:n_probes]
+    sort_probes(probes, len(rows.sizes), workspace.spare_probes, workspace.buckets)
+    scan_best_allowed(rows, vectors, probes, n_assignments, workspace.block, best, sieve, tally)
+
+
+@inline
+def _clear_best(best: Shortlists, n_queries: int, n_candidates: int, n_assignments: int) -> None:
+    for query in range(n_queries):
+        best.keeps[query] = n_candidates
+    clear(best, n_queries, n_assignments)
+
+
+@inline
+def _clear_rounds(rounds: Rounds, n_queries: int, n_first: int) -> None:
+    n_lists = rounds.has_seen.shape[1]
+    for query in range(n_queries):
+        rounds.n_scanned[query] = 0
+        rounds.n_earlier[query] = 0
+        rounds.n_pooled[query] = _NO_POOL
+        rounds.struck.limits[query] = 0
+        _want(rounds, query, n_first, n_lists)
+        for list_id in range(n_lists):
+            rounds.has_seen[query, list_id] = 0
+    for condition in range(len(rounds.contents)):
+        for list_id in range(n_lists):
+            rounds.contents[condition, list_id] = UNKNOWN
+
+
+@shared
+def _list_allowed(
+    scanned: Scanned, best: Shortlists, queries: Projected, sieve: Sieve, out: Candidates
+) -> None:
+    """List each query's best rows in the order of its shortlist, and then its allowed copies."""
+    start = 0
+    for query in range(len(queries.vectors)):
+        out.bounds[query] = start
+        first, last = settle(best, query, scanned.n_assignments)
+        n_best = last - first
+        ids = out.ids[start:]
+        for place in range(n_best):
+            ids[place] = best.ids[first + place]
+
+        keys = scanned.fingerprints
+        n_listed = append_duplicates(keys, queries, query, scanned.n_duplicates, ids, n_best)
+        count = min(n_best, n_listed)
+        for place in range(n_best, n_listed):
+            ids[count] = ids[place]
+            count += passes(sieve, query, index(ids[place]))
+        for place in range(start, start + count):
+            out.owners[place] = query
+        start += count
+    out.bounds[len(queries.vectors)] = start
+
+
+@kernel
+def scan_in_rounds(
+    scanned: Scanned,
+    queries: Projected,
+    vectors: NDArray[np.float32],
+    sieve: Sieve,
+    rule: Rule,
+    rounds: Rounds,
+    workspace: Workspace,
+    is_first_call: bool,
+    out: Candidates,
+) -> bool:
+    """Run a few rounds, and return whether all queries are done. Then ``out`` is filled.
+
+    ``vectors`` is a read-only view of those of the queries. The workspace must keep, and have
+    probes for, at least all lists.
+    """
+    rows = scanned.rows
+    n_assignments = scanned.n_assignments
+    n_queries = len(vectors)
+    lists = workspace.shortlists
+    if is_first_call:
+        _clear_best(rounds.best, n_queries, rule.n_candidates, n_assignments)
+        _clear_rounds(rounds, n_queries, rule.n_first)
+
+    for _ in range(_ROUNDS_PER_CALL):
+        if not _admit(rounds, n_queries, len(scanned.centroids.sizes), len(workspace.probes)):
+            _list_allowed(scanned, rounds.best, queries, sieve, out)
+            return True
+        _rank_lists(scanned.centroids, vectors, rounds, workspace)
+
+        n_probes = index(0)
+        for query in range(n_queries):
+            if rounds.n_routed[query]:
+                n_chosen = _choose_lists(rows, sieve, rounds, query, lists)
+                chosen = lists.ids[lists.starts[query] : lists.starts[query] + n_chosen]
+                n_probes = append_probes(workspace.probes, n_probes, query, chosen, chosen[:0])
+                rounds.n_scanned[query] += n_chosen
+                rounds.struck.counts[query] = 0
+        _scan_probes(
+            rows, n_assignments, vectors, n_probes, sieve, workspace, rounds.best, rounds.struck
+        )
+
+        for query in range(n_queries):
+            if rounds.n_routed[query] and rounds.n_wanted[query]:
+                rounds.n_wanted[query] = 0
+                n_new = _count_new(rounds, query, rule.n_watched, n_assignments)
+                if n_new > rule.most_new or rounds.struck.counts[query] > rule.most_struck:
+                    n_more = rounds.n_scanned[query] * (rule.growth - 1)
+                    _want(rounds, query, n_more, len(rows.sizes))
+    return False
+
+
+@kernel
+def scan_own_lists(
+    scanned: Scanned,
+    queries: Projected,
+    vectors: NDArray[np.float32],
+    sieve: Sieve,
+    n_candidates: int,
+    runs: NDArray[np.int64],
+    workspace: Workspace,
+    tally: Tally,
+    out: Candidates,
+) -> None:
+    """Fill ``out`` from the lists ``runs[0, query]`` up to ``runs[1, query]`` of each query.
+
+    The workspace must keep the candidates, and hold those probes.
+    """
+    best = workspace.shortlists
+    _clear_best(best, len(vectors), n_candidates, scanned.n_assignments)
+    n_probes = index(0)
+    for query in range(len(vectors)):
+        for list_id in range(runs[0, query], runs[1, query]):
+            workspace.probes[n_probes] = (list_id << LIST_SHIFT) | query
+            n_probes += 1
+    _scan_probes(
+        scanned.rows, scanned.n_assignments, vectors, n_probes, sieve, workspace, best, tally
+    )
+    _list_allowed(scanned, best, queries, sieve, out)
+
+
+@kernel
+def count_late(
+    best: Shortlists,
+    bounds: NDArray[np.int64],
+    measured: NDArray[np.float64],
+    answers: NDArray[np.float64],
+    n_early: int,
+    out: NDArray[np.int64],
+) -> None:
+    """How many rows of each answer were not among its ``n_early`` best-scored candidates.
+
+    ``measured`` holds the distances of the candidates, and ``answers`` the ascending ones of the
+    answers. The count is 0 for a query whose scan has dropped no row.
+    """
+    for query in range(len(out)):
+        start = best.starts[query]
+        distances = measured[bounds[query] : bounds[query + 1]]
+        count = min(best.counts[query], len(distances))
+        out[query] = 0
+        if count < best.keeps[query]:
+            continue
+
+        store(best.scores, start + count, splat(np.int32(INFINITY)))  # as padding
+        limit, n_below = bisect(best.scores, start, start + count, n_early, index(0))
+        if n_below > n_early:  # scores tie, and so tell nothing
+            limit -= 1
+        furthest = answers[query, answers.shape[1] - 1]
+        for place in range(count):
+            out[query] += best.scores[start + place] >= limit and distances[place] <= furthest
