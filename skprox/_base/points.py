@@ -344,6 +344,8 @@ class PointNeighbors(UpdatableNeighbors):
             return True
         if _is_too_soon_for_index(space):
             return False
+        if space.metric.is_product:  # under which even noise has structure: its longest rows win
+            return True
         return apparent_dimension(space) < _NOISE_SHARE * space.row_size
 
     @property

@@ -1,5 +1,7 @@
 """Allocating what the kernels of a filtered search read, work in and write."""
 
+import threading
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -7,11 +9,13 @@ from ..._kernels.sieve import ANY_LABEL, Sieve, Tally
 from ..core.ids import ABSENT
 from ..core.row_filter import RowFilter
 from ..core.shortlists import new_shortlists
-from ..runtime.memory import frozen, per_thread
+from ..runtime.memory import frozen
 from .index import N_DUPLICATES
-from .kernels.filtered import Rounds, Rule
+from .kernels.filtered import Rounds, Rule, Scanned
 from .kernels.steps import Candidates, Workspace
-from .workspace import empty_candidates, workspace_for
+from .workspace import empty_candidates, new_workspace
+
+Room = tuple[Rounds, Workspace, Candidates]
 
 USUAL_LOAD = 128  # lists that each query of a round has room to rank; others wait their turn
 ONLY_QUERY = frozen(np.zeros(1, np.int64))  # the positions of a single query
@@ -48,16 +52,15 @@ def new_tally(n_queries: int) -> Tally:
     return Tally(np.zeros(n_queries, np.int32), np.zeros(n_queries, np.int64))
 
 
-def new_room(
-    rule: Rule, n_lists: int, width: int, n_assignments: int, conditions: NDArray[np.int64]
-) -> tuple[Rounds, Workspace, Candidates]:
+def new_room(scanned: Scanned, rule: Rule, conditions: NDArray[np.int64]) -> Room:
     """The state, scratch and output of queries whose conditions have these numbers."""
     n_queries = len(conditions)
+    n_lists = len(scanned.rows.sizes)
     n_pooled = min(_POOLED_PER_FIRST * rule.n_first + _SPARE_POOLED, n_lists)
     pool_ids, pool_scores = np.empty((2, n_queries, n_pooled), np.int32)
     contents = np.empty((conditions.max() + 1, n_lists), np.uint8)
     no_labels = _NO_BYTES, _NO_WORDS, _NO_IDS, _NO_WORDS, _NO_WORDS
-    n_entries = rule.n_candidates * n_assignments
+    n_entries = rule.n_candidates * scanned.n_assignments
     n_wanted, n_scanned, n_ranked, n_routed, n_earlier, pool_sizes = np.empty((6, n_queries), "i8")
     rounds = Rounds(
         n_wanted=n_wanted,
@@ -78,13 +81,18 @@ def new_room(
 
     loads = np.full(n_queries, USUAL_LOAD)
     loads[0] += n_lists  # so that even a query that ranks all lists fits in some round
-    workspace = workspace_for(n_lists, width, loads, int(loads.sum()))
+    workspace = new_workspace(scanned.rows, loads, int(loads.sum()))
     out = empty_candidates(n_queries, n_queries * (rule.n_candidates + N_DUPLICATES))
     return rounds, workspace, out
 
 
-@per_thread
-def room_of_one(
-    rule: Rule, n_lists: int, width: int, n_assignments: int
-) -> tuple[Rounds, Workspace, Candidates]:
-    return new_room(rule, n_lists, width, n_assignments, ONLY_QUERY)
+class RoomsOfOne(threading.local):
+    """For each thread, the rooms of its single queries, by their rule."""
+
+    def __init__(self) -> None:
+        self.by_rule: dict[Rule, Room] = {}
+
+    def get(self, scanned: Scanned, rule: Rule) -> Room:
+        if rule not in self.by_rule:
+            self.by_rule[rule] = new_room(scanned, rule, ONLY_QUERY)
+        return self.by_rule[rule]

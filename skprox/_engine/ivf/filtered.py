@@ -31,7 +31,7 @@ from ..runtime.memory import frozen
 from ..runtime.threads import Workers, chunks
 from ..storage.rows import Rows, take
 from .filter_plan import HIGHEST_RECALL, FilterPlan
-from .filter_room import ONLY_QUERY, USUAL_LOAD, new_room, new_tally, room_of_one, sieve_of
+from .filter_room import ONLY_QUERY, USUAL_LOAD, RoomsOfOne, new_room, new_tally, sieve_of
 from .index import N_DUPLICATES, IVFIndex
 from .kernels import filtered as kernels
 from .kernels.filtered import Scanned
@@ -95,6 +95,7 @@ class _FilteredSearch:
         self.space = space
         self.k = k
         self.plan = plan
+        self.rooms_of_one = RoomsOfOne()
         quantizer = index.quantizer.by_centroids
         assert quantizer is not None
         # With no group of centroids ever skipped, a ranking does not depend on its length.
@@ -208,11 +209,10 @@ class _FilteredSearch:
         self, octave: int, search: Search, allowed: RowFilter, n_candidates: int
     ) -> tuple[Candidates, Shortlists]:
         rule = self.plan.rule(octave, n_candidates)
-        sizes = rule, *self.scanned.rows.centroids.shape, self.scanned.n_assignments
         if allowed.n_queries == 1:
-            rounds, workspace, out = room_of_one(*sizes)
+            rounds, workspace, out = self.rooms_of_one.get(self.scanned, rule)
         else:
-            rounds, workspace, out = new_room(*sizes, allowed.condition_numbers())
+            rounds, workspace, out = new_room(self.scanned, rule, allowed.condition_numbers())
 
         projected = search.projected
         arguments = self.scanned, projected, frozen(projected.vectors), sieve_of(allowed), rule
