@@ -25,10 +25,13 @@ class Filter(NamedTuple):
     @classmethod
     def checked(cls, mask: Any, only: Any, exclude: Any, n_ids: int) -> "Filter":
         """The filter of a model that has given so many ids. ``check_count`` checks the rest."""
+        if mask is not None:
+            mask = _checked_mask(mask, n_ids)
+            mask = None if mask.ndim == 1 and mask.all() else mask
         if mask is None and only is None and exclude is None:
             return NO_FILTER
         return cls(
-            None if mask is None else _checked_mask(mask, n_ids),
+            mask,
             None if only is None else _checked_labels(only, "only"),
             None if exclude is None else _checked_labels(exclude, "exclude"),
         )

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from .._engine.core.backend import Backend, Request, SingleQuerySearch
+from .._engine.core.backend import Backend, Request, SingleMaskedQuerySearch, SingleQuerySearch
 from .._engine.core.ids import ABSENT, RowIds, places_in
 from .._engine.core.labels import Labels, are_strings, joined_labels
 from .._engine.core.space import Space
@@ -39,6 +39,7 @@ class Shortcut(threading.local):
 
     settings: tuple[Any, ...] = (object(),)  # which no query has
     search: SingleQuerySearch | None = None
+    masked_search: SingleMaskedQuerySearch | None = None  # made when a mask first comes
     request: Request
     k: int
 

@@ -82,10 +82,11 @@ class NeighborQueries(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Neighbo
         array([[ 1,  0],
                [ 2, -1]])
         """
-        is_filtered = mask is not None or only is not None or exclude is not None
         if allow_fewer is not False:
             BOOL.check(allow_fewer, "allow_fewer", "kneighbors")
-        found = None if is_filtered else self._nearest_of_one(X, n_neighbors, recall)
+        found = None
+        if only is None and exclude is None:
+            found = self._nearest_of_one(X, n_neighbors, recall, mask)
         if found is None:
             selection = self._filter(mask, only, exclude)
             found = self._nearest(X, n_neighbors, self._request(recall), selection, allow_fewer)

@@ -174,7 +174,7 @@ class NeighborSearch(Estimator):
         return found.ids[:, -1] >= 0
 
     def _nearest_of_one(
-        self, X: Any, n_neighbors: int | None, recall: float | None
+        self, X: Any, n_neighbors: int | None, recall: float | None, mask: Any = None
     ) -> Neighbors | None:
         """What ``_nearest`` gives for a plain array of one query, or None to leave it to that."""
         model = self._fitted_model()
@@ -189,7 +189,9 @@ class NeighborSearch(Estimator):
             shortcut.settings = settings
 
         search = shortcut.search
-        found = None if search is None else search(X)
+        if search is None:
+            return None
+        found = search(X) if mask is None else _search_masked(model, X, mask)
         if found is None or found.ids.item(-1) < 0:
             return None
         if model.is_plain:
@@ -210,6 +212,7 @@ class NeighborSearch(Estimator):
         if depth <= model.space.n_alive and is_plain_query(self, np.require(X, None, ["C", "A"])):
             search = model.backend.single_search(model.space, depth, request, X.dtype)
         shortcut.search, shortcut.request, shortcut.k = search, request, k
+        shortcut.masked_search = None
 
     def _any_within(
         self,
@@ -277,6 +280,20 @@ class NeighborSearch(Estimator):
         if by_distance:
             pairs = pairs.by_distance()
         return pairs, pairs.bounds(n_queries)
+
+
+def _search_masked(model: Model, X: NDArray[Any], mask: Any) -> Neighbors | None:
+    """The shortcut's answer under a plain mask, if the model's ids are its positions."""
+    is_plain_mask = type(mask) is np.ndarray and mask.shape == (model.n_ids,) and mask.dtype == bool
+    if not (is_plain_mask and mask.flags.c_contiguous and model.is_plain and model.ids is None):
+        return None
+    shortcut = model.shortcut
+    if mask[0] and mask[-1] and mask.all():  # which ``Filter`` takes for no mask
+        return shortcut.search and shortcut.search(X)
+    if shortcut.masked_search is None:
+        arguments = model.space, shortcut.k, shortcut.request, X.dtype
+        shortcut.masked_search = model.backend.single_masked_search(*arguments)
+    return None if shortcut.masked_search is None else shortcut.masked_search(X, mask)
 
 
 def _check_none_is_short(

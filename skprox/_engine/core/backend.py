@@ -17,6 +17,8 @@ from .space import Space
 # Takes one query of the right shape. It gives None, or places of -1, where it has no final answer,
 # which includes a query that is not finite.
 SingleQuerySearch = Callable[[NDArray[Any]], Neighbors | None]
+# Likewise, and also takes a contiguous mask with a flag for each position.
+SingleMaskedQuerySearch = Callable[[NDArray[Any], NDArray[np.bool_]], Neighbors | None]
 
 
 class Request(NamedTuple):
@@ -89,6 +91,12 @@ class Backend(Record):
         self, space: Space, k: int, request: Request, dtype: np.dtype[Any]
     ) -> SingleQuerySearch | None:
         """A quicker ``nearest`` for this thread and one dense query, if the backend has one."""
+        return None
+
+    def single_masked_search(
+        self, space: Space, k: int, request: Request, dtype: np.dtype[Any]
+    ) -> SingleMaskedQuerySearch | None:
+        """As ``single_search``, for a query under a mask."""
         return None
 
     def within(self, space: Space, queries: Rows, radii: NDArray[Any], request: Request) -> Pairs:

@@ -6,7 +6,6 @@ those, and so exceed it for most.
 """
 
 import math
-from typing import Any
 
 import numpy as np
 
@@ -39,8 +38,9 @@ _LATE_SHARE_OF_MISSES = 0.25
 
 # Choosing the way, by the cost of a search in rounds.
 _USUAL_PROBES = 3  # times those of the first round
-_WORTH_EXACT = 3  # a single query waits for the memory of its lists, which no formula shows
+_WORTH_EXACT = 14  # a single query waits for the memory of its lists, which no formula shows
 _WORTH_OWN_LISTS = 3  # a label may lie far from the query, and then takes many rounds
+_ROOT_TWO_PERCENT = 141  # so that an octave is rounded to the nearest
 _N_OCTAVES = 32  # of the share of the rows
 _STEPS_PER_OCTAVE = 8
 
@@ -84,8 +84,8 @@ class FilterPlan:
         self.most_late = int(_LATE_SHARE_OF_MISSES * self.misses * self.n_checked)
         self.most_exact, self.most_gathered = self._largest_sizes(index, space)
 
-    def octaves(self, sizes: Any) -> Any:
-        return np.rint(np.log2(self.n_rows / sizes)).astype(np.int64)
+    def octave(self, size: int) -> int:
+        return (_ROOT_TWO_PERCENT * self.n_rows // (100 * size)).bit_length() - 1
 
     def rule(self, octave: int, n_candidates: int) -> Rule:
         """The rule of the rounds for filters of this octave."""

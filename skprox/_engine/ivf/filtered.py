@@ -22,7 +22,7 @@ from ..calibration.schedule import Schedule
 from ..core.backend import Request
 from ..core.ids import ABSENT
 from ..core.masks import SparseMasks
-from ..core.results import Neighbors
+from ..core.results import Neighbors, Pairs
 from ..core.row_filter import RowFilter
 from ..core.space import Space
 from ..runtime import costs
@@ -48,6 +48,7 @@ Task = tuple[NDArray[np.int64], Scan]  # the positions of some queries, and thei
 _CANDIDATE_GROWTH = 3
 _ROWS_PER_CANDIDATE = 4  # allowed ones, at the least; beyond, exact search is as quick
 _N_CACHED_PLANS = 8
+_PAIRS_AT_ONCE = 2**18
 
 # A chunk of queries is scanned together.
 _MOST_QUERIES = 2048
@@ -61,20 +62,11 @@ _count_late = with_fixed_types(kernels.count_late)
 _scan_own_lists = with_fixed_types(kernels.scan_own_lists)
 
 
-def filtered_nearest(
-    index: IVFIndex,
-    space: Space,
-    queries: Rows,
-    k: int,
-    schedule: Schedule,
-    request: Request,
-    allowed: RowFilter,
-) -> Neighbors | None:
-    """The nearest allowed rows. A query that is left to exact search has an unfilled last place.
-
-    It is None if all are.
-    """
-    if request.recall > HIGHEST_RECALL:
+def filtered_search(
+    index: IVFIndex, space: Space, k: int, schedule: Schedule | None, request: Request
+) -> "FilteredSearch | None":
+    """The search for such queries, given their unfiltered schedule, or None if it is to be exact."""
+    if schedule is None or request.recall > HIGHEST_RECALL:
         return None
     plans = index.cache.filter_plans
     key = space, schedule, k, request.recall
@@ -83,11 +75,11 @@ def filtered_nearest(
         if len(plans) >= _N_CACHED_PLANS:
             plans.clear()
         plan = FilterPlan(index, space, k, schedule, request)
-        search = plans[key] = _FilteredSearch(index, space, k, plan)
-    return search.run(queries, allowed, request.workers)
+        search = plans[key] = FilteredSearch(index, space, k, plan)
+    return search
 
 
-class _FilteredSearch:
+class FilteredSearch:
     """The search of an index on one plan. Threads may share it."""
 
     def __init__(self, index: IVFIndex, space: Space, k: int, plan: FilterPlan) -> None:
@@ -106,11 +98,12 @@ class _FilteredSearch:
         )
 
     def run(self, queries: Rows, allowed: RowFilter, workers: Workers) -> Neighbors | None:
+        """The nearest allowed rows, as ``Backend.scan_allowed`` gives them."""
         if allowed.n_queries == 1 and allowed.only is None:  # spare it the sorting into tasks
             size = allowed.size_of(0)
             if size <= self.plan.most_exact:
                 return None
-            scan = functools.partial(self._in_rounds, int(self.plan.octaves(size)))
+            scan = functools.partial(self._in_rounds, self.plan.octave(size))
             return self._answer(queries, allowed, scan)
 
         tasks = list(self._tasks(allowed, workers))
@@ -150,7 +143,9 @@ class _FilteredSearch:
                     parts = chunks(len(owners), min(most, int(costs.LONGEST_CALL / cost)))
                     yield from ((owners[part], scan) for part in parts)
 
-        for octave, owners in _by_value(plan.octaves(sizes[is_in_rounds]), order[is_in_rounds]):
+        distinct, places = np.unique(sizes[is_in_rounds], return_inverse=True)
+        octaves = np.array([plan.octave(size) for size in distinct.tolist()], np.int64)[places]
+        for octave, owners in _by_value(octaves, order[is_in_rounds]):
             most = self._most_queries(allowed, USUAL_LOAD + 2 * n_lists // _BYTES_PER_LOAD)
             scan = functools.partial(self._in_rounds, octave)
             yield from ((owners[part], scan) for part in workers.split(len(owners), most))
@@ -238,6 +233,21 @@ class _FilteredSearch:
         arguments = scanned, projected, frozen(projected.vectors), sieve_of(allowed), n_candidates
         _scan_own_lists(*arguments, runs, workspace, new_tally(n_queries), out)
         return out, workspace.shortlists
+
+
+def also_measuring(
+    ids: NDArray[np.int64], found: Neighbors, space: Space, queries: Rows, allowed: RowFilter
+) -> Neighbors:
+    """The answers, with these rows competing in each that is complete and may be given them."""
+    complete = np.flatnonzero(found.ids[:, -1] >= 0)
+    for part in chunks(len(complete), _PAIRS_AT_ONCE // len(ids)):
+        owners = complete[part]
+        table = np.tile(ids, (len(owners), 1))
+        table[~allowed.allows(owners[:, None], table)] = ABSENT
+        measured = Neighbors(space.measure_table(take(queries, owners), table), table)
+        both = Pairs.of(found.take(owners).beside(measured))
+        found.put(owners, both.nearest(len(owners), found.ids.shape[1]))
+    return found
 
 
 def _by_value(values: NDArray[Any], owners: NDArray[np.int64]) -> list[tuple[int, NDArray[Any]]]:

@@ -66,6 +66,11 @@ class IVFIndex(Record):
     def n_lists(self) -> int:
         return len(self.lists)
 
+    @property
+    def holds_points(self) -> bool:
+        """Whether its lists have one code for each row, and are ranked by their centroids."""
+        return type(self.lists) is InvertedLists and self.quantizer.by_centroids is not None
+
     @functools.cached_property
     def cache(self) -> IndexCache:
         return IndexCache()

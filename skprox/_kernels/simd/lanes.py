@@ -221,6 +221,13 @@ def below(emit: Emitter, lanes: ir.Value, other: ir.Value) -> ir.Value:
     return emit.builder.zext(emit.builder.bitcast(flags, I16), emit.result_type)
 
 
+@primitive(lambda lanes: types.int64)
+def nonzero(emit: Emitter, lanes: ir.Value) -> ir.Value:
+    """The mask of the integer lanes that are not zero."""
+    flags = emit.builder.icmp_unsigned("!=", lanes, lanes.type(None))
+    return emit.builder.zext(emit.builder.bitcast(flags, I16), emit.result_type)
+
+
 @primitive(lambda lanes, other: LanesType(types.Integer.from_bitwidth(lanes.dtype.bitwidth)))
 def ones_below(emit: Emitter, lanes: ir.Value, other: ir.Value) -> ir.Value:
     """As ``below``, but as integer lanes of 1 and 0, which are quicker to count than masks."""
