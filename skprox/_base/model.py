@@ -22,7 +22,7 @@ from .._engine.exact.recent import RecentRows
 from .._engine.runtime.threads import Workers
 from .._engine.storage.records import Record, SavedAs
 from .._engine.storage.rows import Rows, stacked, take
-from .validation import MAX_ROWS
+from .validation import check_row_count
 
 _N_IDS_QUOTED = 10  # in an error message
 
@@ -89,11 +89,6 @@ class Model(Record):
         n_unreviewed="n_unreviewed",
         sample_queries="sample_queries",
     )
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        if len(self.space) > MAX_ROWS:
-            raise ValueError(f"One model holds at most {MAX_ROWS:,} rows. Got {len(self.space):,}.")
 
     @functools.cached_property
     def shortcut(self) -> Shortcut:
@@ -293,6 +288,7 @@ class Model(Record):
         first_new = len(self.space)
         space = self.space if self.backend.stays_mapped else unmapped(self.space)
         space = space.extended(entries.rows)
+        check_row_count(len(space))
         _, ids, id_order = self.row_ids.extended(entries.ids)
         labels = self.labels
         if labels is not None and entries.labels is not None:

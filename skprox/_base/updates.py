@@ -23,7 +23,7 @@ from .atomic import updates
 from .model import Model
 from .queries import NeighborQueries
 from .seeds import draw_seed
-from .validation import check_ids
+from .validation import check_ids, check_row_count
 from .warning import warn
 
 Self = TypeVar("Self", bound="UpdatableNeighbors")
@@ -38,7 +38,8 @@ _DRIFT_RETRAIN_SHARE = 0.02
 # A review runs exact searches, so it waits for a batch of new rows that grows with the model.
 _MIN_ROWS_PER_REVIEW = 16
 _TRAINED_ROWS_PER_NEW_ROW = 500
-_MAX_REVIEW_QUERIES = 200  # new rows on which recall is checked
+_REVIEW_QUERIES = 64, 200  # new rows on which recall is checked, at the least and at the most
+_REVIEW_COST_PER_ROW = 1.2e5  # that is new; within that range, it decides how many
 _MAX_RECALIBRATION_QUERIES = 600  # new rows that become validation queries if it falls short
 
 _MAX_SAMPLE_QUERIES = 2000  # of those passed to ``calibrate``; the model stores them
@@ -156,6 +157,7 @@ class UpdatableNeighbors(NeighborQueries):
 
     def _fit(self, space: Space, workers: Workers, labels: NDArray[Any] | None = None) -> None:
         """Train a new model on these rows, and adopt it."""
+        check_row_count(len(space))
         untrained = Model(
             space=space,
             backend=Backend(),
@@ -196,9 +198,12 @@ class UpdatableNeighbors(NeighborQueries):
         """
         backend = model.backend
         space = model.space
+        if not backend.is_calibrated:
+            return model
         newest = model.space.remaining()[-model.n_unreviewed :]
         validation_rows = _evenly_spaced(newest, _MAX_RECALIBRATION_QUERIES)
-        checked_rows = _evenly_spaced(validation_rows, _MAX_REVIEW_QUERIES)
+        n_affordable = _REVIEW_COST_PER_ROW * len(newest) / backend.cost(space, len(space))
+        checked_rows = _evenly_spaced(validation_rows, int(np.clip(n_affordable, *_REVIEW_QUERIES)))
         recall = self.recall if self.recall < 1 else _TYPICAL_RECALL
         request = Request(Workers(workers.n_jobs), recall)  # without a progress bar
 

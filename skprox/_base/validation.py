@@ -182,6 +182,11 @@ def check_square(distances: Rows) -> None:
         )
 
 
+def check_row_count(n_rows: int) -> None:
+    if n_rows > MAX_ROWS:
+        raise ValueError(f"One model holds at most {MAX_ROWS:,} rows. Got {n_rows:,}.")
+
+
 def check_k(k: Any) -> int:
     """The number of neighbours as an int. The messages are those of scikit-learn."""
     if not is_integer(k):

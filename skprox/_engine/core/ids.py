@@ -32,7 +32,15 @@ class RowIds(NamedTuple):
         if self.table is None and np.array_equal(ids, np.arange(self.n_rows, n_rows)):
             return RowIds(n_rows)
         earlier = np.arange(self.n_rows, dtype=np.int64) if self.table is None else self.table
-        return self.of(np.concatenate([earlier, ids]))
+        table = np.concatenate([earlier, ids])
+        if self.order is None:
+            return self.of(table)
+        ascending = ids.argsort(kind="stable")
+        places = earlier.searchsorted(ids[ascending], side="right", sorter=self.order)
+        if len(ids) > 1:
+            return RowIds(n_rows, table, np.insert(self.order, places, self.n_rows + ascending))
+        before, after = self.order[: places[0]], self.order[places[0] :]  # quicker for one
+        return RowIds(n_rows, table, np.concatenate([before, self.n_rows + ascending, after]))
 
     def at(self, positions: NDArray[Any]) -> NDArray[np.int64]:
         """The ids at these positions, of which any may be ``ABSENT``."""

@@ -21,6 +21,7 @@ ID_MASK = np.uint64(2**32 - 1)
 _OWNER_SHIFT = 32
 _ID_MASK = 2**_OWNER_SHIFT - 1
 
+_FEW_CANDIDATES = 256  # of a single query, which are sorted in one step
 _BEYOND_ALL_IDS = 2**62  # loses every tie with a real row
 # Pairs are padded to a table, which sorts quickly, unless that multiplies their size by more.
 _MAX_PADDING_FACTOR = 4
@@ -59,6 +60,10 @@ class Neighbors(NamedTuple):
     @classmethod
     def best_of(cls, distances: NDArray[np.float64], ids: NDArray[Any], k: int) -> "Neighbors":
         """The nearest ``k`` of each query's candidates, which come as tables in any order."""
+        if len(ids) == 1 and ids.size <= _FEW_CANDIDATES:
+            order = np.lexsort((ids[0].astype(np.uint64), distances[0]))[None, :k]  # -1 goes last
+            return cls(distances[0][order], ids[0][order].astype(np.int64, copy=False))
+
         # Sorting by two keys is slow, so it is done only for the queries with a tie. A tie of the
         # k-th with the next one counts too, as it decides which of them is kept.
         order = np.argsort(distances, axis=1)[:, : k + 1]

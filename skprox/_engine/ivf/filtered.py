@@ -65,11 +65,11 @@ _scan_own_lists = with_fixed_types(kernels.scan_own_lists)
 def filtered_search(
     index: IVFIndex, space: Space, k: int, schedule: Schedule | None, request: Request
 ) -> "FilteredSearch | None":
-    """The search for such queries, given their unfiltered schedule, or None if it is to be exact."""
+    """The search for such queries, given their unfiltered schedule. None stands for exact."""
     if schedule is None or request.recall > HIGHEST_RECALL:
         return None
     plans = index.cache.filter_plans
-    key = space, schedule, k, request.recall
+    key = space, k, request.recall, request.may_leave_index
     search = plans.get(key)
     if search is None:
         if len(plans) >= _N_CACHED_PLANS:
@@ -184,7 +184,7 @@ class FilteredSearch:
         n_early = int(plan.early_share * n_candidates)
         _count_late(best, candidates.bounds, distances, found.distances, n_early, n_late)
         if plan.n_checked > self.k:
-            found = Neighbors(*(table[:, : self.k].copy() for table in found))
+            found = Neighbors(found.distances[:, : self.k].copy(), found.ids[:, : self.k].copy())
         if max(n_late.tolist()) <= plan.most_late:
             return found
 

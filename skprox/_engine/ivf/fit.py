@@ -34,6 +34,7 @@ _PADDING_FACTOR = 1.06  # for the unused slots of each list's last tile
 _BYTES_PER_CENTROID_VALUE = 5.2  # as float32, and as a code in the quantizer
 _MEMORY_SHARE = 0.59  # of the rows as float32, that an index may add unless the user asks for more
 
+_MAPPED_SHARE = 0.3  # likewise, if they lie in a large file: it is there because memory is short
 _WORTH_AN_ASSIGNMENT = 0.93  # the share of its cost to which a query must fall
 _ASSIGNMENT_COST = 100  # per query, for keeping and dropping the repeated ids
 # A layout is judged by what it costs to route queries to their true neighbours.
@@ -174,6 +175,7 @@ def _spare_bytes(sample: TrainingSample, n_slots: float, n_lists: int) -> float:
     """What an index with so many slots per row would leave of each row's share of memory."""
     space = sample.space
     width = sample.encoder.projection.width
-    allowed = _MEMORY_SHARE * np.dtype(np.float32).itemsize * space.row_size
+    share = _MAPPED_SHARE if space.rows.is_short_of_memory else _MEMORY_SHARE
+    allowed = share * np.dtype(np.float32).itemsize * space.row_size
     for_centroids = _BYTES_PER_CENTROID_VALUE * n_lists * width / len(space)
     return allowed - n_slots * (width + _BYTES_BESIDE_CODE) - for_centroids - FINGERPRINT_BYTES

@@ -86,7 +86,9 @@ class IVFIndex(Record):
         """With more rows, which are read in chunks. By default they are assigned as the others."""
         if assignments is None:
             assignments = self.assign(new, self.n_assignments, workers)
-        writer = ListWriter(self.lists, assignments, first_id=new.first)
+        # Moving the lists to make room needs their memory twice over, for a moment.
+        leaves_room = new.space.rows.is_short_of_memory
+        writer = ListWriter(self.lists, assignments, new.first, leaves_room)
         parts = self.encoder.projection.row_chunks(new.n_rows, workers)
         hashes = workers.map(lambda part: self.encoder.encode(new, part, writer), parts, "encoding")
         ids = np.arange(new.first, len(new.space), dtype=np.uint64)

@@ -29,6 +29,7 @@ _RADIUS_MARGIN = 1.0001  # for the rounding of float32
 # A list that has grown will grow again, so it gets one part in so many, and a few slots, to spare.
 _SPARE_DIVISOR = 4
 _SPARE_SLOTS = 4
+_FIRST_SPARE_DIVISOR = 16
 _DEPLETED_DEVIATIONS = 3  # standard deviations above what removing rows at random would hide
 
 
@@ -254,14 +255,21 @@ class ListWriter:
     It reserves a slot for every assignment at once, so threads may then write different rows.
     """
 
-    def __init__(self, lists: InvertedLists, assignments: Assignments, first_id: int) -> None:
+    def __init__(
+        self,
+        lists: InvertedLists,
+        assignments: Assignments,
+        first_id: int,
+        leaves_room: bool = False,
+    ) -> None:
+        """With ``leaves_room``, even lists that were empty get slots to spare."""
         self.assignments = assignments
         self.first_id = first_id
         # Column by column, so that in each list the primary rows come before the spilled ones.
         labels = assignments.T.ravel()
         counts = np.bincount(labels + 1, minlength=len(lists) + 1)  # the first counts the -1
         sizes = lists.sizes + counts[1:]
-        lists = _with_room(lists, sizes)
+        lists = _with_room(lists, sizes, leaves_room)
         self.slots = _next_free_slots(lists, labels, counts).reshape(assignments.shape[1], -1)
         n_primary = np.bincount(assignments[:, 0], minlength=len(lists))
         primary_sizes = np.where(n_primary, lists.sizes + n_primary, lists.primary_sizes)
@@ -318,13 +326,16 @@ def _next_free_slots(
     return slots
 
 
-def _with_room(lists: InvertedLists, sizes: NDArray[np.int64]) -> InvertedLists:
+def _with_room(lists: InvertedLists, sizes: NDArray[np.int64], leaves_room: bool) -> InvertedLists:
     """Lists that can hold these sizes, and whose unused slots can be written unseen."""
     if lists.owns_codes and np.all(sizes <= np.diff(lists.starts) * LANES):
         # The codes are shared: the old lists keep their own squares, which hide the new slots.
         return lists.replace(**{name: getattr(lists, name).copy() for name in lists.per_slot})
-    is_first_write = not len(lists.codes)
-    capacities = sizes if is_first_write else sizes + sizes // _SPARE_DIVISOR + _SPARE_SLOTS
+    capacities = sizes
+    if len(lists.codes):
+        capacities = sizes + sizes // _SPARE_DIVISOR + _SPARE_SLOTS
+    elif leaves_room:
+        capacities = sizes + sizes // _FIRST_SPARE_DIVISOR + LANES
     starts = np.r_[0, np.cumsum(round_up(capacities, LANES) // LANES)]
     n_used_tiles = round_up(lists.sizes, LANES) // LANES
     old_tiles = runs(lists.starts[:-1], n_used_tiles)

@@ -92,7 +92,16 @@ class Record:
         return self.__dataclass_fields__[name].type in _INT64_ARRAYS  # type: ignore[attr-defined]
 
     def replace(self: Self, **changes: Any) -> Self:
-        return dataclasses.replace(self, **changes)  # type: ignore[type-var]
+        """A copy with some fields changed. An update of one row makes several, so it is lean."""
+        if unknown := changes.keys() - self._saved_names.keys():
+            raise TypeError(f"{type(self).__name__} has no fields {unknown}.")
+        copy = object.__new__(type(self))
+        fields = vars(copy)
+        fields.update(changes)
+        Record.__post_init__(copy)  # the other arrays are frozen already
+        own = vars(self)
+        fields.update({name: own[name] for name in self._saved_names if name not in changes})
+        return copy
 
     def saved_fields(self) -> dict[str, Any]:
         """The values to save, by attribute. Override it to save a field in another form."""

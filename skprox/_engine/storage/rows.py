@@ -36,7 +36,8 @@ ROW_DTYPES = tuple(np.dtype(name) for name in ("bool", "uint8", "int8", "float32
 
 HALF = np.dtype(np.float16)  # in which fitted rows may be stored too, but no queries come
 
-SMALL_MAP_BYTES = 2**20  # a smaller map may be copied, which frees a model of its file
+_SMALL_MAP_BYTES = 2**20  # a smaller map may be copied, which frees a model of its file
+_HUGE_MAP_BYTES = 2**26  # below it, a model is the same as that of the rows in memory
 _LARGE_TABLE_BYTES = 2**24  # a smaller one in memory is copied when rows are added to it
 _SPARE_DIVISOR = 4  # a buffer grows by one part in so many, so that appending is amortised
 _VALUES_IN_CACHE = 2**18  # of a chunk that is read twice in a row
@@ -73,7 +74,7 @@ def _is_lasting_map(array: NDArray[Any]) -> bool:
 
     A small writable map does not count: its owner may mean to reuse it, like any other buffer.
     """
-    is_large = array.nbytes >= SMALL_MAP_BYTES
+    is_large = array.nbytes >= _SMALL_MAP_BYTES
     while isinstance(array.base, np.ndarray):
         array = array.base
     return isinstance(array.base, mmap.mmap) and (is_large or not array.flags.writeable)
@@ -127,7 +128,13 @@ class RowStore:
     def is_on_disk(self) -> bool:
         """Whether it is mapped, and so large that nothing is to copy it."""
         values = self._first_values
-        return values is not None and values.nbytes >= SMALL_MAP_BYTES and self.is_mapped
+        return values is not None and values.nbytes >= _SMALL_MAP_BYTES and self.is_mapped
+
+    @property
+    def is_short_of_memory(self) -> bool:
+        """Whether its map is so large that a model should take less memory, though it be slower."""
+        values = self._first_values
+        return values is not None and values.nbytes >= _HUGE_MAP_BYTES and self.is_mapped
 
     @property
     def _first_values(self) -> NDArray[Any] | None:
@@ -256,7 +263,7 @@ class DenseRows(RowStore):
         self._buffer = buffer  # ours to append to; the last segment is its beginning
 
     def in_bytes(self, workers: Workers) -> RowStore:
-        if self.dtype.itemsize == 1 or self.is_on_disk:
+        if self.dtype.itemsize == 1 or self.is_short_of_memory:
             return self
         if not holds_exactly(np.dtype(np.uint8), self[:_N_CHECKED_FIRST]):
             return self
