@@ -90,7 +90,8 @@ def masked(D, mask):
 
 def recall_per_query(D, ids):
     """Return the share of each query's true k nearest that was found, ties counting."""
-    limit = kth_distance(D, ids.shape[1]) * (1 + 1e-6)
+    limit = kth_distance(D, ids.shape[1])
+    limit = limit + 1e-6 * abs(limit)
     return (np.take_along_axis(D, ids, axis=1) <= col(limit)).mean(axis=1)
 
 
