@@ -372,7 +372,12 @@ class Model(Record):
     @property
     def _form(self) -> tuple[Any, ...]:
         space = self.space
-        return space.rows.shape[1:], space.is_sparse, space.metric.name, self.labels is None
+        return (
+            space.rows.shape[1:],
+            space.is_sparse,
+            space.metric.definition.name,
+            self.labels is None,
+        )
 
 
 def unmapped(space: Space) -> Space:

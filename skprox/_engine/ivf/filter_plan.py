@@ -6,6 +6,7 @@ those, and so exceed it for most.
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -18,10 +19,9 @@ from .kernels.filtered import Rule
 HIGHEST_RECALL = 0.995  # that a quiet round can vouch for
 _STRICT_RECALL = 0.97  # above which rounds and candidates are checked more widely
 
-# The first round, against the probes of a typical unfiltered query.
-_FIRST_SHARE = 0.35
+# The first round, against the probes of an unfiltered query. A second always follows.
+_FIRST_SHARE = 0.45
 _NARROWING_EXPONENT = 0.5  # of the share of the rows that a filter allows
-_FEWEST_FIRST = 2
 
 # A quiet round.
 _FEWEST_WATCHED = 20
@@ -37,7 +37,7 @@ _EARLY_SHARE, _STRICT_EARLY_SHARE = 0.8, 0.6
 _LATE_SHARE_OF_MISSES = 0.25
 
 # Choosing the way, by the cost of a search in rounds.
-_USUAL_PROBES = 3  # times those of the first round
+_USUAL_PROBES = 2.5  # times those of the first round
 _WORTH_EXACT = 14  # a single query waits for the memory of its lists, which no formula shows
 _WORTH_OWN_LISTS = 3  # a label may lie far from the query, and then takes many rounds
 _ROOT_TWO_PERCENT = 141  # so that an octave is rounded to the nearest
@@ -91,7 +91,8 @@ class FilterPlan:
         """The rule of the rounds for filters of this octave."""
         n_new = round(self.misses * (self.n_watched + _FEWEST_WATCHED), 6)
         return Rule(
-            n_first=self._n_first(octave),
+            first_share=_first_share(octave),
+            allowed_share=0.5**octave,
             growth=_STRICT_GROWTH if self.is_strict else _GROWTH,
             n_candidates=n_candidates,
             n_watched=self.n_watched,
@@ -99,15 +100,11 @@ class FilterPlan:
             most_struck=int(_STRUCK_PER_NEW * n_new * 2**octave),
         )
 
-    def _n_first(self, octave: float) -> int:
-        n_first = _FIRST_SHARE * self.typical_probes * 2 ** (_NARROWING_EXPONENT * octave)
-        return min(max(math.ceil(n_first), _FEWEST_FIRST), self.n_lists)
-
     def _largest_sizes(self, index: IVFIndex, space: Space) -> tuple[int, int]:
         """The sizes up to which measuring all rows, and scanning all their codes, beats rounds."""
         octaves = np.arange(0, _N_OCTAVES, 1 / _STEPS_PER_OCTAVE)
         sizes = self.n_rows / 2**octaves
-        n_first = np.array([self._n_first(octave) for octave in octaves.tolist()])
+        n_first = np.ceil(_first_share(octaves) * self.typical_probes)
         n_probes = np.minimum(_USUAL_PROBES * n_first, self.n_lists)
         n_slots = n_probes * index.lists.sizes.mean()
         reranking = self.n_candidates * space.rerank_cost
@@ -116,3 +113,7 @@ class FilterPlan:
         is_exact = sizes * space.rerank_cost <= _WORTH_EXACT * in_rounds
         is_gathered = index.lists.scan_cost(1, sizes) + reranking <= _WORTH_OWN_LISTS * in_rounds
         return int(sizes[is_exact].max(initial=0)), int(sizes[is_gathered].max(initial=0))
+
+
+def _first_share(octave: Any) -> Any:
+    return _FIRST_SHARE * 2 ** (_NARROWING_EXPONENT * octave)

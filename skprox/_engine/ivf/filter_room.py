@@ -6,22 +6,20 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._kernels.sieve import ANY_LABEL, Sieve, Tally
+from ..calibration.schedule import Look
 from ..core.ids import ABSENT
 from ..core.row_filter import RowFilter
 from ..core.shortlists import new_shortlists
 from ..runtime.memory import frozen
 from .index import N_DUPLICATES
 from .kernels.filtered import Rounds, Rule, Scanned
-from .kernels.steps import Candidates, Workspace
-from .workspace import empty_candidates, new_workspace
+from .kernels.steps import Candidates, Progress, Workspace
+from .workspace import empty_candidates, empty_ranking, new_workspace
 
 Room = tuple[Rounds, Workspace, Candidates]
 
 USUAL_LOAD = 128  # lists that each query of a round has room to rank; others wait their turn
 ONLY_QUERY = frozen(np.zeros(1, np.int64))  # the positions of a single query
-
-_POOLED_PER_FIRST = 4  # lists that are ranked at first, which serves three rounds
-_SPARE_POOLED = 2
 
 _NO_BYTES = frozen(np.zeros(0, np.uint8))
 _NO_WORDS = frozen(np.zeros(0, np.int32))
@@ -52,26 +50,28 @@ def new_tally(n_queries: int) -> Tally:
     return Tally(np.zeros(n_queries, np.int32), np.zeros(n_queries, np.int64))
 
 
-def new_room(scanned: Scanned, rule: Rule, conditions: NDArray[np.int64]) -> Room:
+def new_room(
+    scanned: Scanned, look: Look | None, rule: Rule, conditions: NDArray[np.int64]
+) -> Room:
     """The state, scratch and output of queries whose conditions have these numbers."""
     n_queries = len(conditions)
     n_lists = len(scanned.rows.sizes)
-    n_pooled = min(_POOLED_PER_FIRST * rule.n_first + _SPARE_POOLED, n_lists)
-    pool_ids, pool_scores = np.empty((2, n_queries, n_pooled), np.int32)
     contents = np.empty((conditions.max() + 1, n_lists), np.uint8)
     no_labels = _NO_BYTES, _NO_WORDS, _NO_IDS, _NO_WORDS, _NO_WORDS
     n_entries = rule.n_candidates * scanned.n_assignments
-    n_wanted, n_scanned, n_ranked, n_routed, n_earlier, pool_sizes = np.empty((6, n_queries), "i8")
+    n_wanted, n_scanned, n_ranked, n_routed, n_earlier, uses_look = np.empty((6, n_queries), "i8")
+    n_ranked_by_look, n_seen = (0, 0) if look is None else (look.n_routed, look.n_kept)
+    ranked = empty_ranking(n_queries, min(n_ranked_by_look, n_lists))
     rounds = Rounds(
+        look=Progress(ranked, empty_ranking(n_queries, n_seen), 0),
+        difficulties=np.empty(n_queries),
         n_wanted=n_wanted,
         n_scanned=n_scanned,
         n_ranked=n_ranked,
         n_routed=n_routed,
         n_earlier=n_earlier,
-        n_pooled=pool_sizes,
+        uses_look=uses_look,
         earlier=np.empty((n_queries, rule.n_candidates), np.int32),
-        pool_ids=pool_ids,
-        pool_scores=pool_scores,
         has_seen=np.empty((n_queries, n_lists), np.uint8),
         contents=contents,
         open_lists=Sieve(*no_labels, frozen(conditions), frozen(contents)),
@@ -79,7 +79,8 @@ def new_room(scanned: Scanned, rule: Rule, conditions: NDArray[np.int64]) -> Roo
         best=new_shortlists(n_queries, n_queries * n_entries, n_entries),
     )
 
-    loads = np.full(n_queries, USUAL_LOAD)
+    n_groups = len(scanned.centroids.sizes)
+    loads = np.full(n_queries, max(USUAL_LOAD, n_groups, n_seen * scanned.n_assignments))
     loads[0] += n_lists  # so that even a query that ranks all lists fits in some round
     workspace = new_workspace(scanned.rows, loads, int(loads.sum()))
     out = empty_candidates(n_queries, n_queries * (rule.n_candidates + N_DUPLICATES))
@@ -92,7 +93,7 @@ class RoomsOfOne(threading.local):
     def __init__(self) -> None:
         self.by_rule: dict[Rule, Room] = {}
 
-    def get(self, scanned: Scanned, rule: Rule) -> Room:
+    def get(self, scanned: Scanned, look: Look | None, rule: Rule) -> Room:
         if rule not in self.by_rule:
-            self.by_rule[rule] = new_room(scanned, rule, ONLY_QUERY)
+            self.by_rule[rule] = new_room(scanned, look, rule, ONLY_QUERY)
         return self.by_rule[rule]

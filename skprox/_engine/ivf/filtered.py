@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 
 from ..._kernels.selection import Shortlists
 from ..._kernels.simd.jit import with_fixed_types
-from ..calibration.schedule import Schedule
+from ..calibration.schedule import EXACT, Schedule
 from ..core.backend import Request
 from ..core.ids import ABSENT
 from ..core.masks import SparseMasks
@@ -32,13 +32,14 @@ from ..runtime.threads import Workers, chunks
 from ..storage.rows import Rows, take
 from .filter_plan import HIGHEST_RECALL, FilterPlan
 from .filter_room import ONLY_QUERY, USUAL_LOAD, RoomsOfOne, new_room, new_tally, sieve_of
+from .fused import NO_LOOK
 from .index import N_DUPLICATES, IVFIndex
 from .kernels import filtered as kernels
-from .kernels.filtered import Scanned
+from .kernels.filtered import Grader, Scanned
 from .kernels.steps import Candidates
 from .label_lists import FEWEST_GATHERED, ROWS_PER_LIST, LabelLists
 from .reranker import keep_nearest
-from .search import Search
+from .search import Search, grading_of
 from .workspace import empty_candidates, new_workspace
 
 # Scans some projected queries for so many candidates. Its shortlists hold their scores.
@@ -74,22 +75,29 @@ def filtered_search(
     if search is None:
         if len(plans) >= _N_CACHED_PLANS:
             plans.clear()
-        plan = FilterPlan(index, space, k, schedule, request)
-        search = plans[key] = FilteredSearch(index, space, k, plan)
+        search = plans[key] = FilteredSearch(index, space, k, schedule, request)
     return search
 
 
 class FilteredSearch:
-    """The search of an index on one plan. Threads may share it."""
+    """The search of an index on one schedule. Threads may share it."""
 
-    def __init__(self, index: IVFIndex, space: Space, k: int, plan: FilterPlan) -> None:
+    def __init__(
+        self, index: IVFIndex, space: Space, k: int, schedule: Schedule, request: Request
+    ) -> None:
         self.index = index
         self.space = space
         self.k = k
-        self.plan = plan
+        self.plan = FilterPlan(index, space, k, schedule, request)
+        self.look = schedule.look
         self.rooms_of_one = RoomsOfOne()
         quantizer = index.quantizer.by_centroids
         assert quantizer is not None
+        # Exact search under a filter is dear, so the hardest queries scan all lists instead.
+        n_probes = np.where(schedule.n_probes == EXACT, index.n_lists, schedule.n_probes)
+        grading = grading_of(schedule.look or NO_LOOK)
+        self.grader = Grader(quantizer.router(), grading, schedule.edges, n_probes)
+
         # With no group of centroids ever skipped, a ranking does not depend on its length.
         centroids = quantizer.router().centroids
         centroids = centroids._replace(radii=frozen(np.full_like(centroids.radii, np.inf)))
@@ -205,12 +213,15 @@ class FilteredSearch:
     ) -> tuple[Candidates, Shortlists]:
         rule = self.plan.rule(octave, n_candidates)
         if allowed.n_queries == 1:
-            rounds, workspace, out = self.rooms_of_one.get(self.scanned, rule)
+            rounds, workspace, out = self.rooms_of_one.get(self.scanned, self.look, rule)
         else:
-            rounds, workspace, out = new_room(self.scanned, rule, allowed.condition_numbers())
+            rounds, workspace, out = new_room(
+                self.scanned, self.look, rule, allowed.condition_numbers()
+            )
 
         projected = search.projected
-        arguments = self.scanned, projected, frozen(projected.vectors), sieve_of(allowed), rule
+        vectors = frozen(projected.vectors)
+        arguments = self.scanned, self.grader, projected, vectors, sieve_of(allowed), rule
         is_first_call = True
         while not _scan_in_rounds(*arguments, rounds, workspace, is_first_call, out):
             is_first_call = False

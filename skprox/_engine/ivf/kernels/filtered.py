@@ -1,7 +1,7 @@
 """The candidates of filtered queries, each of which probes until further lists add little.
 
 No calibration knows where a filter leaves its rows. So a query goes in rounds, and each multiplies
-the lists that it has scanned::
+the lists that it has scanned. Only the first follows from the schedule, by an unfiltered look::
 
     rank lists ─► drop those that it has seen, or that hold no allowed row ─► scan the best
       ▲                                                                            │
@@ -34,31 +34,42 @@ from ...._kernels.answers import append_duplicates
 from ...._kernels.codes import Tiles
 from ...._kernels.probes import LIST_SHIFT, append_probes, sort_probes
 from ...._kernels.projection import Projected
-from ...._kernels.selection import INFINITY, Shortlists, bisect, clear, settle
+from ...._kernels.selection import INFINITY, Shortlists, bisect, clear, order_best, resume, settle
 from ...._kernels.sieve import Sieve, Tally, has_allowed_row, passes, scan_best_allowed
 from ...._kernels.simd.jit import index, inline, kernel, shared
 from ...._kernels.simd.lanes import splat, store
-from .steps import Candidates, Workspace
+from .steps import Candidates, Grading, Progress, Router, Workspace, route, take_look
 
 # Whether a list holds a row that a condition allows. As a mask, only the first hides the list.
 HOLDS_NONE, HOLDS_ROWS, UNKNOWN = range(3)
 
 _RANKING_GROWTH = 4  # if too few of the ranked lists prove to hold allowed rows
+_FEWEST_FIRST = 2  # lists
+_SHORTAGE_EXPONENT = 0.25  # a query that has lost its neighbourhood is harder than it looks
 _SPARE_RANKED = 2
-_NO_POOL = -1
 _ROUNDS_PER_CALL = 6  # so that Ctrl-C need not wait long
 
 
 class Rule(NamedTuple):
     """How far the queries of one search go."""
 
-    n_first: int  # lists in the first round
+    first_share: float  # lists in the first round, for each probe of an unfiltered search
     growth: int  # of the lists scanned, from one round to the next
+    allowed_share: float  # of all rows
     n_candidates: int
     n_watched: int
     # Of a quiet round.
     most_new: int
     most_struck: int
+
+
+class Grader(NamedTuple):
+    """What tells the probes that a query would get with no filter."""
+
+    router: Router
+    grading: Grading
+    edges: NDArray[np.float64]
+    n_probes: NDArray[np.int64]  # for each grade
 
 
 class Scanned(NamedTuple):
@@ -74,15 +85,15 @@ class Scanned(NamedTuple):
 class Rounds(NamedTuple):
     """The state of each query. The kernel clears it, so it can be used again."""
 
+    look: Progress  # with no columns if the schedule has no look
+    difficulties: NDArray[np.float64]
     n_wanted: NDArray[np.int64]  # lists for its next round, or 0 once it is done
     n_scanned: NDArray[np.int64]
     n_ranked: NDArray[np.int64]  # lists among which those are sought
     n_routed: NDArray[np.int64]  # the same, or 0 if it sits this round out
     n_earlier: NDArray[np.int64]
-    n_pooled: NDArray[np.int64]  # or ``_NO_POOL``
+    uses_look: NDArray[np.int64]  # whether the lists that its look has ranked still suffice
     earlier: NDArray[np.int32]  # (queries, candidates): its best ids after the last round
-    pool_ids: NDArray[np.int32]  # (queries, any): its best lists, which serve several rounds
-    pool_scores: NDArray[np.int32]
     has_seen: NDArray[np.uint8]  # (queries, lists)
     contents: NDArray[np.uint8]  # (conditions, lists): a cache, which changes no answer
     open_lists: Sieve  # whose masks are the contents, with a row for each query's condition
@@ -93,14 +104,11 @@ class Rounds(NamedTuple):
 @inline
 def _want(rounds: Rounds, query: int, n_wanted: int, n_lists: int) -> None:
     rounds.n_wanted[query] = n_wanted
-    n_ranked = max(rounds.n_scanned[query] + n_wanted + _SPARE_RANKED, rounds.pool_ids.shape[1])
+    n_needed = rounds.n_scanned[query] + n_wanted
+    n_of_look = rounds.look.lists.ids.shape[1]
+    rounds.uses_look[query] &= n_needed <= n_of_look
+    n_ranked = n_of_look if rounds.uses_look[query] else n_needed + _SPARE_RANKED
     rounds.n_ranked[query] = min(n_ranked, n_lists)
-
-
-@inline
-def _is_pooled(rounds: Rounds, query: int) -> bool:
-    """Whether the lists that a query is to rank are in its pool already."""
-    return rounds.n_pooled[query] >= 0 and rounds.n_routed[query] == rounds.pool_ids.shape[1]
 
 
 @inline
@@ -130,16 +138,13 @@ def _rank_lists(
     clear(lists, len(vectors), index(1))
 
     for query in range(len(vectors)):
-        if _is_pooled(rounds, query):
-            lists.counts[query] = rounds.n_pooled[query]
-            for place in range(rounds.n_pooled[query]):
-                lists.ids[lists.starts[query] + place] = rounds.pool_ids[query, place]
-                lists.scores[lists.starts[query] + place] = rounds.pool_scores[query, place]
+        if rounds.n_routed[query] and rounds.uses_look[query]:
+            resume(lists, query, rounds.look.lists)
 
     n_probes = index(0)
     for group in range(len(centroids.sizes)):
         for query in range(len(vectors)):
-            if rounds.n_routed[query] and not _is_pooled(rounds, query):
+            if rounds.n_routed[query] and not rounds.uses_look[query]:
                 workspace.probes[n_probes] = (group << LIST_SHIFT) | query
                 n_probes += 1
     probes = workspace.probes[:n_probes]
@@ -156,12 +161,6 @@ def _choose_lists(rows: Tiles, sieve: Sieve, rounds: Rounds, query: int, lists: 
     If too few are left, it gets none, and ranks more lists for its next try.
     """
     start, stop = settle(lists, query, index(1))
-    if rounds.n_ranked[query] == rounds.pool_ids.shape[1] and rounds.n_pooled[query] == _NO_POOL:
-        rounds.n_pooled[query] = stop - start
-        for place in range(stop - start):
-            rounds.pool_ids[query, place] = lists.ids[start + place]
-            rounds.pool_scores[query, place] = lists.scores[start + place]
-
     contents = rounds.contents[rounds.open_lists.mask_rows[query]]
     end = start
     for place in range(start, stop):
@@ -176,10 +175,10 @@ def _choose_lists(rows: Tiles, sieve: Sieve, rounds: Rounds, query: int, lists: 
     n_wanted = rounds.n_wanted[query]
     n_ranked = rounds.n_ranked[query]
     if end - start < n_wanted:
-        if stop - start == n_ranked < len(rows.sizes):
+        if rounds.uses_look[query] or stop - start == n_ranked < len(rows.sizes):
             rounds.n_ranked[query] = min(_RANKING_GROWTH * n_ranked, len(rows.sizes))
             rounds.n_routed[query] = 0
-            rounds.n_pooled[query] = _NO_POOL
+            rounds.uses_look[query] = False
             return 0
         rounds.n_wanted[query] = 0  # these are its last lists
     lists.counts[query] = end - start
@@ -239,19 +238,69 @@ def _clear_best(best: Shortlists, n_queries: int, n_candidates: int, n_assignmen
 
 
 @inline
-def _clear_rounds(rounds: Rounds, n_queries: int, n_first: int) -> None:
+def _clear_rounds(rounds: Rounds, n_queries: int) -> None:
     n_lists = rounds.has_seen.shape[1]
     for query in range(n_queries):
         rounds.n_scanned[query] = 0
         rounds.n_earlier[query] = 0
-        rounds.n_pooled[query] = _NO_POOL
+        rounds.uses_look[query] = True
         rounds.struck.limits[query] = 0
-        _want(rounds, query, n_first, n_lists)
         for list_id in range(n_lists):
             rounds.has_seen[query, list_id] = 0
     for condition in range(len(rounds.contents)):
         for list_id in range(n_lists):
             rounds.contents[condition, list_id] = UNKNOWN
+
+
+@inline
+def _shortage(seen: NDArray[np.int32], sieve: Sieve, query: int, allowed_share: float) -> float:
+    """How many times rarer allowed rows are among those of a query's look than among all."""
+    n_expected = 1.0  # with one more on either side, as both may be zero
+    n_allowed = 1
+    for position in seen:
+        if position >= 0:
+            n_expected += allowed_share
+            n_allowed += passes(sieve, query, index(position))
+    return n_expected / n_allowed
+
+
+@inline
+def _plan_first_round(
+    scanned: Scanned,
+    grader: Grader,
+    queries: Projected,
+    vectors: NDArray[np.float32],
+    sieve: Sieve,
+    rule: Rule,
+    rounds: Rounds,
+    workspace: Workspace,
+) -> None:
+    lists, seen, _ = rounds.look
+    if lists.ids.shape[1]:
+        for query in range(len(vectors)):
+            rounds.n_routed[query] = lists.ids.shape[1]
+        route(grader.router, vectors, rounds.n_routed, workspace)
+        order_best(workspace.shortlists, index(1), lists)
+        take_look(
+            scanned.rows,
+            scanned.n_assignments,
+            vectors,
+            queries.discarded,
+            grader.grading,
+            lists,
+            workspace,
+            seen,
+            rounds.difficulties,
+        )
+
+    for query in range(len(vectors)):
+        grade = 0
+        while grade < len(grader.edges) and not rounds.difficulties[query] < grader.edges[grade]:
+            grade += 1
+        shortage = _shortage(seen.ids[query], sieve, query, rule.allowed_share)
+        n_probes = rule.first_share * grader.n_probes[grade] * shortage**_SHORTAGE_EXPONENT
+        n_first = max(index(n_probes) + 1, _FEWEST_FIRST)
+        _want(rounds, query, min(n_first, len(scanned.rows.sizes)), len(scanned.rows.sizes))
 
 
 @shared
@@ -283,6 +332,7 @@ def _list_allowed(
 @kernel
 def scan_in_rounds(
     scanned: Scanned,
+    grader: Grader,
     queries: Projected,
     vectors: NDArray[np.float32],
     sieve: Sieve,
@@ -294,8 +344,8 @@ def scan_in_rounds(
 ) -> bool:
     """Run a few rounds, and return whether all queries are done. Then ``out`` is filled.
 
-    ``vectors`` is a read-only view of those of the queries. The workspace must keep, and have
-    probes for, at least all lists.
+    ``vectors`` is a read-only view of those of the queries. The workspace must suit the look,
+    and keep and have probes for at least all lists.
     """
     rows = scanned.rows
     n_assignments = scanned.n_assignments
@@ -303,7 +353,8 @@ def scan_in_rounds(
     lists = workspace.shortlists
     if is_first_call:
         _clear_best(rounds.best, n_queries, rule.n_candidates, n_assignments)
-        _clear_rounds(rounds, n_queries, rule.n_first)
+        _clear_rounds(rounds, n_queries)
+        _plan_first_round(scanned, grader, queries, vectors, sieve, rule, rounds, workspace)
 
     for _ in range(_ROUNDS_PER_CALL):
         if not _admit(rounds, n_queries, len(scanned.centroids.sizes), len(workspace.probes)):
