@@ -288,12 +288,13 @@ def _search_masked(model: Model, X: NDArray[Any], mask: Any) -> Neighbors | None
     if not (is_plain_mask and mask.flags.c_contiguous and model.is_plain and model.ids is None):
         return None
     shortcut = model.shortcut
-    if mask[0] and mask[-1] and mask.all():  # which ``Filter`` takes for no mask
+    size = int(np.count_nonzero(mask))
+    if size == len(mask):  # which ``Filter`` takes for no mask
         return shortcut.search and shortcut.search(X)
     if shortcut.masked_search is None:
         arguments = model.space, shortcut.k, shortcut.request, X.dtype
         shortcut.masked_search = model.backend.single_masked_search(*arguments)
-    return None if shortcut.masked_search is None else shortcut.masked_search(X, mask)
+    return None if shortcut.masked_search is None else shortcut.masked_search(X, mask, size)
 
 
 def _check_none_is_short(

@@ -16,7 +16,7 @@ from .calibrating import SelfCalibrating
 from .confidence import clearly_misses
 from .filtering import overfetch_depth, post_filtered
 from .schedule import Schedule, fixed_effort
-from .state import Goal
+from .state import Goal, Memo
 
 Self = TypeVar("Self", bound="CalibratedBackend")
 
@@ -28,13 +28,8 @@ _FORCED_BUDGET = 4
 _HARD_EXACT_FACTOR = 3
 _MOST_NEWLY_EXACT = 0.2  # the share of new rows that may be too hard for the index
 _MOST_LONG_SHARE = 0.02  # of the rows; measuring more for every query undoes the index's gain
+_N_CACHED_LOOKUPS = 16
 _GLANCE = fixed_effort(n_probes=1, n_candidates=2)  # often enough to find any one near row
-
-
-class _LastLookup:
-    """A cache of one look-up. Key and value change together, so threads need no lock."""
-
-    entry: tuple[Any, Schedule | None] = None, None
 
 
 class CalibratedBackend(SelfCalibrating):
@@ -98,24 +93,20 @@ class CalibratedBackend(SelfCalibrating):
         return int(k), request.recall, None
 
     @functools.cached_property
-    def _last_lookup(self) -> _LastLookup:
-        return _LastLookup()
+    def _lookups(self) -> Memo:
+        return Memo(_N_CACHED_LOOKUPS)
 
     def _cached_schedule_for(self, space: Space, k: int, request: Request) -> Schedule | None:
-        """``schedule_for`` takes as long as a single query, so its last answer is cached."""
+        """``schedule_for`` takes as long as a single query or update, so its answers are cached."""
         key = space, k, request.recall, request.n_candidates, request.may_leave_index
-        last_key, schedule = self._last_lookup.entry
-        if key != last_key:
-            schedule = self.schedule_for(space, k, request)
-            self._last_lookup.entry = key, schedule
-        return schedule
+        return self._lookups.get(key, lambda: self.schedule_for(space, k, request))
 
     def prepared(self: Self, space: Space, k: int, request: Request) -> Self:
         goal = self._goal(space, k, request)
         return self if goal is None else self.keeping(space, goal, request.workers)
 
     def expected_recall(self, space: Space, k: int, request: Request) -> float:
-        schedule = self.schedule_for(space, k, request)
+        schedule = self._cached_schedule_for(space, k, request)
         return 1.0 if schedule is None else schedule.recall
 
     def beats_brute_force(self, space: Space, k: int, request: Request) -> bool:

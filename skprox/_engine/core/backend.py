@@ -17,8 +17,8 @@ from .space import Space
 # Takes one query of the right shape. It gives None, or places of -1, where it has no final answer,
 # which includes a query that is not finite.
 SingleQuerySearch = Callable[[NDArray[Any]], Neighbors | None]
-# Likewise, and also takes a contiguous mask with a flag for each position.
-SingleMaskedQuerySearch = Callable[[NDArray[Any], NDArray[np.bool_]], Neighbors | None]
+# Likewise, and also takes a contiguous mask with a flag for each position, and how many are set.
+SingleMaskedQuerySearch = Callable[[NDArray[Any], NDArray[np.bool_], int], Neighbors | None]
 
 
 class Request(NamedTuple):

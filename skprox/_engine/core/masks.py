@@ -11,11 +11,10 @@ from .ids import places_in
 class DenseMasks:
     """The rows of a boolean array, which is not copied."""
 
-    def __init__(self, table: NDArray[np.bool_], sizes: NDArray[np.int64] | None = None) -> None:
-        if sizes is None:  # row by row, as counting along an axis is several times slower
-            sizes = np.array([np.count_nonzero(mask) for mask in table], np.int64)
+    def __init__(self, table: NDArray[np.bool_]) -> None:
         self.table = table
-        self.sizes = sizes  # the ids that each mask allows
+        # The ids that each allows. Counting along an axis would be several times slower.
+        self.sizes = np.array([np.count_nonzero(mask) for mask in table], np.int64)
 
     def allowed_ids(self, number: int) -> NDArray[np.int64]:
         """The ids that one mask allows, ascending."""

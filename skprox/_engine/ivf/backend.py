@@ -12,8 +12,9 @@ from ..calibration.radii import BallPlanner
 from ..calibration.schedule import Look, Schedule
 from ..calibration.sweep import Sweep
 from ..calibration.validation import ValidationSet
-from ..core.backend import Backend, Request, SingleQuerySearch
+from ..core.backend import Backend, Request, SingleMaskedQuerySearch, SingleQuerySearch
 from ..core.results import Neighbors, Pairs
+from ..core.row_filter import RowFilter
 from ..core.space import Space
 from ..runtime import costs
 from ..runtime.blas import serial_blas
@@ -21,6 +22,8 @@ from ..runtime.threads import Workers
 from ..storage.records import SavedAs
 from ..storage.rows import Rows
 from .encoder import NewRows
+from .filtered import FilteredSearch, also_measuring, filtered_search
+from .filtered_single import SingleMaskedSearch
 from .fused import SingleSearch, fused_search
 from .index import IVFIndex
 from .lists import Assignments
@@ -100,6 +103,35 @@ class IVFBackend(CalibratedBackend):
         schedule = None if self.long_rows else self.schedule_for(space, k, request)
         search = None if schedule is None else fused_search(self.index, space, schedule, dtype)
         return None if search is None else SingleSearch(search, space.row_size, k, dtype)
+
+    # Filters.
+
+    def filters_in_scan(self, request: Request) -> bool:
+        # A number of candidates that the user has set leaves no room to search further.
+        is_free = request.n_candidates is None
+        return is_free and self.index.holds_points and self.reranker is DistanceReranker
+
+    def scan_allowed(
+        self, space: Space, queries: Rows, k: int, request: Request, allowed: RowFilter
+    ) -> Neighbors | None:
+        search = self._filtered_search(space, k, request)
+        found = None if search is None else search.run(queries, allowed, request.workers)
+        if found is None or not self.long_rows:
+            return found
+        return also_measuring(self.long_rows.ids, found, space, queries, allowed)
+
+    def single_masked_search(
+        self, space: Space, k: int, request: Request, dtype: np.dtype[Any]
+    ) -> SingleMaskedQuerySearch | None:
+        is_served = self.filters_in_scan(request) and self.index.encoder.reads_dense_rows
+        search = self._filtered_search(space, k, request) if is_served else None
+        return None if search is None or self.long_rows else SingleMaskedSearch(search, dtype)
+
+    def _filtered_search(self, space: Space, k: int, request: Request) -> FilteredSearch | None:
+        schedule = self._cached_schedule_for(space, k, request)
+        return filtered_search(self.index, space, k, schedule, request)
+
+    # Calibration.
 
     def sweep(self, space: Space, sets: list[ValidationSet], depth: int, workers: Workers) -> Sweep:
         assert self.calibration is not None

@@ -57,9 +57,9 @@ class FilterPlan:
         The largest size that is left to exact search.
     most_gathered : int
         The largest label that is scanned in lists of its own.
-    n_checked, early_share, most_late
-        An answer stands if at most ``most_late`` of the nearest ``n_checked`` rows lie beyond that
-        share of its candidates.
+    n_checked, most_late : int
+        An answer stands if at most ``most_late`` of the nearest ``n_checked`` rows are among its
+        late candidates.
     """
 
     def __init__(
@@ -80,9 +80,12 @@ class FilterPlan:
             )
         )
         self.n_checked = max(k, _FEWEST_CHECKED)
-        self.early_share = _STRICT_EARLY_SHARE if self.is_strict else _EARLY_SHARE
         self.most_late = int(_LATE_SHARE_OF_MISSES * self.misses * self.n_checked)
         self.most_exact, self.most_gathered = self._largest_sizes(index, space)
+
+    def n_early(self, n_candidates: int) -> int:
+        """How many of so many candidates, by their scores, are not late."""
+        return int((_STRICT_EARLY_SHARE if self.is_strict else _EARLY_SHARE) * n_candidates)
 
     def octave(self, size: int) -> int:
         return (_ROOT_TWO_PERCENT * self.n_rows // (100 * size)).bit_length() - 1

@@ -189,7 +189,7 @@ class FilteredSearch:
         keep_nearest(ids, candidates.bounds, distances, owners, found)
 
         n_late = np.empty(n_queries, np.int64)
-        n_early = int(plan.early_share * n_candidates)
+        n_early = plan.n_early(n_candidates)
         _count_late(best, candidates.bounds, distances, found.distances, n_early, n_late)
         if plan.n_checked > self.k:
             found = Neighbors(found.distances[:, : self.k].copy(), found.ids[:, : self.k].copy())

@@ -6,56 +6,92 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._kernels.simd.jit import specialised
+from ..._kernels.sieve import Sieve
+from ..._kernels.simd.jit import with_fixed_types
 from ..core.ids import RowIds
-from ..core.masks import DenseMasks
 from ..core.results import Neighbors
 from ..core.row_filter import RowFilter
 from ..metrics.distances import as_floats, dense_arguments
 from ..runtime.memory import aligned_zeros, frozen
-from ..runtime.threads import SERIAL
-from .filter_room import ONLY_QUERY
+from .filter_room import ONLY_QUERY, new_room, sieve_of
 from .filtered import FilteredSearch
-from .kernels.masked import Listing, nearest_in_mask
+from .index import N_DUPLICATES
+from .kernels import masked as kernels
+from .kernels.masked import Measuring, Projecting
 
 
 class SingleMaskedSearch:
-    """A ``SingleMaskedQuerySearch`` of dense rows, for one thread. It keeps its own scratch."""
+    """A ``SingleMaskedQuerySearch`` of dense rows. Only the thread that made it may use it."""
 
     def __init__(self, search: FilteredSearch, dtype: np.dtype[Any]) -> None:
+        plan = self.plan = search.plan
         space = search.space
-        self.search = search
+        self.k = search.k
         self.query = np.empty((1, space.row_size), as_floats(np.empty(0, dtype)).dtype)
-        self.result = Neighbors.empty(1, search.k)
-        self.all_rows = RowFilter(1, RowIds(len(space)), space.alive, mask_numbers=ONLY_QUERY)
+        self.exact_answer = Neighbors.empty(1, search.k)
+        self.answer = Neighbors.empty(1, plan.n_checked)
+        all_rows = sieve_of(RowFilter(1, RowIds(len(space)), space.alive))
+        self.sieve_without_masks = all_rows._replace(mask_rows=ONLY_QUERY)[:-1]
 
-        first, work, query_bytes = dense_arguments(space.rows.segments[0])
-        later = space.rows.segments[1:]
-        second = dense_arguments(later[0])[0] if later else first[:0]
-        self.before_mask = first, second, frozen(self.query), space.metric.kernel_code
-
-        positions = np.empty(search.plan.most_exact, np.int32)
-        listing = Listing(
-            positions=positions,
-            positions_view=frozen(positions),
-            owners_view=frozen(np.zeros(len(positions), np.int64)),
-            distances=np.empty(len(positions)),
-            work=aligned_zeros(work.shape, work.dtype),
-            query_bytes=aligned_zeros(query_bytes.shape, query_bytes.dtype),
+        most_measured = max(plan.most_exact, plan.n_candidates + N_DUPLICATES)
+        self.measuring = _measuring(search, frozen(self.query), most_measured)
+        self.in_rounds = (
+            search.scanned,
+            search.grader,
+            _projecting(search),
+            *new_room(search.scanned, search.look, plan.rule(0, plan.n_candidates), ONLY_QUERY),
+            self.measuring,
+            plan.n_early(plan.n_candidates),
+            *self.answer,
         )
-        no_flags = frozen(np.zeros(0, np.uint8))
-        alive = no_flags if space.alive is None else space.alive.view(np.uint8)
-        self.after_mask = alive, listing, *self.result
-        self.kernel = specialised(nearest_in_mask, *self.before_mask, no_flags, *self.after_mask)
+        self.measure_all_allowed = with_fixed_types(kernels.measure_all_allowed)
+        self.answer_in_rounds = with_fixed_types(kernels.answer_in_rounds)
 
-    def __call__(self, query: NDArray[Any], mask: NDArray[np.bool_]) -> Neighbors | None:
+    def __call__(self, query: NDArray[Any], mask: NDArray[np.bool_], size: int) -> Neighbors | None:
+        plan = self.plan
         self.query[...] = query
-        if not math.isfinite(np.vdot(self.query, self.query)):  # or only huge, which is no harm
+        if not math.isfinite(np.vdot(self.query, self.query)):  # or only huge, which does no harm
             return None
-        flags = frozen(mask.view(np.uint8))
-        size, is_answered = self.kernel(*self.before_mask, flags, *self.after_mask)
-        if is_answered:
-            distances, ids = self.result
-            return Neighbors(distances.copy(), ids.copy())
-        masks = DenseMasks(mask[None], np.array([size], np.int64))
-        return self.search.run(self.query, self.all_rows._replace(masks=masks), SERIAL)
+        sieve = Sieve(*self.sieve_without_masks, frozen(mask.view(np.uint8)[None]))
+
+        if size <= plan.most_exact:
+            distances, ids = self.exact_answer
+            is_answered = self.measure_all_allowed(sieve, self.measuring, distances, ids)
+        else:
+            distances, ids = self.answer
+            rule = plan.rule(plan.octave(size), plan.n_candidates)
+            is_answered = self.answer_in_rounds(*self.in_rounds, sieve, rule) <= plan.most_late
+        if not is_answered:
+            return None
+        return Neighbors(distances[:, : self.k].copy(), ids[:, : self.k].copy())
+
+
+def _measuring(search: FilteredSearch, query: NDArray[Any], capacity: int) -> Measuring:
+    segments = search.space.rows.segments
+    first_rows, work, query_bytes = dense_arguments(segments[0])
+    second_rows = dense_arguments(segments[1])[0] if segments[1:] else first_rows[:0]
+    positions, local = np.empty((2, capacity), np.int32)
+    distances, in_second = np.empty((2, capacity))
+    return Measuring(
+        query_view=query,
+        first_rows=first_rows,
+        second_rows=second_rows,
+        metric=search.space.metric.kernel_code,
+        positions=positions,
+        local=local,
+        local_view=frozen(local),
+        owners_view=frozen(np.zeros(capacity, np.int64)),
+        distances=distances,
+        in_second=in_second,
+        work=aligned_zeros(work.shape, work.dtype),
+        query_bytes=aligned_zeros(query_bytes.shape, query_bytes.dtype),
+    )
+
+
+def _projecting(search: FilteredSearch) -> Projecting:
+    projection = search.index.encoder.projection
+    metric, origin, unit, axes, n_passes, scratch = projection.kernel_arguments(projection.n_passes)
+    out = projection.empty_output(1)
+    return Projecting(
+        metric, origin, float(unit), axes, n_passes, scratch, out, frozen(out.vectors)
+    )

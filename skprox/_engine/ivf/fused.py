@@ -42,7 +42,7 @@ _MOST_IN_SMALL_BATCH = 256
 # which keeps the first search of a process short.
 _QUERIES_BEFORE_COMPILING = 4096
 _N_CACHED_PLANS = 4  # a query that is left to exact search takes a second one
-_NO_LOOK = Look(n_routed=0, n_probes=0, rank=0, n_kept=0)
+NO_LOOK = Look(n_routed=0, n_probes=0, rank=0, n_kept=0)
 _NONE_LEFT = frozen(np.zeros(0, np.int64))
 
 # Numba takes longer to inspect the types of a plan than to run it, so that is done once.
@@ -57,7 +57,7 @@ class FusedSearch:
 
     def __init__(self, index: IVFIndex, space: Space, schedule: Schedule, dtype: Any) -> None:
         self.projection = index.encoder.projection
-        self.look = schedule.look or _NO_LOOK
+        self.look = schedule.look or NO_LOOK
         self.plan = _plan(index, space, schedule)
         segments = [dense_arguments(segment)[0] for segment in space.rows.segments]
         if len(segments) == 1:  # so that one compilation also serves a map with added rows
@@ -258,7 +258,8 @@ def fused_search(
 
 def _types(space: Space, dtype: np.dtype[Any]) -> tuple[Any, ...]:
     """What the kernel is compiled for."""
-    return space.rows.dtype, len(space.rows.segments), dtype
+    segments = space.rows.segments
+    return segments[0].dtype, segments[-1].dtype, dtype
 
 
 @functools.cache
@@ -298,7 +299,7 @@ def _plan(index: IVFIndex, space: Space, schedule: Schedule) -> Plan:
         n_assignments=index.n_assignments,
         fingerprints=index.fingerprints,
         n_duplicates=N_DUPLICATES,
-        grading=grading_of(schedule.look or _NO_LOOK),
+        grading=grading_of(schedule.look or NO_LOOK),
         edges=schedule.edges.copy(),
         n_probes=n_probes,
         n_candidates=n_candidates,

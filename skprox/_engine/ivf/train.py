@@ -147,7 +147,8 @@ def train_encoder(
 
     sample = TrainingSample(NewRows(space), shuffled, held_out_count(space, len(space)), encoder)
     are_few = projection.width * len(space) <= _FEW_VALUES
-    if projection.width <= (_NARROW_SHARE_IF_FEW if are_few else _NARROW_SHARE) * space.row_size:
+    narrow_share = _NARROW_SHARE_IF_FEW if are_few else _NARROW_SHARE
+    if projection.width <= narrow_share * space.row_size and not space.stays_on_disk:
         sample = sample.with_vectors(workers)
         keep_vectors(encoder.row_projection, given_rows, sample.rows.projected)
     return sample

@@ -211,25 +211,21 @@ def _find_candidates(plan: Plan, room: Room, n_queries: int) -> None:
 
 @inline
 def _measure(
-    segments: tuple[NDArray[Any], ...], queries: NDArray[Any], metric: int, room: Room, count: int
+    rows: NDArray[Any], first_id: int, queries: NDArray[Any], metric: int, room: Room, count: int
 ) -> None:
-    """Fill ``room.measuring.distances`` for the first so many candidates."""
+    """Fill ``room.measuring.distances`` for those of so many candidates that lie in a segment."""
     scratch = room.measuring
-    first_id = 0
-    for rows in segments:
-        if not len(rows):
-            continue
-        for place in range(count):
-            position = room.candidates.ids[place] - first_id
-            scratch.positions[place] = position if 0 <= position < len(rows) else -1
-        owners = scratch.owners_view[:count]
-        positions = scratch.positions_view[:count]
-        out = scratch.in_segment
-        measure(rows, queries, metric, owners, positions, scratch.work, scratch.query_bytes, out)
-        for place in range(count):
-            if positions[place] >= 0:
-                scratch.distances[place] = out[place]
-        first_id += len(rows)
+    for place in range(count):
+        position = room.candidates.ids[place] - first_id
+        scratch.positions[place] = position if 0 <= position < len(rows) else -1
+
+    owners = scratch.owners_view[:count]
+    positions = scratch.positions_view[:count]
+    out = scratch.in_segment
+    measure(rows, queries, metric, owners, positions, scratch.work, scratch.query_bytes, out)
+    for place in range(count):
+        if positions[place] >= 0:
+            scratch.distances[place] = out[place]
 
 
 @shared
@@ -279,7 +275,7 @@ def _answer(
 @kernel
 def search_round(
     plan: Plan,
-    segments: tuple[NDArray[Any], ...],
+    segments: tuple[NDArray[Any], NDArray[Any]],
     room: Room,
     queries: NDArray[Any],
     start: int,
@@ -288,7 +284,8 @@ def search_round(
 ) -> tuple[int, int]:
     """Answer queries, of which there are as many as ``distances`` and ``ids`` have rows.
 
-    ``segments`` are those of the row store. A table that is to be projected must hold just these
+    ``segments`` are those of the row store, whose second may be empty or of a wider dtype.
+    A table that is to be projected must hold just these
     queries. Returns how many are pending, or ``NOT_FINITE``; and how many are ``LEFT``.
     """
     n_queries = len(ids)
@@ -310,5 +307,9 @@ def search_round(
     if start == ONLY_SURVEY:
         return index(0), index(0)
     _find_candidates(plan, room, n_queries)
-    _measure(segments, queries, plan.metric, room, room.candidates.bounds[n_queries])
+    n_candidates = room.candidates.bounds[n_queries]
+    first, second = segments
+    _measure(first, index(0), queries, plan.metric, room, n_candidates)
+    if len(second):
+        _measure(second, len(first), queries, plan.metric, room, n_candidates)
     return _answer(plan, room, distances, ids)
