@@ -39,7 +39,7 @@ _DRIFT_RETRAIN_SHARE = 0.02
 _MIN_ROWS_PER_REVIEW = 16
 _TRAINED_ROWS_PER_NEW_ROW = 500
 _REVIEW_QUERIES = 64, 200  # new rows on which recall is checked, at the least and at the most
-_REVIEW_COST_PER_ROW = 1.2e5  # that is new; within that range, it decides how many
+_REVIEW_COST_PER_ROW = 2e6  # that is new, if checking one cost as much as measuring all rows
 _MAX_RECALIBRATION_QUERIES = 600  # new rows that become validation queries if it falls short
 
 _MAX_SAMPLE_QUERIES = 2000  # of those passed to ``calibrate``; the model stores them
@@ -202,7 +202,7 @@ class UpdatableNeighbors(NeighborQueries):
             return model
         newest = model.space.remaining()[-model.n_unreviewed :]
         validation_rows = _evenly_spaced(newest, _MAX_RECALIBRATION_QUERIES)
-        n_affordable = _REVIEW_COST_PER_ROW * len(newest) / backend.cost(space, len(space))
+        n_affordable = _REVIEW_COST_PER_ROW * len(newest) / (len(space) * space.rerank_cost)
         checked_rows = _evenly_spaced(validation_rows, int(np.clip(n_affordable, *_REVIEW_QUERIES)))
         recall = self.recall if self.recall < 1 else _TYPICAL_RECALL
         request = Request(Workers(workers.n_jobs), recall)  # without a progress bar

@@ -243,17 +243,6 @@ def check_radii(radius: Any, n_queries: int, may_be_negative: bool = False) -> N
     return np.full(n_queries, radii, np.float64)
 
 
-def check_mask(mask: Any, n_ids: int) -> NDArray[np.bool_]:
-    """A mask as an array of one boolean for each id that was ever given out."""
-    mask = np.asarray(masked_as_nan(mask))
-    if mask.dtype != bool or mask.shape != (n_ids,):
-        raise ValueError(
-            f"mask must hold one boolean for each of the {n_ids} fitted rows, removed ones "
-            f"included. Got dtype {mask.dtype} and shape {mask.shape}."
-        )
-    return mask
-
-
 def check_ids(ids: Any) -> NDArray[np.int64]:
     """One id, or a sequence or set of them, as sorted and distinct ids."""
     ids = _as_ids(list(ids) if isinstance(ids, set | frozenset) else ids)

@@ -26,9 +26,11 @@ from ..lines import LineNeighbors
 from ..slack import SlackProjectionNeighbors
 
 _FLOATS = (np.float32, np.float64)  # queries of any other dtype are converted to one of these
-_DENSE = (*_FLOATS, np.uint8, np.int8, np.bool_)  # and likewise rows
+_DENSE = (*_FLOATS, np.uint8, np.int8, np.bool_)  # and likewise rows,
+_STORED = (*_DENSE, np.float16)  # but for those of the point indexes
 
 _N_ROWS = 600
+_N_FILTERED_ROWS = 4000
 _WIDTH = 24
 _N_CLUSTERS = 20
 _N_QUERIES = 20
@@ -64,8 +66,22 @@ def _search(model: Any, rows: Any, **fit_arguments: Any) -> None:
 def _points(dtype: DTypeLike) -> None:
     rows = _rows(dtype)
     _search(SlackProjectionNeighbors(**_INDEX), rows)
+    _filters(dtype)
     for n_candidates in None, _N_QUERIES:
         _search(DiverseRadiusNeighbors(radius=100.0, n_candidates=n_candidates, **_INDEX), rows)
+
+
+def _filters(dtype: DTypeLike) -> None:
+    """Among fewer rows, every filter would be left to exact search."""
+    rows = _rows(dtype, _N_FILTERED_ROWS)
+    labels = np.arange(len(rows)) % _N_CLUSTERS
+    model = SlackProjectionNeighbors(**_INDEX).fit(rows, labels=labels)
+    for query_dtype in _FLOATS:
+        queries = rows[:_N_QUERIES].astype(query_dtype)
+        model.kneighbors(queries, only=0)
+        model.kneighbors(queries, exclude=0)
+        for mask in labels > 0, np.arange(len(rows)) < _N_QUERIES:
+            model.kneighbors(queries[:1], mask=mask)
 
 
 def _graphs(dtype: DTypeLike) -> None:
@@ -124,11 +140,11 @@ def _for_each(job: Callable[[Any], None], dtypes: tuple[Any, ...]) -> list[Calla
 # They are begun in this order. Those at the top share few kernels, so workers repeat little.
 JOBS: list[Callable[[], None]] = [
     _papers,  # which is short, so that a cache that cannot be written shows at once
-    *_for_each(_points, _DENSE[:1]),
+    *_for_each(_points, _STORED[:1]),
     *_for_each(_sparse_rows, _FLOATS),
-    *_for_each(_other_metrics, _DENSE),
+    *_for_each(_other_metrics, _STORED),
     *_for_each(_curves, _FLOATS),
-    *_for_each(_points, _DENSE[1:]),
+    *_for_each(_points, _STORED[1:]),
     *_for_each(_graphs, _DENSE),
     *_for_each(_lines, _FLOATS),
     _hashes,

@@ -139,7 +139,7 @@ def test_coresets_know_of_changes_that_wait(algorithm):
     [(np.float32, np.float32), (np.float16, np.float16), (np.float16, np.float32)],
 )
 def test_mapped_rows_are_read_where_they_lie(tmp_path, monkeypatch, dtype, new_dtype):
-    monkeypatch.setattr(storage, "SMALL_MAP_BYTES", 0)
+    monkeypatch.setattr(storage, "_SMALL_MAP_BYTES", 0)
     np.save(tmp_path / "rows.npy", normal(200, 5).astype(dtype))
     mapped = np.load(tmp_path / "rows.npy", mmap_mode="r")
     new = (normal(240, 5)[200:] / 3).astype(new_dtype)

@@ -23,6 +23,7 @@ class Case(NamedTuple):
     directions: Any = None
     n_added: int = 0  # of the rows, by partial_fit
     removed: tuple[int, ...] = ()
+    updated: tuple[int, ...] = ()  # rows that are fitted as zeros, and get their values later
 
     @property
     def options(self):
@@ -40,10 +41,25 @@ class Case(NamedTuple):
         if isinstance(model, ShardedNeighbors):
             rows = da.from_array(rows, (297, -1))
         extra = {} if self.directions is None else {"directions": self.directions}
+        if self.updated:
+            return self._changed(model, n_first)
         model.fit(rows, self.y, **extra)
         if self.n_added:
             model.partial_fit(self.rows[n_first:]).remove(self.removed)
         return model
+
+    @property
+    def labels(self):
+        return np.array(["low", "high"])[(self.rows[:, 0] > 0).astype(int)]
+
+    def _changed(self, model, n_first):
+        rows = self.rows[:n_first].copy()
+        rows[list(self.updated)] = 0
+        model.fit(rows, labels=self.labels[:n_first])
+        for ids in np.split(self.updated, [-2]):  # the last two stay waiting
+            model.update(ids, self.rows[ids])
+        model.partial_fit(self.rows[n_first:], labels=self.labels[n_first:])
+        return model.remove(self.removed)
 
     def queries(self, count):
         rows = structured(count, seed=1, n_features=16)[:, : self.rows.shape[1]]
@@ -69,10 +85,12 @@ SEEDED = {"random_state": 0}
 INDEX = SEEDED | {"algorithm": "index", "recall": 0.8, "radius": 4.0}
 BY_PRODUCT = INDEX | {"metric": "inner_product", "radius": -40.0}
 PAPER = SEEDED | {"eps": 1.0, "radius": 4.0}
+HALVES = structured(2100, n_features=16).astype(np.float16)  # enough for changes to wait
 BUNDLE = np.r_[X[6] + 0.1 * X[7:9], X[9:13]]
 
 CASES = {
     "slack": Case(Slack(**INDEX), n_added=10, removed=(3,)),
+    "changed": Case(Slack(**INDEX), HALVES, n_added=10, removed=(3,), updated=tuple(range(5, 125))),
     "brute": Case(Slack(metric="cosine", radius=0.3)),
     "tree": Case(Slack(), X[:, :3]),
     "cube": Case(Cube(**INDEX)),

@@ -49,6 +49,15 @@ def test_parameters(model, case):
     assert model.n_features_in_ == case.rows.shape[1]
 
 
+@paths_of(["changed"])
+def test_labels_and_waiting_changes(model, case):
+    state = model._model
+    assert all(each is not None for each in (state.recent, state.retired, state.id_order))
+    queries = case.queries(N_QUERIES)
+    D = np.where(case.labels == "high", case.distances(queries), np.inf)
+    assert_array_equal(model.kneighbors(queries, only="high", recall=1.0)[1], np.argsort(D)[:, :5])
+
+
 @paths_of(NEAREST)
 def test_rows_ids_and_removals_give_the_exact_answers(model, case, path):
     queries = case.queries(N_QUERIES)[: 2 if path.stem == "curves" else None]  # a slow twin

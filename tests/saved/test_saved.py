@@ -13,7 +13,7 @@ from tests.base.test_saved_state import modules_named_by
 from tests.saved.write import FOLDER, answers
 
 PATHS = sorted(FOLDER.glob("v*/*.joblib"))
-OF_ANY_LENGTH = "outline", "held_out", "long_ids"
+OF_ANY_LENGTH = "outline", "held_out", "long_ids", "retired"
 each_path = pytest.mark.parametrize("path", PATHS, ids=lambda p: f"{p.parent.name}-{p.stem}")
 
 
@@ -56,7 +56,7 @@ def test_a_mapped_model_is_not_copied(path):
 
 
 @each_path
-@pytest.mark.parametrize("damage", [lambda a: a[:-1], lambda a: a.astype(np.complex64)])
+@pytest.mark.parametrize("damage", [lambda a: a[:-1], lambda a: np.zeros(a.shape, np.complex64)])
 def test_arrays_that_disagree_never_reach_a_kernel(path, damage):
     model = joblib.load(path)
     state = model.__getstate__()

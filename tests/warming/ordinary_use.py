@@ -23,6 +23,7 @@ def query(model, queries):
     for some in queries, queries[:1]:
         model.kneighbors(some)
         model.kneighbors(some, 40, mask=np.arange(model.n_samples_fit_) % 3 > 0)
+        model.kneighbors(some, mask=np.arange(model.n_samples_fit_) % 50 == 0)
         model.radius_neighbors(some, radius)
         model.radius_neighbors(some, radius, recall=1.0)
         model.near_neighbor(some, radius)
@@ -47,6 +48,9 @@ def use_all(dtype):
     rows = (values + 100 * (dtype is np.uint8)).astype(dtype)
     few = np.asfortranarray(rows[:1500])
     search(skprox.SlackProjectionNeighbors(), rows)
+    search(skprox.SlackProjectionNeighbors(), rows.astype(np.float16))
+    labelled = skprox.SlackProjectionNeighbors().fit(rows, labels=np.arange(len(rows)) % 9)
+    labelled.update([5], rows[:1]).kneighbors(few, only=np.arange(len(few)) % 9)
     search(skprox.SlackProjectionNeighbors(metric="cosine", **INDEX), few)
     skprox.SlackProjectionNeighbors(**INDEX).fit_transform(few)
     for metric in "euclidean", "manhattan", "jaccard", "hamming":
