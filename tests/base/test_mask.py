@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
+from skprox._engine.ivf import filter_plan
 from skprox._engine.ivf.backend import IVFBackend
 from tests import naive
 from tests.helpers import (
@@ -46,9 +47,16 @@ def test_recall_holds_under_a_mask(fitted, corpus, kind, share):
 @pytest.mark.parametrize(
     ("kind", "share"), [("random", 0.1), ("random", 0.03), ("by position", 0.1)]
 )
-def test_recall_holds_under_a_narrow_mask_on_the_index(fitted, corpus, monkeypatch, kind, share):
+@pytest.mark.parametrize("in_scan", [True, False], ids=["in the scan", "after it"])
+def test_recall_holds_under_a_narrow_mask_on_the_index(
+    fitted, corpus, monkeypatch, kind, share, in_scan
+):
     """On so few rows exact search is the cheaper, as it would not be on millions."""
     monkeypatch.setattr(IVFBackend, "exact_cost", lambda *arguments: np.inf)
+    monkeypatch.setattr(IVFBackend, "filters_in_scan", lambda *arguments: in_scan)
+    monkeypatch.setattr(filter_plan, "_WORTH_EXACT", 0)
+    monkeypatch.setattr(fitted._model.backend.index.cache, "filter_plans", {})
+    monkeypatch.delitem(vars(fitted._model.backend), "_lookups", raising=False)
     mask = mask_of(corpus, kind, share)
     D, result = masked(corpus.D, mask), fitted.kneighbors(corpus.queries, mask=mask, recall=0.8)
     assert_valid_kneighbors(D, result)
