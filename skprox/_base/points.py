@@ -20,6 +20,7 @@ from .._engine.runtime import costs
 from .._engine.runtime.blas import serial_blas
 from .._engine.runtime.threads import Workers
 from .._engine.storage.rows import Rows
+from . import changes
 from .atomic import updates
 from .labels import check_labels
 from .metric_params import checked_metric
@@ -30,7 +31,6 @@ from .metrics import (
     effective_metric,
     exact_search,
 )
-from .model import Entries
 from .parameters import COUNT, NONE, SIGNED_LENGTH, Rule, options
 from .updates import UpdatableNeighbors, is_worth_indexing
 from .validation import (
@@ -199,7 +199,7 @@ class PointNeighbors(UpdatableNeighbors):
             )
         checked_labels = self._check_new_labels(labels, rows.shape[0])
         may_wait = self._lets_changes_wait
-        self._update(model.with_rows(rows, workers, checked_labels, may_wait), workers)
+        self._update(changes.with_rows(model, rows, workers, checked_labels, may_wait), workers)
         return self
 
     @updates
@@ -237,8 +237,8 @@ class PointNeighbors(UpdatableNeighbors):
         if labels is None and model.labels is not None:
             checked_labels = model.labels_of(checked_ids)
 
-        entries = Entries(rows, checked_ids, checked_labels)
-        self._update(model.updated(entries, workers, self._lets_changes_wait), workers)
+        entries = changes.Entries(rows, checked_ids, checked_labels)
+        self._update(changes.updated(model, entries, workers, self._lets_changes_wait), workers)
         return self
 
     def _fit_labelled(self, space: Space, labels: ArrayLike | None) -> None:

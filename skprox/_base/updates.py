@@ -19,6 +19,7 @@ from .._engine.runtime.threads import Workers
 from .._engine.storage.records import damaged
 from .._engine.storage.rows import take
 from .._kernels.simd.jit import CAN_COMPILE
+from . import changes
 from .atomic import updates
 from .model import Model
 from .queries import NeighborQueries
@@ -108,7 +109,7 @@ class UpdatableNeighbors(NeighborQueries):
         ids = check_ids(ids)
         self._check_parameters()
         if len(ids):
-            self._update(model.without(ids, self._lets_changes_wait), self._workers())
+            self._update(changes.without(model, ids, self._lets_changes_wait), self._workers())
         return self
 
     @updates
@@ -147,7 +148,7 @@ class UpdatableNeighbors(NeighborQueries):
         queries = self._check_queries(X, workers)
         shuffled = np.random.default_rng(model.seed).permutation(queries.shape[0])
         sample = take(queries, shuffled[:_MAX_SAMPLE_QUERIES])
-        model = model.settled(workers).replace(sample_queries=sample)
+        model = changes.settled(model, workers).replace(sample_queries=sample)
         if not self._request_among().is_exact and model.backend.is_calibrated:
             _warn_if_too_few(queries.shape[0], self.recall)
         self._adopt(_calibrated_on_sample(model, workers))
@@ -178,7 +179,7 @@ class UpdatableNeighbors(NeighborQueries):
 
     def _trained(self, model: Model, workers: Workers) -> Model:
         """The model with a backend built from scratch, and removed rows dropped from storage."""
-        model = model.settled(workers).compacted()
+        model = changes.compacted(changes.settled(model, workers))
         alive = model.space.alive
         space = model.space if alive is None else model.space.replace(alive=None)
         rng = np.random.default_rng([model.seed, len(space)])

@@ -127,6 +127,27 @@ def look_ahead(tiles: Tiles, probes: NDArray[np.int64], position: int) -> tuple[
 
 
 @inline
+def score_span(
+    tiles: Tiles,
+    first_tile: int,
+    n_tiles: int,
+    block: QueryBlock,
+    n_members: int,
+    prefetch_from: int,
+    prefetch_stop: int,
+) -> tuple[int, int]:
+    """``score_tiles``, while its ids and a part of the next list's codes are prefetched.
+
+    Returns the hits, and the word of those codes from which the next call is to prefetch.
+    """
+    for tile in range(first_tile, first_tile + n_tiles):
+        prefetch(tiles.ids, tile * LANES)
+    hits = score_tiles(tiles, first_tile, n_tiles, block, n_members, NO_SLACK, prefetch_from)
+    after = prefetch_from + n_tiles * tiles.codes.shape[1] * LANES // 2
+    return hits, after if after < prefetch_stop else prefetch_from
+
+
+@inline
 def tiles_with_hits(hits: int, member: int) -> int:
     """From the result of ``score_tiles``, a mask of the tiles in which one member has hits."""
     return (hits >> (member * SPAN)) & ((1 << SPAN) - 1)
@@ -199,7 +220,6 @@ def scan_best(
     ``queries`` are projected vectors, ``probes`` are packed and sorted, and ``block`` is scratch
     space. A point may be in up to ``n_assignments`` of the lists, and is entered once for each.
     """
-    words_per_half_tile = tiles.codes.shape[1] * LANES // 2
     next_probe = index(0)  # as a literal, it would have the helpers compiled twice
     # While one list is scored, the codes of the next are prefetched.
     first_probe_of_next_list = 0
@@ -217,14 +237,9 @@ def scan_best(
 
         for first_tile in range(tiles.starts[list_id], stop_tile, SPAN):
             n_tiles = min(SPAN, stop_tile - first_tile)
-            for tile in range(first_tile, first_tile + n_tiles):
-                prefetch(tiles.ids, tile * LANES)
-            hits = score_tiles(
-                tiles, first_tile, n_tiles, block, n_members, NO_SLACK, prefetch_from
+            hits, prefetch_from = score_span(
+                tiles, first_tile, n_tiles, block, n_members, prefetch_from, prefetch_stop
             )
-            n_prefetched = n_tiles * words_per_half_tile
-            if prefetch_from + n_prefetched < prefetch_stop:
-                prefetch_from += n_prefetched
             while hits:  # most members have none, and a test for each would be mispredicted
                 member = lowest_bit(hits) // SPAN
                 own = tiles_with_hits(hits, member)

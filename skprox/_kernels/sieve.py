@@ -23,12 +23,12 @@ from numpy.typing import NDArray
 
 from .codes import Tiles
 from .probes import LIST_MASK, LIST_SHIFT
-from .scan import NO_SLACK, fill_block, keep_hits, look_ahead, tiles_with_hits
-from .scores import SPAN, QueryBlock, score_tiles
+from .scan import fill_block, keep_hits, look_ahead, score_span, tiles_with_hits
+from .scores import SPAN, QueryBlock
 from .selection import INFINITY, Shortlists
 from .simd.isa import LANES
 from .simd.jit import index, inline, shared
-from .simd.lanes import below, load, lowest_bit, prefetch
+from .simd.lanes import below, load, lowest_bit
 from .simd.products import tile_count
 
 ANY_LABEL = -2  # in ``only``; -1 is a label that no row has
@@ -123,7 +123,6 @@ def scan_best_allowed(
     tally: Tally,
 ) -> None:
     """As ``scan_best``, among the rows that pass the sieve."""
-    words_per_half_tile = tiles.codes.shape[1] * LANES // 2
     next_probe = index(0)
     first_probe_of_next_list = 0
     prefetch_from = 0
@@ -140,15 +139,9 @@ def scan_best_allowed(
         stop_tile = tiles.starts[list_id] + (tile_count(tiles.sizes[list_id]) if n_members else 0)
         for first_tile in range(tiles.starts[list_id], stop_tile, SPAN):
             n_tiles = min(SPAN, stop_tile - first_tile)
-            for tile in range(first_tile, first_tile + n_tiles):
-                prefetch(tiles.ids, tile * LANES)
-            hits = score_tiles(
-                tiles, first_tile, n_tiles, block, n_members, NO_SLACK, prefetch_from
+            hits, prefetch_from = score_span(
+                tiles, first_tile, n_tiles, block, n_members, prefetch_from, prefetch_stop
             )
-            n_prefetched = n_tiles * words_per_half_tile
-            if prefetch_from + n_prefetched < prefetch_stop:
-                prefetch_from += n_prefetched
-
             while hits:
                 member = lowest_bit(hits) // SPAN
                 own = tiles_with_hits(hits, member)

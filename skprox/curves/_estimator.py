@@ -9,6 +9,7 @@ from scipy import sparse
 from sklearn.utils import Tags, check_array
 from sklearn.utils.validation import validate_data
 
+from .._base import changes
 from .._base.atomic import updates
 from .._base.containers import (
     from_sparse_frame,
@@ -211,7 +212,7 @@ class CurveNeighbors(UpdatableNeighbors):
         self._check_parameters()
         workers = self._workers()
         added = self._check_queries(X, workers)
-        self._update(self._model.with_rows(added, workers), workers)
+        self._update(changes.with_rows(self._model, added, workers), workers)
         return self
 
     def _checked_space(self, X: Any) -> CurveSpace:

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy import sparse
 
+from .._base import changes
 from .._base.atomic import reads, updates
 from .._base.containers import as_table
 from .._base.graphs import as_ragged
@@ -190,7 +191,7 @@ class LineNeighbors(UpdatableNeighbors):
         if is_first:
             self._fit(lines.copied(), workers)
         else:
-            self._update(self._model.with_rows(lines, workers), workers)
+            self._update(changes.with_rows(self._model, lines, workers), workers)
         return self
 
     @reads

@@ -12,7 +12,7 @@ from scipy import sparse
 
 import skprox
 from skprox import HypercubeLSHNeighbors, SlackProjectionNeighbors
-from skprox._base import model as model_module
+from skprox._base import changes
 from skprox._engine.exact import recent
 from skprox._engine.storage import rows as rows_module
 from tests import naive
@@ -41,9 +41,9 @@ ROUTES = {
 @pytest.fixture
 def changes_wait(monkeypatch):
     """Small models behave as large ones do."""
-    monkeypatch.setattr(model_module, "_FEWEST_ROWS_TO_WAIT", 8)
-    monkeypatch.setattr(model_module, "_SPARSE_ROWS_PER_WAITING", 5)
-    monkeypatch.setattr(model_module, "_WAITING_PER_ROOT", 1)
+    monkeypatch.setattr(changes, "_FEWEST_ROWS_TO_WAIT", 8)
+    monkeypatch.setattr(changes, "_SPARSE_ROWS_PER_WAITING", 5)
+    monkeypatch.setattr(changes, "_WAITING_PER_ROOT", 1)
     monkeypatch.setattr(recent, "_MOST_SCANNED", 10)
     monkeypatch.setattr(rows_module, "_SMALL_MAP_BYTES", 1)
 

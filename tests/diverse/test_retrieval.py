@@ -42,7 +42,7 @@ def assert_matches_twin(model, X, queries, allowed, form=np.asarray, **filters):
 @pytest.fixture
 def changes_wait(monkeypatch):
     """Small models let changes wait and keep their first segment, as large ones do."""
-    monkeypatch.setattr("skprox._base.model._FEWEST_ROWS_TO_WAIT", 0)
+    monkeypatch.setattr("skprox._base.changes._FEWEST_ROWS_TO_WAIT", 0)
     monkeypatch.setattr(storage, "_LARGE_TABLE_BYTES", 1)
 
 

@@ -14,7 +14,8 @@ reranker    ``reranker``  Turns a query's candidates into its answer, by true di
 
 An estimator talks to ``backend``, which hands a call to ``nearest`` or ``radius``. ``batch``
 takes queries through the steps of ``search``, or for dense Euclidean rows has ``fused`` do so in
-one kernel. ``look`` sizes the small search that grades each query.
+one kernel. ``look`` sizes the small search that grades each query. ``filtered`` searches under a
+filter for each query, with the other ``filter`` modules and ``label_lists``.
 
 ``train`` (with ``kmeans``) and ``IVFIndex.add`` are the steps of a fit, between which ``fit``
 chooses the number of assignments. ``recall_sweep`` measures what validation queries need.

@@ -14,7 +14,7 @@ from ..calibration.schedule import Schedule
 from ..core.backend import Request
 from ..core.space import Space
 from .index import IVFIndex
-from .kernels.filtered import Rule
+from .kernels.rounds import Rule
 
 HIGHEST_RECALL = 0.995  # that a quiet round can vouch for
 _STRICT_RECALL = 0.97  # above which rounds and candidates are checked more widely

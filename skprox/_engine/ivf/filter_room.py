@@ -12,13 +12,14 @@ from ..core.row_filter import RowFilter
 from ..core.shortlists import new_shortlists
 from ..runtime.memory import frozen
 from .index import N_DUPLICATES
-from .kernels.filtered import Rounds, Rule, Scanned
+from .kernels.filtered import Scanned
+from .kernels.rounds import Rounds, Rule
 from .kernels.steps import Candidates, Progress, Workspace
 from .workspace import empty_candidates, empty_ranking, new_workspace
 
 Room = tuple[Rounds, Workspace, Candidates]
 
-USUAL_LOAD = 128  # lists that each query of a round has room to rank; others wait their turn
+USUAL_LOAD = 384  # lists that each query of a round has room to rank; others wait their turn
 ONLY_QUERY = frozen(np.zeros(1, np.int64))  # the positions of a single query
 
 _NO_BYTES = frozen(np.zeros(0, np.uint8))

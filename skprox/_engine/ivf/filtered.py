@@ -4,7 +4,7 @@ What a filter allows decides, query by query, which of three ways is the cheapes
 
 * Very few rows are left to exact search.
 * The rows of a narrow label are all scanned, in their own lists: see ``label_lists``.
-* Any others are sought in the lists of the index, in rounds: see ``kernels.filtered``.
+* Any others are sought in the lists of the index, in rounds: see ``kernels.rounds``.
 
 A query whose neighbours turn up among its last candidates searches again, for more.
 """
@@ -34,8 +34,8 @@ from .filter_plan import HIGHEST_RECALL, FilterPlan
 from .filter_room import ONLY_QUERY, USUAL_LOAD, RoomsOfOne, new_room, new_tally, sieve_of
 from .fused import NO_LOOK
 from .index import N_DUPLICATES, IVFIndex
-from .kernels import filtered as kernels
-from .kernels.filtered import Grader, Scanned
+from .kernels.filtered import Scanned, count_late, scan_own_lists
+from .kernels.rounds import Grader, scan_in_rounds
 from .kernels.steps import Candidates
 from .label_lists import FEWEST_GATHERED, ROWS_PER_LIST, LabelLists
 from .reranker import keep_nearest
@@ -53,14 +53,14 @@ _PAIRS_AT_ONCE = 2**18
 
 # A chunk of queries is scanned together.
 _MOST_QUERIES = 2048
-_CHUNK_BYTES = 2**25
+_CHUNK_BYTES = 2**26
 _BYTES_PER_CANDIDATE = 64
 _BYTES_PER_LOAD = 32
 
 # Their arguments are made here and in ``filter_room``, always with the same dtypes and flags.
-_scan_in_rounds = with_fixed_types(kernels.scan_in_rounds)
-_count_late = with_fixed_types(kernels.count_late)
-_scan_own_lists = with_fixed_types(kernels.scan_own_lists)
+_scan_in_rounds = with_fixed_types(scan_in_rounds)
+_count_late = with_fixed_types(count_late)
+_scan_own_lists = with_fixed_types(scan_own_lists)
 
 
 def filtered_search(

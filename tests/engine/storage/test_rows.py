@@ -93,6 +93,13 @@ def test_a_model_that_was_rebuilt_can_be_dumped_over_its_map(options, n_added, t
     assert mapped(loaded, tmp_path / "model").n_samples_fit_ == 60 + n_added
 
 
+def test_so_can_an_exact_model_whose_new_rows_wait(tmp_path):
+    model = skprox.SlackProjectionNeighbors().fit(structured(3000))
+    loaded = mapped(model, tmp_path / "model").partial_fit(structured(1))
+    assert loaded._model.recent is not None
+    assert not loaded._model.space.rows.is_mapped
+
+
 def test_a_writable_map_is_copied_like_any_buffer(tmp_path):
     buffer = np.memmap(tmp_path / "rows", VALUES.dtype, "w+", shape=(50, 70))
     buffer[:] = VALUES[:50]

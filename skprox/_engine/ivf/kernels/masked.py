@@ -29,7 +29,8 @@ from ...._kernels.sieve import Sieve
 from ...._kernels.simd.isa import LANES
 from ...._kernels.simd.jit import index, inline, kernel
 from ...._kernels.simd.lanes import load, load_some, lowest_bit, nonzero
-from .filtered import Grader, Rounds, Rule, Scanned, count_late, scan_in_rounds
+from .filtered import Scanned, count_late
+from .rounds import Grader, Rounds, Rule, scan_in_rounds
 from .steps import Candidates, Workspace
 
 _VECTORS_PER_STEP = 4  # of the mask, whose flags fill one integer
