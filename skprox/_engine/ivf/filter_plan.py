@@ -35,10 +35,12 @@ _CANDIDATES_PER_WATCHED = 1.5
 _FEWEST_CHECKED = 10  # nearest rows, of which few may be among the late candidates
 _EARLY_SHARE, _STRICT_EARLY_SHARE = 0.8, 0.6
 _LATE_SHARE_OF_MISSES = 0.25
+CANDIDATE_GROWTH = 3  # for the next search of a query that had too many late rows
+ROWS_PER_CANDIDATE = 4  # that its filter must then allow; with fewer, exact search is as quick
 
 # Choosing the way, by the cost of a search in rounds.
 _USUAL_PROBES = 2.5  # times those of the first round
-_WORTH_EXACT = 14  # a single query waits for the memory of its lists, which no formula shows
+_WORTH_EXACT = 16  # a single query waits for the memory of its lists, which no formula shows
 _WORTH_OWN_LISTS = 3  # a label may lie far from the query, and then takes many rounds
 _ROOT_TWO_PERCENT = 141  # so that an octave is rounded to the nearest
 _N_OCTAVES = 32  # of the share of the rows

@@ -30,7 +30,7 @@ from ..runtime.interrupts import check_stop
 from ..runtime.memory import frozen
 from ..runtime.threads import Workers, chunks
 from ..storage.rows import Rows, take
-from .filter_plan import HIGHEST_RECALL, FilterPlan
+from .filter_plan import CANDIDATE_GROWTH, HIGHEST_RECALL, ROWS_PER_CANDIDATE, FilterPlan
 from .filter_room import ONLY_QUERY, USUAL_LOAD, RoomsOfOne, new_room, new_tally, sieve_of
 from .fused import NO_LOOK
 from .index import N_DUPLICATES, IVFIndex
@@ -46,8 +46,6 @@ from .workspace import empty_candidates, new_workspace
 Scan = Callable[[Search, RowFilter, int], tuple[Candidates, Shortlists]]
 Task = tuple[NDArray[np.int64], Scan]  # the positions of some queries, and their scan
 
-_CANDIDATE_GROWTH = 3
-_ROWS_PER_CANDIDATE = 4  # allowed ones, at the least; beyond, exact search is as quick
 _N_CACHED_PLANS = 8
 _PAIRS_AT_ONCE = 2**18
 
@@ -198,8 +196,8 @@ class FilteredSearch:
 
         late = np.flatnonzero(n_late > plan.most_late)
         found.ids[late] = ABSENT
-        n_candidates *= _CANDIDATE_GROWTH
-        late = late[allowed.sizes()[late] >= _ROWS_PER_CANDIDATE * n_candidates]
+        n_candidates *= CANDIDATE_GROWTH
+        late = late[allowed.sizes()[late] >= ROWS_PER_CANDIDATE * n_candidates]
         for part in chunks(len(late), _CHUNK_BYTES // (_BYTES_PER_CANDIDATE * n_candidates)):
             check_stop()
             some = late[part]

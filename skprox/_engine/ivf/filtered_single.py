@@ -13,6 +13,7 @@ from ..core.results import Neighbors
 from ..core.row_filter import RowFilter
 from ..metrics.distances import as_floats, dense_arguments
 from ..runtime.memory import aligned_zeros, frozen
+from .filter_plan import CANDIDATE_GROWTH, ROWS_PER_CANDIDATE
 from .filter_room import ONLY_QUERY, new_room, sieve_of
 from .filtered import FilteredSearch
 from .index import N_DUPLICATES
@@ -33,17 +34,21 @@ class SingleMaskedSearch:
         all_rows = sieve_of(RowFilter(1, RowIds(len(space)), space.alive))
         self.sieve_without_masks = all_rows._replace(mask_rows=ONLY_QUERY)[:-1]
 
-        most_measured = max(plan.most_exact, plan.n_candidates + N_DUPLICATES)
+        # A few queries in a hundred need a second search, and hardly any a third.
+        counts = plan.n_candidates, CANDIDATE_GROWTH * plan.n_candidates
+        most_measured = max(plan.most_exact, counts[-1] + N_DUPLICATES)
         self.measuring = _measuring(search, frozen(self.query), most_measured)
-        self.in_rounds = (
-            search.scanned,
-            search.grader,
-            _projecting(search),
-            *new_room(search.scanned, search.look, plan.rule(0, plan.n_candidates), ONLY_QUERY),
-            self.measuring,
-            plan.n_early(plan.n_candidates),
-            *self.answer,
-        )
+        shared = search.scanned, search.grader, _projecting(search)
+        self.arguments_by_count = {
+            count: (
+                *shared,
+                *new_room(search.scanned, search.look, plan.rule(0, count), ONLY_QUERY),
+                self.measuring,
+                plan.n_early(count),
+                *self.answer,
+            )
+            for count in counts
+        }
         self.measure_all_allowed = with_fixed_types(kernels.measure_all_allowed)
         self.answer_in_rounds = with_fixed_types(kernels.answer_in_rounds)
 
@@ -55,15 +60,21 @@ class SingleMaskedSearch:
         sieve = Sieve(*self.sieve_without_masks, frozen(mask.view(np.uint8)[None]))
 
         if size <= plan.most_exact:
-            distances, ids = self.exact_answer
-            is_answered = self.measure_all_allowed(sieve, self.measuring, distances, ids)
-        else:
-            distances, ids = self.answer
-            rule = plan.rule(plan.octave(size), plan.n_candidates)
-            is_answered = self.answer_in_rounds(*self.in_rounds, sieve, rule) <= plan.most_late
-        if not is_answered:
-            return None
-        return Neighbors(distances[:, : self.k].copy(), ids[:, : self.k].copy())
+            is_answered = self.measure_all_allowed(sieve, self.measuring, *self.exact_answer)
+            return self._copied(self.exact_answer) if is_answered else None
+
+        for count, arguments in self.arguments_by_count.items():
+            if count > plan.n_candidates and size < ROWS_PER_CANDIDATE * count:
+                break
+            n_late = self.answer_in_rounds(*arguments, sieve, plan.rule(plan.octave(size), count))
+            if n_late <= plan.most_late:
+                return self._copied(self.answer)
+            if n_late == kernels.UNANSWERED:
+                break
+        return None
+
+    def _copied(self, answer: Neighbors) -> Neighbors:
+        return Neighbors(answer.distances[:, : self.k].copy(), answer.ids[:, : self.k].copy())
 
 
 def _measuring(search: FilteredSearch, query: NDArray[Any], capacity: int) -> Measuring:

@@ -17,6 +17,8 @@ import joblib
 import numpy as np
 
 from skprox import SlackProjectionNeighbors
+from skprox._engine.core.space import Space
+from skprox._engine.metrics.metric import EUCLIDEAN
 from skprox._kernels.simd import isa, products
 from tests.kernels.simd import modelled_vnni, qemu, steps
 from tests.saved.write import FOLDER
@@ -56,6 +58,11 @@ def main(saved):
         digest = joblib.hash(answers_of_saved_model(loaded, name))
         report["own"][name] = digest
         report["saved"][name] = digest
+    halves = np.arange(2**16, dtype=np.uint16).view(np.float16)
+    halves = halves[np.isfinite(halves), None]
+    space = Space.of(halves, EUCLIDEAN, compiled=True)
+    read = space.measure_table(np.float64([[-1e5]]), np.arange(len(halves))[None]) - 1e5
+    assert np.array_equal(read.T, halves), "float16 is converted wrongly"
     report["chosen"] = isa.chosen().name
     report["recall"] = model.score(queries)
     print(json.dumps(report))
