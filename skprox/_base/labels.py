@@ -1,5 +1,7 @@
 """Checking labels: those of fitted rows, and those by which queries are filtered."""
 
+import datetime
+import enum
 import reprlib
 from numbers import Integral, Real
 from typing import Any
@@ -11,6 +13,7 @@ from .._engine.core.labels import LABEL_KINDS
 from .containers import masked_as_nan
 
 _LARGEST_INT64 = np.iinfo(np.int64).max
+_TIME = np.dtype("datetime64[us]")  # one unit for all dates and times, so that equal ones match
 
 
 def check_labels(labels: Any, n_rows: int) -> NDArray[Any]:
@@ -25,12 +28,19 @@ def check_labels(labels: Any, n_rows: int) -> NDArray[Any]:
 
 
 def as_labels(given: Any, name: str) -> NDArray[Any]:
-    """Labels of any shape as a new array of strings, or of 64-bit integers or floats."""
-    # Lists as objects, or NumPy would turn a NaN among strings into a string.
+    """Labels of any shape as a new array of strings, or of 64-bit integers or floats.
+
+    Dates, intervals and enums are categories too, and become strings that stand for them.
+    """
+    # As objects, or NumPy would turn a NaN among strings into a string, and an enum into its name.
     given = masked_as_nan(given)
-    values = np.array(given, object) if isinstance(given, list | tuple) else np.asarray(given)
+    values = np.array(given, object) if isinstance(given, list | tuple | str) else np.asarray(given)
     if values.dtype.kind in "OT":  # objects, or the strings of NumPy 2
         values = _from_objects(values.astype(object), name)
+    if values.dtype.kind == "M":
+        if np.isnat(values).any():
+            raise _missing(name, "NaT", int(np.argmax(np.isnat(values))))
+        return values.astype(_TIME).astype(str)
 
     kind = values.dtype.kind
     if kind in "biu":
@@ -46,11 +56,11 @@ def as_labels(given: Any, name: str) -> NDArray[Any]:
 
 
 def _from_objects(values: NDArray[np.object_], name: str) -> NDArray[Any]:
-    """An array of strings alone, or of numbers alone, in the dtype that holds them."""
+    """An array of objects of one kind, in the dtype that holds them."""
     entries = values.ravel().tolist()
     types = set(map(type, entries))
     if types and all(issubclass(each, str) for each in types):
-        return np.array(entries, str).reshape(values.shape)
+        return np.array(list(map(str.__str__, entries)), str).reshape(values.shape)
 
     if all(issubclass(each, Integral | np.bool_) for each in types):
         integers = list(map(int, entries))
@@ -65,8 +75,22 @@ def _from_objects(values: NDArray[np.object_], name: str) -> NDArray[Any]:
             raise _missing(name, entry, place)
     if all(issubclass(each, Real) for each in types):
         return values.astype(np.float64)
+    if all(issubclass(each, datetime.date | np.datetime64) for each in types):
+        return values.astype(_TIME)
+    if len(types) == 1 and (keys := list(map(_key_of_category, entries)))[0] is not None:
+        return np.array(keys, str).reshape(values.shape)
     one_of_each_type = {type(entry): entry for entry in entries}
     raise _not_labels(name, " and ".join(map(reprlib.repr, one_of_each_type.values())))
+
+
+def _key_of_category(entry: Any) -> str | None:
+    """A string that stands for a member of an enum, or for an interval as ``pandas.cut`` gives."""
+    if isinstance(entry, enum.Enum):
+        return f"{type(entry).__name__}.{entry.name}"
+    if type(entry).__name__ != "Interval":
+        return None
+    ends = [float(end) if isinstance(end, Real) else end for end in (entry.left, entry.right)]
+    return f"{ends} {entry.closed}"
 
 
 def _is_missing(entry: Any) -> bool:

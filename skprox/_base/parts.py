@@ -11,6 +11,7 @@ from .._engine.core.backend import Request
 from .._engine.core.filtered import nearest_allowed, within_allowed
 from .._engine.core.ids import places_in
 from .._engine.core.results import Neighbors, Pairs
+from .._engine.metrics.row_math import row_peaks
 from .._engine.runtime.threads import chunks
 from .._engine.storage.rows import Rows, take
 from .filters import NO_FILTER, Filter
@@ -94,10 +95,14 @@ def _by_id(
 
     # The backend breaks ties by position, so it may have left out a tied row with a lower id.
     result = Neighbors.best_of(*result, k)
-    if not model.backend.answers_exactly(request):
-        return result
     is_tied = (found.distances[:, -1] == result.distances[:, -1]) & (found.ids[:, -1] >= 0)
     tied = np.flatnonzero(is_tied)
+    if len(tied) and not model.backend.answers_exactly(request):
+        # An index owes that only to a query without a direction, which ties with all rows.
+        metric = model.space.metric
+        has_no_direction = row_peaks(take(queries, tied).astype(np.float64)) == 0
+        tied = tied[has_no_direction & (metric.is_angular or metric.is_product)]
+        request = Request(request.workers)
     depth = min(_DEPTH_GROWTH * found.ids.shape[1], model.space.n_alive + 1)
     for part in chunks(len(tied), _NEIGHBORS_AT_ONCE // depth):
         some = take(queries, tied[part])

@@ -23,6 +23,7 @@ from ..curves import CurveNeighbors
 from ..diverse import DiverseRadiusNeighbors
 from ..hypercube import HypercubeLSHNeighbors
 from ..lines import LineNeighbors
+from ..nets import ApproxRNet
 from ..slack import SlackProjectionNeighbors
 
 _FLOATS = (np.float32, np.float64)  # queries of any other dtype are converted to one of these
@@ -35,6 +36,7 @@ _WIDTH = 24
 _N_CLUSTERS = 20
 _N_QUERIES = 20
 _N_NEIGHBORS = 5
+_NET_RADIUS = 35.0  # at which some rows of a cluster cover others
 _SEEDED: dict[str, Any] = {"random_state": 0, "n_jobs": 1}
 _INDEX: dict[str, Any] = _SEEDED | {"algorithm": "index", "recall": 0.8}
 _PAPER: dict[str, Any] = _SEEDED | {"eps": 1.0}
@@ -94,6 +96,10 @@ def _graphs(dtype: DTypeLike) -> None:
     Follower(Join(rows.index.backend.index.lists, rows.index.routes, _N_NEIGHBORS, SERIAL)).follow()
 
 
+def _nets(dtype: DTypeLike) -> None:
+    ApproxRNet(_NET_RADIUS, algorithm="index", **_SEEDED).fit(_rows(dtype))
+
+
 def _other_metrics(dtype: DTypeLike) -> None:
     rows = _rows(dtype, MIN_COMPILED_ROWS)
     _search(SlackProjectionNeighbors(metric="manhattan", **_SEEDED), rows)
@@ -146,6 +152,7 @@ JOBS: list[Callable[[], None]] = [
     *_for_each(_curves, _FLOATS),
     *_for_each(_points, _STORED[1:]),
     *_for_each(_graphs, _DENSE),
+    *_for_each(_nets, _DENSE),
     *_for_each(_lines, _FLOATS),
     _hashes,
 ]

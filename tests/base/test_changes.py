@@ -171,6 +171,14 @@ def test_changed_rows_are_found_at_once_and_recall_holds(model, corpus):
     assert_array_equal(earlier.kneighbors(corpus.queries)[1][:, 0], nearest)
 
 
+@pytest.mark.parametrize("metric", ["inner_product", "cosine"])
+def test_a_query_of_zeros_gets_the_lowest_ids_after_updates(metric):
+    X = structured(600)
+    model = SlackProjectionNeighbors(metric=metric, algorithm="index", random_state=0).fit(X)
+    model.update(np.arange(2, 90), X[2:90])
+    assert model.kneighbors(0 * X[:1])[1].tolist() == [[0, 1, 2, 3, 4]]
+
+
 @pytest.mark.parametrize("form", [np.asarray, sparse.csr_array])
 def test_one_change_touches_no_array_of_all_rows(form):
     n_rows = 10 * N_CORPUS

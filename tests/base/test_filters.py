@@ -1,6 +1,8 @@
 """Labels and masks that differ by query: exact answers, recall, padding, and bad input."""
 
+import enum
 import functools
+from datetime import date
 
 import numpy as np
 import pandas as pd
@@ -43,6 +45,9 @@ FILTERS = {
         (col(ASKED % 3) == LABELS) & (LABELS != 2) & MASKS[-4],
     ),
 }
+
+Tenant = enum.Enum("Tenant", {"SHOP": "s", "BANK": "b"}, type=str)
+Size = enum.Enum("Size", "SMALL LARGE")
 
 
 def padded(D, k, allowed):
@@ -118,6 +123,11 @@ def test_too_few_rows_raise_unless_they_may_be_padded(make):
         (pd.Series(["b", "a", "b"], dtype="category"), "b", ["c"]),
         (pd.Categorical([7, 3, 7]), 7.0, [7.5, "7", 2**64 - 1]),
         ([True, False, True], True, [2]),
+        ([Tenant.SHOP, Tenant.BANK, Tenant.SHOP], "s", ["Tenant.SHOP"]),
+        (["s", "b", "s"], Tenant.SHOP, ["T"]),
+        ([Size.LARGE, Size.SMALL, Size.LARGE], Size.LARGE, [2]),
+        (pd.cut([1, 7, 2], [0, 5, 9]), pd.Interval(0.0, 5.0), [pd.Interval(0, 5, "both")]),
+        (pd.to_datetime(["2024-01-02", "2020-01-01", "2024-01-02"]), date(2024, 1, 2), [0]),
         ([0.5, 1, 0.5], 0.5, [0]),
         ([2**62 + 1, 2**62, 2**62 + 1], 2**62 + 1, [2.0**63]),
         (np.uint64([2**64 - 1, 1, 2**64 - 1]), 2**64 - 1, [-1]),
@@ -156,6 +166,7 @@ def test_the_labels_are_copied():
         (["a", 1, "b"], "all of one kind. Got 'b' and 1"),
         ([1j, 2j, 3j], "Got 3j"),
         ([0, 1, 2**64], "beyond 64 bits"),
+        (pd.to_datetime(["2024-01-02", None, None]), "NaT.* at position 1"),
     ],
 )
 def test_bad_labels(labels, message):
