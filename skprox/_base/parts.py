@@ -17,8 +17,7 @@ from .._engine.storage.rows import Rows, take
 from .filters import NO_FILTER, Filter
 from .model import Model
 
-_DEPTH_GROWTH = 8  # of a search that has to reach beyond a tie
-_NEIGHBORS_AT_ONCE = 2**22
+_PAIRS_AT_ONCE = 2**22
 
 
 def settled_depth(model: Model, k: int) -> int:
@@ -103,13 +102,37 @@ def _by_id(
         has_no_direction = row_peaks(take(queries, tied).astype(np.float64)) == 0
         tied = tied[has_no_direction & (metric.is_angular or metric.is_product)]
         request = Request(request.workers)
-    depth = min(_DEPTH_GROWTH * found.ids.shape[1], model.space.n_alive + 1)
-    for part in chunks(len(tied), _NEIGHBORS_AT_ONCE // depth):
-        some = take(queries, tied[part])
-        their_filter = selection.take(tied[part])
-        deeper = _search_backend(model, some, depth, request, their_filter)
-        result.put(tied[part], _by_id(model, some, k, request, their_filter, deeper))
+    if len(tied):
+        some = take(queries, tied)
+        result.put(tied, _with_ties(model, some, request, selection.take(tied), result.take(tied)))
     return result
+
+
+def _with_ties(
+    model: Model, queries: Rows, request: Request, selection: Filter, found: Neighbors
+) -> Neighbors:
+    """The answers, with each last place given to the lowest id that ties for it.
+
+    A row that has been passed over comes after a row with a higher id. So only those are searched.
+    """
+    assert model.ids is not None
+    is_displaced = model.ids < np.maximum.accumulate(model.ids)
+    if model.alive is not None:
+        is_displaced &= model.alive
+    k = found.ids.shape[1]
+    by_last_id = np.argsort(found.ids[:, -1])
+
+    for part in chunks(len(by_last_id), _PAIRS_AT_ONCE // (int(is_displaced.sum()) + 1)):
+        owners = by_last_id[part]
+        distances, ids = theirs = found.take(owners)
+        rivals = is_displaced & (model.ids < ids[-1, -1])
+        allowed = selection.take(owners).over(model, len(owners))._replace(alive=rivals)
+        some = take(queries, owners)
+        radii = distances[:, -1].copy()
+        pairs = within_allowed(model.backend, model.space, some, radii, request, allowed)
+        pairs = pairs._replace(ids=model.ids_at(pairs.ids))
+        found.put(owners, Pairs.join([Pairs.of(theirs), pairs]).nearest(len(owners), k))
+    return found
 
 
 def _replace_retired(

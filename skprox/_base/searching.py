@@ -156,6 +156,9 @@ class NeighborSearch(Estimator):
         if not n_queries:
             return Neighbors.unfilled(0, k)
 
+        if allow_fewer:
+            request = request._replace(allows_fewer=True)
+
         def search(some: Rows) -> Neighbors:
             return parts.nearest(model, some, depth, request, selection)
 

@@ -211,6 +211,14 @@ def test_labels_are_for_all_rows_or_for_none():
         labelled.partial_fit([[1.0]], labels=[3])
 
 
+def test_a_sparse_matrix_of_distances_may_be_padded():
+    model = SlackProjectionNeighbors(2, metric="precomputed").fit(sparse.csr_array(1 - np.eye(3)))
+    query = sparse.csr_array([[0, 4.0, 0]])
+    assert model.kneighbors(query, allow_fewer=True)[1].tolist() == [[1, -1]]
+    with pytest.raises(ValueError, match="some samples have only 1"):
+        model.kneighbors(query)
+
+
 def test_a_stored_zero_allows_nothing():
     mask = sparse.csr_array(([False, True], [0, 1], [0, 2]), shape=(1, 2))
     assert SlackProjectionNeighbors(1).fit([[0.0], [1.0]]).kneighbors([[0]], mask=mask)[1] == 1

@@ -29,6 +29,7 @@ class Request(NamedTuple):
     n_candidates: int | None = None  # a number that the user has set; it replaces ``recall``
     mask: NDArray[np.bool_] | None = None  # the rows to search, all of them alive
     may_leave_index: bool = True  # whether exact search may answer where it is quicker
+    allows_fewer: bool = False  # whether a sparse matrix of distances may hold too few for a query
 
     @property
     def is_exact(self) -> bool:

@@ -28,7 +28,7 @@ class Precomputed(Brute):
         n_queries = queries.shape[0]
         pairs = self.within(space, queries, np.full(n_queries, np.inf), request)
         fewest = np.diff(pairs.bounds(n_queries)).min()
-        if fewest < k:
+        if fewest < k and not request.allows_fewer:
             raise ValueError(
                 f"{k} neighbors per samples are required, but some samples have only {fewest} "
                 "neighbors in precomputed graph matrix. Decrease number of neighbors used or "

@@ -146,5 +146,12 @@ def count_late(
         if n_below > n_early:  # scores tie, and so tell nothing
             limit -= 1
         furthest = answers[query, answers.shape[1] - 1]
+        n_furthest = 0
+        n_late_furthest = 0
         for place in range(count):
-            out[query] += best.scores[start + place] >= limit and distances[place] <= furthest
+            is_late = best.scores[start + place] >= limit
+            out[query] += is_late and distances[place] < furthest
+            n_furthest += distances[place] == furthest
+            n_late_furthest += is_late and distances[place] == furthest
+        if n_furthest == 1:  # any of several that tie will do, as among duplicates
+            out[query] += n_late_furthest
