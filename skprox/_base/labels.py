@@ -74,7 +74,10 @@ def _from_objects(values: NDArray[np.object_], name: str) -> NDArray[Any]:
         if _is_missing(entry):
             raise _missing(name, entry, place)
     if all(issubclass(each, Real) for each in types):
-        return values.astype(np.float64)
+        floats = values.astype(np.float64)
+        if any(isinstance(entry, Integral) and int(entry) != float(entry) for entry in entries):
+            raise _not_labels(name, "floats beside integers that float64 would round")
+        return floats
     if all(issubclass(each, datetime.date | np.datetime64) for each in types):
         return values.astype(_TIME)
     if len(types) == 1 and (keys := list(map(_key_of_category, entries)))[0] is not None:

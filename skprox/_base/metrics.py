@@ -136,8 +136,9 @@ def exact_search(space: Space, algorithm: str, leaf_size: int) -> tuple[Space, B
     elif algorithm == "auto":
         algorithm = choice.quickest_algorithm(space)
     elif asks_for_tree and not choice.tree_accepts(metric, algorithm):
+        reason = ", as a tree needs a true distance" if metric.is_product else ""
         raise ValueError(
-            f"Metric {metric} not valid for algorithm={algorithm!r}. "
+            f"Metric {metric} not valid for algorithm={algorithm!r}{reason}. "
             "Use algorithm='auto', which serves every metric."
         )
     if algorithm == "brute":

@@ -97,10 +97,11 @@ def _by_id(
     is_tied = (found.distances[:, -1] == result.distances[:, -1]) & (found.ids[:, -1] >= 0)
     tied = np.flatnonzero(is_tied)
     if len(tied) and not model.backend.answers_exactly(request):
-        # An index owes that only to a query without a direction, which ties with all rows.
+        # An index owes that only to duplicates, and to a query that ties with all rows.
         metric = model.space.metric
         has_no_direction = row_peaks(take(queries, tied).astype(np.float64)) == 0
-        tied = tied[has_no_direction & (metric.is_angular or metric.is_product)]
+        ties_with_all = has_no_direction & (metric.is_angular or metric.is_product)
+        tied = tied[ties_with_all | (result.distances[tied, -1] == 0)]
         request = Request(request.workers)
     if len(tied):
         some = take(queries, tied)

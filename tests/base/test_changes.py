@@ -179,6 +179,13 @@ def test_a_query_of_zeros_gets_the_lowest_ids_after_updates(metric):
     assert model.kneighbors(0 * X[:1])[1].tolist() == [[0, 1, 2, 3, 4]]
 
 
+def test_an_updated_duplicate_with_a_lower_id_comes_first():
+    X = structured(600)
+    X[:8] = X[0]
+    model = SlackProjectionNeighbors(1, algorithm="index", random_state=0).fit(X)
+    assert model.update([0, 1, 2], X[:3]).kneighbors(X[:1])[1] == 0
+
+
 @pytest.mark.parametrize("form", [np.asarray, sparse.csr_array])
 def test_one_change_touches_no_array_of_all_rows(form):
     n_rows = 10 * N_CORPUS

@@ -166,6 +166,7 @@ def test_the_labels_are_copied():
         (["a", 1, "b"], "all of one kind. Got 'b' and 1"),
         ([1j, 2j, 3j], "Got 3j"),
         ([0, 1, 2**64], "beyond 64 bits"),
+        ([2**60, 2**60 + 1, 1.0], "would round"),
         (pd.to_datetime(["2024-01-02", None, None]), "NaT.* at position 1"),
     ],
 )
