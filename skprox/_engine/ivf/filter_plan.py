@@ -19,7 +19,7 @@ from .kernels.rounds import Rule
 HIGHEST_RECALL = 0.995  # that a quiet round can vouch for
 _STRICT_RECALL = 0.97  # above which rounds and candidates are checked more widely
 
-# The first round, against the probes of an unfiltered query. A second always follows.
+# The first round, against the probes of an unfiltered query. A second mostly follows.
 _FIRST_SHARE = 0.45
 _NARROWING_EXPONENT = 0.5  # of the share of the rows that a filter allows
 
@@ -42,7 +42,6 @@ ROWS_PER_CANDIDATE = 4  # that its filter must then allow; with fewer, exact sea
 _USUAL_PROBES = 2.5  # times those of the first round
 _WORTH_EXACT = 16  # a single query waits for the memory of its lists, which no formula shows
 _WORTH_OWN_LISTS = 3  # a label may lie far from the query, and then takes many rounds
-_ROOT_TWO_PERCENT = 141  # so that an octave is rounded to the nearest
 _N_OCTAVES = 32  # of the share of the rows
 _STEPS_PER_OCTAVE = 8
 
@@ -51,7 +50,8 @@ class FilterPlan:
     """The settings of all filtered searches for one k and recall.
 
     A filter's *size* is the number of rows that it allows, and its *octave* says how often the
-    rows of the space must be halved to come nearest to that.
+    rows of the space must be halved to come to that. It is rounded to halves, so that queries with
+    similar filters share a rule.
 
     Attributes
     ----------
@@ -89,10 +89,10 @@ class FilterPlan:
         """How many of so many candidates, by their scores, are not late."""
         return int((_STRICT_EARLY_SHARE if self.is_strict else _EARLY_SHARE) * n_candidates)
 
-    def octave(self, size: int) -> int:
-        return (_ROOT_TWO_PERCENT * self.n_rows // (100 * size)).bit_length() - 1
+    def octave(self, size: int) -> float:
+        return round(2 * math.log2(self.n_rows / size)) / 2
 
-    def rule(self, octave: int, n_candidates: int) -> Rule:
+    def rule(self, octave: float, n_candidates: int) -> Rule:
         """The rule of the rounds for filters of this octave."""
         n_new = round(self.misses * (self.n_watched + _FEWEST_WATCHED), 6)
         return Rule(

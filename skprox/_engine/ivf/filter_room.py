@@ -60,7 +60,8 @@ def new_room(
     contents = np.empty((conditions.max() + 1, n_lists), np.uint8)
     no_labels = _NO_BYTES, _NO_WORDS, _NO_IDS, _NO_WORDS, _NO_WORDS
     n_entries = rule.n_candidates * scanned.n_assignments
-    n_wanted, n_scanned, n_ranked, n_routed, n_earlier, uses_look = np.empty((6, n_queries), "i8")
+    n_wanted, n_scanned, n_ranked, n_routed, n_earlier = np.empty((5, n_queries), np.int64)
+    is_trusted, uses_look = np.empty((2, n_queries), np.int64)
     n_ranked_by_look, n_seen = (0, 0) if look is None else (look.n_routed, look.n_kept)
     ranked = empty_ranking(n_queries, min(n_ranked_by_look, n_lists))
     rounds = Rounds(
@@ -71,6 +72,7 @@ def new_room(
         n_ranked=n_ranked,
         n_routed=n_routed,
         n_earlier=n_earlier,
+        is_trusted=is_trusted,
         uses_look=uses_look,
         earlier=np.empty((n_queries, rule.n_candidates), np.int32),
         has_seen=np.empty((n_queries, n_lists), np.uint8),

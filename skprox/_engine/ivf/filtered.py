@@ -150,7 +150,7 @@ class FilteredSearch:
                     yield from ((owners[part], scan) for part in parts)
 
         distinct, places = np.unique(sizes[is_in_rounds], return_inverse=True)
-        octaves = np.array([plan.octave(size) for size in distinct.tolist()], np.int64)[places]
+        octaves = np.array([plan.octave(size) for size in distinct.tolist()])[places]
         for octave, owners in _by_value(octaves, order[is_in_rounds]):
             most = self._most_queries(allowed, USUAL_LOAD + 2 * n_lists // _BYTES_PER_LOAD)
             scan = functools.partial(self._in_rounds, octave)
@@ -207,7 +207,7 @@ class FilteredSearch:
         return found
 
     def _in_rounds(
-        self, octave: int, search: Search, allowed: RowFilter, n_candidates: int
+        self, octave: float, search: Search, allowed: RowFilter, n_candidates: int
     ) -> tuple[Candidates, Shortlists]:
         rule = self.plan.rule(octave, n_candidates)
         if allowed.n_queries == 1:
@@ -259,6 +259,6 @@ def also_measuring(
     return found
 
 
-def _by_value(values: NDArray[Any], owners: NDArray[np.int64]) -> list[tuple[int, NDArray[Any]]]:
+def _by_value(values: NDArray[Any], owners: NDArray[np.int64]) -> list[tuple[Any, NDArray[Any]]]:
     """Each distinct value, with the owners that have it."""
     return [(value, owners[values == value]) for value in np.unique(values).tolist()]

@@ -11,6 +11,8 @@ A round is *quiet* if it has hardly changed the query's best few rows, which are
 That says little if its lists held few allowed rows, as those at the edge of a filter's region do.
 So a quiet round must also have struck out few rows that were as near as the watched ones.
 
+A query needs no such proof if its look shows a wide filter that has spared its neighbourhood.
+
 Layout
 ------
 ``Rounds`` holds what each query has done so far. Its best rows stay in ``Rounds.best`` from round
@@ -46,6 +48,10 @@ HOLDS_NONE, HOLDS_ROWS, UNKNOWN = range(3)
 _RANKING_GROWTH = 4  # if too few of the ranked lists prove to hold allowed rows
 _FEWEST_FIRST = 2  # lists
 _SHORTAGE_EXPONENT = 0.25  # a query that has lost its neighbourhood is harder than it looks
+# Under a wide filter that has left the query its neighbourhood, the schedule still holds.
+_LEAST_TRUSTED_SHARE = 0.5
+_MOST_TRUSTED_SHORTAGE = 1.25
+_TRUSTED_EXPONENT = -0.35  # of the allowed share, as a factor on the probes of its only round
 _SPARE_RANKED = 2
 _ROUNDS_PER_CALL = 6  # so that Ctrl-C need not wait long
 
@@ -82,6 +88,7 @@ class Rounds(NamedTuple):
     n_ranked: NDArray[np.int64]  # lists among which those are sought
     n_routed: NDArray[np.int64]  # the same, or 0 if it sits this round out
     n_earlier: NDArray[np.int64]
+    is_trusted: NDArray[np.int64]  # whether one round will do, if it fills the shortlist
     uses_look: NDArray[np.int64]  # whether the lists that its look has ranked still suffice
     earlier: NDArray[np.int32]  # (queries, candidates): its best ids after the last round
     has_seen: NDArray[np.uint8]  # (queries, lists)
@@ -265,7 +272,11 @@ def _plan_first_round(
         while grade < len(grader.edges) and not rounds.difficulties[query] < grader.edges[grade]:
             grade += 1
         shortage = _shortage(seen.ids[query], sieve, query, rule.allowed_share)
-        n_probes = rule.first_share * grader.n_probes[grade] * shortage**_SHORTAGE_EXPONENT
+        is_wide = rule.allowed_share >= _LEAST_TRUSTED_SHARE
+        is_trusted = is_wide and seen.ids.shape[1] > 0 and shortage <= _MOST_TRUSTED_SHORTAGE
+        rounds.is_trusted[query] = is_trusted
+        factor = rule.allowed_share**_TRUSTED_EXPONENT if is_trusted else rule.first_share
+        n_probes = factor * grader.n_probes[grade] * shortage**_SHORTAGE_EXPONENT
         n_first = max(index(n_probes) + 1, _FEWEST_FIRST)
         _want(rounds, query, min(n_first, len(scanned.rows.sizes)), len(scanned.rows.sizes))
 
@@ -319,7 +330,11 @@ def scan_in_rounds(
             if rounds.n_routed[query] and rounds.n_wanted[query]:
                 rounds.n_wanted[query] = 0
                 n_new = _count_new(rounds, query, rule.n_watched, n_assignments)
-                if n_new > rule.most_new or rounds.struck.counts[query] > rule.most_struck:
+                is_quiet = (
+                    n_new <= rule.most_new and rounds.struck.counts[query] <= rule.most_struck
+                )
+                is_full = rounds.n_earlier[query] == rule.n_candidates
+                if not (is_quiet or (rounds.is_trusted[query] and is_full)):
                     n_more = rounds.n_scanned[query] * (rule.growth - 1)
                     _want(rounds, query, n_more, len(rows.sizes))
     return False
