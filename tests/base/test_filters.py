@@ -1,5 +1,6 @@
 """Labels and masks that differ by query: exact answers, recall, padding, and bad input."""
 
+import copy
 import enum
 import functools
 from datetime import date
@@ -259,9 +260,8 @@ def way(request, monkeypatch):
     ],
 )
 def test_recall_holds_among_near_and_far_rows(index_class, metric, way, corpus, monkeypatch):
-    model = labelled_model(index_class, metric)
+    model = copy.copy(labelled_model(index_class, metric))  # which has cached no way
     backend = model._model.backend
-    backend.index.cache.filter_plans.clear()
     labels, own = regions(6)
     queries, own = corpus.queries[:150], own[:150]
     if metric == "inner_product":
@@ -298,7 +298,6 @@ def test_recall_holds_among_near_and_far_rows(index_class, metric, way, corpus, 
             found_alone = model.kneighbors(queries[[one]], **alone)
             assert_identical(found_alone, [part[[one]] for part in found])
     assert sum(n_exact) < len(queries) / 2
-    backend.index.cache.filter_plans.clear()
 
 
 @pytest.mark.parametrize("share", [0.0003, 0.004, 0.3, 0.9, 1])
@@ -312,6 +311,15 @@ def test_one_query_under_a_mask_gets_the_answer_of_a_batch(model, corpus, share)
         assert_identical(alone, [part[[at]] for part in found])
     with pytest.raises(ValueError, match="NaN"):
         model.kneighbors(np.full_like(queries[:1], np.nan), mask=mask)
+
+
+def test_an_earlier_query_leaves_no_trace_after_calibrate(fitted, corpus):
+    mask = np.arange(N_CORPUS) % 2 == 0
+    queried, fresh = copy.copy(fitted), copy.copy(fitted)
+    queried.kneighbors(corpus.queries, mask=mask)
+    unlike = corpus.queries + np.random.default_rng(0).normal(size=corpus.queries.shape)
+    answers = (each.calibrate(unlike).kneighbors(unlike, mask=mask) for each in (queried, fresh))
+    assert_identical(*answers)
 
 
 def test_sparse_and_dense_masks_give_one_answer(fitted, corpus):

@@ -1,5 +1,7 @@
 """A mask restricts one call to some of the fitted rows."""
 
+import copy
+
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
@@ -55,8 +57,7 @@ def test_recall_holds_under_a_narrow_mask_on_the_index(
     monkeypatch.setattr(IVFBackend, "exact_cost", lambda *arguments: np.inf)
     monkeypatch.setattr(IVFBackend, "filters_in_scan", lambda *arguments: in_scan)
     monkeypatch.setattr(filter_plan, "_WORTH_EXACT", 0)
-    monkeypatch.setattr(fitted._model.backend.index.cache, "filter_plans", {})
-    monkeypatch.delitem(vars(fitted._model.backend), "_lookups", raising=False)
+    fitted = copy.copy(fitted)  # which has cached none of those decisions
     mask = mask_of(corpus, kind, share)
     D, result = masked(corpus.D, mask), fitted.kneighbors(corpus.queries, mask=mask, recall=0.8)
     assert_valid_kneighbors(D, result)

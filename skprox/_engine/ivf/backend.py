@@ -1,5 +1,6 @@
 """The backend of an IVF index: it picks the search for each call, exact ones included."""
 
+import functools
 import math
 from typing import Any, ClassVar, TypeVar
 
@@ -10,6 +11,7 @@ from ..calibration.backend import CalibratedBackend
 from ..calibration.long_rows import LongRows
 from ..calibration.radii import BallPlanner
 from ..calibration.schedule import Look, Schedule
+from ..calibration.state import Memo
 from ..calibration.sweep import Sweep
 from ..calibration.validation import ValidationSet
 from ..core.backend import Backend, Request, SingleMaskedQuerySearch, SingleQuerySearch
@@ -22,7 +24,8 @@ from ..runtime.threads import Workers
 from ..storage.records import SavedAs
 from ..storage.rows import Rows
 from .encoder import NewRows
-from .filtered import FilteredSearch, also_measuring, filtered_search
+from .filter_plan import HIGHEST_RECALL
+from .filtered import FilteredSearch, also_measuring
 from .filtered_single import SingleMaskedSearch
 from .fused import SingleSearch, fused_search
 from .index import IVFIndex
@@ -37,6 +40,7 @@ from .truth import settled_nearest
 
 Self = TypeVar("Self", bound="IVFBackend")
 
+_N_CACHED_SEARCHES = 8  # under filters
 _PRUNING_K = 64  # at which the work of exact search in the lists is measured
 _BALL_LOOK_DEPTH = 16  # one look serves balls of all sizes
 _MOST_WASTED_PER_PROBE = 3  # probes of depleted lists, which may as well lie elsewhere
@@ -128,8 +132,19 @@ class IVFBackend(CalibratedBackend):
         return None if search is None or self.long_rows else SingleMaskedSearch(search, dtype)
 
     def _filtered_search(self, space: Space, k: int, request: Request) -> FilteredSearch | None:
-        schedule = self._cached_schedule_for(space, k, request)
-        return filtered_search(self.index, space, k, schedule, request)
+        """The search for such queries, or None if they are to be exact."""
+        is_too_strict = request.recall > HIGHEST_RECALL
+        schedule = None if is_too_strict else self._cached_schedule_for(space, k, request)
+        if schedule is None:
+            return None
+        return self._filtered_searches.get(
+            (space, k, request.recall, request.may_leave_index),
+            lambda: FilteredSearch(self.index, space, k, schedule, request),
+        )
+
+    @functools.cached_property
+    def _filtered_searches(self) -> Memo:
+        return Memo(_N_CACHED_SEARCHES)
 
     # Calibration.
 

@@ -30,7 +30,7 @@ from ..runtime.interrupts import check_stop
 from ..runtime.memory import frozen
 from ..runtime.threads import Workers, chunks
 from ..storage.rows import Rows, take
-from .filter_plan import CANDIDATE_GROWTH, HIGHEST_RECALL, ROWS_PER_CANDIDATE, FilterPlan
+from .filter_plan import CANDIDATE_GROWTH, ROWS_PER_CANDIDATE, FilterPlan
 from .filter_room import ONLY_QUERY, USUAL_LOAD, RoomsOfOne, new_room, new_tally, sieve_of
 from .fused import NO_LOOK
 from .index import N_DUPLICATES, IVFIndex
@@ -46,7 +46,6 @@ from .workspace import empty_candidates, new_workspace
 Scan = Callable[[Search, RowFilter, int], tuple[Candidates, Shortlists]]
 Task = tuple[NDArray[np.int64], Scan]  # the positions of some queries, and their scan
 
-_N_CACHED_PLANS = 8
 _PAIRS_AT_ONCE = 2**18
 
 # A chunk of queries is scanned together.
@@ -59,22 +58,6 @@ _BYTES_PER_LOAD = 32
 _scan_in_rounds = with_fixed_types(scan_in_rounds)
 _count_late = with_fixed_types(count_late)
 _scan_own_lists = with_fixed_types(scan_own_lists)
-
-
-def filtered_search(
-    index: IVFIndex, space: Space, k: int, schedule: Schedule | None, request: Request
-) -> "FilteredSearch | None":
-    """The search for such queries, given their unfiltered schedule. None stands for exact."""
-    if schedule is None or request.recall > HIGHEST_RECALL:
-        return None
-    plans = index.cache.filter_plans
-    key = space, k, request.recall, request.may_leave_index
-    search = plans.get(key)
-    if search is None:
-        if len(plans) >= _N_CACHED_PLANS:
-            plans.clear()
-        search = plans[key] = FilteredSearch(index, space, k, schedule, request)
-    return search
 
 
 class FilteredSearch:
@@ -127,34 +110,39 @@ class FilteredSearch:
     def _tasks(self, allowed: RowFilter, workers: Workers) -> Iterator[Task]:
         """Yield chunks of the queries that are not left to exact search, by their conditions."""
         plan = self.plan
-        order = allowed.order()
-        sizes = allowed.sizes()[order]
+        owners = allowed.order()
+        sizes = allowed.sizes()[owners]
         is_in_rounds = sizes > plan.most_exact
-        n_lists = self.index.n_lists
-
         if allowed.labels is not None and allowed.only is not None:
-            codes = allowed.only[order]
-            label_sizes = allowed.labels.sizes[codes]
-            is_narrow = label_sizes <= plan.most_gathered
+            is_narrow = allowed.labels.sizes[allowed.only[owners]] <= plan.most_gathered
             is_in_rounds &= ~is_narrow
-            scan_costs = self.index.lists.scan_cost(1, label_sizes)
-            is_gathered = is_narrow & (sizes >= FEWEST_GATHERED)
-            is_gathered &= sizes * self.space.rerank_cost > scan_costs  # a mask may leave few
-            if is_gathered.any():
-                pages = self._label_lists(allowed).page_of_code[codes[is_gathered]]
-                for page, owners in _by_value(pages, order[is_gathered]):
-                    most = self._most_queries(allowed, plan.most_gathered // ROWS_PER_LIST)
-                    cost = scan_costs[is_gathered][pages == page].max()
-                    scan = functools.partial(self._in_own_lists, page)
-                    parts = chunks(len(owners), min(most, int(costs.LONGEST_CALL / cost)))
-                    yield from ((owners[part], scan) for part in parts)
+            yield from self._tasks_in_own_lists(allowed, owners[is_narrow], sizes[is_narrow])
 
         distinct, places = np.unique(sizes[is_in_rounds], return_inverse=True)
         octaves = np.array([plan.octave(size) for size in distinct.tolist()])[places]
-        for octave, owners in _by_value(octaves, order[is_in_rounds]):
-            most = self._most_queries(allowed, USUAL_LOAD + 2 * n_lists // _BYTES_PER_LOAD)
+        load_of_flags = 2 * self.index.n_lists // _BYTES_PER_LOAD  # two for each list
+        most = self._most_queries(allowed, USUAL_LOAD + load_of_flags)
+        for octave, some in _by_value(octaves, owners[is_in_rounds]):
             scan = functools.partial(self._in_rounds, octave)
-            yield from ((owners[part], scan) for part in workers.split(len(owners), most))
+            yield from ((some[part], scan) for part in workers.split(len(some), most))
+
+    def _tasks_in_own_lists(
+        self, allowed: RowFilter, owners: NDArray[np.int64], sizes: NDArray[np.int64]
+    ) -> Iterator[Task]:
+        """Yield chunks of these queries for narrow labels, but for those that allow very few."""
+        assert allowed.labels is not None and allowed.only is not None
+        scan_costs = self.index.lists.scan_cost(1, allowed.labels.sizes[allowed.only])
+        beats_exact = sizes * self.space.rerank_cost > scan_costs[owners]  # a mask may leave few
+        owners = owners[beats_exact & (sizes >= FEWEST_GATHERED)]
+        if not len(owners):
+            return
+
+        pages = self._label_lists(allowed).page_of_code[allowed.only[owners]]
+        most = self._most_queries(allowed, self.plan.most_gathered // ROWS_PER_LIST)
+        for page, some in _by_value(pages, owners):
+            n_affordable = int(costs.LONGEST_CALL / scan_costs[some].max())
+            scan = functools.partial(self._in_own_lists, page)
+            yield from ((some[part], scan) for part in chunks(len(some), min(most, n_affordable)))
 
     def _most_queries(self, allowed: RowFilter, load: int) -> int:
         n_bytes = _BYTES_PER_CANDIDATE * self.plan.n_candidates + _BYTES_PER_LOAD * load
@@ -201,9 +189,8 @@ class FilteredSearch:
         for part in chunks(len(late), _CHUNK_BYTES // (_BYTES_PER_CANDIDATE * n_candidates)):
             check_stop()
             some = late[part]
-            found.put(
-                some, self._answer(take(queries, some), allowed.take(some), scan, n_candidates)
-            )
+            again = self._answer(take(queries, some), allowed.take(some), scan, n_candidates)
+            found.put(some, again)
         return found
 
     def _in_rounds(
@@ -213,9 +200,8 @@ class FilteredSearch:
         if allowed.n_queries == 1:
             rounds, workspace, out = self.rooms_of_one.get(self.scanned, self.look, rule)
         else:
-            rounds, workspace, out = new_room(
-                self.scanned, self.look, rule, allowed.condition_numbers()
-            )
+            conditions = allowed.condition_numbers()
+            rounds, workspace, out = new_room(self.scanned, self.look, rule, conditions)
 
         projected = search.projected
         vectors = frozen(projected.vectors)

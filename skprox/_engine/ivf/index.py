@@ -24,7 +24,6 @@ class IndexCache:
 
     searches: dict[Any, Any] = dataclasses.field(default_factory=dict)  # those of ``fused``
     crowds: list[NDArray[np.int64]] | None = None  # the ids of each large group of equal rows
-    filter_plans: dict[Any, Any] = dataclasses.field(default_factory=dict)  # those of ``filtered``
     label_lists: Any = None  # the ``LabelLists`` of the labels that were last filtered by
 
 
