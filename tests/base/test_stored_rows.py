@@ -40,7 +40,7 @@ def test_no_update_copies_a_map(algorithm, mode, tmp_path, monkeypatch):
         return len(second)
 
     for ids in np.arange(200), np.arange(100, 1100):  # the second retrains
-        rows[ids] = structured(len(ids), seed=len(ids)) + np.float64(1e-9)
+        rows[ids] = structured(len(ids), seed=len(ids)).astype(float) + 1e-9
         model.update(ids, rows[ids])
         n_in_memory = assert_reads_the_file()
     assert (model._model.n_changed, n_in_memory) == (0, 1100)
