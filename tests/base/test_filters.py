@@ -260,7 +260,8 @@ def way(request, monkeypatch):
     ],
 )
 def test_recall_holds_among_near_and_far_rows(index_class, metric, way, corpus, monkeypatch):
-    model = copy.copy(labelled_model(index_class, metric))  # which has cached no way
+    # A copy has empty caches, so it plans its searches with the constants that ``way`` has patched.
+    model = copy.copy(labelled_model(index_class, metric))
     backend = model._model.backend
     labels, own = regions(6)
     queries, own = corpus.queries[:150], own[:150]
@@ -315,11 +316,13 @@ def test_one_query_under_a_mask_gets_the_answer_of_a_batch(model, corpus, share)
 
 def test_an_earlier_query_leaves_no_trace_after_calibrate(fitted, corpus):
     mask = np.arange(N_CORPUS) % 2 == 0
-    queried, fresh = copy.copy(fitted), copy.copy(fitted)
-    queried.kneighbors(corpus.queries, mask=mask)
-    unlike = corpus.queries + np.random.default_rng(0).normal(size=corpus.queries.shape)
-    answers = (each.calibrate(unlike).kneighbors(unlike, mask=mask) for each in (queried, fresh))
-    assert_identical(*answers)
+    blends = (corpus.queries + corpus.queries[::-1]) / 2
+    queried, fresh = (copy.copy(fitted).set_params(recall=0.8) for _ in range(2))
+    _, ids_before = queried.kneighbors(blends, mask=mask)
+
+    expected = fresh.calibrate(blends).kneighbors(blends, mask=mask)
+    assert (expected[1] != ids_before).any()  # or a stale schedule would go unnoticed
+    assert_identical(queried.calibrate(blends).kneighbors(blends, mask=mask), expected)
 
 
 def test_sparse_and_dense_masks_give_one_answer(fitted, corpus):

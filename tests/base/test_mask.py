@@ -57,7 +57,7 @@ def test_recall_holds_under_a_narrow_mask_on_the_index(
     monkeypatch.setattr(IVFBackend, "exact_cost", lambda *arguments: np.inf)
     monkeypatch.setattr(IVFBackend, "filters_in_scan", lambda *arguments: in_scan)
     monkeypatch.setattr(filter_plan, "_WORTH_EXACT", 0)
-    fitted = copy.copy(fitted)  # which has cached none of those decisions
+    fitted = copy.copy(fitted)  # a copy has empty caches, so it plans with the patches above
     mask = mask_of(corpus, kind, share)
     D, result = masked(corpus.D, mask), fitted.kneighbors(corpus.queries, mask=mask, recall=0.8)
     assert_valid_kneighbors(D, result)
