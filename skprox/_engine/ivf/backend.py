@@ -40,7 +40,7 @@ from .truth import settled_nearest
 
 Self = TypeVar("Self", bound="IVFBackend")
 
-_N_CACHED_SEARCHES = 8  # under filters
+_N_CACHED_FILTERED_SEARCHES = 8
 _PRUNING_K = 64  # at which the work of exact search in the lists is measured
 _BALL_LOOK_DEPTH = 16  # one look serves balls of all sizes
 _MOST_WASTED_PER_PROBE = 3  # probes of depleted lists, which may as well lie elsewhere
@@ -133,18 +133,22 @@ class IVFBackend(CalibratedBackend):
 
     def _filtered_search(self, space: Space, k: int, request: Request) -> FilteredSearch | None:
         """The search for such queries, or None if they are to be exact."""
-        is_too_strict = request.recall > HIGHEST_RECALL
-        schedule = None if is_too_strict else self._cached_schedule_for(space, k, request)
-        if schedule is None:
+        if request.recall > HIGHEST_RECALL:
             return None
-        return self._filtered_searches.get(
-            (space, k, request.recall, request.may_leave_index),
-            lambda: FilteredSearch(self.index, space, k, schedule, request),
-        )
+
+        def new_search() -> FilteredSearch | None:
+            schedule = self._cached_schedule_for(space, k, request)
+            if schedule is None:
+                return None
+            return FilteredSearch(self.index, space, k, schedule, request)
+
+        key = space, k, request.recall, request.may_leave_index
+        return self._filtered_searches.get(key, new_search)
 
     @functools.cached_property
     def _filtered_searches(self) -> Memo:
-        return Memo(_N_CACHED_SEARCHES)
+        """Not in the index's cache, which outlives ``calibrate`` and would keep old schedules."""
+        return Memo(_N_CACHED_FILTERED_SEARCHES)
 
     # Calibration.
 

@@ -52,7 +52,8 @@ _PAIRS_AT_ONCE = 2**18
 _MOST_QUERIES = 2048
 _CHUNK_BYTES = 2**26
 _BYTES_PER_CANDIDATE = 64
-_BYTES_PER_LOAD = 32
+_BYTES_PER_LOAD = 32  # for each list that a query may rank or probe at once
+_FLAG_BYTES_PER_LIST = 2  # whether a query has scanned it, and whether it holds allowed rows
 
 # Their arguments are made here and in ``filter_room``, always with the same dtypes and flags.
 _scan_in_rounds = with_fixed_types(scan_in_rounds)
@@ -120,7 +121,7 @@ class FilteredSearch:
 
         distinct, places = np.unique(sizes[is_in_rounds], return_inverse=True)
         octaves = np.array([plan.octave(size) for size in distinct.tolist()])[places]
-        load_of_flags = 2 * self.index.n_lists // _BYTES_PER_LOAD  # two for each list
+        load_of_flags = _FLAG_BYTES_PER_LIST * self.index.n_lists // _BYTES_PER_LOAD
         most = self._most_queries(allowed, USUAL_LOAD + load_of_flags)
         for octave, some in _by_value(octaves, owners[is_in_rounds]):
             scan = functools.partial(self._in_rounds, octave)
@@ -129,7 +130,7 @@ class FilteredSearch:
     def _tasks_in_own_lists(
         self, allowed: RowFilter, owners: NDArray[np.int64], sizes: NDArray[np.int64]
     ) -> Iterator[Task]:
-        """Yield chunks of these queries for narrow labels, but for those that allow very few."""
+        """Yield chunks of these narrow-label queries, except where exact search is cheaper."""
         assert allowed.labels is not None and allowed.only is not None
         scan_costs = self.index.lists.scan_cost(1, allowed.labels.sizes[allowed.only])
         beats_exact = sizes * self.space.rerank_cost > scan_costs[owners]  # a mask may leave few
