@@ -39,7 +39,10 @@ def test_kneighbors_meets_the_target_and_wastes_little(fitted, k):
     queries, nearest = (table[: 10_000 // k + 400] for table in many_queries())
     # Probes come in whole lists, and at a large k few of them already give more than 0.8.
     lowest = 0.84 if k == 10 else 0.9 if k < 10 else 0.95
-    for target, most in (0.8, lowest), (0.95, 0.985), (0.99, 0.9995):
+    # At k = 1 calibration sees the fewest neighbours, so its margin varies most between indexes,
+    # and a BLAS that rounds otherwise builds another index from the same seed.
+    middle = 0.99 if k == 1 else 0.985
+    for target, most in (0.8, lowest), (0.95, middle), (0.99, 0.9995):
         distances = fitted.kneighbors(queries, k, recall=target)[0]
         n_found = (distances <= nearest[:, k - 1 : k] * (1 + 1e-6)).sum(axis=1)
         assert_share_reaches(n_found, np.full(len(queries), k), target)

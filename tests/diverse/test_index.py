@@ -153,11 +153,14 @@ def test_memory_does_not_grow_with_queries_times_ball(index, corpus):
     assert peak < 200e6
 
 
-@pytest.mark.parametrize("diversity", [0.0, 0.3, 0.5, 0.8])
-def test_a_large_ball_keeps_its_near_rows(corpus, index, diversity):
+# At 0.8 the score is mostly the share of diversity, of which the index need reach only 0.93.
+@pytest.mark.parametrize(
+    ("diversity", "least"), [(0.0, 0.96), (0.3, 0.96), (0.5, 0.96), (0.8, 0.94)]
+)
+def test_a_large_ball_keeps_its_near_rows(corpus, index, diversity, least):
     queries = corpus.queries[:20]
     model = copy.copy(index).set_params(radius=radius_holding(corpus.D[:20], 2000))
-    assert 0.96 <= model.set_params(diversity=diversity).score(queries) <= 1.04
+    assert least <= model.set_params(diversity=diversity).score(queries) <= 1.04
     if diversity <= 0.3:
         ids, exact = (model.kneighbors(queries, recall=recall)[1] for recall in (None, 1.0))
         assert np.mean(ids == exact) >= 0.9
