@@ -135,7 +135,8 @@ class SpatialTree:
         distinct, firsts, place_of_query = np.unique(
             queries, return_index=True, return_inverse=True, axis=0
         )
-        radii = radii[firsts]
+        # A ball tree's two searches may round one distance apart, which would lose the tied rows.
+        radii = radii[firsts] * ROUNDING_MARGIN
         result = Neighbors.empty(len(distinct), k)
         for part in self._affordable_chunks(distinct, radii):
             pairs = self.within(distinct[part], radii[part])
