@@ -17,6 +17,7 @@ ROOT = Path(skprox.__file__).parent
 LAYERS = [
     "_base",
     "_engine.subsets",
+    "_engine.balls",
     "_engine.graph",
     "_engine.ivf",
     "_engine.papers",

@@ -47,8 +47,15 @@ def _keep_default_recall(state: State) -> State:
     return state | {"_saved_default_recall": 0.95} if is_predictor else state
 
 
+def _wrap_centres(state: State) -> State:
+    """In version 1, the model of a net is the space of its centres, with no room for an index."""
+    model = state.get("_model")
+    is_net = isinstance(model, dict) and model.get("kind") == "space"
+    return state | {"_model": {"kind": "centres", "space": model}} if is_net else state
+
+
 def _from_version_1(state: State) -> State:
-    return _keep_default_recall(_keep_calibration_table(state))
+    return _wrap_centres(_keep_default_recall(_keep_calibration_table(state)))
 
 
 # MIGRATIONS[v] turns the state of format version v into that of v + 1.

@@ -18,7 +18,7 @@ from .._engine.storage.rows import Rows
 from .._kernels.simd.jit import CAN_COMPILE
 from .metrics import exact_search
 from .searching import check_pairs_fit
-from .subsets import tree_beats_codes
+from .subsets import has_codes, tree_beats_codes
 
 MIN_JOINED_ROWS = 10_000  # under "auto", fewer are searched exactly, which compiles nothing
 
@@ -143,9 +143,7 @@ class OwnNeighbors:
 
 
 def _can_join(space: Space) -> bool:
-    metric = space.metric
-    is_dense_euclidean = metric.is_euclidean and metric.can_be_indexed and not space.is_sparse
-    return is_dense_euclidean or metric.can_be_hashed(space.is_sparse)
+    return has_codes(space) or space.metric.can_be_hashed(space.is_sparse)
 
 
 def _is_worth_joining(space: Space) -> bool:

@@ -6,10 +6,12 @@ from .._engine.core.space import Space
 from .._engine.exact.choice import for_scanning
 from .._engine.exact.trees import suits_tree
 from .._engine.metrics.table import compiled_in_words
+from .._engine.projection.quick import quick_projection
 from .._engine.runtime.threads import Workers
 from .._engine.subsets.exact import Subsets
 from .._engine.subsets.quantized import QuantizedSubsets
-from .metrics import is_worth_compiling
+from .._kernels.simd.jit import CAN_COMPILE
+from .metrics import MIN_COMPILED_ROWS
 
 _MIN_QUANTIZED_COLUMNS = 7  # in fewer, a k-d tree wins
 
@@ -19,20 +21,39 @@ def tree_beats_codes(space: Space) -> bool:
     return suits_tree(space) and space.row_size < _MIN_QUANTIZED_COLUMNS
 
 
-def subsets_of(space: Space, algorithm: str, rng: np.random.Generator, workers: Workers) -> Subsets:
-    """The search among subsets of this space that a net's ``algorithm`` stands for.
-
-    Where compiled code is worth its cost or is asked for, dense Euclidean rows are searched by
-    byte codes, and other rows by a compiled scan. Otherwise the search is in NumPy or a k-d tree.
-    """
+def wants_kernels(space: Space, algorithm: str, n_rows: int) -> bool:
+    """Whether a net's ``algorithm`` asks for compiled code, or so many such rows are worth it."""
     metric = space.metric
     if algorithm == "index" and not metric.has_kernel(space.is_sparse):
         raise ValueError(
             f"algorithm='index' serves {compiled_in_words()}. Got metric {metric}. "
             "Use algorithm='auto'."
         )
-    is_worth_kernels = is_worth_compiling(space) and not tree_beats_codes(space)
-    wants_kernels = algorithm == "index" or (algorithm == "auto" and is_worth_kernels)
-    if wants_kernels and metric.is_euclidean and metric.can_be_indexed and not space.is_sparse:
-        return QuantizedSubsets(space.replace(compiled=True), rng, workers)
-    return Subsets(for_scanning(space, wants_kernels), workers)
+    is_large = CAN_COMPILE and n_rows >= MIN_COMPILED_ROWS
+    is_worth_kernels = is_large and not tree_beats_codes(space)
+    return algorithm == "index" or (algorithm == "auto" and is_worth_kernels)
+
+
+def has_codes(space: Space) -> bool:
+    """Whether byte codes bound the distances between these rows."""
+    return space.metric.is_euclidean and space.metric.can_be_indexed and not space.is_sparse
+
+
+def subsets_of(
+    space: Space,
+    algorithm: str,
+    rng: np.random.Generator,
+    workers: Workers,
+    radius: float | None = None,
+) -> Subsets:
+    """The search among subsets of this space that a net's ``algorithm`` stands for.
+
+    Where compiled code is worth its cost or is asked for, dense Euclidean rows are searched by
+    byte codes, and other rows by a compiled scan. Otherwise the search is in NumPy or a k-d tree.
+    Codes are narrower if they only have to tell what lies within a ``radius``.
+    """
+    is_compiled = wants_kernels(space, algorithm, len(space))
+    if is_compiled and has_codes(space):
+        projection = quick_projection(space, rng, Workers(workers.n_jobs), radius)
+        return QuantizedSubsets(space.replace(compiled=True), projection, rng, workers)
+    return Subsets(for_scanning(space, is_compiled), workers)

@@ -117,3 +117,23 @@ def min_hashes(
             for at in range(starts[row], starts[row + 1]):
                 least = minimum(least, _scramble(load(salts, column) ^ keys[at]))
             store(out, row * width + column, least)
+
+
+@kernel
+def table_keys(
+    values: NDArray[np.uint64], salts: NDArray[np.uint64], out: NDArray[np.uint64]
+) -> None:
+    """Hash each row's values to a 32-bit key for each table, which takes an equal share of them.
+
+    A key is the top half of a sum of salted values, each mixed by the finaliser of SplitMix64.
+    """
+    n_per_table = values.shape[1] // out.shape[1]
+    for row in range(len(out)):
+        for table in range(out.shape[1]):
+            total = np.uint64(0)
+            for function in range(table * n_per_table, (table + 1) * n_per_table):
+                word = values[row, function] + salts[function]
+                word = (word ^ (word >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+                word = (word ^ (word >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+                total += word ^ (word >> np.uint64(31))
+            out[row, table] = total >> np.uint64(32)

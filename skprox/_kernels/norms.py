@@ -331,3 +331,46 @@ def measure_sparse(
             rescale(work, index(0), width)
             rescale(work, index(1), width)
         out[pair] = _between(work, width, metric, power)
+
+
+@kernel
+def measure_sparse_sets(
+    rows: Sparse,
+    queries: Sparse,
+    owners: NDArray[np.int64],
+    ids: NDArray[np.int32],
+    is_member: NDArray[np.uint8],
+    out: NDArray[np.float64],
+) -> None:
+    """The Jaccard distances of ``measure_sparse``, by looking members up instead of merging.
+
+    ``is_member`` has a zero for every column, and is left so.
+    """
+    last = len(ids) - 1
+    pair = 0
+    while pair <= last:
+        owner = owners[pair]
+        n_in_query = 0
+        for at in range(queries.indptr[owner], queries.indptr[owner + 1]):
+            is_member[np.uint32(queries.indices[at])] = queries.data[at] != 0
+            n_in_query += queries.data[at] != 0
+
+        while pair <= last and owners[pair] == owner:
+            prefetch(rows.indptr, index(ids[min(pair + _SPARSE_START_AHEAD, last)]))
+            row_ahead = max(ids[min(pair + _SPARSE_ENTRIES_AHEAD, last)], 0)
+            for ahead in range(rows.indptr[row_ahead], rows.indptr[row_ahead + 1], LANES):
+                prefetch(rows.indices, index(ahead))
+                prefetch(rows.data, index(ahead))
+            row = max(ids[pair], 0)
+            n_in_row = 0
+            n_shared = 0
+            for at in range(rows.indptr[row], rows.indptr[row + 1]):
+                is_in_row = index(rows.data[at] != 0)
+                n_in_row += is_in_row
+                n_shared += is_in_row & index(is_member[np.uint32(rows.indices[at])])
+            n_members = n_in_query + n_in_row - n_shared
+            out[pair] = (n_members - n_shared) / max(n_members, 1) if ids[pair] >= 0 else np.inf
+            pair += 1
+
+        for at in range(queries.indptr[owner], queries.indptr[owner + 1]):
+            is_member[np.uint32(queries.indices[at])] = 0

@@ -23,7 +23,7 @@ from ..curves import CurveNeighbors
 from ..diverse import DiverseRadiusNeighbors
 from ..hypercube import HypercubeLSHNeighbors
 from ..lines import LineNeighbors
-from ..nets import ApproxRNet
+from ..nets import ApproxRNet, minimum_spanning_tree
 from ..slack import SlackProjectionNeighbors
 
 _FLOATS = (np.float32, np.float64)  # queries of any other dtype are converted to one of these
@@ -37,6 +37,7 @@ _N_CLUSTERS = 20
 _N_QUERIES = 20
 _N_NEIGHBORS = 5
 _NET_RADIUS = 35.0  # at which some rows of a cluster cover others
+_DUPLICATE_RADIUS = 0.5
 _SEEDED: dict[str, Any] = {"random_state": 0, "n_jobs": 1}
 _INDEX: dict[str, Any] = _SEEDED | {"algorithm": "index", "recall": 0.8}
 _PAPER: dict[str, Any] = _SEEDED | {"eps": 1.0}
@@ -97,7 +98,14 @@ def _graphs(dtype: DTypeLike) -> None:
 
 
 def _nets(dtype: DTypeLike) -> None:
-    ApproxRNet(_NET_RADIUS, algorithm="index", **_SEEDED).fit(_rows(dtype))
+    rows = _rows(dtype, _N_FILTERED_ROWS)
+    for radius in _NET_RADIUS, _DUPLICATE_RADIUS:
+        net = ApproxRNet(radius, recall=0.9, algorithm="index", **_SEEDED)
+        net.fit(rows[::2]).partial_fit(rows[1::2])
+
+
+def _spanning_trees() -> None:
+    minimum_spanning_tree(_rows(np.float64, MIN_COMPILED_ROWS, width=3), **_SEEDED)
 
 
 def _other_metrics(dtype: DTypeLike) -> None:
@@ -109,7 +117,8 @@ def _other_metrics(dtype: DTypeLike) -> None:
 def _sparse_rows(dtype: DTypeLike) -> None:
     rows = _rows(dtype, MIN_COMPILED_ROWS)
     rows[rows < 0] = 0
-    _search(SlackProjectionNeighbors(metric="cosine", **_SEEDED), sparse.csr_array(rows))
+    for metric in "cosine", "jaccard":
+        _search(SlackProjectionNeighbors(metric=metric, **_SEEDED), sparse.csr_array(rows))
 
 
 def _hashes() -> None:
@@ -155,4 +164,5 @@ JOBS: list[Callable[[], None]] = [
     *_for_each(_nets, _DENSE),
     *_for_each(_lines, _FLOATS),
     _hashes,
+    _spanning_trees,
 ]

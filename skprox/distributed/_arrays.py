@@ -79,7 +79,14 @@ def in_memory(values: Any, client: Client | None) -> Any:
     return next(computed([values], client)) if dask.is_dask_collection(values) else values
 
 
-def computed(tasks: Iterable[Any], client: Client | None) -> Iterator[Any]:
+def held(task: Delayed, client: Client | None) -> Delayed:
+    """A task that is computed once for all that use it. On a cluster, its result stays there."""
+    return as_data(in_memory(task, None)) if client is None else client.persist(task)
+
+
+def computed(
+    tasks: Iterable[Any], client: Client | None, n_in_flight: int = _TASKS_IN_FLIGHT
+) -> Iterator[Any]:
     """Yield the results of Dask collections in order. On a cluster, a few run at a time."""
     if client is None:
         yield from map(_computed_locally, tasks)
@@ -87,7 +94,7 @@ def computed(tasks: Iterable[Any], client: Client | None) -> Iterator[Any]:
     running: collections.deque[Future] = collections.deque()
     for task in tasks:
         running.append(client.compute(task))
-        if len(running) == _TASKS_IN_FLIGHT:
+        if len(running) >= n_in_flight:
             yield running.popleft().result()
     for future in running:
         yield future.result()

@@ -53,7 +53,7 @@ class Demand(NamedTuple):
 
 
 @contextlib.contextmanager
-def _worker_threads(n_jobs: int | None) -> Iterator[int | None]:
+def worker_threads(n_jobs: int | None) -> Iterator[int | None]:
     """Wait for this task's turn on its worker, and give the ``n_jobs`` that it may use.
 
     Our tasks on one worker run one at a time, each with up to all of the worker's threads.
@@ -73,7 +73,7 @@ def _worker_threads(n_jobs: int | None) -> Iterator[int | None]:
 @contextlib.contextmanager
 def _in_turn(shard: NeighborQueries, template: NeighborQueries) -> Iterator[Any]:
     """Wait for the worker's threads, and give a view of the shard with the template's settings."""
-    with _worker_threads(template.n_jobs) as n_jobs:
+    with worker_threads(template.n_jobs) as n_jobs:
         view = with_query_settings(shard, template)
         view.n_jobs = n_jobs
         yield view
@@ -96,7 +96,7 @@ def fit_shard(
     """
     if _has_no_rows(chunk):
         return None
-    with _worker_threads(template.n_jobs) as n_jobs:
+    with worker_threads(template.n_jobs) as n_jobs:
         shard = clone(template).set_params(n_jobs=n_jobs, random_state=seed)
         return getattr(shard, method)(chunk, **params)
 

@@ -28,6 +28,7 @@ from .._engine.core.space import Space
 from .._engine.metrics.table import entry_of
 from .._engine.runtime.threads import Workers
 from ..slack import SlackProjectionNeighbors
+from ._connected import connected_pairs, require_joinable
 
 _RULES = (
     COMMON_RULES
@@ -38,6 +39,7 @@ _RULES = (
         "mode": options(["connectivity", "distance"]),
         "include_self": BOOL | AUTO,
         "recall": RECALL,
+        "connected": BOOL,
     }
 )
 _ESTIMATOR_PARAMETERS = *METRIC_RULES, "n_neighbors", "recall", "n_jobs", "random_state", "verbose"
@@ -54,6 +56,7 @@ def kneighbors_graph(
     metric_params: dict[str, Any] | None = None,
     include_self: bool | str = False,
     recall: float = 0.95,
+    connected: bool = False,
     n_jobs: int | None = None,
     random_state: int | np.random.RandomState | None = None,
     verbose: bool = False,
@@ -85,6 +88,10 @@ def kneighbors_graph(
     recall : float in (0, 1], default=0.95
         The mean share of the true neighbours to find, over all rows and over the most isolated
         hundredth. 1.0 is exact, and so are fewer than 10,000 rows.
+    connected : bool, default=False
+        Make the graph symmetric, and join its components by their shortest edges, as clustering and
+        manifold learning need. Rows then have ``n_neighbors`` entries or more. Below full recall, a
+        joining edge may be a little longer than it need be. The metric must be a distance.
     n_jobs : int, default=None
         Threads. None uses the cores that affinity, ``OMP_NUM_THREADS`` and joblib allow.
     random_state : int or RandomState, default=None
@@ -95,7 +102,9 @@ def kneighbors_graph(
     Returns
     -------
     graph : CSR matrix of shape (n_samples, n_samples)
-        Each row's entries are distinct and ordered by distance. Zero distances are stored.
+        Each row's entries are distinct and ordered by distance. Zero distances are stored. In a
+        ``connected`` graph, that between two rows is 1.2e-38 instead, as SciPy's spanning tree and
+        sparse arithmetic drop an edge of length zero.
 
     Examples
     --------
@@ -104,13 +113,22 @@ def kneighbors_graph(
     array([[0., 1., 0.],
            [1., 0., 0.],
            [0., 4., 0.]])
+    >>> kneighbors_graph([[0.0], [1.0], [5.0], [7.0]], 1, mode="distance", connected=True).toarray()
+    array([[0., 1., 0., 0.],
+           [1., 0., 4., 0.],
+           [0., 4., 0., 2.],
+           [0., 0., 2., 0.]])
     """
     arguments = locals()
     check_arguments(_RULES, arguments, "kneighbors_graph")
     with_own = _includes_self(include_self, mode)
+    if connected and hasattr(X, "kneighbors_graph"):
+        raise ValueError("connected=True needs the rows themselves, not a fitted estimator.")
     if hasattr(X, "kneighbors_graph"):
         return _graph_of_fitted(X, "kneighbors_graph", n_neighbors, with_own, arguments)
-    if entry_of(metric).is_product:  # the builder needs near rows to have near neighbours
+    if (
+        entry_of(metric).is_product and not connected
+    ):  # the builder needs near rows to have near neighbours
         parameters = {name: arguments[name] for name in _ESTIMATOR_PARAMETERS}
         estimator = SlackProjectionNeighbors(**parameters).fit(X)
         return _graph_of_fitted(estimator, "kneighbors_graph", n_neighbors, with_own, arguments)
@@ -121,6 +139,11 @@ def kneighbors_graph(
     k = int(n_neighbors)
     check_enough_rows(k, n_rows, skips_own=not with_own, n_allowed=n_rows, n_ids=n_rows)
     check_result_fits(k, n_rows)
+    if connected:
+        require_joinable(space)
+        rows = OwnNeighbors(space, k, rng_of(random_state), workers)
+        pairs = connected_pairs(rows, k, recall, with_own)
+        return as_graph(pairs.distances, pairs.ids, pairs.bounds(n_rows), n_rows, mode)
     # The index is not kept, so that it is gone when the graph's arrays are converted.
     found = OwnNeighbors(space, k, rng_of(random_state), workers).nearest_graph(k, recall, with_own)
     return as_graph(found.distances, found.ids, np.arange(0, n_rows * k + 1, k), n_rows, mode)

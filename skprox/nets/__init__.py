@@ -1,5 +1,6 @@
 """Nets, and what they make possible: thinning, farthest-first order, close pairs and far points."""
 
+from ._deduplicate import deduplicate
 from ._farthest_first import greedy_permutation
 from ._kcenter import KCenter
 from ._pairs import closest_pair, far_points, kth_neighbor_distance
@@ -12,6 +13,7 @@ __all__ = [
     "KCenter",
     "RNetSampler",
     "closest_pair",
+    "deduplicate",
     "far_points",
     "greedy_permutation",
     "kth_neighbor_distance",

@@ -11,24 +11,15 @@ from .._base.atomic import reads
 from .._base.estimator import Estimator
 from .._base.functions import space_of
 from .._base.parameters import Rule
-from .._base.subsets import subsets_of
 from .._base.validation import check_rows, in_format_of
-from .._engine.core.backend import Request
 from .._engine.core.space import Space
 from .._engine.exact.bounds import true_distances
-from .._engine.exact.choice import exhaustive_backend, needs_kernel
 from .._engine.runtime.memory import require_memory
-from .._engine.runtime.threads import Workers, chunks
+from .._engine.runtime.threads import Workers
 from .._engine.storage.records import damaged
-from .._engine.storage.rows import Rows, stacked
-from .._kernels.simd.jit import CAN_COMPILE
+from .._engine.storage.rows import Rows
+from ._centre_set import CentreSet
 from ._inputs import RULES, metric_of
-
-_MIN_COMPILED_VALUES = 2**16  # in all centres; for fewer, a kernel is not worth compiling
-
-# Finding the nearest centres. A scan and a quantized search give the same labels.
-_PRODUCTS_WORTH_QUANTIZING = 1e11  # multiplications; a scan that needs more is the slower way
-_QUANTIZED_VALUES_AT_ONCE = 2**26  # in a chunk of rows, which is copied and projected whole
 
 # The table of distances is filled in tiles of rows and centres.
 _VALUES_PER_BLOCK = 2**17  # in a block of centres, which should stay in the cache
@@ -41,7 +32,7 @@ class Centres(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, E
     """A clusterer whose centres are some of its fitted rows.
 
     A subclass chooses them in ``fit``, passes them to ``_keep_centres`` and sets
-    ``center_indices_``. The fitted ``_model`` is the space of the centres alone, with no index.
+    ``center_indices_``.
     """
 
     _rules: ClassVar[dict[str, Rule]] = {
@@ -49,7 +40,7 @@ class Centres(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, E
         for name in ("eps", "metric", "p", "metric_params", "n_jobs", "random_state", "verbose")
     }
     _way_out: ClassVar[str]  # the advice in the error for a result that is too large
-    _model: Space
+    _model: CentreSet
     metric: Any
     p: float | None
     metric_params: dict[str, Any] | None
@@ -57,7 +48,7 @@ class Centres(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, E
     @property
     def cluster_centers_(self) -> Rows:
         """The centres, as rows."""
-        return self._fitted_model().rows.table
+        return self._fitted_model().space.rows.table
 
     @property
     def _n_features_out(self) -> int:
@@ -92,32 +83,22 @@ class Centres(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, E
         return space_of(X, metric, workers, self)
 
     def _keep_centres(self, space: Space, ids: NDArray[np.int64]) -> None:
-        """Make a copy of these rows the fitted model, and decide whether kernels measure it."""
-        centres = Space.of(space.rows[ids], space.metric)
-        is_large = len(centres) * centres.row_size >= _MIN_COMPILED_VALUES
-        can_compile = CAN_COMPILE and centres.metric.has_kernel(centres.is_sparse)
-        compiled = needs_kernel(centres) or (is_large and can_compile)
-        self._model = centres.replace(compiled=compiled)
+        """Make a copy of these rows the fitted model."""
+        self._model = CentreSet.of(Space.of(space.rows[ids], space.metric))
 
     def _check_rows(self, X: Any) -> Rows:
         """Validated rows for a fitted model, dense or sparse as its centres are."""
-        centres = self._fitted_model()
+        centres = self._fitted_model().space
         rows = check_rows(self, X, self._workers(), reset=False, metric=centres.metric)
         return in_format_of(centres.rows, rows)
 
     def _nearest_centres(self, rows: Rows) -> NDArray[np.int64]:
         """The position of each row's nearest centre, exactly. Ties go to the first."""
-        centres = self._model
-        workers = self._workers()
-        n_products = rows.shape[0] * len(centres) * centres.row_size
-        if centres.compiled and n_products > _PRODUCTS_WORTH_QUANTIZING:
-            return _nearest_by_quantized_search(centres, rows, workers)
-        nearest = exhaustive_backend(centres).nearest(centres, rows, 1, Request(workers))
-        return nearest.ids[:, 0]
+        return self._model.nearest(rows, self._workers()).ids[:, 0]
 
     def _distances_to_centres(self, rows: Rows) -> NDArray[np.float64]:
         """The table of true distances, of shape (n_rows, n_centres). Raises if it is too large."""
-        centres = self._model
+        centres = self._model.space
         workers = self._workers()
         n_rows = rows.shape[0]
         n_centres = len(centres)
@@ -141,7 +122,7 @@ class Centres(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, E
     def _check_loaded(self) -> None:
         centres: Any = self._model  # a damaged file may hold anything
         expected_shape = (len(self.center_indices_), self.n_features_in_)
-        if not isinstance(centres, Space) or centres.rows.shape != expected_shape:
+        if not isinstance(centres, CentreSet) or centres.space.rows.shape != expected_shape:
             raise damaged("its centres disagree with center_indices_ or n_features_in_")
 
     def __sklearn_tags__(self) -> Tags:
@@ -149,25 +130,3 @@ class Centres(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, E
         tags.input_tags.sparse = True
         tags.transformer_tags.preserves_dtype = ["float64"]
         return tags
-
-
-def _nearest_by_quantized_search(centres: Space, rows: Rows, workers: Workers) -> NDArray[np.int64]:
-    """The position of each row's nearest centre, with byte codes where the metric allows them.
-
-    A subset is searched only by rows of its own space, so each chunk of rows is stacked below the
-    centres. The search is exact, so the seed of its projection changes no label.
-    """
-    n_rows = rows.shape[0]
-    n_centres = len(centres)
-    centre_ids = np.arange(n_centres)
-    # Each chunk encodes the centres anew, so it may hold as many rows as there are centres.
-    chunk_size = max(_QUANTIZED_VALUES_AT_ONCE // centres.row_size, n_centres)
-
-    labels = np.empty(n_rows, np.int64)
-    for part in chunks(n_rows, chunk_size):
-        space = Space.of(stacked(centres.rows.table, rows[part]), centres.metric)
-        query_ids = np.arange(n_centres, len(space))
-        subsets = subsets_of(space, "index", np.random.default_rng(0), workers)
-        nearest = subsets.of(centre_ids, len(query_ids)).nearest(query_ids)
-        labels[part] = nearest.ids[:, 0]
-    return labels

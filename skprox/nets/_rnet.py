@@ -8,16 +8,19 @@ from numpy.typing import ArrayLike, NDArray
 from sklearn.base import OneToOneFeatureMixin
 
 from .._base.atomic import reads, updates
+from .._base.covering import net_of
 from .._base.graphs import as_graph
 from .._base.parameters import Rule, options
 from .._base.seeds import rng_of
-from .._base.subsets import subsets_of
+from .._engine.balls.index import Ball
+from .._engine.balls.joined_net import Covering
+from .._engine.core.duplicates import search_each_once
 from .._engine.core.space import Space
 from .._engine.papers.construction import not_offered
+from .._engine.projection.projection import Projection
 from .._engine.runtime.memory import require_memory
 from .._engine.runtime.threads import Workers
-from .._engine.storage.rows import Rows, stacked
-from .._engine.subsets.greedy_net import GreedyNet
+from .._engine.storage.rows import Rows, take
 from ._centres import Centres
 from ._inputs import RULES
 from ._paper.aggregation import aggregation_net
@@ -155,9 +158,11 @@ class ApproxRNet(Centres):
         """
         workers = self._workers()
         space = self._fit_space(X, workers)
-        self.center_indices_ = np.empty(0, np.int64)
-        self.labels_ = np.empty(0, np.int64)
-        self._extend(space, workers)
+        covering, self.algorithm_ = self._net_of(space, rng_of(self.random_state), workers)
+        self.center_indices_ = covering.centres()
+        self.labels_ = np.searchsorted(self.center_indices_, covering.centre_of)
+        self.weights_ = np.bincount(self.labels_)
+        self._keep_centres(space, self.center_indices_)
         return self
 
     @updates
@@ -187,11 +192,34 @@ class ApproxRNet(Centres):
         self._check_parameters()
         if self.algorithm == "aggregation":
             raise not_offered("partial_fit", self.algorithm)
-        centres = self._model
-        new_rows = self._check_rows(X)
-        space = Space.of(stacked(centres.rows.table, new_rows), centres.metric)
-        self._extend(space, self._workers())
+        self._extend(self._check_rows(X), rng_of(self.random_state), self._workers())
         return self
+
+    @reads
+    def is_covered(self, X: ArrayLike) -> NDArray[np.bool_]:
+        """Tell which rows have a centre within ``(1 + eps) * radius``, exactly.
+
+        The others are new to the net. Nothing is added to it.
+
+        Parameters
+        ----------
+        X : {array-like, sparse matrix} of shape (n_samples, n_features)
+            The rows.
+
+        Returns
+        -------
+        is_covered : ndarray of bool, of shape (n_samples,)
+            True where a centre is so near.
+
+        Examples
+        --------
+        >>> from skprox import ApproxRNet
+        >>> ApproxRNet(1.0, eps=0).fit([[0.0], [4.0]]).is_covered([[1.0], [2.0]])
+        array([ True, False])
+        """
+        rows = self._check_rows(X)
+        radius = self._ball.covering_radius
+        return self._model.nearest(rows, self._workers(), radius).distances[:, 0] <= radius
 
     @reads
     def transform(self, X: ArrayLike) -> Any:
@@ -246,7 +274,7 @@ class ApproxRNet(Centres):
 
     def _replaced_by_centres(self, rows: Rows) -> Rows:
         """A copy of each row's nearest centre. Raises if the copies are too large."""
-        centres = self._model
+        centres = self._model.space
         n_rows = rows.shape[0]
         n_bytes = n_rows * centres.row_size * centres.rows.dtype.itemsize
         require_memory(n_bytes, f"The centres of {n_rows:,} rows", self._way_out)
@@ -259,38 +287,46 @@ class ApproxRNet(Centres):
         row_starts = np.arange(len(labels) + 1)
         return as_graph(ones, labels, row_starts, len(self._model), "connectivity")
 
-    def _extend(self, space: Space, workers: Workers) -> None:
-        """Cover the new rows of a space that starts with the centres so far, and keep the net."""
-        n_old_centres = len(self.center_indices_)
-        n_rows_seen = len(self.labels_)
-        centres, centre_of, self.algorithm_ = self._cover(space, n_old_centres, workers)
+    @property
+    def _ball(self) -> Ball:
+        return Ball(*(float(self._parameter(name)) for name in ("radius", "recall", "eps")))
 
-        # Both arrays hold positions in the space, but ``center_indices_`` counts all rows seen.
-        new_indices = centres[n_old_centres:] - n_old_centres + n_rows_seen
-        new_labels = np.searchsorted(centres, centre_of[n_old_centres:])
-        self._keep_centres(space, centres)
-        self.center_indices_ = np.r_[self.center_indices_, new_indices]
-        self.labels_ = np.r_[self.labels_, new_labels]
-        self.weights_ = np.bincount(self.labels_)
+    def _net_of(
+        self,
+        space: Space,
+        rng: np.random.Generator,
+        workers: Workers,
+        projection: Projection | None = None,
+    ) -> tuple[Covering, str]:
+        """The net of these rows alone, and the name of the algorithm that was used."""
+        if self.algorithm != "aggregation":
+            return net_of(space, self._ball, self.algorithm, rng, workers, projection)
+        centre_of = aggregation_net(space, float(self.radius), self.eps, rng, workers)
+        return Covering(centre_of, np.full(len(space), np.nan)), self.algorithm
 
-    def _cover(
-        self, space: Space, n_old_centres: int, workers: Workers
-    ) -> tuple[NDArray[np.int64], NDArray[np.int64], str]:
-        """Build a net of a space, whose first ``n_old_centres`` rows are centres already.
+    def _extend(self, rows: Rows, rng: np.random.Generator, workers: Workers) -> None:
+        """Cover new rows by the centres so far, and those that are left by a net of their own."""
+        ball = self._ball
+        n_seen = len(self.labels_)
+        centres = self._model.indexed(ball, self.algorithm, n_seen + rows.shape[0], rng, workers)
+        distances, found = search_each_once(
+            rows, lambda some: centres.covering(some, ball, ball.covering_radius, rng, workers)
+        )
+        labels = found[:, 0]
+        self.algorithm_ = centres.algorithm
 
-        Returns all centres in ascending order, each new row's centre at that row's position, and
-        the name of the algorithm that was used.
-        """
-        rng = rng_of(self.random_state)
-        radius = float(self.radius)
-        if self.algorithm == "aggregation":  # has no old centres, as it offers no ``partial_fit``
-            centre_of = aggregation_net(space, radius, self.eps, rng, workers)
-            return np.unique(centre_of), centre_of, self.algorithm
+        left = np.flatnonzero((distances[:, 0] > ball.covering_radius) | (labels < 0))
+        new_centres = left[:0]
+        if len(left):
+            space = Space.of(take(rows, left), centres.space.metric)
+            covering, _ = self._net_of(space, rng, workers, centres.projection_for(len(left)))
+            places = covering.centres()
+            labels[left] = len(centres) + np.searchsorted(places, covering.centre_of)
+            new_centres = left[places]
 
-        old_centres = np.arange(n_old_centres)
-        new_rows = np.arange(n_old_centres, len(space))
-        subsets = subsets_of(space, self.algorithm, rng, workers)
-        with workers.progress(len(new_rows), "covering", "row") as advance:
-            net = GreedyNet(subsets, radius, self.eps, self.recall, rng, advance)
-            centres = net.extend(old_centres, new_rows)
-        return centres, net.centre_of, subsets.algorithm
+        self._model = centres.extended(take(rows, new_centres))
+        weights = np.bincount(labels, minlength=len(self._model))
+        weights[: len(centres)] += self.weights_
+        self.weights_ = weights
+        self.center_indices_ = np.r_[self.center_indices_, n_seen + new_centres]
+        self.labels_ = np.r_[self.labels_, labels]

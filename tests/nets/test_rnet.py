@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
 from skprox import ApproxRNet
-from skprox._engine.subsets import greedy_net, quantized
-from skprox.nets import _centres
+from skprox._engine.subsets import exact, greedy_net, quantized
+from skprox.nets import _centre_set
 from tests import naive
 from tests.helpers import col, grid, structured
 from tests.nets.cases import (
@@ -54,11 +54,12 @@ def test_covering_and_packing(case, algorithm, X, share, eps, n_batches):
 @every_algorithm
 @every_case
 def test_rows_that_are_halved_twice(case, algorithm, monkeypatch):
-    monkeypatch.setattr(greedy_net, "_LEAF_SIZE", 100)
-    X = case.rows(2 * greedy_net._LEAF_SIZE + 50)
+    for subsets in exact.Subsets, quantized.QuantizedSubsets:
+        monkeypatch.setattr(subsets, "most_joined", 100)
+    X = case.rows(250)
     net = ApproxRNet(typical_radius(X, case), algorithm=algorithm, random_state=0, **case.options)
     assert_net(net.fit(case.given(X)), X, case)
-    assert net.center_indices_[-1] > greedy_net._LEAF_SIZE
+    assert net.center_indices_[-1] > 100
 
 
 @pytest.mark.parametrize(
@@ -106,14 +107,15 @@ def test_centres_in_inverted_lists(recall, monkeypatch):
     choose = greedy_net.GreedyNet._sufficient_probe_factor
     probe_factors = []
 
-    def record(self, subset, ids):
-        probe_factor = choose(self, subset, ids)
+    def record(self, subset, *arguments):
+        probe_factor = choose(self, subset, *arguments)
         has_several_lists = subset.n_probes(1) > 1
         if has_several_lists:
             probe_factors.append(probe_factor)
         return probe_factor
 
     monkeypatch.setattr(greedy_net.GreedyNet, "_sufficient_probe_factor", record)
+    monkeypatch.setattr(quantized.QuantizedSubsets, "most_joined", 768)
     monkeypatch.setattr(quantized, "_PAIRS_WORTH_LISTS", 0)
     monkeypatch.setattr(quantized, "_FEWEST_IN_LISTS", 1500)
     X = structured(8000, n_features=24)
@@ -179,7 +181,7 @@ def test_predict_and_the_encodings_use_the_nearest_centre(case):
 
 @pytest.mark.parametrize("threshold", [0, np.inf], ids=["quantized", "scan"])
 def test_many_centres_give_ties_to_the_first(threshold, monkeypatch):
-    monkeypatch.setattr(_centres, "_PRODUCTS_WORTH_QUANTIZING", threshold)
+    monkeypatch.setattr(_centre_set, "_PRODUCTS_WORTH_CODES", threshold)
     X = np.float32(grid(2100, 64))
     queries = np.float32(grid(100, 64, seed=1))
     net = ApproxRNet(0.0).fit(X)

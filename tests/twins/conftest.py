@@ -7,7 +7,8 @@ import pytest
 from skprox._engine.core import duplicates
 from skprox._engine.exact import brute
 from skprox._engine.runtime import threads
-from skprox._engine.subsets import greedy_net, quantized
+from skprox._engine.subsets import quantized
+from skprox._engine.subsets.exact import Subsets
 from skprox.lines import _tree
 from skprox.nets import _farthest_first
 
@@ -34,7 +35,8 @@ def small_blocks(monkeypatch):
         (brute, "_MAX_PENDING", 20),
         (duplicates, "_FEWEST_ROWS", 9),
         (duplicates, "_CROWDED", 0),
-        (greedy_net, "_LEAF_SIZE", 80),
+        (Subsets, "most_joined", 80),
+        (quantized.QuantizedSubsets, "most_joined", 80),
         (quantized, "_FEWEST_IN_LISTS", 128),
         (quantized, "_PAIRS_WORTH_LISTS", 0),
         (_farthest_first, "_N_LEADERS", 23),

@@ -13,14 +13,15 @@ from scipy import sparse
 from scipy.spatial.distance import cdist
 
 import skprox
-from skprox._base import metrics
+from skprox._base import metrics, subsets
 from skprox._engine.core.space import Space
 from skprox._engine.exact import brute
 from skprox._engine.ivf.backend import IVFBackend
 from skprox._engine.metrics.metric import EUCLIDEAN
 from skprox._engine.runtime import costs
 from skprox._engine.runtime.threads import SERIAL
-from skprox._engine.subsets import greedy_net, quantized
+from skprox._engine.subsets.exact import Subsets
+from skprox._engine.subsets.quantized import QuantizedSubsets
 from skprox.curves import _small
 from tests import naive
 from tests.helpers import grid, normal
@@ -160,10 +161,8 @@ def test_nets(small_blocks, monkeypatch, algorithm):
     D = naive.distances(X, X)
     centres = naive.greedy_net(D, 2.0)  # those of a prefix are a prefix of them
     # Any projection must do, and fitting one for each size would take most of the time.
-    projection = quantized.quick_projection(
-        Space.of(X, EUCLIDEAN), np.random.default_rng(0), SERIAL
-    )
-    monkeypatch.setattr(quantized, "quick_projection", lambda *arguments: projection)
+    projection = subsets.quick_projection(Space.of(X, EUCLIDEAN), np.random.default_rng(0), SERIAL)
+    monkeypatch.setattr(subsets, "quick_projection", lambda *arguments: projection)
     for n in SIZES:
         net = skprox.ApproxRNet(2.0, eps=0.0, algorithm=algorithm, random_state=0).fit(X[:n])
         expected, last = centres[centres < n], slice(max(n - 5, 0), n)
@@ -218,10 +217,10 @@ def test_around_whole_lanes_of_columns(always_prunes, width):
         assert_answers(model, X[some], D[some, :N_ROWS])
 
 
-def test_around_the_real_leaves_of_a_net():
-    X = points(2 * greedy_net._LEAF_SIZE + 1, 8)
+@pytest.mark.parametrize(("algorithm", "kind"), [("brute", Subsets), ("index", QuantizedSubsets)])
+def test_around_the_real_leaves_of_a_net(algorithm, kind):
+    X = points(kind.most_joined + 1, 8)
     centres = naive.greedy_net(cdist(X, X), 2.0)
-    for n in *around(greedy_net._LEAF_SIZE), *around(2 * greedy_net._LEAF_SIZE):
-        for algorithm in "brute", "index":
-            net = skprox.ApproxRNet(2.0, eps=0.0, algorithm=algorithm, random_state=0).fit(X[:n])
-            assert_array_equal(net.center_indices_, centres[centres < n])
+    for n in around(kind.most_joined):
+        net = skprox.ApproxRNet(2.0, eps=0.0, algorithm=algorithm, random_state=0).fit(X[:n])
+        assert_array_equal(net.center_indices_, centres[centres < n])

@@ -87,6 +87,11 @@ class Neighbors(NamedTuple):
         self.distances[where] = distances
         self.ids[where] = ids
 
+    def keep_nearer(self, other: "Neighbors") -> None:
+        """Take over, in place, each answer of one row that the other has nearer."""
+        is_nearer = other.distances[:, 0] < self.distances[:, 0]
+        self.put(is_nearer, other.take(is_nearer))
+
     def take(self, where: Selection) -> "Neighbors":
         """The answers of the selected queries."""
         return Neighbors(self.distances[where], self.ids[where])

@@ -147,6 +147,11 @@ class Space(Record):
         """These rows alone, stored and measured in the same way."""
         return self.replace(rows=self.rows.subset(positions), alive=None)
 
+    def between(self, start: int, stop: int) -> "Space":
+        """These consecutive rows alone. Dense ones are mostly not copied."""
+        is_whole = (start, stop) == (0, len(self))
+        return self if is_whole else self.replace(rows=store_of(self.rows[start:stop]), alive=None)
+
     def packed(self) -> "Space":
         """With dense rows stored as ``Bits``, if they are bits to a metric that can read those."""
         are_bits = self.metric.compares_sets or self.rows.dtype == bool

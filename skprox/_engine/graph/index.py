@@ -18,7 +18,7 @@ from ..core.space import Space
 from ..ivf.backend import IVFBackend
 from ..ivf.index import IVFIndex
 from ..ivf.kmeans import train_kmeans
-from ..ivf.train import FEWEST_ROWS_PER_LIST, train_encoder
+from ..ivf.train import FEWEST_ROWS_PER_LIST, TrainingSample, train_encoder
 from ..runtime.threads import Workers, chunks
 from .routes import Routes, ranked_lists
 
@@ -54,17 +54,11 @@ class GraphIndex(NamedTuple):
         sample = train_encoder(space, rng, workers, candidate_weight=_CANDIDATE_WEIGHT)
         sample = sample.with_vectors(workers)  # which are gone before the join needs the memory
         space = sample.space
-        n_lists = _list_count(len(space), k)
-        per_list = int(np.clip(_TRAINED_SHARE * len(space) / n_lists, *_SAMPLE_PER_LIST))
-        vectors, penalties = sample.vectors(per_list * n_lists, workers)
-        centroids, quantizer = train_kmeans(vectors, penalties, n_lists, workers)
-        empty = IVFIndex.empty(sample.encoder, quantizer, centroids)
-
-        lists, priorities = ranked_lists(sample, quantizer, len(centroids), workers)
-        index = empty.add(sample.rows, workers, lists[:, :1].astype(np.int32))
+        routes = routed_rows(sample, _list_count(len(space), k), workers)
+        index = routes.index
         backend = IVFBackend.uncalibrated(index, exact, space, sample.pruning_queries, workers)
         backend = backend.holding_out(space, sample.held_out)
-        return cls(space, backend, Routes(index, lists, priorities), sample.shuffled, workers)
+        return cls(space, backend, routes, sample.shuffled, workers)
 
     def exact_cost(self, k: int) -> float:
         """The cost of searching exactly for one row."""
@@ -116,6 +110,24 @@ class GraphIndex(NamedTuple):
         """The threads that so many queries are worth. They show no progress bar."""
         is_small = n_queries * self.exact_cost(k=1) < _WORTH_THREADS
         return Workers(1 if is_small else self.workers.count)
+
+
+def trained_lists(sample: TrainingSample, n_lists: int, workers: Workers) -> IVFIndex:
+    """An empty index of about so many k-means lists, in which no row will be spilled."""
+    per_list = int(np.clip(_TRAINED_SHARE * len(sample.space) / n_lists, *_SAMPLE_PER_LIST))
+    vectors, penalties = sample.vectors(per_list * n_lists, workers)
+    centroids, quantizer = train_kmeans(vectors, penalties, n_lists, workers)
+    return IVFIndex.empty(sample.encoder, quantizer, centroids)
+
+
+def routed_rows(sample: TrainingSample, n_lists: int, workers: Workers) -> Routes:
+    """The routes of all rows, with an index that holds them. The sample must have its vectors."""
+    empty = trained_lists(sample, n_lists, workers)
+    projected = sample.rows.projected
+    assert projected is not None
+    lists, priorities = ranked_lists(projected.vectors, empty, workers)
+    index = empty.add(sample.rows, workers, lists[:, :1].astype(np.int32))
+    return Routes(index, lists, priorities)
 
 
 def _list_count(n_rows: int, k: int) -> int:

@@ -12,6 +12,7 @@ Only the first few lists of each row are stored. Beyond them, priorities are tak
 power of the rank, and the rows that get so far are routed again.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -22,9 +23,7 @@ from ..calibration.confidence import least_sufficient
 from ..core.results import runs
 from ..ivf.index import IVFIndex
 from ..ivf.lists import MEAN_PADDING, Vectors
-from ..ivf.quantizer import CentroidQuantizer
 from ..ivf.search import Search, of_similar_size
-from ..ivf.train import TrainingSample
 from ..runtime.threads import Workers
 from ..storage.rows import RowStore
 
@@ -45,31 +44,38 @@ _SAMPLE_SIZE = 1024  # rows, which stand for all in a mean
 _TINY_LIST = 0.25  # times the mean size
 _PROBES_FROM_TINY_LIST = 8
 
+_ROUTED_AT_ONCE = 4096, 256  # rows: at the most, and at the least
 _RANKED_AT_ONCE = 2**18  # lists, of all rows together
 
 
 def ranked_lists(
-    sample: TrainingSample, quantizer: CentroidQuantizer, n_lists: int, workers: Workers
+    vectors: Vectors, index: IVFIndex, workers: Workers
 ) -> tuple[NDArray[Any], NDArray[np.float16]]:
-    """Each row's nearest lists in order, and their priorities. The first is the row's own."""
-    n_rows = len(sample.space)
+    """Each row's nearest lists in order, and their priorities. The first is the row's own.
+
+    If the index is empty, these are the rows that will fill it.
+    """
+    quantizer = index.quantizer.by_centroids
+    assert quantizer is not None
+    n_rows = len(vectors)
+    n_lists = index.n_lists
     n_stored = min(int(np.clip(n_lists // _LISTS_PER_STORED, *_STORED_RANGE)), n_lists)
     lists = np.empty((n_rows, n_stored), np.min_scalar_type(-n_lists - 1))
     priorities = np.empty((n_rows, n_stored), np.float16)
     root_ranks = np.sqrt(np.arange(n_stored, dtype=np.float32))
 
     def rank(part: slice) -> None:
-        vectors = sample.encoder.projected(sample.rows, part).vectors
-        lists[part], scores = quantizer.scanned(vectors, n_stored, penalised=False).short_ranking()
+        ranked = quantizer.scanned(vectors[part], n_stored, penalised=False)
+        lists[part], scores = ranked.short_ranking()
         with np.errstate(all="ignore"):
             unbounded = (scores / scores[:, :1] - 1) * root_ranks
         # ``fmax`` also replaces the NaN of a row that lies on two centroids.
         priorities[part] = np.minimum(np.fmax(unbounded, _PRIORITY_RANGE[0]), _PRIORITY_RANGE[1])
 
-    workers.map(rank, sample.encoder.projection.row_chunks(n_rows, workers), "assigning")
+    workers.map(rank, workers.split(n_rows, *_ROUTED_AT_ONCE), "assigning")
 
-    sizes = np.bincount(lists[:, 0])
-    is_in_tiny_list = sizes[lists[:, 0]] < _TINY_LIST * n_rows / n_lists
+    sizes = index.lists.sizes if index.lists.sizes.any() else np.bincount(lists[:, 0])
+    is_in_tiny_list = sizes[lists[:, 0]] < _TINY_LIST * sizes.sum() / n_lists
     priorities[is_in_tiny_list, :_PROBES_FROM_TINY_LIST] = _PRIORITY_RANGE[0]
     priorities[:, 0] = OWN_LIST
     return lists, priorities
@@ -114,6 +120,10 @@ class Routes:
             highest,
         )
 
+    def threshold_costing(self, cost: float) -> float:
+        """About the least threshold at which a row's probes cost so much on average."""
+        return least_sufficient(lambda threshold: self.cost(threshold) >= cost, *_PRIORITY_RANGE)
+
     def _last_priorities(self, ids: NDArray[np.int64]) -> NDArray[np.float64]:
         """The priorities from which those beyond the stored lists grow."""
         return np.maximum(self.priorities[ids, -1].astype(np.float64), self._least_last)
@@ -152,35 +162,54 @@ class Routes:
         self, rows: RowStore, left: NDArray[np.int64], right: NDArray[np.int64], workers: Workers
     ) -> NDArray[np.float64]:
         """For each pair of rows, the threshold at which one first probes the other's list."""
-        needs = np.minimum(self._stored_needs(left, right), self._stored_needs(right, left))
+        left_lists = self.lists[left, 0]
+        right_lists = self.lists[right, 0]
+        needs = np.minimum(
+            self._stored_needs(left, right_lists), self._stored_needs(right, left_lists)
+        )
         far = np.flatnonzero(np.isinf(needs))
 
-        def route_further(part: slice) -> None:
-            pairs = far[part]
-            from_left = self._further_needs(rows, left[pairs], right[pairs])
-            from_right = self._further_needs(rows, right[pairs], left[pairs])
-            needs[pairs] = np.minimum(from_left, from_right)
+        def vectors_of(ids: NDArray[np.int64]) -> Vectors:
+            return Search.project(self.index, rows[ids]).projected.vectors
 
-        workers.map(route_further, workers.split(len(far), _RANKED_AT_ONCE // self.index.n_lists))
+        from_left = self._further_needs(vectors_of, left[far], right_lists[far], workers)
+        from_right = self._further_needs(vectors_of, right[far], left_lists[far], workers)
+        needs[far] = np.minimum(from_left, from_right)
         return needs
 
-    def _stored_needs(
-        self, ids: NDArray[np.int64], others: NDArray[np.int64]
+    def list_needs(
+        self, vectors: Vectors, ids: NDArray[np.int64], lists: NDArray[Any], workers: Workers
     ) -> NDArray[np.float64]:
-        """The priority that each row gives the other's list, or inf if it has not stored that."""
-        holds_other = self.lists[ids] == self.lists[others, :1]
-        ranks = holds_other.argmax(axis=1)
-        is_stored = holds_other[np.arange(len(ids)), ranks]
+        """The threshold at which each row probes the list beside it. ``vectors`` are all rows'."""
+        needs = self._stored_needs(ids, lists)
+        far = np.flatnonzero(np.isinf(needs))
+        needs[far] = self._further_needs(vectors.__getitem__, ids[far], lists[far], workers)
+        return needs
+
+    def _stored_needs(self, ids: NDArray[np.int64], lists: NDArray[Any]) -> NDArray[np.float64]:
+        """The priority that each row gives the list beside it, or inf if it has not stored that."""
+        is_wanted = self.lists[ids] == lists[:, None]
+        ranks = is_wanted.argmax(axis=1)
+        is_stored = is_wanted[np.arange(len(ids)), ranks]
         return np.where(is_stored, self.priorities[ids, ranks].astype(np.float64), np.inf)
 
     def _further_needs(
-        self, rows: RowStore, ids: NDArray[np.int64], others: NDArray[np.int64]
+        self,
+        vectors_of: Callable[[NDArray[np.int64]], Vectors],
+        ids: NDArray[np.int64],
+        lists: NDArray[Any],
+        workers: Workers,
     ) -> NDArray[np.float64]:
-        """The same for a list that lies beyond the stored ones."""
-        distinct, place = np.unique(ids, return_inverse=True)
-        vectors = Search.project(self.index, rows[distinct]).projected.vectors
-        ranked = self.quantizer(vectors, self.index.n_lists, penalised=False, in_order=True)
-        n_probes = 1 + (ranked[place] == self.lists[others, :1]).argmax(axis=1)
+        """The same for lists that lie beyond the stored ones."""
+        n_lists = self.index.n_lists
+        n_probes = np.empty(len(ids))
+
+        def rank(part: slice) -> None:
+            distinct, place = np.unique(ids[part], return_inverse=True)
+            ranked = self.quantizer(vectors_of(distinct), n_lists, penalised=False, in_order=True)
+            n_probes[part] = 1 + (ranked[place] == lists[part, None]).argmax(axis=1)
+
+        workers.map(rank, workers.split(len(ids), _RANKED_AT_ONCE // n_lists))
         # Half a probe more, so that ``n_probes`` does not round down to one too few.
         growth = (np.maximum(n_probes, self.n_stored + 1) + 0.5) / self.n_stored
         return self._last_priorities(ids) * growth**_RANK_EXPONENT
@@ -189,7 +218,7 @@ class Routes:
         self, ids: NDArray[np.int64], others: NDArray[np.int64], threshold: float
     ) -> NDArray[np.bool_]:
         """Whether each row is known to probe the other's list, from its stored lists alone."""
-        return self._stored_needs(ids, others) <= threshold
+        return self._stored_needs(ids, self.lists[others, 0]) <= threshold
 
 
 def _packed(

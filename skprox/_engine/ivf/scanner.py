@@ -156,8 +156,7 @@ class RangeScanner:
         with np.errstate(over="ignore"):
             squares = distances * distances * _LIMIT_MARGIN + _LEAST_LIMIT
             self._limits = squares.astype(np.float32).view(np.int32)  # as the kernel holds scores
-        # (lists, queries). An empty list needs no scan.
-        self._is_pending = np.repeat(tiles.sizes[:, None] > 0, len(distances), axis=1)
+        self._is_pending: NDArray[np.bool_] | None = None  # (lists, queries), once ``scan`` is used
 
     @staticmethod
     def most_queries(n_lists: int) -> int:
@@ -170,6 +169,8 @@ class RangeScanner:
         A row is hit once for each scanned list that holds it. Each batch is a view of a buffer
         that the next overwrites, so copy what you keep.
         """
+        if self._is_pending is None:  # an empty list needs no scan
+            self._is_pending = np.repeat(self.tiles.sizes[:, None] > 0, len(vectors), axis=1)
         n_lists, n_queries = self._is_pending.shape
         is_probed = np.zeros((n_lists + 1, n_queries), bool)  # the last row takes the -1
         for route in routes:

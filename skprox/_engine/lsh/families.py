@@ -138,8 +138,9 @@ class HashFunctions(Record):
     def keys(self, rows: Rows, n_tables: int) -> NDArray[np.uint64]:
         """For each row and table, a 32-bit hash of the values of that table's functions."""
         salts = scrambled(self.salts[: self.count].astype(np.uint64))
-        words = scrambled(self(rows) + salts).reshape(rows.shape[0], n_tables, -1)
-        return words.sum(axis=2) >> np.uint64(32)
+        keys = np.empty((rows.shape[0], n_tables), np.uint64)
+        hashing.table_keys(frozen(np.ascontiguousarray(self(rows))), salts, keys)
+        return keys
 
     def check_against(self, n_columns: int) -> None:
         """Raise if loaded functions cannot hash rows of this width."""

@@ -19,6 +19,7 @@ from .families import HashFunctions
 
 _PAIRS_AT_ONCE = 2**20  # of queries and candidates in one batch
 _VALUES_AT_ONCE = 2**18  # of rows, or of their hashes, in one task
+_WORTH_SORTING = 1024  # queries
 _PEAK_BYTES_PER_ENTRY = 24  # three copies of a word, while new entries are sorted in
 
 
@@ -39,8 +40,11 @@ class Buckets(Record):
         """
         starts, stops = np.empty((2, *keys.shape), np.int64)
         for table, lowest_words in enumerate(keys.T << KEY_SHIFT):
-            starts[:, table] = np.searchsorted(self.entries[table], lowest_words)
-            stops[:, table] = np.searchsorted(self.entries[table], lowest_words | ID_MASK)
+            entries = self.entries[table]
+            # Many bisections in order find most of their way in the cache.
+            order = lowest_words.argsort() if len(keys) >= _WORTH_SORTING else slice(None)
+            starts[order, table] = np.searchsorted(entries, lowest_words[order])
+            stops[order, table] = np.searchsorted(entries, lowest_words[order] | ID_MASK)
         table_starts = np.arange(keys.shape[1]) * self.entries.shape[1]
         return starts + table_starts, stops - starts
 
@@ -121,9 +125,16 @@ class HashTables(Buckets):
             "Use fewer tables, or algorithm='auto'.",
         )
         ids = np.arange(first, n_rows, dtype=np.uint64)
-        new = (self._keys(store, first, store.is_sparse, workers).T << KEY_SHIFT) | ids
-        entries = np.hstack([self.entries, np.sort(new, axis=1)])
-        entries.sort(axis=1, kind="stable")  # merges the two runs
+        keys = self._keys(store, first, store.is_sparse, workers)
+        n_old = self.entries.shape[1]
+        entries = np.empty((len(self), n_old + len(ids)), np.uint64)
+
+        def fill(table: int) -> None:
+            entries[table, :n_old] = self.entries[table]
+            entries[table, n_old:] = np.sort(keys[:, table] << KEY_SHIFT | ids)
+            entries[table].sort(kind="stable")  # merges the two runs
+
+        Workers(workers.n_jobs).map(fill, range(len(self)))
         return self.replace(entries=entries)
 
     def restricted(self, allowed: NDArray[np.bool_]) -> "HashTables":

@@ -5,12 +5,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._kernels.norms import Sparse
+from ..._kernels.distances import JACCARD
+from ..._kernels.norms import Sparse, measure_sparse_sets
 from ..._kernels.simd.isa import LANES
 from ..runtime import costs
 from ..runtime.memory import aligned_zeros, frozen, per_thread, round_up
 from ..storage.rows import HALF, Rows, RowStore
 from .metric import Metric
+
+_MOST_FLAGGED_COLUMNS = 2**22
 
 # The cost model, in the units of ``costs``.
 _POWER_COST = 1.2  # of raising one value to a general power
@@ -21,6 +24,7 @@ _BITS_PER_UNIT_COST = 150
 _SPARSE_ROW_COST = 30
 _SPARSE_FETCH_COST = 120  # of starting on a row at random
 _MERGE_COST = 3  # for each entry of two sparse rows
+_LOOKUP_COST = 1  # for each entry of a set, whose query is looked up instead
 _SPARSE_PADDING = 8  # entries that a pair is charged for beside its own
 
 
@@ -89,14 +93,28 @@ def _measure_segment(
         query_masks = query_words.view(np.uint16)
         kernels.packed(rows.words, queries, code, owners, ids, query_masks, query_words, out)
     elif store.is_sparse:
+        stored = Sparse(frozen(rows.indptr), frozen(rows.indices), frozen(rows.data))
+        if _looks_members_up(store, metric):
+            is_member = _member_flags(store.shape[1])
+            measure_sparse_sets(stored, _widened(queries), owners, ids, is_member, out)
+            return out
         most_entries = store.longest_row + int(np.diff(queries.indptr).max())
         work = np.empty((2, round_up(most_entries, LANES) + LANES))
-        stored = Sparse(frozen(rows.indptr), frozen(rows.indices), frozen(rows.data))
         kernels.sparse(stored, _widened(queries), code, power, owners, ids, work, out)
     else:
         rows, work, query_bytes = dense_arguments(rows)
         kernels.dense(rows, queries, code, power, owners, ids, work, query_bytes, out)
     return out
+
+
+def _looks_members_up(store: RowStore, metric: Metric) -> bool:
+    """Whether sparse rows are under Jaccard distance, and have few enough columns to flag."""
+    return metric.kernel_code == JACCARD and store.shape[1] <= _MOST_FLAGGED_COLUMNS
+
+
+@per_thread
+def _member_flags(n_columns: int) -> NDArray[np.uint8]:
+    return np.zeros(n_columns, np.uint8)
 
 
 def _widened(queries: Rows) -> Sparse:
@@ -127,6 +145,9 @@ def measuring_cost(rows: RowStore, metric: Metric) -> RowCost:
     if rows.is_sparse:
         n_stored = sum(segment.nnz for segment in rows.segments)
         n_merged = 2 * n_stored // max(n_rows, 1) + _SPARSE_PADDING  # of a query and a row
+        if metric.has_kernel(is_sparse=True) and _looks_members_up(rows, metric):
+            looking_up = _LOOKUP_COST * n_merged / 2
+            return RowCost(_SPARSE_FETCH_COST + looking_up, _SPARSE_ROW_COST + looking_up)
         merging = _MERGE_COST * n_merged
         arithmetic = n_merged * value_cost
         return RowCost(

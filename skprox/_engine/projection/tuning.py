@@ -20,7 +20,6 @@ from ..exact.brute import Brute
 from ..metrics.metric import COSINE, EUCLIDEAN
 from ..metrics.row_math import squared_lengths
 from ..runtime import costs
-from ..runtime.memory import round_up
 from ..runtime.threads import Workers, chunks
 from .projection import (
     MAX_COMPONENTS,
@@ -77,14 +76,6 @@ _MIN_FRAME_ROWS = 64
 _AXES_VALUES = 2**23
 _MIN_AXES = 128
 
-# The smaller budgets of ``quick_projection``.
-_QUICK_SAMPLE_VALUES = 2**21
-_QUICK_MAX_SAMPLE_ROWS = 8192
-_QUICK_AXES_VALUES = 2**22
-_QUICK_MIN_AXES = 64
-_QUICK_MAX_AXES = 512
-_QUICK_WIDTH_STEP = 32
-_KEPT_VARIANCE = 0.9
 _MIN_NORM = 1e-30  # so that a row at the origin is not divided by zero
 
 
@@ -312,34 +303,3 @@ def fit_projection(
     needed = max(projection.rounding_error(n_passes=1) / _MAX_HARMLESS_ERROR, _LEAST_SEPARATION)
     n_passes = 1 if tuning.separation >= needed else 2
     return projection.replace(n_passes=n_passes), tuning.discarded_weight
-
-
-def quick_projection(space: Space, rng: np.random.Generator, workers: Workers) -> Projection:
-    """A projection on enough principal axes to keep most variance, and so give tight lower bounds.
-
-    It is quicker to fit than a tuned one, as it searches for no neighbours.
-    """
-    n_columns = space.row_size
-    n_affordable_rows = max(_QUICK_SAMPLE_VALUES // n_columns, _MIN_SAMPLE_ROWS)
-    sample_size = min(n_affordable_rows, _QUICK_MAX_SAMPLE_ROWS, len(space))
-    sample = space.rows[rng.choice(len(space), sample_size, replace=False)]
-    small_sample = sample[:_MIN_SAMPLE_ROWS]
-    frame = Frame.around(small_sample, space.metric)
-
-    n_affordable_axes = max(_QUICK_AXES_VALUES // n_columns, _QUICK_MIN_AXES)
-    n_axes = min(n_columns, _QUICK_MAX_AXES, n_affordable_axes)
-    axes = principal_axes(frame, sample, n_axes, rng, workers)
-    width = round_up(_n_axes_for_variance(frame, small_sample, axes), _QUICK_WIDTH_STEP)
-    return Projection.onto(frame, axes[:, :width], rng)
-
-
-def _n_axes_for_variance(frame: Frame, sample: NDArray[Any], axes: NDArray[np.float64]) -> int:
-    """How many leading axes keep ``_KEPT_VARIANCE`` of the sample, or more than there are.
-
-    Rows are scaled to unit length first, so that an outlier counts no more than any other.
-    """
-    rows = frame.apply(sample)
-    rows /= np.maximum(np.sqrt(squared_lengths(rows)), _MIN_NORM)[:, None]
-    variances = np.square(rows @ axes.astype(np.float32)).sum(axis=0)
-    wanted = _KEPT_VARIANCE * squared_lengths(rows).sum()
-    return 1 + int(np.searchsorted(np.cumsum(variances), wanted))

@@ -9,19 +9,17 @@ listed only in the small leaves of the recursion, so memory stays linear however
 holds.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import cast
 
 import numpy as np
 
+from ..balls.joined_net import Covering, joined_net
 from ..core.results import Neighbors
 from .exact import Ids, Subset, Subsets
 from .quantized import QuantizedSubset
-
-NO_CENTRE = -1  # in ``centre_of``, for a row that is not covered yet
-
-_LEAF_SIZE = 768  # the most rows whose close pairs are listed, which takes quadratic memory
 
 # A missed centre leaves two centres too close, and a row can miss one at more than one level of the
 # recursion. So one search may miss only a third of the share that ``recall`` allows.
@@ -33,10 +31,10 @@ _MIN_ROWS_PER_SAMPLED = 2  # the sample is searched exactly, so it may be at mos
 class GreedyNet:
     """Chooses the centres among the rows of ``subsets.space``, and notes which covers each row.
 
-    ``centre_of[row]`` is the id of a row's centre, once ``build`` or ``extend`` has seen that row.
-    Covering is always certain, and packing is at ``recall=1``. Below, a share of up to
-    ``1 - recall`` of the centres may have another within the radius; ``rng`` draws the samples that
-    measure this share. ``advance`` is called with each number of rows that are done.
+    ``covering`` has a row's centre, once ``build`` or ``extend`` has seen that row. Covering is
+    always certain, and packing is at ``recall=1``. Below, some centres may have an earlier one
+    within the radius: a share of up to ``1 - recall``, both of the centres and of the other rows.
+    ``rng`` draws the samples that measure it. ``advance`` hears of the rows that are done.
     """
 
     def __init__(
@@ -54,7 +52,7 @@ class GreedyNet:
         self.recall = recall
         self.rng = rng
         self.advance = advance
-        self.centre_of = np.full(len(subsets.space), NO_CENTRE)
+        self.covering = Covering.open(len(subsets.space))
 
     def build(self, ids: Ids) -> Ids:
         """The centres of a net of these rows alone, in the order of ``ids``."""
@@ -65,7 +63,7 @@ class GreedyNet:
         """The given centres, followed by those of ``ids`` that are needed to cover ``ids``."""
         if len(centres) and len(ids):
             ids = self._cover_by(centres, ids)
-        if len(ids) <= _LEAF_SIZE:
+        if len(ids) <= self.subsets.most_joined:
             return np.r_[centres, self._build_leaf(ids)]
         first_half, second_half = np.array_split(ids, 2)
         new_centres = self.extend(self.build(first_half), second_half)
@@ -75,23 +73,10 @@ class GreedyNet:
         """The centres of a net of few rows, from the list of all their pairs within the radius."""
         if not len(ids):
             return ids
-        pairs = self.subsets.of(ids, len(ids)).close_pairs(self.radius)
-        pairs = pairs.take(pairs.ids > pairs.owners)  # a row can cover only later rows
-        starts = pairs.bounds(len(ids))
-        rows_with_pairs = np.flatnonzero(np.diff(starts))
-
-        # Rows are positions in ``ids`` here. Each is its own centre until an earlier one covers it.
-        local_centre_of = np.arange(len(ids))
-        for row in rows_with_pairs.tolist():
-            if local_centre_of[row] == row:
-                near = pairs.ids[starts[row] : starts[row + 1]]
-                is_uncovered = local_centre_of[near] == near
-                local_centre_of[near[is_uncovered]] = row
-
-        centre_of = ids[local_centre_of]
-        self.centre_of[ids] = centre_of
-        self.advance(len(ids))
-        return ids[centre_of == ids]
+        join = functools.partial(self.subsets.of(ids, len(ids)).pairs, radius=self.radius)
+        leaf = joined_net(len(ids), join, self.advance)
+        self.covering.put(ids, ids[leaf.centre_of], leaf.distances)
+        return ids[leaf.centres()]
 
     def _cover_by(self, centres: Ids, ids: Ids) -> Ids:
         """Assign rows to these centres, and return the rows that have none within the radius.
@@ -102,13 +87,14 @@ class GreedyNet:
         subset = self.subsets.of(centres, len(ids))
         uncovered = self._assign(ids, subset, subset.guess(ids))
         if not subset.guesses_exactly:
-            uncovered = self._cover_missed(cast(QuantizedSubset, subset), uncovered)
+            n_covered = len(ids) - len(uncovered)
+            uncovered = self._cover_missed(cast(QuantizedSubset, subset), uncovered, n_covered)
         self.advance(len(ids) - len(uncovered))
         return uncovered
 
-    def _cover_missed(self, subset: QuantizedSubset, ids: Ids) -> Ids:
+    def _cover_missed(self, subset: QuantizedSubset, ids: Ids, n_covered: int) -> Ids:
         """Search again for rows that a first guess left uncovered, and return those still left."""
-        probe_factor = self._sufficient_probe_factor(subset, ids)
+        probe_factor = self._sufficient_probe_factor(subset, ids, n_covered)
         if probe_factor is None:
             radii = np.full(len(ids), self.radius)
             return self._assign(ids, subset, subset.nearest(ids, radii))
@@ -121,10 +107,14 @@ class GreedyNet:
         distances = found.distances[:, 0]
         positions = found.ids[:, 0]  # in the subset, or -1 where none was found
         is_covered = (distances <= self.covering_radius) & (positions >= 0)
-        self.centre_of[ids[is_covered]] = subset.members[positions[is_covered]]
+        self.covering.put(
+            ids[is_covered], subset.members[positions[is_covered]], distances[is_covered]
+        )
         return ids[~is_covered]
 
-    def _sufficient_probe_factor(self, subset: QuantizedSubset, ids: Ids) -> int | None:
+    def _sufficient_probe_factor(
+        self, subset: QuantizedSubset, ids: Ids, n_covered: int
+    ) -> int | None:
         """How many times the probes of a first guess it takes to miss few enough centres.
 
         ``ids`` are rows that the first guess left uncovered. An exact search of a sample shows
@@ -132,7 +122,8 @@ class GreedyNet:
         stay uncovered. None means that all the rows should be searched exactly: at full recall, if
         they are few, or if it would take more than half of the inverted lists.
         """
-        allowed_miss_rate = (1 - self.recall) / _MISS_RATE_DIVISOR
+        n_allowed = (1 - self.recall) / _MISS_RATE_DIVISOR * min(len(ids), n_covered)
+        allowed_miss_rate = n_allowed / max(len(ids), 1)
         if not allowed_miss_rate:
             return None
         sample_size = math.ceil(_MISSES_IN_SAMPLE / allowed_miss_rate)

@@ -1,11 +1,14 @@
 """Subsets of Euclidean rows as small IVF indexes. The rows are projected once, for all subsets."""
 
+import functools
 import math
 from collections.abc import Iterator
 
 import numpy as np
 from numpy.typing import NDArray
 
+from ..balls.joined_net import measured_pairs, within_budget
+from ..balls.lists import DISCARDED_WEIGHT, N_GUESS_PROBES, best_guess, query_chunks, range_hits
 from ..core.results import Neighbors, Pairs, distinct_pairs, nearest_of_batches
 from ..core.space import Space
 from ..ivf.encoder import PointEncoder
@@ -13,34 +16,30 @@ from ..ivf.index import IVFIndex
 from ..ivf.kmeans import train_kmeans
 from ..ivf.lists import InvertedLists
 from ..ivf.quantizer import SingleList, flat_list
-from ..ivf.scanner import RangeScanner, TopKScanner
-from ..ivf.search import EVERY_LIST, Search
-from ..projection.tuning import quick_projection
-from ..runtime.blas import serial_blas
+from ..ivf.search import Search
+from ..projection.projection import Projection
 from ..runtime.threads import Workers
 from .exact import Ids, Subset, Subsets, one_each
 
-_DISCARDED_WEIGHT = 0.5  # the middle of its range, as there is no time to tune it
-_N_CANDIDATES = 2  # that a guess measures
-_FEWEST_PROBES = 3
 # With fewer members, or fewer pairs of a query and a member, k-means costs more than it saves.
 _FEWEST_IN_LISTS = 4096
 _PAIRS_WORTH_LISTS = 6e7
 _SAMPLE_PER_LIST = 32
 _ASSIGNED_AT_ONCE = 4096
-_CHUNK_RANGE = 256, 2048  # queries
 
 
 class QuantizedSubsets(Subsets):
-    """Makes subsets that are scanned as byte codes."""
+    """Makes subsets that are scanned as byte codes, under a projection of two passes."""
 
-    def __init__(self, space: Space, rng: np.random.Generator, workers: Workers) -> None:
+    most_joined = 4096  # as a scan is quick, and a budget bounds the pairs
+
+    def __init__(
+        self, space: Space, projection: Projection, rng: np.random.Generator, workers: Workers
+    ) -> None:
         super().__init__(space, workers)
         self.algorithm = "index"
         self.rng = rng
-        with serial_blas:
-            projection = quick_projection(space, rng, self.workers)
-        self.encoder = PointEncoder(projection, _DISCARDED_WEIGHT)
+        self.encoder = PointEncoder(projection, DISCARDED_WEIGHT)
         self.projected = projection.in_chunks(space.rows, np.arange(len(space)), self.workers)
         self.space = space.in_bytes(self.workers)
 
@@ -82,17 +81,12 @@ class QuantizedSubset(Subset):
         return self.index.n_lists
 
     def n_probes(self, probe_factor: int) -> int:
-        return min(_FEWEST_PROBES * probe_factor, self.n_lists)
+        return min(N_GUESS_PROBES * probe_factor, self.n_lists)
 
     def guess(self, ids: Ids, probe_factor: int = 1) -> Neighbors:
         def find(part: slice) -> Neighbors:
-            queries = ids[part]
-            scanner = TopKScanner(self.index.lists.penalised, len(queries), _N_CANDIDATES)
-            places = self._search(queries).run_round(scanner, self.n_probes(probe_factor)).best()
-            owners = np.arange(len(queries)).repeat(_N_CANDIDATES)
-            distances = self._measure(queries, owners, places.ravel()).reshape(places.shape)
-            candidates = Neighbors(distances, places.astype(np.int64))
-            return candidates.in_order(distances.argmin(axis=1, keepdims=True))
+            measure = functools.partial(self._measure, ids[part])
+            return best_guess(self._search(ids[part]), self.n_probes(probe_factor), measure)
 
         return one_each(len(ids), find, self._chunks(len(ids)), self.workers)
 
@@ -104,33 +98,29 @@ class QuantizedSubset(Subset):
 
         return one_each(len(ids), find, self._chunks(len(ids)), self.workers)
 
-    def close_pairs(self, radius: float) -> Pairs:
-        def find(part: slice) -> Pairs:
-            radii = np.full(part.stop - part.start, radius)
-            return Pairs.join(self._within(self.members[part], radii, part.start)).owned_by(part)
+    def pairs(
+        self, places: Ids, is_shown: NDArray[np.bool_], budget: float, radius: float
+    ) -> Pairs | None:
+        def candidates(part: slice) -> Iterator[tuple[Ids, Ids]]:
+            some = places[part]
+            radii = np.full(len(some), radius)
+            for owners, others in range_hits(self._search(self.members[some]), radii):
+                is_due = (others > some[owners]) & is_shown[others]
+                yield some[owners[is_due]], others[is_due].astype(np.int64)
 
-        return Pairs.join(self.workers.map(find, self._chunks(len(self.members)))).by_id()
+        found = within_budget(candidates, self._chunks(len(places)), budget, self.workers)
+        if found is None:
+            return None
+        return measured_pairs(self.source.space, *found, radius, self.workers, self.members)
 
     def _search(self, ids: Ids) -> Search:
         """The search with these rows of the whole space as queries, which are projected already."""
         return Search(self.index, None, self.source.projected).subset(ids)
 
-    def _within(
-        self, ids: Ids, radii: NDArray[np.float64], first_member: int | None = None
-    ) -> Iterator[Pairs]:
-        """Yield the members within the radius of each of these rows, in batches.
-
-        If the rows are the members from ``first_member`` on, each is paired only with later ones.
-        """
-        search = self._search(ids)
-        projected_radii = self.index.encoder.projection.projected_radii(search.projected, radii)
-        scanner = RangeScanner(self.index.lists.plain, projected_radii)
-        for hits in search.run_round(scanner, EVERY_LIST):
+    def _within(self, ids: Ids, radii: NDArray[np.float64]) -> Iterator[Pairs]:
+        """Yield the members within the radius of each of these rows, in batches."""
+        for hits in range_hits(self._search(ids), radii):
             owners, places = distinct_pairs(*hits)
-            if first_member is not None:
-                is_later = places > owners + first_member
-                owners = owners[is_later]
-                places = places[is_later]
             yield Pairs(owners, places, self._measure(ids, owners, places)).within(radii)
 
     def _measure(self, ids: Ids, owners: Ids, places: NDArray[np.integer]) -> NDArray[np.float64]:
@@ -142,7 +132,4 @@ class QuantizedSubset(Subset):
         return space.measure(space.rows.table, ids[owners], others)
 
     def _chunks(self, n_queries: int) -> list[slice]:
-        least, most = _CHUNK_RANGE
-        return self.workers.split(
-            n_queries, min(RangeScanner.most_queries(self.n_lists), most), least
-        )
+        return query_chunks(self.index, n_queries, self.workers)

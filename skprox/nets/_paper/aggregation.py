@@ -22,13 +22,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._base.subsets import subsets_of
+from ..._engine.balls.joined_net import NO_CENTRE
 from ..._engine.core.space import Space
 from ..._engine.papers.size_limit import SizeLimit
 from ..._engine.projection.projection import Frame
 from ..._engine.runtime.blas import serial_blas
 from ..._engine.runtime.threads import Workers, chunks
 from ..._engine.subsets.exact import Ids
-from ..._engine.subsets.greedy_net import NO_CENTRE, GreedyNet
+from ..._engine.subsets.greedy_net import GreedyNet
 
 Signs = NDArray[np.int8]  # each is -1 or 1
 
@@ -99,7 +100,7 @@ def _repaired(centre_of: Ids, exact_net: GreedyNet) -> Ids:
     kept = exact_net.build(np.unique(centre_of))
     has_lost_centre = ~np.isin(centre_of, kept)
     exact_net.extend(kept, np.flatnonzero(has_lost_centre))
-    return np.where(has_lost_centre, exact_net.centre_of, centre_of)
+    return np.where(has_lost_centre, exact_net.covering.centre_of, centre_of)
 
 
 def crude_net(

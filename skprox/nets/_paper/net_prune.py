@@ -95,7 +95,7 @@ class WeightedRows:
         subsets = subsets_of(self.space, "auto", self.rng, self.workers)
         net = GreedyNet(subsets, radius, eps=0.0, recall=1.0, rng=self.rng)
         centres = net.build(np.arange(len(self.space)))
-        weights = np.bincount(net.centre_of, self.weights)[centres]
+        weights = np.bincount(net.covering.centre_of, self.weights)[centres]
         return WeightedRows(self.space.subset(centres), weights, self.rng, self.workers)
 
 

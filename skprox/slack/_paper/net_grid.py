@@ -111,7 +111,7 @@ def _build_nets(
             spacing = radius * (eps * _NET_SPACING) ** space.metric.degree
             net = GreedyNet(subsets, spacing, eps=0.0, recall=1.0, rng=rng)
             centres = net.extend(no_centres, centres)
-            centre_of = net.centre_of[centre_of]
+            centre_of = net.covering.centre_of[centre_of]
             to_centres = space.measure(space.rows.table, ids, centre_of)[centre_of != ids]
             covering_radius = projection.projected_radius(to_centres.max(initial=0))
             diameter = eps * projection.projected_radius(radius)

@@ -1,0 +1,153 @@
+"""Choosing how rows are covered: by a net of their own, or by other rows."""
+
+import math
+
+import numpy as np
+
+from .._engine.balls.index import Ball, BallIndex
+from .._engine.balls.joined_net import Covering, SelfJoin, joined_net
+from .._engine.balls.lists import BallLists, ListJoin
+from .._engine.balls.rim import n_rim_pairs
+from .._engine.balls.tables import BallTables, TableJoin, plan_tables
+from .._engine.core.duplicates import distinct_rows, is_crowded
+from .._engine.core.space import Space
+from .._engine.exact.bounds import true_distances
+from .._engine.projection.projection import Projection
+from .._engine.projection.quick import quick_projection
+from .._engine.runtime.blas import serial_blas
+from .._engine.runtime.threads import Workers
+from .._engine.subsets.greedy_net import GreedyNet
+from .._engine.subsets.quantized import QuantizedSubsets
+from .own_neighbors import MIN_JOINED_ROWS
+from .subsets import has_codes, subsets_of, wants_kernels
+
+_MIN_JOINED_ON_REQUEST = 1000  # rows, under ``algorithm="index"``
+# The most that a row's search may cost, as a share of exact search among all rows. Halving the rows
+# has each meet only the centres before it, and those in no more lists than it needs.
+_WORTH_LISTS = 0.15
+_WORTH_TABLES = 0.6
+
+# A sample in which fewer of the centres cover no other row foretells that few rows will be kept.
+_N_TRIAL_ROWS = 1024
+_LEAST_ALONE = 0.9
+
+_N_COMPARED_ROWS = 256
+_MOST_DRIFT = 1.5
+
+
+def net_of(
+    space: Space,
+    ball: Ball,
+    algorithm: str,
+    rng: np.random.Generator,
+    workers: Workers,
+    projection: Projection | None = None,
+) -> tuple[Covering, str]:
+    """The greedy net of all rows in their order, and the name of the algorithm that found it.
+
+    A ``projection`` that suits the rows and the ball spares few rows the fitting of one.
+    """
+    if not is_crowded(space.rows):
+        return _net_of_uncrowded(space, ball, algorithm, rng, workers, projection)
+
+    firsts, group_of = distinct_rows(space.rows.table)
+    distinct = space.subset(firsts)
+    net, name = _net_of_uncrowded(distinct, ball, algorithm, rng, workers, projection)
+    covering = Covering(firsts[net.centre_of[group_of]], net.distances[group_of])
+    # A copy of a centre lies as far from it as that does from itself, which need not be 0.
+    to_own = np.zeros(len(firsts))
+    for group in np.intersect1d(net.centres(), np.flatnonzero(np.bincount(group_of) > 1)):
+        own = slice(group, group + 1)
+        to_own[group] = true_distances(distinct, distinct.rows[own], own).item()
+    rows = np.arange(len(space))
+    covering.distances[rows != firsts[group_of]] += to_own[group_of][rows != firsts[group_of]]
+    apart = rows[covering.distances > ball.covering_radius]
+    covering.put(apart, apart, np.zeros(len(apart)))
+    return covering, name
+
+
+def _net_of_uncrowded(
+    space: Space,
+    ball: Ball,
+    algorithm: str,
+    rng: np.random.Generator,
+    workers: Workers,
+    projection: Projection | None,
+) -> tuple[Covering, str]:
+    with serial_blas:
+        join = _self_join(space, ball, algorithm, rng, workers)
+    with workers.progress(len(space), "covering", "row") as advance:
+        if join is not None:
+            return joined_net(len(space), join, advance), "index"
+        if projection is None:
+            subsets = subsets_of(space, algorithm, rng, workers, ball.radius)
+        else:
+            subsets = QuantizedSubsets(space.replace(compiled=True), projection, rng, workers)
+        net = GreedyNet(subsets, ball.radius, ball.eps, ball.recall, rng, advance)
+        net.build(np.arange(len(space)))
+    return net.covering, subsets.algorithm
+
+
+def _self_join(
+    space: Space, ball: Ball, algorithm: str, rng: np.random.Generator, workers: Workers
+) -> SelfJoin | None:
+    """An approximate join of the rows, or None where halving them is the better way."""
+    is_asked_for = algorithm == "index"
+    is_small = len(space) < (_MIN_JOINED_ON_REQUEST if is_asked_for else MIN_JOINED_ROWS)
+    if not wants_kernels(space, algorithm, len(space)) or is_small or ball.recall == 1:
+        return None
+    if not has_codes(space):
+        space = space.packed().replace(compiled=True)
+        tables = _tables_of(space, ball, algorithm, rng, workers)
+        return None if tables is None else TableJoin(space, tables, ball, workers).pairs
+
+    if math.isinf(n_rim_pairs(ball)) or not _keeps_most(space, ball, rng, workers):
+        return None
+    join = ListJoin(space.replace(compiled=True).in_bytes(workers), ball, rng, workers)
+    return join.pairs if is_asked_for or join.needed_share < _WORTH_LISTS else None
+
+
+def _keeps_most(space: Space, ball: Ball, rng: np.random.Generator, workers: Workers) -> bool:
+    """Whether the rows are mostly apart, but perhaps for a few dense balls."""
+    sample = space.subset(rng.choice(len(space), min(_N_TRIAL_ROWS, len(space)), replace=False))
+    net, _ = net_of(sample, ball._replace(recall=1.0), "brute", rng, Workers(workers.n_jobs))
+    n_covered = np.bincount(net.centre_of)[net.centres()]
+    return bool(np.mean(n_covered == 1) >= _LEAST_ALONE)
+
+
+def ball_index_of(
+    space: Space,
+    ball: Ball,
+    algorithm: str,
+    rng: np.random.Generator,
+    workers: Workers,
+    projection: Projection | None = None,
+) -> BallIndex | None:
+    """An index of a compiled space, or None if its rows are best searched without one.
+
+    It keeps a ``projection`` that was fitted to the first rows, if that suits the last ones too.
+    """
+    if not has_codes(space):
+        return _tables_of(space, ball, algorithm, rng, workers)
+    if projection is None or _has_drifted(space, projection):
+        projection = quick_projection(space, rng, Workers(workers.n_jobs), ball.radius)
+    with serial_blas:
+        return BallLists.build(space, projection, rng, workers)
+
+
+def _has_drifted(space: Space, projection: Projection) -> bool:
+    """Whether the projection discards clearly more of the last rows than of the first."""
+    ends = slice(_N_COMPARED_ROWS), slice(-_N_COMPARED_ROWS, None)
+    first, last = (np.median(projection(space.rows[end]).discarded) for end in ends)
+    return bool(last > _MOST_DRIFT * first)
+
+
+def _tables_of(
+    space: Space, ball: Ball, algorithm: str, rng: np.random.Generator, workers: Workers
+) -> BallTables | None:
+    if ball.recall == 1 or not space.metric.can_be_hashed(space.is_sparse):
+        return None
+    plan = plan_tables(space, ball, rng)
+    if plan is None or (algorithm == "auto" and plan.cost > _WORTH_TABLES):
+        return None
+    return BallTables.build(space, plan, rng, workers)

@@ -1,0 +1,70 @@
+"""The interface of an index that finds rows within one radius."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..core.results import Neighbors
+from ..core.space import Space
+from ..projection.projection import Projection
+from ..runtime.threads import Workers
+from ..storage.records import Record
+from ..storage.rows import Rows
+
+Ids = NDArray[np.int64]
+
+# Plans allow for this share of the misses that the recall does. The rest is their margin of error.
+_PLANNED_MISSES = 0.5
+
+
+class Ball(NamedTuple):
+    """What a search is to find: a share ``recall`` of the pairs within ``radius``."""
+
+    radius: float
+    recall: float
+    eps: float = 0.0  # a row that lies further by this share will do too, if it turns up
+
+    @property
+    def covering_radius(self) -> float:
+        return (1 + self.eps) * self.radius
+
+    @property
+    def miss_rate(self) -> float:
+        """The chance with which a plan may miss a pair on the rim."""
+        return _PLANNED_MISSES * (1 - self.recall)
+
+
+class BallIndex(Record):
+    """An index of the first ``len(self)`` rows of a space, which is planned for one ball."""
+
+    def __len__(self) -> int:
+        raise NotImplementedError
+
+    @property
+    def projection(self) -> Projection | None:
+        """One that suits the ball, if it has one."""
+        return None
+
+    def search(
+        self,
+        space: Space,
+        queries: Rows,
+        ball: Ball,
+        near_enough: float,
+        rng: np.random.Generator,
+        workers: Workers,
+    ) -> Neighbors:
+        """The nearest row that is found for each query. It may lie outside the ball, or be -1.
+
+        The search for a query may end at any row that is ``near_enough``.
+        """
+        raise NotImplementedError
+
+    def extended(self, space: Space, workers: Workers) -> "BallIndex":
+        """With all rows of the space."""
+        raise NotImplementedError
+
+    def check_against(self, space: Space) -> None:
+        """Raise if a loaded index does not belong to these rows."""
+        raise NotImplementedError

@@ -1,0 +1,84 @@
+"""The exactly nearest of some rows that grow in batches, at a cost that follows the batch.
+
+The rows are cut into *tiers* of consecutive ones, each with a search of its own. New rows make a
+new tier, which takes in those that are not much larger. So there are few tiers, and a row is
+prepared anew only a few times. Answers are exact, so tiers are a cache: they need not be saved.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from ..core.backend import Backend, Request
+from ..core.results import Neighbors
+from ..core.space import Space
+from ..exact.brute import Brute
+from ..projection.quick import quick_projection
+from ..runtime.blas import serial_blas
+from ..runtime.threads import Workers
+from ..storage.rows import Rows
+from .lists import BallLists
+
+_TIER_RATIO = 4  # of the sizes of one tier and the next, at the least
+_N_TRIAL_QUERIES = 16
+_SCANS_PER_QUERY = 2  # what a scan counts for, as a single query waits for the codes to be read
+_NEVER = -math.inf  # is near enough, as a tie must go to the first row
+
+
+class Tier(NamedTuple):
+    """The rows from ``start`` on, and what searches them."""
+
+    start: int
+    space: Space
+    backend: Backend
+    lists: BallLists | None = None  # which answer instead, if given
+
+    def in_codes(self, workers: Workers) -> "Tier":
+        """With lists, unless their bounds rule out so little that a scan is quicker."""
+        space = self.space
+        quiet = Workers(workers.n_jobs)
+        rng = np.random.default_rng(0)
+        queries = space.rows[:: len(space) // _N_TRIAL_QUERIES + 1]
+        to_others = Brute().nearest(space, queries, min(2, len(space)), Request(quiet))
+        radii = to_others.distances[:, -1].copy()
+        projection = quick_projection(space, rng, quiet, float(np.median(radii)), _SCANS_PER_QUERY)
+        with serial_blas:
+            lists = BallLists.build(space, projection, rng, quiet)
+        cost = lists.exact_cost(space, queries, radii)
+        return self._replace(lists=lists) if cost < self.backend.cost(space, len(space)) else self
+
+    def nearest(self, queries: Rows, radius: float | None, workers: Workers) -> Neighbors:
+        """As ``nearest_in_tiers``."""
+        if self.lists is None:
+            found = self.backend.nearest(self.space, queries, 1, Request(workers))
+        elif radius is None:
+            found = self.lists.exact_search(self.space, queries, math.inf, _NEVER, workers)
+        else:
+            found = self.lists.exact_search(self.space, queries, radius, radius, workers)
+        return found._replace(ids=found.ids + self.start)
+
+
+Tiers = tuple[Tier, ...]
+
+
+def grown_tiers(tiers: Tiers, space: Space, prepare: Callable[[int, Space], Tier]) -> Tiers:
+    """Tiers of all rows of a space, given those of its first rows."""
+    start = sum(len(tier.space) for tier in tiers)
+    if start == len(space):
+        return tiers
+    while tiers and len(tiers[-1].space) < _TIER_RATIO * (len(space) - start):
+        start = tiers[-1].start
+        tiers = tiers[:-1]
+    return (*tiers, prepare(start, space.between(start, len(space))))
+
+
+def nearest_in_tiers(
+    tiers: Tiers, queries: Rows, workers: Workers, radius: float | None = None
+) -> Neighbors:
+    """Each query's nearest row; or with a radius, any row that is within it if one is."""
+    first, *later = (tier.nearest(queries, radius, workers) for tier in tiers)
+    for found in later:
+        first.keep_nearer(found)
+    return first

@@ -1,0 +1,166 @@
+"""The fitted state of ``ApproxRNet`` and ``KCenter``: the centres, and the searches among them."""
+
+import dataclasses
+import functools
+import math
+
+import numpy as np
+
+from .._base.covering import ball_index_of
+from .._base.metrics import is_worth_compiling
+from .._base.subsets import has_codes, tree_beats_codes, wants_kernels
+from .._engine.balls.index import Ball, BallIndex
+from .._engine.balls.tiers import Tier, Tiers, grown_tiers, nearest_in_tiers
+from .._engine.core.results import Neighbors
+from .._engine.core.space import Space
+from .._engine.exact.choice import (
+    exact_backend,
+    needs_kernel,
+)
+from .._engine.projection.projection import Projection
+from .._engine.runtime.threads import Workers
+from .._engine.storage.records import Record, SavedAs
+from .._engine.storage.rows import Rows
+from .._kernels.simd.jit import CAN_COMPILE
+
+_MIN_COMPILED_VALUES = 2**16  # in all centres; for fewer, a kernel is not worth compiling
+_PRODUCTS_WORTH_CODES = 1e11  # multiplications; a scan that needs more is the slower way
+_LEAF_SIZE = 24  # of a tree
+_GROWTH_PER_TRAINING = 4  # of the centres, before their index is planned and trained anew
+
+
+@dataclasses.dataclass
+class _Cache:
+    tiers: Tiers = ()
+
+
+class CentreSet(Record):
+    """The centres, and an index by which a stream finds the rows that they cover.
+
+    The index is built by the first ``partial_fit`` that gains by one, and may lack the newest
+    centres. Exact questions go to tiers instead, which the first such question builds.
+    """
+
+    space: Space
+    index: BallIndex | None = None
+    # When the index was last planned, even if that showed none to pay: the centres, and the ball.
+    n_trained: int = 0
+    radius: float = 0.0
+    recall: float = 1.0
+
+    saved_as = SavedAs(
+        "centres",
+        space="space",
+        index="index",
+        n_trained="n_trained",
+        radius="radius",
+        recall="recall",
+    )
+
+    @classmethod
+    def of(cls, space: Space) -> "CentreSet":
+        return cls(_measured_as_suits(space))
+
+    def __len__(self) -> int:
+        return len(self.space)
+
+    @functools.cached_property
+    def _cache(self) -> _Cache:
+        return _Cache()
+
+    def _with(self, **changes: object) -> "CentreSet":
+        """A changed copy that goes on from these tiers, unless it measures in another way."""
+        changed = self.replace(**changes)
+        if changed.space.compiled == self.space.compiled:
+            changed._cache.tiers = self._cache.tiers
+        return changed
+
+    def extended(self, rows: Rows) -> "CentreSet":
+        """With a copy of more centres."""
+        if not rows.shape[0]:
+            return self
+        return self._with(space=_measured_as_suits(self.space.extended(rows)))
+
+    # Exact search.
+
+    def nearest(self, rows: Rows, workers: Workers, radius: float | None = None) -> Neighbors:
+        """Each row's nearest centre; or with a radius, any centre that is within it if one is."""
+        space = self.space
+        may_use_codes = space.compiled and has_codes(space) and not tree_beats_codes(space)
+
+        def prepare(start: int, part: Space) -> Tier:
+            tier = _exact_tier(start, part)
+            return tier.in_codes(workers) if may_use_codes and is_worth_compiling(part) else tier
+
+        tiers = self._cache.tiers = grown_tiers(self._cache.tiers, space, prepare)
+        is_huge = rows.shape[0] * len(space) * space.row_size > _PRODUCTS_WORTH_CODES
+        if may_use_codes and is_huge and not is_worth_compiling(space):
+            tiers = (_exact_tier(0, space).in_codes(workers),)
+        return nearest_in_tiers(tiers, rows, workers, radius)
+
+    # Approximate search.
+
+    def indexed(
+        self, ball: Ball, algorithm: str, n_rows: int, rng: np.random.Generator, workers: Workers
+    ) -> "CentreSet":
+        """With an index for such balls, if one pays for a job of so many rows in all."""
+        space = self.space.replace(compiled=True)
+        has_kernel = space.metric.has_kernel(space.is_sparse)
+        if not (wants_kernels(space, algorithm, n_rows) and has_kernel):
+            return self._with(index=None, n_trained=0)
+        is_planned = (self.radius, self.recall) == (ball.radius, ball.recall)
+        if not is_planned or len(self) >= _GROWTH_PER_TRAINING * self.n_trained:
+            earlier = self.index.projection if is_planned and self.index is not None else None
+            index = ball_index_of(space, ball, algorithm, rng, workers, earlier)
+            return self._with(
+                index=index, n_trained=len(self), radius=ball.radius, recall=ball.recall
+            )
+        # Adding takes time linear in the centres, so a few may wait.
+        if self.index is None or len(self) - len(self.index) <= math.sqrt(len(self)):
+            return self
+        return self._with(index=self.index.extended(space, workers))
+
+    def covering(
+        self, rows: Rows, ball: Ball, near_enough: float, rng: np.random.Generator, workers: Workers
+    ) -> Neighbors:
+        """The nearest centre that is found for each row, as ``BallIndex.search`` gives it."""
+        if self.index is None:
+            return self.nearest(rows, workers)
+        space = self.space.replace(compiled=True)
+        found = self.index.search(space, rows, ball, near_enough, rng, workers)
+        if (start := len(self.index)) < len(self):
+            waiting = _exact_tier(start, space.between(start, len(self)))
+            found.keep_nearer(waiting.nearest(rows, None, workers))
+        return found
+
+    def projection_for(self, n_rows: int) -> Projection | None:
+        """That of the index, unless so many new rows outnumber those that it was fitted to."""
+        return None if self.index is None or n_rows > self.n_trained else self.index.projection
+
+    @property
+    def algorithm(self) -> str:
+        """The name of what ``covering`` searches by."""
+        return "index" if self.index is not None else _exact_algorithm(self.space)
+
+    def check(self) -> None:
+        self.require(isinstance(self.space, Space), "the centres are no rows")
+        if self.index is not None:
+            self.require(0 < len(self.index) <= len(self), "the index holds other centres")
+            self.index.check_against(self.space.between(0, len(self.index)))
+
+
+def _measured_as_suits(centres: Space) -> Space:
+    """With kernels to measure the centres, if those are worth compiling."""
+    is_large = len(centres) * centres.row_size >= _MIN_COMPILED_VALUES
+    can_compile = CAN_COMPILE and centres.metric.has_kernel(centres.is_sparse)
+    return centres.replace(compiled=needs_kernel(centres) or (is_large and can_compile))
+
+
+def _exact_algorithm(space: Space) -> str:
+    return "kd_tree" if tree_beats_codes(space) else "brute"
+
+
+def _exact_tier(start: int, space: Space) -> Tier:
+    if space.compiled:
+        space = space.packed()
+    return Tier(start, space, exact_backend(space, _exact_algorithm(space), _LEAF_SIZE))
