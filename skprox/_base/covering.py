@@ -26,10 +26,13 @@ _MIN_JOINED_ON_REQUEST = 1000  # rows, under ``algorithm="index"``
 # has each meet only the centres before it, and those in no more lists than it needs.
 _WORTH_LISTS = 0.15
 _WORTH_TABLES = 0.6
+_MOST_PROBES_FOR_CENTRES = 64  # as halving gains by a recall that counts centres, and a join not
 
-# A sample in which fewer of the centres cover no other row foretells that few rows will be kept.
-_N_TRIAL_ROWS = 1024
-_LEAST_ALONE = 0.9
+# A sample in which fewer of the centres cover no other row foretells balls as large as lists. Rows
+# then have many centres to choose from, and halving finds one with few probes.
+_LEAST_ALONE = 0.95
+_TRIAL_ROWS_PER_ROOT = 4  # times the root of the rows
+_MOST_TRIAL_ROWS = 8192
 
 _N_COMPARED_ROWS = 256
 _MOST_DRIFT = 1.5
@@ -83,7 +86,7 @@ def _net_of_uncrowded(
             subsets = subsets_of(space, algorithm, rng, workers, ball.radius)
         else:
             subsets = QuantizedSubsets(space.replace(compiled=True), projection, rng, workers)
-        net = GreedyNet(subsets, ball.radius, ball.eps, ball.recall, rng, advance)
+        net = GreedyNet(subsets, ball, rng, advance)
         net.build(np.arange(len(space)))
     return net.covering, subsets.algorithm
 
@@ -104,12 +107,17 @@ def _self_join(
     if math.isinf(n_rim_pairs(ball)) or not _keeps_most(space, ball, rng, workers):
         return None
     join = ListJoin(space.replace(compiled=True).in_bytes(workers), ball, rng, workers)
-    return join.pairs if is_asked_for or join.needed_share < _WORTH_LISTS else None
+    probing = join.probing
+    is_cheap = probing.needed_share < _WORTH_LISTS
+    if ball.counts_centres:
+        is_cheap &= probing.n_needed <= _MOST_PROBES_FOR_CENTRES
+    return join.pairs if is_asked_for or is_cheap else None
 
 
 def _keeps_most(space: Space, ball: Ball, rng: np.random.Generator, workers: Workers) -> bool:
     """Whether the rows are mostly apart, but perhaps for a few dense balls."""
-    sample = space.subset(rng.choice(len(space), min(_N_TRIAL_ROWS, len(space)), replace=False))
+    size = min(round(_TRIAL_ROWS_PER_ROOT * math.sqrt(len(space))), _MOST_TRIAL_ROWS)
+    sample = space.subset(rng.choice(len(space), size, replace=False))
     net, _ = net_of(sample, ball._replace(recall=1.0), "brute", rng, Workers(workers.n_jobs))
     n_covered = np.bincount(net.centre_of)[net.centres()]
     return bool(np.mean(n_covered == 1) >= _LEAST_ALONE)
@@ -148,6 +156,6 @@ def _tables_of(
     if ball.recall == 1 or not space.metric.can_be_hashed(space.is_sparse):
         return None
     plan = plan_tables(space, ball, rng)
-    if plan is None or (algorithm == "auto" and plan.cost > _WORTH_TABLES):
+    if plan is None or (algorithm != "index" and plan.cost > _WORTH_TABLES):
         return None
     return BallTables.build(space, plan, rng, workers)

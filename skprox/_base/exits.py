@@ -1,6 +1,7 @@
 """Searching for *exits*: the edges from a graph's components to the nearest rows outside them."""
 
 import functools
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -43,7 +44,7 @@ class ExitSearch:
         self.is_exact = recall == 1 or rows.is_exact
 
     def __call__(self, ids: Ids, component_of: Ids) -> Pairs:
-        """Exits of some of these rows, among which is each component's shortest from all of them."""
+        """Exits of some of these rows, among them each component's shortest from any of them."""
         space = self.rows.space
         is_large = len(ids) >= _FEWEST_FOR_KERNEL and is_worth_compiling(space)
         if self.rows.is_exact and is_large and suits_kd_exits(space):
@@ -141,7 +142,7 @@ class ExitSearch:
             if group.any()
         )
 
-    def _allowed(self, ids: Ids, k: int, labels: Labels, **codes: NDArray[np.int32]) -> Pairs:
+    def _allowed(self, ids: Ids, k: int, labels: Labels, **codes: Any) -> Pairs:
         """The nearest rows to these that have ``only`` a label, or that ``exclude`` it."""
         space = self.rows.space
         allowed = RowFilter(len(ids), RowIds(len(space), None, None), labels=labels, **codes)

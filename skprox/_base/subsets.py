@@ -13,6 +13,9 @@ from .._engine.subsets.quantized import QuantizedSubsets
 from .._kernels.simd.jit import CAN_COMPILE
 from .metrics import MIN_COMPILED_ROWS
 
+# As an ``algorithm``, "auto" for a batch of a stream that is worth compiling for as a whole.
+IN_LARGE_JOB = "in_large_job"
+
 _MIN_QUANTIZED_COLUMNS = 7  # in fewer, a k-d tree wins
 
 
@@ -29,9 +32,9 @@ def wants_kernels(space: Space, algorithm: str, n_rows: int) -> bool:
             f"algorithm='index' serves {compiled_in_words()}. Got metric {metric}. "
             "Use algorithm='auto'."
         )
-    is_large = CAN_COMPILE and n_rows >= MIN_COMPILED_ROWS
+    is_large = CAN_COMPILE and (n_rows >= MIN_COMPILED_ROWS or algorithm == IN_LARGE_JOB)
     is_worth_kernels = is_large and not tree_beats_codes(space)
-    return algorithm == "index" or (algorithm == "auto" and is_worth_kernels)
+    return algorithm == "index" or (algorithm in ("auto", IN_LARGE_JOB) and is_worth_kernels)
 
 
 def has_codes(space: Space) -> bool:

@@ -182,7 +182,7 @@ class _Job:
         return result
 
     def _near(self, rows: _Chunks, ids: Ids, others: Delayed) -> Iterator[tuple[Ids, Bunch]]:
-        """Yield, chunk by chunk, those of these rows that lie near the others, and their results."""
+        """Yield, chunk by chunk, those of these rows that lie near the others, with results."""
         pieces = list(rows.pieces(ids))
         tasks = (dask.delayed(_deduplicated)(piece, self._options(), others) for _, piece in pieces)
         n_workers = 1 if self.client is None else len(self.client.nthreads())
@@ -205,7 +205,8 @@ def _rows_of(block: Any, packed_mask: NDArray[np.uint8]) -> Any:
 
 def _deduplicated(rows: Any, options: dict[str, Any], against: Any = None) -> Bunch:
     with worker_threads(options["n_jobs"]) as n_jobs:
-        return deduplicate_in_memory(rows, against=against, **options | {"n_jobs": n_jobs})
+        options = options | {"n_jobs": n_jobs}
+        return deduplicate_in_memory(rows, against=against, **options)
 
 
 def _netted(pieces: list[Any], order: Ids, options: dict[str, Any]) -> tuple[Bunch, Any]:

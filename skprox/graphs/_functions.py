@@ -103,8 +103,8 @@ def kneighbors_graph(
     -------
     graph : CSR matrix of shape (n_samples, n_samples)
         Each row's entries are distinct and ordered by distance. Zero distances are stored. In a
-        ``connected`` graph, that between two rows is 1.2e-38 instead, as SciPy's spanning tree and
-        sparse arithmetic drop an edge of length zero.
+        ``connected`` graph, that between two rows is 1.2e-38 instead, as SciPy's spanning tree,
+        and so ``HDBSCAN``, would drop an edge of length zero.
 
     Examples
     --------

@@ -12,12 +12,11 @@ from .._base.covering import net_of
 from .._base.graphs import as_graph
 from .._base.parameters import Rule, options
 from .._base.seeds import rng_of
-from .._engine.balls.index import Ball
-from .._engine.balls.joined_net import Covering
+from .._base.subsets import IN_LARGE_JOB
+from .._engine.balls.index import Ball, Ids
 from .._engine.core.duplicates import search_each_once
 from .._engine.core.space import Space
 from .._engine.papers.construction import not_offered
-from .._engine.projection.projection import Projection
 from .._engine.runtime.memory import require_memory
 from .._engine.runtime.threads import Workers
 from .._engine.storage.rows import Rows, take
@@ -158,9 +157,9 @@ class ApproxRNet(Centres):
         """
         workers = self._workers()
         space = self._fit_space(X, workers)
-        covering, self.algorithm_ = self._net_of(space, rng_of(self.random_state), workers)
-        self.center_indices_ = covering.centres()
-        self.labels_ = np.searchsorted(self.center_indices_, covering.centre_of)
+        centre_of, self.algorithm_ = self._net_of(space, workers)
+        self.center_indices_ = np.flatnonzero(centre_of == np.arange(len(space)))
+        self.labels_ = np.searchsorted(self.center_indices_, centre_of)
         self.weights_ = np.bincount(self.labels_)
         self._keep_centres(space, self.center_indices_)
         return self
@@ -289,20 +288,16 @@ class ApproxRNet(Centres):
 
     @property
     def _ball(self) -> Ball:
-        return Ball(*(float(self._parameter(name)) for name in ("radius", "recall", "eps")))
+        radius, recall, eps = (float(self._parameter(name)) for name in ("radius", "recall", "eps"))
+        return Ball(radius, recall, eps, counts_centres=True)
 
-    def _net_of(
-        self,
-        space: Space,
-        rng: np.random.Generator,
-        workers: Workers,
-        projection: Projection | None = None,
-    ) -> tuple[Covering, str]:
-        """The net of these rows alone, and the name of the algorithm that was used."""
-        if self.algorithm != "aggregation":
-            return net_of(space, self._ball, self.algorithm, rng, workers, projection)
-        centre_of = aggregation_net(space, float(self.radius), self.eps, rng, workers)
-        return Covering(centre_of, np.full(len(space), np.nan)), self.algorithm
+    def _net_of(self, space: Space, workers: Workers) -> tuple[Ids, str]:
+        """Each row's centre, and the name of the algorithm that was used."""
+        rng = rng_of(self.random_state)
+        if self.algorithm == "aggregation":
+            return aggregation_net(space, float(self.radius), self.eps, rng, workers), "aggregation"
+        covering, algorithm = net_of(space, self._ball, self.algorithm, rng, workers)
+        return covering.centre_of, algorithm
 
     def _extend(self, rows: Rows, rng: np.random.Generator, workers: Workers) -> None:
         """Cover new rows by the centres so far, and those that are left by a net of their own."""
@@ -319,7 +314,10 @@ class ApproxRNet(Centres):
         new_centres = left[:0]
         if len(left):
             space = Space.of(take(rows, left), centres.space.metric)
-            covering, _ = self._net_of(space, rng, workers, centres.projection_for(len(left)))
+            is_large_job = self.algorithm == "auto" and centres.n_trained > 0
+            algorithm = IN_LARGE_JOB if is_large_job else self.algorithm
+            projection = centres.projection_for(len(left))
+            covering, _ = net_of(space, ball, algorithm, rng, workers, projection)
             places = covering.centres()
             labels[left] = len(centres) + np.searchsorted(places, covering.centre_of)
             new_centres = left[places]

@@ -24,6 +24,8 @@ class Ball(NamedTuple):
     radius: float
     recall: float
     eps: float = 0.0  # a row that lies further by this share will do too, if it turns up
+    # Whether misses may instead be counted against the centres of a net, as those too near.
+    counts_centres: bool = False
 
     @property
     def covering_radius(self) -> float:

@@ -27,9 +27,7 @@ SelfJoin = Callable[[Ids, NDArray[np.bool_], float], Pairs | None]
 _FIRST_BLOCK = 4096  # rows
 _BLOCK_FACTOR = 4  # by which blocks shrink, and by which they grow until one has had to
 _LATER_GROWTH = 2
-# The candidates of one block: so many for each of all rows, within a range that grows with those.
-_BUDGET_PER_ROW = 32
-_BUDGET_RANGE = 2**17, 2**21
+_LEAST_BUDGET = 2**21  # candidates of one block; among more rows, as many as those
 _VALUES_AT_ONCE = 2**21  # of the pairs that one task measures
 _FEWEST_PAIRS_PER_THREAD = 1024
 
@@ -57,13 +55,17 @@ class Covering(NamedTuple):
         _, firsts = np.unique(pairs.ids, return_index=True)
         self.put(pairs.ids[firsts], pairs.owners[firsts], pairs.distances[firsts])
 
+    def choose_among(self, ids: Ids, pairs: Pairs) -> None:
+        """Make centres of these open rows in order, and let each cover the later ones it owns."""
+        self.centre_of[ids] = ids  # until one of them covers another
+        self.cover_along(_from_centres(pairs))
+
 
 def joined_net(n_rows: int, join: SelfJoin, advance: Callable[[int], object]) -> Covering:
     """The greedy net of the pairs that a join finds. ``advance`` hears of rows that are done."""
     covering = Covering.open(n_rows)
     centre_of = covering.centre_of
-    least_budget, most_budget = _BUDGET_RANGE
-    budget = min(max(_BUDGET_PER_ROW * n_rows, least_budget), max(most_budget, n_rows))
+    budget = max(_LEAST_BUDGET, n_rows)
     waiting = np.arange(n_rows)
     is_shown = np.ones(n_rows, bool)
     block_size, growth = _FIRST_BLOCK, _BLOCK_FACTOR
@@ -76,9 +78,8 @@ def joined_net(n_rows: int, join: SelfJoin, advance: Callable[[int], object]) ->
 
         covering.cover_along(pairs.take(pairs.owners < block[0]))  # by earlier centres
         is_open = centre_of == NO_CENTRE
-        new_centres = block[is_open[block]]
-        centre_of[new_centres] = new_centres  # until one of them covers another
-        covering.cover_along(_from_centres(pairs.take(is_open[pairs.owners] & is_open[pairs.ids])))
+        open_pairs = pairs.take(is_open[pairs.owners] & is_open[pairs.ids])
+        covering.choose_among(block[is_open[block]], open_pairs)
 
         is_waiting = centre_of[waiting] == NO_CENTRE
         is_shown[waiting] = is_waiting | (centre_of[waiting] == waiting)

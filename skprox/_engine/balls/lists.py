@@ -11,7 +11,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._kernels.probes import LIST_SHIFT
-from ..._kernels.projection import Projected
 from ..core.listed import nearest_of_one
 from ..core.results import Neighbors, Pairs, distinct_pairs, nearest_of_batches
 from ..core.space import Space
@@ -96,20 +95,24 @@ def _whole_scan_cost(index: IVFIndex) -> float:
 
 
 class _Probing:
-    """Projected rows, and the lists that each of them is to probe."""
+    """Projected rows, and the lists that each of them is to probe.
+
+    The recall needs ``n_needed`` probes of a row, which cost ``needed_share`` of a scan of all.
+    """
 
     def __init__(
         self,
         routes: Routes,
-        projected: Projected,
+        search: Search,
         space: Space,
         ball: Ball,
         rng: np.random.Generator,
         workers: Workers,
     ) -> None:
         self.routes = routes
-        self.vectors = projected.vectors
-        needed = rim_threshold(routes, self.vectors, space, ball, rng, workers)
+        self.vectors = search.projected.vectors
+        needed = rim_threshold(routes, search, space, ball, rng, Workers(workers.n_jobs))
+        self.n_needed = routes.mean_probes(needed)
         self.needed_share = routes.cost(needed) / _whole_scan_cost(routes.index)
         self.threshold = max(needed, routes.threshold_costing(_LEAST_PROBING_COST))
 
@@ -150,9 +153,8 @@ class BallLists(BallIndex):
         rng: np.random.Generator,
         workers: Workers,
     ) -> Neighbors:
-        projected = self.projection.in_chunks(queries, None, workers)
-        probing = self._probing(space, projected, ball, rng, workers)
-        search = Search(self.index, queries, projected)
+        search = Search(self.index, queries, self.projection.in_chunks(queries, None, workers))
+        probing = self._probing(space, search, ball, rng, workers)
         return self._nearest(space, search, ball.radius, near_enough, probing, workers)
 
     def exact_search(
@@ -219,18 +221,19 @@ class BallLists(BallIndex):
     def _probing(
         self,
         space: Space,
-        queries: Projected,
+        search: Search,
         ball: Ball,
         rng: np.random.Generator,
         workers: Workers,
     ) -> _Probing | None:
         """How far these queries probe, or None if they are to scan all lists."""
-        planning_cost = n_rim_pairs(ball) * _RIM_PAIR_COST / len(queries.vectors)
+        vectors = search.projected.vectors
+        planning_cost = n_rim_pairs(ball) * _RIM_PAIR_COST / len(vectors)
         affordable = _WORTH_PROBING * _whole_scan_cost(self.index)
         if planning_cost + _ROUTING_COST + _LEAST_PROBING_COST > affordable:
             return None
-        routes = Routes(self.index, *ranked_lists(queries.vectors, self.index, workers))
-        probing = _Probing(routes, queries, space, ball, rng, workers)
+        routes = Routes(self.index, *ranked_lists(vectors, self.index, workers))
+        probing = _Probing(routes, search, space, ball, rng, workers)
         return probing if probing.needed_share < _WORTH_PROBING else None
 
     def exact_cost(self, space: Space, queries: Rows, radii: NDArray[np.float64]) -> float:
@@ -264,15 +267,11 @@ class ListJoin:
         assert sample.rows.projected is not None
         self.projected = sample.rows.projected
         self.routes = routed_rows(sample, n_lists, workers)
-        self.probing = _Probing(self.routes, self.projected, space, ball, rng, workers)
+        search = Search(self.routes.index, space.rows, self.projected)
+        self.probing = _Probing(self.routes, search, space, ball, rng, workers)
         self.space = space
         self.radius = ball.covering_radius
         self.workers = Workers(workers.n_jobs)
-
-    @property
-    def needed_share(self) -> float:
-        """What the recall needs, as a share of the cost of scanning all lists."""
-        return self.probing.needed_share
 
     def pairs(self, ids: Ids, is_shown: NDArray[np.bool_], budget: float) -> Pairs | None:
         index = self.routes.index

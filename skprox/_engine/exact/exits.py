@@ -49,9 +49,8 @@ class KdExits:
         nodes = self.nodes._replace(components=self._node_components(components))
         places = self.place_of[rows].astype(np.int64)
         n_components = int(components.max()) + 1
-        keys = (
-            np.searchsorted(self.leaf_starts, places, "right") * n_components + components[places]
-        )
+        leaves = np.searchsorted(self.leaf_starts, places, "right")
+        keys = leaves * n_components + components[places]
         by_group = np.argsort(keys)
         places = places[by_group]
         starts = np.flatnonzero(first_of_runs(keys[by_group])).astype(np.int64)

@@ -58,18 +58,15 @@ class Subset:
             result.put(part, self.backend.nearest(self.space, queries, k, request))
         return result
 
-    def pairs(
-        self, places: Ids, is_shown: NDArray[np.bool_], budget: float, radius: float
-    ) -> Pairs | None:
-        """The members at these places, each with the later ones that are shown and within a radius.
+    def close_pairs(self, radius: float, budget: int) -> Pairs | None:
+        """The pairs of members within a radius, owned by the earlier and in order.
 
-        With a radius, this is an exact ``SelfJoin``. A small subset need not heed the budget.
+        It may be None instead if there are more candidates than the budget.
         """
-        radii = np.full(len(places), radius)
-        found = self.backend.within(
-            self.space, self.space.rows[places], radii, Request(self.workers)
-        ).owned_by(places)
-        return found.take((found.ids > found.owners) & is_shown[found.ids])
+        queries = self.space.rows[:]
+        radii = np.full(len(self.members), radius)
+        pairs = self.backend.within(self.space, queries, radii, Request(self.workers))
+        return pairs.take(pairs.ids > pairs.owners)
 
 
 def one_each(
@@ -84,7 +81,7 @@ def one_each(
 class Subsets:
     """Makes the subsets of a space, and holds what they share."""
 
-    most_joined = 768  # members of a subset whose ``pairs`` are listed, in quadratic memory
+    most_joined = 768  # members of a subset whose close pairs are listed, in quadratic memory
 
     def __init__(self, space: Space, workers: Workers) -> None:
         self.space = space

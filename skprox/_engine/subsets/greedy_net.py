@@ -9,17 +9,19 @@ listed only in the small leaves of the recursion, so memory stays linear however
 holds.
 """
 
-import functools
 import math
 from collections.abc import Callable
 from typing import cast
 
 import numpy as np
 
-from ..balls.joined_net import Covering, joined_net
+from ..balls.index import Ball
+from ..balls.joined_net import Covering
 from ..core.results import Neighbors
 from .exact import Ids, Subset, Subsets
 from .quantized import QuantizedSubset
+
+_MOST_LEAF_PAIRS = 2**17  # candidates; a leaf with more is halved
 
 # A missed centre leaves two centres too close, and a row can miss one at more than one level of the
 # recursion. So one search may miss only a third of the share that ``recall`` allows.
@@ -33,23 +35,21 @@ class GreedyNet:
 
     ``covering`` has a row's centre, once ``build`` or ``extend`` has seen that row. Covering is
     always certain, and packing is at ``recall=1``. Below, some centres may have an earlier one
-    within the radius: a share of up to ``1 - recall``, both of the centres and of the other rows.
-    ``rng`` draws the samples that measure it. ``advance`` hears of the rows that are done.
+    within the radius, as many as the ball allows. ``rng`` draws the samples that measure this.
+    ``advance`` is called with each number of rows that are done.
     """
 
     def __init__(
         self,
         subsets: Subsets,
-        radius: float,
-        eps: float,
-        recall: float,
+        ball: Ball,
         rng: np.random.Generator,
         advance: Callable[[int], object] = lambda n_rows: None,
     ) -> None:
         self.subsets = subsets
-        self.radius = radius
-        self.covering_radius = (1 + eps) * radius
-        self.recall = recall
+        self.ball = ball
+        self.radius = ball.radius
+        self.covering_radius = ball.covering_radius
         self.rng = rng
         self.advance = advance
         self.covering = Covering.open(len(subsets.space))
@@ -63,19 +63,23 @@ class GreedyNet:
         """The given centres, followed by those of ``ids`` that are needed to cover ``ids``."""
         if len(centres) and len(ids):
             ids = self._cover_by(centres, ids)
-        if len(ids) <= self.subsets.most_joined:
-            return np.r_[centres, self._build_leaf(ids)]
+        if len(ids) <= self.subsets.most_joined and (new := self._build_leaf(ids)) is not None:
+            return np.r_[centres, new]
         first_half, second_half = np.array_split(ids, 2)
         new_centres = self.extend(self.build(first_half), second_half)
         return np.r_[centres, new_centres]
 
-    def _build_leaf(self, ids: Ids) -> Ids:
-        """The centres of a net of few rows, from the list of all their pairs within the radius."""
+    def _build_leaf(self, ids: Ids) -> Ids | None:
+        """The centres of a net of few rows, from all their close pairs; or None for too many."""
         if not len(ids):
             return ids
-        join = functools.partial(self.subsets.of(ids, len(ids)).pairs, radius=self.radius)
-        leaf = joined_net(len(ids), join, self.advance)
+        pairs = self.subsets.of(ids, len(ids)).close_pairs(self.radius, _MOST_LEAF_PAIRS)
+        if pairs is None:
+            return None
+        leaf = Covering.open(len(ids))
+        leaf.choose_among(np.arange(len(ids)), pairs)
         self.covering.put(ids, ids[leaf.centre_of], leaf.distances)
+        self.advance(len(ids))
         return ids[leaf.centres()]
 
     def _cover_by(self, centres: Ids, ids: Ids) -> Ids:
@@ -122,8 +126,9 @@ class GreedyNet:
         stay uncovered. None means that all the rows should be searched exactly: at full recall, if
         they are few, or if it would take more than half of the inverted lists.
         """
-        n_allowed = (1 - self.recall) / _MISS_RATE_DIVISOR * min(len(ids), n_covered)
-        allowed_miss_rate = n_allowed / max(len(ids), 1)
+        allowed_miss_rate = (1 - self.ball.recall) / _MISS_RATE_DIVISOR
+        if n_covered < len(ids) and not self.ball.counts_centres:
+            allowed_miss_rate *= n_covered / len(ids)
         if not allowed_miss_rate:
             return None
         sample_size = math.ceil(_MISSES_IN_SAMPLE / allowed_miss_rate)

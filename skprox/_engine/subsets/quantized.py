@@ -98,17 +98,14 @@ class QuantizedSubset(Subset):
 
         return one_each(len(ids), find, self._chunks(len(ids)), self.workers)
 
-    def pairs(
-        self, places: Ids, is_shown: NDArray[np.bool_], budget: float, radius: float
-    ) -> Pairs | None:
+    def close_pairs(self, radius: float, budget: int) -> Pairs | None:
         def candidates(part: slice) -> Iterator[tuple[Ids, Ids]]:
-            some = places[part]
-            radii = np.full(len(some), radius)
-            for owners, others in range_hits(self._search(self.members[some]), radii):
-                is_due = (others > some[owners]) & is_shown[others]
-                yield some[owners[is_due]], others[is_due].astype(np.int64)
+            radii = np.full(part.stop - part.start, radius)
+            for owners, others in range_hits(self._search(self.members[part]), radii):
+                is_later = others > owners + part.start
+                yield owners[is_later] + np.int64(part.start), others[is_later].astype(np.int64)
 
-        found = within_budget(candidates, self._chunks(len(places)), budget, self.workers)
+        found = within_budget(candidates, self._chunks(len(self.members)), budget, self.workers)
         if found is None:
             return None
         return measured_pairs(self.source.space, *found, radius, self.workers, self.members)

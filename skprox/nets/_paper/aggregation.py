@@ -22,6 +22,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._base.subsets import subsets_of
+from ..._engine.balls.index import Ball
 from ..._engine.balls.joined_net import NO_CENTRE
 from ..._engine.core.space import Space
 from ..._engine.papers.size_limit import SizeLimit
@@ -67,7 +68,7 @@ def aggregation_net(
     _require_within_size_limits(space)
     centre_of = crude_net(space, radius, eps, rng, workers)
     subsets = subsets_of(space, "auto", rng, workers)
-    return _repaired(centre_of, GreedyNet(subsets, radius, eps, recall=1.0, rng=rng))
+    return _repaired(centre_of, GreedyNet(subsets, Ball(radius, recall=1.0, eps=eps), rng))
 
 
 def _require_dense_euclidean(space: Space) -> None:

@@ -18,6 +18,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._base.subsets import subsets_of
+from ..._engine.balls.index import Ball
 from ..._engine.core.space import Space
 from ..._engine.exact.bounds import true_distances
 from ..._engine.metrics.metric import Metric
@@ -93,7 +94,7 @@ class WeightedRows:
     def netted(self, radius: float) -> "WeightedRows":
         """The centres of an exact net, each with the total weight of the rows that it covers."""
         subsets = subsets_of(self.space, "auto", self.rng, self.workers)
-        net = GreedyNet(subsets, radius, eps=0.0, recall=1.0, rng=self.rng)
+        net = GreedyNet(subsets, Ball(radius, recall=1.0), self.rng)
         centres = net.build(np.arange(len(self.space)))
         weights = np.bincount(net.covering.centre_of, self.weights)[centres]
         return WeightedRows(self.space.subset(centres), weights, self.rng, self.workers)

@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._base.subsets import subsets_of
+from ..._engine.balls.index import Ball
 from ..._engine.core.backend import Request
 from ..._engine.core.results import runs
 from ..._engine.core.space import Space
@@ -109,7 +110,7 @@ def _build_nets(
     with workers.progress(len(radius_grid), "nets", "net") as advance:
         for radius in radius_grid:
             spacing = radius * (eps * _NET_SPACING) ** space.metric.degree
-            net = GreedyNet(subsets, spacing, eps=0.0, recall=1.0, rng=rng)
+            net = GreedyNet(subsets, Ball(spacing, recall=1.0), rng)
             centres = net.extend(no_centres, centres)
             centre_of = net.covering.centre_of[centre_of]
             to_centres = space.measure(space.rows.table, ids, centre_of)[centre_of != ids]
