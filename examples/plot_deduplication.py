@@ -2,64 +2,75 @@
 Removing near-duplicates
 ========================
 
-:class:`~skprox.ApproxRNet` keeps one row of each group of near-duplicates, and tells which rows it
-stands for. This example hides noisy copies among scikit-learn's digits, and finds them again.
+:func:`~skprox.deduplicate` keeps one row of each group of near-duplicates, and tells which row each
+of the others duplicates. This example hides noisy copies among scikit-learn's digits, and finds
+them again. :doc:`/guide/curation` goes on to split and cluster the rows.
 """
 
 # %%
 # Digits with copies
 # ------------------
+# Their principal components stand in for embeddings.
 
 import matplotlib.pyplot as plt
 import numpy as np
 from sklearn.datasets import load_digits
+from sklearn.decomposition import PCA
 
-from skprox import ApproxRNet, SlackProjectionNeighbors
+from skprox import deduplicate, kneighbors_graph
 
 rng = np.random.default_rng(0)
 digits = load_digits().data
-copied = rng.choice(150, size=500)
-X = np.vstack([digits, digits[copied] + rng.normal(scale=0.6, size=(len(copied), 64))])
+copies = digits[rng.choice(150, size=500)] + rng.normal(scale=0.5, size=(500, 64))
+images = np.vstack([digits, copies])
+X = PCA(32, random_state=0).fit_transform(images)
 
 # %%
 # Choose the radius
 # -----------------
 # Distances to the nearest other row form two humps: copies, and digits that merely look alike.
-# The radius goes in the valley.
+# Between them, the share of rows that is dropped hardly changes. The radius goes there.
 
-radius = 8.0
-distances, _ = SlackProjectionNeighbors(n_neighbors=1).fit(X).kneighbors()
+radius = 0.012
+nearest = kneighbors_graph(X, 1, mode="distance", metric="cosine").data
+radii = np.geomspace(1e-3, 0.3, 30)
+dropped = [100 * np.mean(~deduplicate(X, each, metric="cosine").keep) for each in radii]
 
-figure, axes = plt.subplots(figsize=(6, 3), layout="constrained")
-axes.hist(distances[:, 0], bins=60)
-axes.axvline(radius, color="black", linestyle="--", label="radius")
-axes.set(xlabel="Distance to the nearest other row", ylabel="Rows")
-axes.legend()
+figure, (upper, lower) = plt.subplots(2, sharex=True, figsize=(6, 4.5), layout="constrained")
+upper.hist(nearest, bins=np.geomspace(radii[0], radii[-1], 60))
+upper.set(title="Distance to the nearest other row", ylabel="Rows")
+lower.plot(radii, dropped)
+lower.set(
+    title="Dropped at each radius", xlabel="Cosine distance", xscale="log", ylabel="% of rows"
+)
+for axes in upper, lower:
+    axes.axvline(radius, color="black", linestyle="--", label=f"radius {radius}")
+upper.legend()
 
 # %%
-# Keep the centres
+# Keep one of each
 # ----------------
 # Earlier rows are preferred, so copies go, and with them the few originals that are
 # near-duplicates of an earlier one.
 
-net = ApproxRNet(radius, random_state=0).fit(X)
-is_original = net.center_indices_ < len(digits)
-print(f"Kept {is_original.sum()} of {len(digits)} originals")
-print(f"Kept {(~is_original).sum()} of {len(copied)} copies")
+result = deduplicate(X, radius, metric="cosine")
+print(f"Kept {result.keep[: len(digits)].sum()} of {len(digits)} originals")
+print(f"Kept {result.keep[len(digits) :].sum()} of {len(copies)} copies")
 
 # %%
 # The largest groups
 # ------------------
-# ``weights_`` has the size of each group, and ``labels_`` each row's group. Its centre comes first.
+# ``duplicate_of`` names each row's kept row, which comes first in its group.
 
-groups = np.argsort(-net.weights_, kind="stable")[:6]
-figure, grid = plt.subplots(len(groups), net.weights_.max(), figsize=(7, 5), layout="constrained")
+sizes = np.bincount(result.duplicate_of)
+groups = np.argsort(-sizes, kind="stable")[:6]
+figure, grid = plt.subplots(len(groups), sizes.max(), figsize=(7, 5), layout="constrained")
 for axes in grid.flat:
     axes.set_axis_off()
 for line, group in zip(grid, groups, strict=True):
-    for place, row in enumerate(np.flatnonzero(net.labels_ == group)):
+    for place, row in enumerate(np.flatnonzero(result.duplicate_of == group)):
         colours = "Greys" if place else "Blues"
-        line[place].imshow(X[row].reshape(8, 8), cmap=colours, vmin=-2, vmax=16)
+        line[place].imshow(images[row].reshape(8, 8), cmap=colours, vmin=-2, vmax=16)
 grid[0, 0].set_title("kept")
 grid[0, 1].set_title("dropped", loc="left")
 plt.show()

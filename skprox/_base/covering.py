@@ -3,8 +3,9 @@
 import math
 
 import numpy as np
+from numpy.typing import NDArray
 
-from .._engine.balls.index import Ball, BallIndex
+from .._engine.balls.index import Ball, BallIndex, Ids
 from .._engine.balls.joined_net import Covering, SelfJoin, joined_net
 from .._engine.balls.lists import BallLists, ListJoin
 from .._engine.balls.rim import n_rim_pairs
@@ -15,7 +16,7 @@ from .._engine.exact.bounds import true_distances
 from .._engine.projection.projection import Projection
 from .._engine.projection.quick import quick_projection
 from .._engine.runtime.blas import serial_blas
-from .._engine.runtime.threads import Workers
+from .._engine.runtime.threads import Workers, chunks
 from .._engine.subsets.greedy_net import GreedyNet
 from .._engine.subsets.quantized import QuantizedSubsets
 from .own_neighbors import MIN_JOINED_ROWS
@@ -34,8 +35,11 @@ _LEAST_ALONE = 0.95
 _TRIAL_ROWS_PER_ROOT = 4  # times the root of the rows
 _MOST_TRIAL_ROWS = 8192
 
+_SMALL_TABLE = 16  # rows
+
+# Telling whether a projection still suits a stream.
 _N_COMPARED_ROWS = 256
-_MOST_DRIFT = 1.5
+_MOST_DRIFT = 3  # as later centres are the more unusual rows, even if the source stays the same
 
 
 def net_of(
@@ -58,15 +62,21 @@ def net_of(
     net, name = _net_of_uncrowded(distinct, ball, algorithm, rng, workers, projection)
     covering = Covering(firsts[net.centre_of[group_of]], net.distances[group_of])
     # A copy of a centre lies as far from it as that does from itself, which need not be 0.
-    to_own = np.zeros(len(firsts))
-    for group in np.intersect1d(net.centres(), np.flatnonzero(np.bincount(group_of) > 1)):
-        own = slice(group, group + 1)
-        to_own[group] = true_distances(distinct, distinct.rows[own], own).item()
-    rows = np.arange(len(space))
-    covering.distances[rows != firsts[group_of]] += to_own[group_of][rows != firsts[group_of]]
-    apart = rows[covering.distances > ball.covering_radius]
+    is_copy = firsts[group_of] != np.arange(len(space))
+    copies = np.flatnonzero(is_copy & (covering.centre_of == firsts[group_of]))
+    centres, places = np.unique(covering.centre_of[copies], return_inverse=True)
+    covering.distances[copies] = _own_distances(space, centres)[places]
+    apart = copies[covering.distances[copies] > ball.covering_radius]
     covering.put(apart, apart, np.zeros(len(apart)))
     return covering, name
+
+
+def _own_distances(space: Space, ids: Ids) -> NDArray[np.float64]:
+    """From each of these rows to itself. Some metrics are measured only in whole tables."""
+    distances = np.empty(len(ids))
+    for part in chunks(len(ids), _SMALL_TABLE):
+        distances[part] = true_distances(space, space.rows[ids[part]], ids[part]).diagonal()
+    return distances
 
 
 def _net_of_uncrowded(

@@ -70,6 +70,8 @@ def check_rows(
 
 def _refuse_non_finite(estimator: Any, values: NDArray[Any], metric: Metric, name: str) -> None:
     """Raise for values that are not all finite, unless they are NaN and the metric allows that."""
+    if name != "X" and values.ndim == 1:  # those of sparse rows
+        raise ValueError(f"{name} must be finite, without NaN or infinity.")
     if name != "X":
         row, column = np.argwhere(~np.isfinite(values))[0]
         raise ValueError(

@@ -119,6 +119,8 @@ def _sparse_rows(dtype: DTypeLike) -> None:
     rows[rows < 0] = 0
     for metric in "cosine", "jaccard":
         _search(SlackProjectionNeighbors(metric=metric, **_SEEDED), sparse.csr_array(rows))
+    net = ApproxRNet(0.1, recall=0.9, algorithm="index", metric="jaccard", **_SEEDED)
+    net.fit(sparse.csr_array(rows))
 
 
 def _hashes() -> None:

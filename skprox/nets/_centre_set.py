@@ -11,10 +11,13 @@ from .._base.metrics import is_worth_compiling
 from .._base.subsets import has_codes, tree_beats_codes, wants_kernels
 from .._engine.balls.index import Ball, BallIndex
 from .._engine.balls.tiers import Tier, Tiers, grown_tiers, nearest_in_tiers
+from .._engine.core.backend import Request
 from .._engine.core.results import Neighbors
 from .._engine.core.space import Space
 from .._engine.exact.choice import (
     exact_backend,
+    exhaustive_backend,
+    for_scanning,
     needs_kernel,
 )
 from .._engine.projection.projection import Projection
@@ -27,6 +30,7 @@ _MIN_COMPILED_VALUES = 2**16  # in all centres; for fewer, a kernel is not worth
 _PRODUCTS_WORTH_CODES = 1e11  # multiplications; a scan that needs more is the slower way
 _LEAF_SIZE = 24  # of a tree
 _GROWTH_PER_TRAINING = 4  # of the centres, before their index is planned and trained anew
+_FEWEST_FOR_PROJECTION = 1000  # centres; a projection that was fitted to fewer is fitted anew too
 
 
 @dataclasses.dataclass
@@ -110,7 +114,7 @@ class CentreSet(Record):
             return self._with(index=None, n_trained=0)
         is_planned = (self.radius, self.recall) == (ball.radius, ball.recall)
         if not is_planned or len(self) >= _GROWTH_PER_TRAINING * self.n_trained:
-            earlier = self.index.projection if is_planned and self.index is not None else None
+            earlier = self.projection_for(_FEWEST_FOR_PROJECTION) if is_planned else None
             index = ball_index_of(space, ball, algorithm, rng, workers, earlier)
             return self._with(
                 index=index, n_trained=len(self), radius=ball.radius, recall=ball.recall
@@ -124,8 +128,11 @@ class CentreSet(Record):
         self, rows: Rows, ball: Ball, near_enough: float, rng: np.random.Generator, workers: Workers
     ) -> Neighbors:
         """The nearest centre that is found for each row, as ``BallIndex.search`` gives it."""
-        if self.index is None:
+        if self.index is None and (self.n_trained or tree_beats_codes(self.space)):
             return self.nearest(rows, workers)
+        if self.index is None:  # the job is not to compile anything
+            space = for_scanning(self.space.uncompiled(), is_worth_compiling=False)
+            return exhaustive_backend(space).nearest(space, rows, 1, Request(workers))
         space = self.space.replace(compiled=True)
         found = self.index.search(space, rows, ball, near_enough, rng, workers)
         if (start := len(self.index)) < len(self):
@@ -134,7 +141,7 @@ class CentreSet(Record):
         return found
 
     def projection_for(self, n_rows: int) -> Projection | None:
-        """That of the index, unless so many new rows outnumber those that it was fitted to."""
+        """That of the index, unless that was trained on fewer than so many rows."""
         return None if self.index is None or n_rows > self.n_trained else self.index.projection
 
     @property
@@ -161,6 +168,8 @@ def _exact_algorithm(space: Space) -> str:
 
 
 def _exact_tier(start: int, space: Space) -> Tier:
-    if space.compiled:
+    if tree_beats_codes(space):
+        space = space.uncompiled()
+    elif space.compiled:
         space = space.packed()
     return Tier(start, space, exact_backend(space, _exact_algorithm(space), _LEAF_SIZE))

@@ -58,6 +58,8 @@ class Centres(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, E
     def predict(self, X: ArrayLike) -> NDArray[np.int64]:
         """Find each row's nearest centre, exactly.
 
+        Among many centres, the first call prepares a search that later calls keep.
+
         Parameters
         ----------
         X : {array-like, sparse matrix} of shape (n_samples, n_features)

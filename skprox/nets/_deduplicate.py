@@ -20,6 +20,8 @@ from .._engine.storage.rows import Rows
 from ._centre_set import CentreSet
 from ._inputs import checked_space
 
+_FEWEST_FOR_INDEX = 256  # rows; scanning the others for fewer is quicker than indexing those
+
 
 def deduplicate(
     X: ArrayLike,
@@ -57,7 +59,7 @@ def deduplicate(
         have leaked from a training set. The rows of ``X`` are then not compared with each other.
     recall : float in (0, 1], default=0.99
         The least share of the true duplicates to find. 1.0 gives the plain greedy result, and so do
-        fewer than 5,000 rows.
+        fewer than 5,000 rows in all.
     p : float, default=2
         The power of ``metric="minkowski"``.
     metric_params : dict, default=None
@@ -126,7 +128,8 @@ def _against(
         ids, _ = distinct_rows(others)
         others = others[ids]
     centres = CentreSet.of(Space.of(others, space.metric))
-    centres = centres.indexed(ball, "auto", len(space) + len(ids), rng, workers)
+    if len(space) >= _FEWEST_FOR_INDEX:
+        centres = centres.indexed(ball, "auto", len(space) + len(ids), rng, workers)
     distances, places = search_each_once(
         space.rows.table, lambda rows: centres.covering(rows, ball, 0.0, rng, workers)
     )

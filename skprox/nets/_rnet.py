@@ -31,25 +31,29 @@ class ApproxRNet(Centres):
     Every row is within ``(1 + eps) * radius`` of its centre, by true distance. Centres are fitted
     rows, and at least ``radius`` apart. Earlier rows are preferred, so put the best first.
 
+    To drop near-duplicates, use :func:`deduplicate`. Here ``eps`` is 0.1 by default, so a row may
+    be left out although no centre is within ``radius`` of it.
+
     Parameters
     ----------
     radius : float, default=1.0
         In the metric's own units. Zero keeps one of each distinct row.
     eps : float, default=0.1
         How much further than ``radius`` a row may lie from its centre. More is quicker, and gives
-        fewer centres.
+        fewer centres. 0 leaves out only rows that have a centre within ``radius``.
     recall : float in (0, 1], default=1.0
         At 1.0, centres are certain to lie apart. Below, a share of up to ``1 - recall`` of them
-        may have another too near, which saves time on large dense data. Covering always holds.
+        may have another too near, which saves time on large data. Covering always holds.
     encode : {"distance", "onehot", "center"}, default="distance"
         What :meth:`transform` gives for a row: its distance to each centre, a sparse indicator of
         the nearest, or that centre itself.
     algorithm : {"auto", "index", "brute", "aggregation"}, default="auto"
         ``"index"`` searches in compiled code: over byte codes for dense rows under Euclidean,
-        cosine or correlation distance, and else exhaustively. ``"brute"`` needs no compilation.
-        ``"auto"`` takes the first from 5,000 rows on. ``"aggregation"`` is the construction of
-        [1]_, for some thousands of dense rows (see :doc:`/papers`). It is far slower, prefers no
-        rows to others, and takes no ``recall``.
+        cosine or correlation distance, and for other rows in hash tables, or at full recall
+        exhaustively. ``"brute"`` needs no compilation. ``"auto"`` takes the first from 5,000 rows
+        on, with tables only where they pay. ``"aggregation"`` is the construction of [1]_, for some
+        thousands of dense rows (see :doc:`/papers`). It is far slower, prefers no rows to others,
+        and takes no ``recall``.
     metric : str or callable, default="euclidean"
         Any metric of the two neighbour indexes, for dense or sparse rows.
     p : float, default=2
@@ -74,8 +78,8 @@ class ApproxRNet(Centres):
     weights_ : ndarray of shape (n_centers,)
         How many rows each centre covers.
     algorithm_ : str
-        ``"aggregation"``, ``"index"`` for byte codes, or the exact method that searched the latest
-        rows.
+        ``"aggregation"``, ``"index"`` for byte codes or hash tables, or the exact method that
+        searched the latest rows.
     n_features_in_ : int
         Columns seen in :meth:`fit`.
     feature_names_in_ : ndarray of str
@@ -83,6 +87,7 @@ class ApproxRNet(Centres):
 
     See Also
     --------
+    deduplicate : Drop near-duplicates, and tell what each of them duplicates.
     KCenter : State the number of centres instead of their distance.
     RNetSampler : One net per class, as a resampling step.
 
@@ -167,6 +172,8 @@ class ApproxRNet(Centres):
     @updates
     def partial_fit(self, X: ArrayLike, y: Any = None) -> "ApproxRNet":
         """Extend the net over more rows. No centre is dropped. A first call is :meth:`fit`.
+
+        A large net keeps an index of its centres from call to call, and saves it.
 
         Parameters
         ----------

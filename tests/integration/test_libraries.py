@@ -5,9 +5,11 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from sklearn.manifold import trustworthiness
+from sklearn.metrics import adjusted_rand_score
 from sklearn.neighbors import KNeighborsClassifier
 
-from skprox import RNetSampler, SlackProjectionNeighbors
+from skprox import RNetSampler, SlackProjectionNeighbors, kneighbors_graph
+from tests.graphs.test_connected import blobs_with_copies
 from tests.helpers import run_python
 from tests.integration.test_scikit_learn import X, Y
 from tests.saved.test_saved import each_path
@@ -49,6 +51,22 @@ def test_umap(tmp_path):
     assert trustworthiness(rows, embedding) > 0.95
     assert_allclose(used_distances, distances)
     assert KNeighborsClassifier().fit(embedding, Y[:250]).score(new_embedding, Y[250:330]) > 0.8
+
+
+FAST_HDBSCAN_SCRIPT = """
+import sys, joblib, fast_hdbscan
+
+model = fast_hdbscan.HDBSCAN(min_cluster_size=20, min_samples=5, metric="precomputed")
+joblib.dump(model.fit_predict(joblib.load(sys.argv[1])), sys.argv[1])
+"""
+
+
+def test_fast_hdbscan(tmp_path):
+    rows, clusters = blobs_with_copies()
+    path = tmp_path / "exchange.joblib"
+    joblib.dump(kneighbors_graph(rows, 10, mode="distance", connected=True), path)
+    run_python("-c", FAST_HDBSCAN_SCRIPT, path, NUMBA_DISABLE_JIT="1")  # it compiles for a minute
+    assert adjusted_rand_score(clusters, joblib.load(path)) > 0.95
 
 
 def test_scanpy(index_class):

@@ -54,6 +54,8 @@ CASES = [
     Case("minkowski", p=3),
     Case("minkowski", is_sparse=True, p=3),
 ]
+# No index serves a power beyond 2.
+INDEXED_CASES = [case._replace(p=1.5) if case.p > 2 else case for case in CASES]
 
 
 @st.composite
@@ -121,3 +123,31 @@ def assert_spans(tree, X, case=EUCLIDEAN):
     assert csgraph.connected_components(graph, directed=False)[0] == 1
     expected = [case.distances(X[[i]], X[[j]])[0, 0] for i, j in edges]
     assert_allclose(lengths, expected, rtol=ROUNDING, atol=1e-14)
+
+
+def assert_duplicates(result, X, radius, case=EUCLIDEAN):
+    """Check that each dropped row names a kept row within the radius, at its true distance."""
+    assert_array_equal(result.keep, result.duplicate_of == np.arange(len(X)))
+    assert result.keep[result.duplicate_of].all()
+    assert not result.distance[result.keep].any()
+    assert (result.distance <= radius).all()
+    dropped = np.flatnonzero(~result.keep)
+    true = [case.distances(X[[row]], X[[result.duplicate_of[row]]])[0, 0] for row in dropped]
+    assert_allclose(result.distance[dropped], true, rtol=ROUNDING, atol=1e-14)
+
+
+def planted(case, n_rows, n_copies):
+    """Rows, changed copies of some, and a radius that holds the copies, which lie near its rim."""
+    rng = np.random.default_rng(0)
+    if case.metric in ("jaccard", "hamming"):
+        X = (rng.random((n_rows, 96)) < 0.4).astype(np.float32)
+        copies = X[: 4 * n_copies].copy()
+        for row in copies:
+            flipped = rng.choice(96, 6, replace=False)
+            row[flipped] = 1 - row[flipped]
+    else:
+        X = structured(n_rows, n_features=24)
+        copies = X[: 4 * n_copies] + 0.2 * rng.normal(size=(4 * n_copies, 24)).astype(np.float32)
+    gaps = np.array([case.distances(copies[[i]], X[[i]])[0, 0] for i in range(len(copies))])
+    chosen = np.argsort(gaps)[n_copies : 2 * n_copies]
+    return X, copies[chosen], gaps[chosen].max() * (1 + 1e-6)

@@ -14,7 +14,9 @@ from skprox import (
     kth_neighbor_distance,
     minimum_spanning_tree,
 )
+from skprox._base import exits
 from skprox._base.own_neighbors import OwnNeighbors
+from skprox._engine.exact.spatial import SpatialTree
 from skprox.nets import _pairs
 from tests import naive
 from tests.helpers import col, structured
@@ -121,6 +123,39 @@ def test_tree_joins_far_clusters_and_duplicates():
     assert_allclose(tree[1], naive.spanning_lengths(naive.euclidean_rows(X), len(X)), atol=1e-4)
 
 
+def assert_is_shortest(X, **options):
+    _, lengths = minimum_spanning_tree(X, **options)
+    expected = naive.spanning_lengths(
+        lambda row: naive.distances(X[[row]], X, **options)[0], len(X)
+    )
+    assert_allclose(lengths, expected, rtol=1e-9)
+
+
+def many_clusters(n_features):
+    """Forty clusters of 17 to 60 rows, and one crowd."""
+    rng = np.random.default_rng(0)
+    centres = rng.uniform(-1, 1, (40, n_features)).repeat(rng.integers(17, 60, 40), axis=0)
+    return rng.permutation(np.r_[rng.normal(centres, 0.002), centres[:1].repeat(40, axis=0)])
+
+
+@pytest.mark.parametrize("metric", ["euclidean", "sqeuclidean", "manhattan", "chebyshev"])
+@pytest.mark.parametrize("scale", [1.0, 1e-100])
+def test_tree_of_clusters_in_few_dimensions(metric, scale, monkeypatch):
+    monkeypatch.setattr(exits, "_FEWEST_FOR_KERNEL", 0)
+    monkeypatch.setattr(exits, "is_worth_compiling", lambda space: True)
+    monkeypatch.setattr(exits.ExitSearch, "_by_depth", None)  # so only the kernel can search
+    assert_is_shortest(scale * many_clusters(3), metric=metric)
+
+
+def test_trees_are_not_built_for_each_component(monkeypatch):
+    monkeypatch.setattr(exits, "_LARGE_COMPONENT", 0)
+    init = SpatialTree.__init__
+    built = []
+    monkeypatch.setattr(SpatialTree, "__init__", lambda *given: built.append(init(*given)))
+    assert_is_shortest(many_clusters(3), metric="minkowski", p=3)
+    assert 0 < len(built) < 40
+
+
 @functools.cache
 def many_rows():
     """Return enough rows for an index, and each one's true nearest distance."""
@@ -194,6 +229,15 @@ def test_tree_of_many(on_the_index):
     tree = minimum_spanning_tree(X, random_state=0)
     assert_spans(tree, X)
     assert tree[1].sum() <= 1.005 * expected.sum()
+
+
+def test_tree_of_many_clusters(on_the_index, monkeypatch):
+    monkeypatch.setattr(exits, "_FEWEST_SAMPLED", 64)
+    X = many_clusters(12)
+    bridges = naive.spanning_lengths(naive.euclidean_rows(X), len(X))[-39:]
+    tree = minimum_spanning_tree(X, random_state=0)
+    assert_spans(tree, X)
+    assert_allclose(tree[1][-39:], bridges, rtol=0.01)
 
 
 def test_threads_do_not_change_the_tree(on_the_index):

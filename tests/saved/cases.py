@@ -45,7 +45,9 @@ class Case(NamedTuple):
             return self._changed(model, n_first)
         model.fit(rows, self.y, **extra)
         if self.n_added:
-            model.partial_fit(self.rows[n_first:]).remove(self.removed)
+            model.partial_fit(self.rows[n_first:])
+        if self.removed:
+            model.remove(self.removed)
         return model
 
     @property
@@ -85,6 +87,7 @@ SEEDED = {"random_state": 0}
 INDEX = SEEDED | {"algorithm": "index", "recall": 0.8, "radius": 4.0}
 BY_PRODUCT = INDEX | {"metric": "inner_product", "radius": -40.0}
 PAPER = SEEDED | {"eps": 1.0, "radius": 4.0}
+STREAM = SEEDED | {"algorithm": "index", "recall": 0.8}
 HALVES = structured(2100, n_features=16).astype(np.float16)  # enough for changes to wait
 BUNDLE = np.r_[X[6] + 0.1 * X[7:9], X[9:13]]
 
@@ -111,6 +114,8 @@ CASES = {
     "two_phase": Case(Lines(algorithm="two_phase", **PAPER), X[:6], directions=BUNDLE),
     "aggregation": Case(skprox.ApproxRNet(4.0, algorithm="aggregation", **SEEDED), X[:80]),
     "net": Case(skprox.ApproxRNet(4.0, **SEEDED)),
+    "net_lists": Case(skprox.ApproxRNet(4.0, **STREAM), n_added=100),
+    "net_tables": Case(skprox.ApproxRNet(0.3, metric="jaccard", **STREAM), X > 0.5, n_added=100),
     "kcenter": Case(skprox.KCenter(**SEEDED)),
     "sampler": Case(skprox.RNetSampler(4.0, **SEEDED), y=LABELS),
     "classifier": Case(skprox.ProximityClassifier(neighbors=Slack(**INDEX)), y=LABELS),

@@ -3,12 +3,14 @@
 Which approximate neighbours it finds is left open, so that a later release may find better ones.
 """
 
+import copy
 import hashlib
 
 import joblib
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy import sparse
 
 from tests import naive
 from tests.diverse.naive import picks
@@ -17,7 +19,8 @@ from tests.saved.cases import CASES
 from tests.saved.test_saved import PATHS, each_path
 from tests.saved.write import FOLDER, N_QUERIES
 
-NETS, DIVERSE = ["aggregation", "net", "kcenter"], ["diverse", "coresets"]
+NETS = ["aggregation", "net", "net_lists", "net_tables", "kcenter"]
+DIVERSE = ["diverse", "coresets"]
 PAPERS = ["projected_tree", "grid", "net_grid", "ring_cover", "two_phase"]
 NEAREST = [name for name in CASES if name not in [*NETS, *DIVERSE, "sampler"]]
 
@@ -96,12 +99,22 @@ def test_diverse_picks(model, case):
 
 @paths_of(NETS)
 def test_centres(model, case, path):
-    assert_allclose(model.cluster_centers_, case.rows[model.center_indices_], rtol=1e-6)
+    centres = sparse.csr_array(model.cluster_centers_).toarray()
+    assert_allclose(centres, case.rows[model.center_indices_], rtol=1e-6)
     D = case.distances(case.rows)[:, model.center_indices_]
     reach = model.radius_ if path.stem == "kcenter" else (1 + model.eps) * model.radius
     assert np.take_along_axis(D, col(model.labels_), axis=1).max() <= reach * (1 + 1e-6)
     with np.load(path.with_suffix(".npz")) as then:
         assert_array_equal(model.predict(case.queries(N_QUERIES)), then["predict"])
+
+
+@paths_of(["net", "net_lists", "net_tables"])
+def test_a_net_goes_on(model, case):
+    model = copy.deepcopy(model)
+    assert model.is_covered(case.rows).all()
+    queries = case.queries(N_QUERIES)
+    assert model.partial_fit(queries).is_covered(queries).all()
+    assert model.weights_.sum() == len(case.rows) + N_QUERIES
 
 
 @paths_of(["sampler"])

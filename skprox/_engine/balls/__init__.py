@@ -8,6 +8,7 @@ there could be, those on the rim of a ball.
 ``lists``       Inverted lists, for dense Euclidean rows.
 ``rim``         How far to probe in those.
 ``tables``      Hash tables, for the other metrics and for sparse rows.
+``signatures``  A quick test of the pairs that tables propose, for sparse sets.
 ``joined_net``  The greedy net from a self-join of either.
 ``tiers``       Exact search at any distance, among rows that grow in batches.
 =============== ====================================================================

@@ -10,17 +10,26 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ..core.results import ID_MASK, KEY_SHIFT, Neighbors, Pairs, nearest_of_batches, runs
+from ..core.results import (
+    ID_MASK,
+    KEY_SHIFT,
+    Neighbors,
+    Pairs,
+    distinct_pairs,
+    nearest_of_batches,
+    runs,
+)
 from ..core.space import Space
 from ..exact.choice import exhaustive_backend
 from ..lsh.families import ORIGIN_SAMPLE, HashFunctions, collision_rate
 from ..lsh.tables import HashTables
 from ..metrics.definition import HashFamily
-from ..runtime.threads import Workers
+from ..runtime.threads import SERIAL, Workers
 from ..storage.records import SavedAs
 from ..storage.rows import Rows, take
 from .index import Ball, BallIndex, Ids
 from .joined_net import measured_pairs
+from .signatures import Signatures
 
 # What there is to choose from.
 _MOST_TABLES = 160
@@ -40,6 +49,7 @@ _TABLE_COST = 60  # of a row's place in one table
 _COLLISION_COST = 25
 
 _KEYS_AT_ONCE = 2**20
+_CANDIDATES_PER_TASK = 2**16
 _FIRST_DEPTH = 8  # entries of each bucket, which settle a query inside a dense ball
 
 
@@ -163,7 +173,7 @@ class BallTables(BallIndex):
 
         def find(part: slice) -> None:
             rows = queries[part]
-            keys = self.tables.keys(rows, Workers())
+            keys = self.tables.keys(rows, SERIAL)
             found = nearest(rows, keys, _FIRST_DEPTH)
             outside = np.flatnonzero(found.distances[:, 0] > ball.covering_radius)
             if len(outside):
@@ -188,31 +198,46 @@ class TableJoin:
         self.space = space
         self.radius = ball.covering_radius
         self.workers = Workers(workers.n_jobs)
+        are_sparse_sets = space.is_sparse and space.metric.hash_family is HashFamily.MINHASH
+        self.signatures = Signatures(space) if are_sparse_sets else None
         self.entries = index.tables.entries.ravel()
         # One run for each row and table in which its bucket holds later rows, ordered by row.
         n_rows = len(index)
         by_table = self.workers.map(_later_runs, list(index.tables.entries))
         starts = np.concatenate([own + table * n_rows for table, (own, _) in enumerate(by_table)])
         owners = (self.entries[starts - 1] & ID_MASK).astype(np.int64)
-        by_owner = np.argsort(owners)
+        sizes = np.concatenate([sizes for _, sizes in by_table])
+        _, by_owner = distinct_pairs(owners, np.arange(len(owners)))  # quicker than an argsort
         self.starts = starts[by_owner]
-        self.sizes = np.concatenate([sizes for _, sizes in by_table])[by_owner]
+        self.sizes = sizes[by_owner]
         self.n_runs = np.bincount(owners, minlength=n_rows)
+        self.n_candidates = np.bincount(owners, sizes, n_rows).astype(np.int64)
         self.first_runs = np.cumsum(self.n_runs) - self.n_runs
 
     def pairs(self, ids: Ids, is_shown: NDArray[np.bool_], budget: float) -> Pairs | None:
-        own = runs(self.first_runs[ids], self.n_runs[ids])
-        sizes = self.sizes[own]
-        if sizes.sum() > budget:
+        n_candidates = np.cumsum(self.n_candidates[ids])
+        if n_candidates[-1] > budget:
             return None
-        owners = ids.repeat(self.n_runs[ids]).repeat(sizes)
-        others = (self.entries[runs(self.starts[own], sizes)] & ID_MASK).astype(np.int64)
-        is_due = is_shown[others]
-        return measured_pairs(self.space, owners[is_due], others[is_due], self.radius, self.workers)
+
+        def pairs_of(some: Ids) -> Pairs:
+            own = runs(self.first_runs[some], self.n_runs[some])
+            owners = some.repeat(self.n_candidates[some])
+            words = self.entries[runs(self.starts[own], self.sizes[own])]
+            others = (words & ID_MASK).view(np.int64)
+            is_due = is_shown[others]
+            if self.signatures is not None:
+                is_due &= self.signatures.may_be_within(owners, others, self.radius)
+            return measured_pairs(self.space, owners[is_due], others[is_due], self.radius, SERIAL)
+
+        task_starts = 1 + np.flatnonzero(np.diff(n_candidates // _CANDIDATES_PER_TASK))
+        return Pairs.join(self.workers.map(pairs_of, np.split(ids, task_starts)))
 
 
 def _later_runs(table: NDArray[np.uint64]) -> tuple[Ids, Ids]:
     """For each entry that is not the last of its bucket, where the rest starts and its size."""
     keys = table >> KEY_SHIFT
     starts = 1 + np.flatnonzero(keys[1:] == keys[:-1])
-    return starts, np.searchsorted(keys, keys[starts], side="right") - starts
+    # Consecutive starts lie in one bucket, which ends after the last of them.
+    is_last = np.diff(starts, append=-1) != 1
+    buckets = np.cumsum(is_last) - is_last
+    return starts, starts[is_last][buckets] + 1 - starts

@@ -104,7 +104,7 @@ class HashTables(Buckets):
         self, rows: Rows | RowStore, first: int, is_sparse: bool, workers: Workers
     ) -> NDArray[np.uint64]:
         """The key in each table of the rows from position ``first`` on."""
-        keys = np.empty((rows.shape[0] - first, len(self)), np.uint64)
+        keys = np.empty((len(self), rows.shape[0] - first), np.uint64).T  # to be read by table
 
         def hash_part(part: slice) -> None:
             some = rows[first + part.start : first + part.stop]
