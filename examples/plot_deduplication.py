@@ -40,9 +40,7 @@ figure, (upper, lower) = plt.subplots(2, sharex=True, figsize=(6, 4.5), layout="
 upper.hist(nearest, bins=np.geomspace(radii[0], radii[-1], 60))
 upper.set(title="Distance to the nearest other row", ylabel="Rows")
 lower.plot(radii, dropped)
-lower.set(
-    title="Dropped at each radius", xlabel="Cosine distance", xscale="log", ylabel="% of rows"
-)
+lower.set(title="Dropped at each radius", xlabel="Cosine distance", xscale="log", ylabel="Percent")
 for axes in upper, lower:
     axes.axvline(radius, color="black", linestyle="--", label=f"radius {radius}")
 upper.legend()
