@@ -21,21 +21,26 @@ def order_of(priority: Any, n_rows: int) -> NDArray[np.int64] | None:
             f"priority must hold one number for each of the {n_rows} rows of X. "
             f"Got shape {values.shape}."
         )
-    if values.dtype == object:  # as a column with missing values gives
-        values = np.array([_number_or_nan(value) for value in values])
-    if values.dtype.kind not in "biufmM":
-        raise ValueError(f"priority must hold numbers or times. Got dtype {values.dtype}.")
-    if len(missing := np.flatnonzero(np.isnan(values))):
+    if values.dtype.kind not in "biufmMO" or isinstance(values[0], str | bytes):
+        raise ValueError(f"priority must hold numbers or times. Got {values[0]!r}.")
+    are_objects = values.dtype == object  # as are times with a zone, and columns with gaps
+    is_missing = [_is_missing(value) for value in values] if are_objects else np.isnan(values)
+    if len(missing := np.flatnonzero(is_missing)):
         raise ValueError(
             f"priority must hold a number for every row. Got NaN or none in row {missing[0]}. "
             "Give such rows a low priority, as by np.nan_to_num(priority, nan=-np.inf)."
         )
-    # Sorted from the end, as negating would overflow integers and fail for booleans and times.
-    return n_rows - 1 - np.argsort(values[::-1], kind="stable")[::-1].astype(np.int64)
+    try:  # from the end, as negating would overflow integers and fail for booleans and times
+        ascending = np.argsort(values[::-1], kind="stable")
+    except TypeError as error:
+        raise ValueError(f"priority must hold numbers or times, of one kind: {error}.") from error
+    return n_rows - 1 - ascending[::-1].astype(np.int64)
 
 
-def _number_or_nan(value: Any) -> Any:
-    return value if isinstance(value, int | float | np.number | np.bool_) else np.nan
+def _is_missing(value: Any) -> bool:
+    """Whether it is None, or does not plainly equal itself, like NaN and pandas's NA."""
+    is_equal = value == value
+    return value is None or not (isinstance(is_equal, bool | np.bool_) and is_equal)
 
 
 def check_same_columns(X: Any, against: Any, width: int, other_width: int) -> None:

@@ -47,8 +47,9 @@ class ExitSearch:
         """Exits of some of these rows, among them each component's shortest from any of them."""
         space = self.rows.space
         is_large = len(ids) >= _FEWEST_FOR_KERNEL and is_worth_compiling(space)
-        if self.rows.is_exact and is_large and suits_kd_exits(space):
-            return self._kd_exits(ids, component_of)
+        has_kernel = self.rows.is_exact and is_large and suits_kd_exits(space)
+        if has_kernel and (exits := self._kd_exits(ids, component_of)) is not None:
+            return exits
         sizes = np.bincount(component_of)[component_of[ids]]
         is_small = sizes < (_LARGE_COMPONENT if self.is_exact else _SMALL_FOR_INDEX)
         found = self._by_depth(ids[is_small], sizes[is_small], component_of)

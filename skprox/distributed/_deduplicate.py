@@ -19,6 +19,8 @@ from sklearn.utils import Bunch
 
 from .._base.containers import as_table, masked_as_nan
 from .._base.curation import check_same_columns, nothing_found, order_of, outcome
+from .._base.functions import check_arguments
+from .._base.parameters import COMMON_RULES
 from .._base.seeds import SEED_BOUND, rng_of
 from .._engine.runtime.threads import Workers
 from ..nets import deduplicate as deduplicate_in_memory
@@ -92,6 +94,7 @@ def deduplicate(
     >>> deduplicate(X, 0.3).duplicate_of
     array([0, 1, 0, 3])
     """
+    check_arguments(COMMON_RULES, locals(), "deduplicate")  # the workers check the others
     options = {"metric": metric, "p": p, "metric_params": metric_params, "recall": recall}
     job = _Job(options | {"radius": radius, "n_jobs": n_jobs}, client, rng_of(random_state))
     rows = _Chunks(X, "X", client)

@@ -126,9 +126,8 @@ def kneighbors_graph(
         raise ValueError("connected=True needs the rows themselves, not a fitted estimator.")
     if hasattr(X, "kneighbors_graph"):
         return _graph_of_fitted(X, "kneighbors_graph", n_neighbors, with_own, arguments)
-    if (
-        entry_of(metric).is_product and not connected
-    ):  # the builder needs near rows to have near neighbours
+    # The builder needs near rows to have near neighbours.
+    if entry_of(metric).is_product and not connected:
         parameters = {name: arguments[name] for name in _ESTIMATOR_PARAMETERS}
         estimator = SlackProjectionNeighbors(**parameters).fit(X)
         return _graph_of_fitted(estimator, "kneighbors_graph", n_neighbors, with_own, arguments)

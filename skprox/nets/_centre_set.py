@@ -128,7 +128,7 @@ class CentreSet(Record):
         self, rows: Rows, ball: Ball, near_enough: float, rng: np.random.Generator, workers: Workers
     ) -> Neighbors:
         """The nearest centre that is found for each row, as ``BallIndex.search`` gives it."""
-        if self.index is None and (self.n_trained or tree_beats_codes(self.space)):
+        if self.index is None and (self.is_large_job or tree_beats_codes(self.space)):
             return self.nearest(rows, workers)
         if self.index is None:  # the job is not to compile anything
             space = for_scanning(self.space.uncompiled(), is_worth_compiling=False)
@@ -139,6 +139,11 @@ class CentreSet(Record):
             waiting = _exact_tier(start, space.between(start, len(self)))
             found.keep_nearer(waiting.nearest(rows, None, workers))
         return found
+
+    @property
+    def is_large_job(self) -> bool:
+        """Whether ``indexed`` has found the rows worth compiled code, with an index or without."""
+        return self.n_trained > 0
 
     def projection_for(self, n_rows: int) -> Projection | None:
         """That of the index, unless that was trained on fewer than so many rows."""

@@ -50,10 +50,11 @@ def deduplicate(
         The largest distance of a duplicate, in the metric's own units. Zero drops only rows at
         distance zero.
     metric : str or callable, default="euclidean"
-        Any metric of the two neighbour indexes, for dense or sparse rows. Under ``"cosine"``, a row
-        of zeros is at distance 1 from every row. Under ``"jaccard"``, empty sets are equal.
+        Any metric of the two neighbour indexes, for dense or sparse rows, but for
+        ``"inner_product"``, ``"nan_euclidean"`` and ``"precomputed"``. Under ``"cosine"``, a row of
+        zeros is at distance 1 from every row. Under ``"jaccard"``, empty sets are equal.
     priority : array-like of shape (n_samples,), default=None
-        Rows of higher priority are kept first, and then earlier ones.
+        Numbers or times. Rows of higher priority are kept first, and then earlier ones.
     against : {array-like, sparse matrix} of shape (n_others, n_features), default=None
         If given, a row is dropped if it lies within the radius of one of these, as when test rows
         have leaked from a training set. The rows of ``X`` are then not compared with each other.
@@ -80,7 +81,7 @@ def deduplicate(
             Whether each row is kept.
         duplicate_of : ndarray of int
             A kept row within the radius, not always the nearest; a kept row names itself. With
-            ``against``, the nearest of its rows that was found, and -1 for a kept row.
+            ``against``, one of its rows, which at full recall is the nearest; -1 for a kept row.
         distance : ndarray of float
             The true distance to that row. For a kept row it is 0, or with ``against`` infinite.
 
@@ -130,8 +131,10 @@ def _against(
     centres = CentreSet.of(Space.of(others, space.metric))
     if len(space) >= _FEWEST_FOR_INDEX:
         centres = centres.indexed(ball, "auto", len(space) + len(ids), rng, workers)
+    # To prove a row the nearest of many near copies takes a look at each of them.
+    near_enough = 0.0 if ball.recall == 1 else ball.radius
     distances, places = search_each_once(
-        space.rows.table, lambda rows: centres.covering(rows, ball, 0.0, rng, workers)
+        space.rows.table, lambda rows: centres.covering(rows, ball, near_enough, rng, workers)
     )
 
     result = nothing_found(len(space))

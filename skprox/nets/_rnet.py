@@ -321,7 +321,7 @@ class ApproxRNet(Centres):
         new_centres = left[:0]
         if len(left):
             space = Space.of(take(rows, left), centres.space.metric)
-            is_large_job = self.algorithm == "auto" and centres.n_trained > 0
+            is_large_job = self.algorithm == "auto" and centres.is_large_job
             algorithm = IN_LARGE_JOB if is_large_job else self.algorithm
             projection = centres.projection_for(len(left))
             covering, _ = net_of(space, ball, algorithm, rng, workers, projection)

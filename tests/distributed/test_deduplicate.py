@@ -78,6 +78,7 @@ def test_in_worker_processes(processes):
         (X, {"priority": PRIORITY[1:]}, "each of the 300 rows"),
         (X, {"against": X[:, 1:]}, "the 5 columns of X"),
         (X, {"recall": 2}, "recall"),
+        (X, {"n_jobs": 0}, "n_jobs"),
         (np.r_[X[1:], X[:1] * np.nan], {}, "NaN"),
         (X[:, 0], {}, "must be a table"),
     ],

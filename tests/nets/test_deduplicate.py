@@ -13,6 +13,7 @@ from scipy import sparse
 from skprox import deduplicate
 from skprox._base import covering
 from skprox._engine.balls import joined_net, lists
+from skprox._engine.core.space import Space
 from tests import naive
 from tests.helpers import col, grid, normal, structured
 from tests.nets.cases import (
@@ -138,6 +139,22 @@ def test_a_dense_ball_among_other_rows_lists_few_pairs(metric, joins, monkeypatc
     assert peak < 60  # the pairs of the ball would take 770
 
 
+def test_near_copies_on_both_sides_are_not_all_measured(monkeypatch):
+    measure = Space.measure
+    counts = []
+
+    def counted(space, queries, owners, ids):
+        counts.append(len(ids))
+        return measure(space, queries, owners, ids)
+
+    monkeypatch.setattr(Space, "measure", counted)
+    others = normal(3000, 32)
+    ball = others[0] + 1e-3 * normal(4000, 32, seed=1)
+    result = deduplicate(ball[:2000], 0.5, against=np.r_[others, ball[2000:]], random_state=0)
+    assert not result.keep.any()
+    assert sum(counts) < 20_000
+
+
 @pytest.mark.parametrize(
     ("value", "metric", "n_kept"),
     [(1, "euclidean", 1), (1, "chebyshev", 1), (0, "jaccard", 1), (0, "cosine", 100_000)],
@@ -185,8 +202,9 @@ def test_the_edge_of_the_ball_counts_and_nothing_beyond():
         [-np.inf, np.inf, 0],
         np.array(["2020", "2024", "2024"], "datetime64[Y]"),
         pd.Series([1, 3, 2], dtype="Int64", index=[9, 8, 7]),
+        pd.Series(pd.to_datetime(["2020", "2024", "2021"], utc=True)),
     ],
-    ids=["bool", "uint64", "infinite", "dates", "series"],
+    ids=["bool", "uint64", "infinite", "dates", "series", "zoned"],
 )
 def test_kinds_of_priority(priority):
     assert_array_equal(deduplicate(np.ones((3, 2)), 0, priority=priority).duplicate_of, 1)
@@ -203,6 +221,9 @@ FRAME = pd.DataFrame(np.eye(3), columns=list("abc"))
         ({"priority": [1, np.nan, 2]}, "NaN or none in row 1"),
         ({"priority": [1, 2, None]}, "NaN or none in row 2"),
         ({"priority": np.ma.masked_equal([1, 2, 3], 1)}, "NaN or none in row 0"),
+        ({"priority": pd.Series([1, pd.NA, 2], dtype=object)}, "NaN or none in row 1"),
+        ({"priority": pd.Series([1, "b", 2])}, "of one kind"),
+        ({"priority": pd.Series(list("abc"))}, "numbers or times"),
         ({"priority": list("abc")}, "numbers or times"),
         ({"against": np.ones((2, 4))}, "the 3 columns of X. Got 4"),
         ({"against": FRAME[list("cba")]}, "in the same order"),

@@ -147,6 +147,22 @@ def test_tree_of_clusters_in_few_dimensions(metric, scale, monkeypatch):
     assert_is_shortest(scale * many_clusters(3), metric=metric)
 
 
+def test_tree_of_clusters_beside_a_huge_outlier(monkeypatch):
+    monkeypatch.setattr(exits, "_FEWEST_FOR_KERNEL", 0)
+    monkeypatch.setattr(exits, "is_worth_compiling", lambda space: True)
+    X = many_clusters(2)
+    _, lengths = minimum_spanning_tree(np.r_[X, [[1e170, 0]]])
+    assert_allclose(lengths[:-1], minimum_spanning_tree(X)[1])
+
+
+@pytest.mark.parametrize("metric", ["hamming", "jaccard"])
+def test_tree_of_crowds_of_bits(on_the_index, metric):
+    distinct = np.random.default_rng(0).random((20, 64)) < 0.5
+    _, lengths = minimum_spanning_tree(distinct.repeat(100, axis=0), metric=metric, recall=1.0)
+    D = naive.distances(distinct, distinct, metric)
+    assert_allclose(lengths, np.r_[np.zeros(1980), naive.spanning_lengths(D.__getitem__, 20)])
+
+
 def test_trees_are_not_built_for_each_component(monkeypatch):
     monkeypatch.setattr(exits, "_LARGE_COMPONENT", 0)
     init = SpatialTree.__init__

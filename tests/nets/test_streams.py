@@ -6,6 +6,7 @@ import pickle
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
+from scipy.spatial.distance import cdist
 
 from skprox import ApproxRNet
 from skprox._base import metrics
@@ -13,7 +14,7 @@ from skprox._engine.balls.lists import BallLists
 from skprox._engine.balls.tiers import Tier
 from skprox.nets import _centre_set
 from tests import naive
-from tests.helpers import col, grid, structured
+from tests.helpers import col, grid, normal, structured
 from tests.nets.cases import CASES, EUCLIDEAN, INDEXED_CASES, Case, assert_covers, planted
 
 pytestmark = pytest.mark.filterwarnings("ignore:Data was converted to boolean")
@@ -121,3 +122,20 @@ def test_queries_between_batches_are_exact(n_features, monkeypatch):
     monkeypatch.setattr(Tier, "in_codes", None)
     net.partial_fit(queries[:1] + 100).predict(queries)
     assert net._model._cache.tiers[0] is tiers[0]
+
+
+def test_queries_that_no_bound_helps_are_scanned(monkeypatch):
+    search = BallLists.exact_search
+    sizes = []
+
+    def record(lists, space, queries, *arguments):
+        sizes.append(len(queries))
+        return search(lists, space, queries, *arguments)
+
+    X = (normal(6000, 64) * 0.8 ** np.arange(64)).astype(np.float32)
+    net = ApproxRNet(0.0, random_state=0).fit(X)
+    monkeypatch.setattr(BallLists, "exact_search", record)
+    assert_array_equal(net.predict(X[:100]), np.arange(100))
+    far = normal(200, 64)
+    assert_array_equal(net.predict(far), cdist(far, X).argmin(axis=1))
+    assert sizes == [100]

@@ -2,7 +2,7 @@
 
 Each member sets one bit of its set's signature. A bit in which two signatures differ stands for a
 member that only one of the sets has, so their count is a lower bound on the symmetric difference.
-This is the bitmap filter of Sandes, Teodoro and Melo (2020).
+In the field of set-similarity joins, this is known as a bitmap filter.
 
 Layout
 ------

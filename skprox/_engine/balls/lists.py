@@ -236,9 +236,11 @@ class BallLists(BallIndex):
         probing = _Probing(routes, search, space, ball, rng, workers)
         return probing if probing.needed_share < _WORTH_PROBING else None
 
-    def exact_cost(self, space: Space, queries: Rows, radii: NDArray[np.float64]) -> float:
-        """The mean cost of scanning all lists for these balls, and of measuring what passes."""
+    def exact_cost(self, space: Space, queries: Rows, radius: float) -> float:
+        """What ``exact_search`` costs for each of some queries like these, at the most."""
         search = Search.project(self.index, queries, for_bounds=True)
+        guess = best_guess(search, N_GUESS_PROBES, lambda *pairs: space.measure(queries, *pairs))
+        radii = np.minimum(guess.distances[:, 0], radius)
         n_passed = sum(len(ids) for _, ids in range_hits(search, radii))
         return _whole_scan_cost(self.index) + space.rerank_cost * n_passed / len(radii)
 
@@ -286,4 +288,6 @@ class ListJoin:
 
         parts = query_chunks(index, len(ids), self.workers)
         found = within_budget(candidates, parts, budget, self.workers)
-        return found and measured_pairs(self.space, *found, self.radius, self.workers)
+        if found is None:
+            return None
+        return measured_pairs(self.space, *found, self.radius, self.workers)

@@ -16,6 +16,7 @@ from ..core.results import Neighbors
 from ..core.space import Space
 from ..exact.brute import Brute
 from ..projection.quick import quick_projection
+from ..runtime import costs
 from ..runtime.blas import serial_blas
 from ..runtime.threads import Workers
 from ..storage.rows import Rows
@@ -23,6 +24,7 @@ from .lists import BallLists
 
 _TIER_RATIO = 4  # of the sizes of one tier and the next, at the least
 _N_TRIAL_QUERIES = 16
+_FEWEST_FOR_SCAN = 16  # queries; a scan has to prepare all rows, however few it serves
 _SCANS_PER_QUERY = 2  # what a scan counts for, as a single query waits for the codes to be read
 _NEVER = -math.inf  # is near enough, as a tie must go to the first row
 
@@ -33,31 +35,37 @@ class Tier(NamedTuple):
     start: int
     space: Space
     backend: Backend
-    lists: BallLists | None = None  # which answer instead, if given
+    lists: BallLists | None = None  # which answer instead, where they are quicker
 
     def in_codes(self, workers: Workers) -> "Tier":
-        """With lists, unless their bounds rule out so little that a scan is quicker."""
+        """With lists, whose projection suits the distances between near rows."""
         space = self.space
         quiet = Workers(workers.n_jobs)
         rng = np.random.default_rng(0)
         queries = space.rows[:: len(space) // _N_TRIAL_QUERIES + 1]
         to_others = Brute().nearest(space, queries, min(2, len(space)), Request(quiet))
-        radii = to_others.distances[:, -1].copy()
-        projection = quick_projection(space, rng, quiet, float(np.median(radii)), _SCANS_PER_QUERY)
+        typical = float(np.median(to_others.distances[:, -1]))
+        projection = quick_projection(space, rng, quiet, typical, _SCANS_PER_QUERY)
         with serial_blas:
-            lists = BallLists.build(space, projection, rng, quiet)
-        cost = lists.exact_cost(space, queries, radii)
-        return self._replace(lists=lists) if cost < self.backend.cost(space, len(space)) else self
+            return self._replace(lists=BallLists.build(space, projection, rng, quiet))
 
     def nearest(self, queries: Rows, radius: float | None, workers: Workers) -> Neighbors:
         """As ``nearest_in_tiers``."""
-        if self.lists is None:
+        radius, near_enough = (math.inf, _NEVER) if radius is None else (radius, radius)
+        if self.lists is None or self._is_quicker_to_scan(self.lists, queries, radius):
             found = self.backend.nearest(self.space, queries, 1, Request(workers))
-        elif radius is None:
-            found = self.lists.exact_search(self.space, queries, math.inf, _NEVER, workers)
         else:
-            found = self.lists.exact_search(self.space, queries, radius, radius, workers)
+            found = self.lists.exact_search(self.space, queries, radius, near_enough, workers)
         return found._replace(ids=found.ids + self.start)
+
+    def _is_quicker_to_scan(self, lists: BallLists, queries: Rows, radius: float) -> bool:
+        """Whether the bounds rule out too little, as among noise or for far queries."""
+        n_queries = len(queries)
+        if n_queries < _FEWEST_FOR_SCAN:
+            return False
+        sample = queries[:: max(n_queries // _N_TRIAL_QUERIES, _FEWEST_FOR_SCAN)]
+        scan_cost = (n_queries + costs.BRUTE_SETUP) * self.backend.cost(self.space, len(self.space))
+        return scan_cost < n_queries * lists.exact_cost(self.space, sample, radius)
 
 
 Tiers = tuple[Tier, ...]

@@ -18,6 +18,7 @@ from numpy.typing import NDArray
 
 from ..metrics.metric import Metric
 from ..runtime.threads import chunks
+from ..storage.bits import Bits
 from ..storage.rows import Rows, take
 from .results import Neighbors, first_of_runs
 
@@ -57,6 +58,11 @@ def _dense_keys(rows: NDArray[np.generic]) -> Iterator[bytes]:
             yield from contents
         else:
             yield from map(key_of, contents)
+
+
+@row_keys.register(Bits)
+def _packed_keys(rows: Bits) -> Iterator[bytes]:
+    return _dense_keys(rows.words)
 
 
 def is_crowded(rows: Rows) -> bool:

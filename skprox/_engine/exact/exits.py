@@ -19,6 +19,7 @@ Ids = NDArray[np.int64]
 
 _LEAF_SIZE = 16
 _POWERS = 1, 2, math.inf  # others take long to compute, and may underflow
+_LEAST_LENGTH = 1e-290  # below which a sum of squares loses digits
 _GROUPS_PER_CALL = 1024  # so that Ctrl-C need not wait
 
 
@@ -43,8 +44,11 @@ class KdExits:
         self.nodes = Nodes(np.array(lows), np.array(highs), starts, stops, np.empty_like(starts))
         self.leaf_starts = starts[len(starts) // 2 :]
 
-    def __call__(self, rows: Ids, component_of: Ids) -> Pairs:
-        """For each component that has any of these rows, the shortest exit from those."""
+    def __call__(self, rows: Ids, component_of: Ids) -> Pairs | None:
+        """For each component that has any of these rows, the shortest exit from those.
+
+        It is None if a far outlier has left the lengths too small to be told apart.
+        """
         components = component_of[self.order].astype(np.int64)
         nodes = self.nodes._replace(components=self._node_components(components))
         places = self.place_of[rows].astype(np.int64)
@@ -71,7 +75,9 @@ class KdExits:
         has_searched = shortest.inside >= 0
         inside = self.order[shortest.inside[has_searched]]
         outside = self.order[shortest.outside[has_searched]]
-        return Pairs(inside, outside, self.space.measure_among(inside, outside[:, None]).ravel())
+        distances = self.space.measure_among(inside, outside[:, None]).ravel()
+        has_underflowed = (shortest.lengths[has_searched] < _LEAST_LENGTH) & (distances > 0)
+        return None if has_underflowed.any() else Pairs(inside, outside, distances)
 
     def _node_components(self, components: Ids) -> Ids:
         """The component of each node's rows, from the leaves up."""

@@ -2,8 +2,8 @@
 
 A node whose rows all lie in one component carries its number, and that component's searches skip
 it. The rows of one leaf and one component search together, and all searches of a component share
-the shortest edge so far as their bound. This is the dual-tree Boruvka step of March, Ram and Gray
-(2010), with leaves for query nodes.
+the shortest edge so far as their bound. This is a round of dual-tree Boruvka, with only leaves for
+query nodes.
 
 Layout
 ------
