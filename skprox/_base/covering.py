@@ -5,7 +5,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from .._engine.balls.index import Ball, BallIndex, Ids
+from .._engine.balls.index import Ball, BallIndex, Batch, Ids
 from .._engine.balls.joined_net import Covering, SelfJoin, joined_net
 from .._engine.balls.lists import BallLists, ListJoin
 from .._engine.balls.rim import n_rim_pairs
@@ -43,23 +43,15 @@ _MOST_DRIFT = 3  # as later centres are the more unusual rows, even if the sourc
 
 
 def net_of(
-    space: Space,
-    ball: Ball,
-    algorithm: str,
-    rng: np.random.Generator,
-    workers: Workers,
-    projection: Projection | None = None,
+    rows: Batch, ball: Ball, algorithm: str, rng: np.random.Generator, workers: Workers
 ) -> tuple[Covering, str]:
-    """The greedy net of all rows in their order, and the name of the algorithm that found it.
-
-    A ``projection`` that suits the rows and the ball spares few rows the fitting of one.
-    """
+    """The greedy net of all rows in their order, and the name of the algorithm that found it."""
+    space = rows.space
     if not is_crowded(space.rows):
-        return _net_of_uncrowded(space, ball, algorithm, rng, workers, projection)
+        return _net_of_uncrowded(rows, ball, algorithm, rng, workers)
 
     firsts, group_of = distinct_rows(space.rows.table)
-    distinct = space.subset(firsts)
-    net, name = _net_of_uncrowded(distinct, ball, algorithm, rng, workers, projection)
+    net, name = _net_of_uncrowded(rows.subset(firsts), ball, algorithm, rng, workers)
     covering = Covering(firsts[net.centre_of[group_of]], net.distances[group_of])
     # A copy of a centre lies as far from it as that does from itself, which need not be 0.
     is_copy = firsts[group_of] != np.arange(len(space))
@@ -80,22 +72,18 @@ def _own_distances(space: Space, ids: Ids) -> NDArray[np.float64]:
 
 
 def _net_of_uncrowded(
-    space: Space,
-    ball: Ball,
-    algorithm: str,
-    rng: np.random.Generator,
-    workers: Workers,
-    projection: Projection | None,
+    rows: Batch, ball: Ball, algorithm: str, rng: np.random.Generator, workers: Workers
 ) -> tuple[Covering, str]:
+    space = rows.space
     with serial_blas:
         join = _self_join(space, ball, algorithm, rng, workers)
     with workers.progress(len(space), "covering", "row") as advance:
         if join is not None:
             return joined_net(len(space), join, advance), "index"
-        if projection is None:
+        if rows.projected is None:
             subsets = subsets_of(space, algorithm, rng, workers, ball.radius)
         else:
-            subsets = QuantizedSubsets(space.replace(compiled=True), projection, rng, workers)
+            subsets = QuantizedSubsets(rows, rng, workers)
         net = GreedyNet(subsets, ball, rng, advance)
         net.build(np.arange(len(space)))
     return net.covering, subsets.algorithm
@@ -128,7 +116,7 @@ def _keeps_most(space: Space, ball: Ball, rng: np.random.Generator, workers: Wor
     """Whether the rows are mostly apart, but perhaps for a few dense balls."""
     size = min(round(_TRIAL_ROWS_PER_ROOT * math.sqrt(len(space))), _MOST_TRIAL_ROWS)
     sample = space.subset(rng.choice(len(space), size, replace=False))
-    net, _ = net_of(sample, ball._replace(recall=1.0), "brute", rng, Workers(workers.n_jobs))
+    net, _ = net_of(Batch(sample), ball._replace(recall=1.0), "brute", rng, Workers(workers.n_jobs))
     n_covered = np.bincount(net.centre_of)[net.centres()]
     return bool(np.mean(n_covered == 1) >= _LEAST_ALONE)
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from .._engine.balls.index import Batch
 from .._engine.core.space import Space
 from .._engine.exact.choice import for_scanning
 from .._engine.exact.trees import suits_tree
@@ -57,6 +58,7 @@ def subsets_of(
     """
     is_compiled = wants_kernels(space, algorithm, len(space))
     if is_compiled and has_codes(space):
-        projection = quick_projection(space, rng, Workers(workers.n_jobs), radius)
-        return QuantizedSubsets(space.replace(compiled=True), projection, rng, workers)
+        quiet = Workers(workers.n_jobs)
+        rows = Batch.of(space, quick_projection(space, rng, quiet, radius), quiet)
+        return QuantizedSubsets(rows, rng, workers)
     return Subsets(for_scanning(space, is_compiled), workers)

@@ -9,9 +9,10 @@ import numpy as np
 from .._base.covering import ball_index_of
 from .._base.metrics import is_worth_compiling
 from .._base.subsets import has_codes, tree_beats_codes, wants_kernels
-from .._engine.balls.index import Ball, BallIndex
+from .._engine.balls.index import Ball, BallIndex, Batch
 from .._engine.balls.tiers import Tier, Tiers, grown_tiers, nearest_in_tiers
 from .._engine.core.backend import Request
+from .._engine.core.duplicates import distinct_rows, is_crowded
 from .._engine.core.results import Neighbors
 from .._engine.core.space import Space
 from .._engine.exact.choice import (
@@ -79,11 +80,16 @@ class CentreSet(Record):
             changed._cache.tiers = self._cache.tiers
         return changed
 
-    def extended(self, rows: Rows) -> "CentreSet":
-        """With a copy of more centres."""
-        if not rows.shape[0]:
+    def extended(self, new: Batch, workers: Workers) -> "CentreSet":
+        """With a copy of more centres. Indexing takes time linear in all, so a few may wait."""
+        if not len(new.space):
             return self
-        return self._with(space=_measured_as_suits(self.space.extended(rows)))
+        space = _measured_as_suits(self.space.extended(new.space.rows.table))
+        index = self.index
+        if index is not None and len(space) - len(index) > math.sqrt(len(space)):
+            known = new if len(index) == len(self) else None
+            index = index.extended(space.replace(compiled=True), workers, known)
+        return self._with(space=space, index=index)
 
     # Exact search.
 
@@ -113,28 +119,51 @@ class CentreSet(Record):
         if not (wants_kernels(space, algorithm, n_rows) and has_kernel):
             return self._with(index=None, n_trained=0)
         is_planned = (self.radius, self.recall) == (ball.radius, ball.recall)
-        if not is_planned or len(self) >= _GROWTH_PER_TRAINING * self.n_trained:
-            earlier = self.projection_for(_FEWEST_FOR_PROJECTION) if is_planned else None
-            index = ball_index_of(space, ball, algorithm, rng, workers, earlier)
-            return self._with(
-                index=index, n_trained=len(self), radius=ball.radius, recall=ball.recall
-            )
-        # Adding takes time linear in the centres, so a few may wait.
-        if self.index is None or len(self) - len(self.index) <= math.sqrt(len(self)):
+        if is_planned and len(self) < _GROWTH_PER_TRAINING * self.n_trained:
             return self
-        return self._with(index=self.index.extended(space, workers))
+        may_keep_projection = is_planned and self.n_trained >= _FEWEST_FOR_PROJECTION
+        earlier = self._projection if may_keep_projection else None
+        index = ball_index_of(space, ball, algorithm, rng, workers, earlier)
+        return self._with(index=index, n_trained=len(self), radius=ball.radius, recall=ball.recall)
+
+    @property
+    def _projection(self) -> Projection | None:
+        return None if self.index is None else self.index.projection
+
+    def batch_of(self, rows: Rows, workers: Workers) -> Batch:
+        """Rows as ``covering`` and ``extended`` take them."""
+        return Batch.of(Space.of(rows, self.space.metric), self._projection, workers)
 
     def covering(
-        self, rows: Rows, ball: Ball, near_enough: float, rng: np.random.Generator, workers: Workers
+        self,
+        batch: Batch,
+        ball: Ball,
+        near_enough: float,
+        rng: np.random.Generator,
+        workers: Workers,
     ) -> Neighbors:
         """The nearest centre that is found for each row, as ``BallIndex.search`` gives it."""
+        if not is_crowded(batch.space.rows):
+            return self._covering(batch, ball, near_enough, rng, workers)
+        firsts, group_of = distinct_rows(batch.space.rows.table)
+        return self._covering(batch.subset(firsts), ball, near_enough, rng, workers).take(group_of)
+
+    def _covering(
+        self,
+        batch: Batch,
+        ball: Ball,
+        near_enough: float,
+        rng: np.random.Generator,
+        workers: Workers,
+    ) -> Neighbors:
+        rows = batch.space.rows.table
         if self.index is None and (self.is_large_job or tree_beats_codes(self.space)):
             return self.nearest(rows, workers)
         if self.index is None:  # the job is not to compile anything
             space = for_scanning(self.space.uncompiled(), is_worth_compiling=False)
             return exhaustive_backend(space).nearest(space, rows, 1, Request(workers))
         space = self.space.replace(compiled=True)
-        found = self.index.search(space, rows, ball, near_enough, rng, workers)
+        found = self.index.search(space, batch, ball, near_enough, rng, workers)
         if (start := len(self.index)) < len(self):
             waiting = _exact_tier(start, space.between(start, len(self)))
             found.keep_nearer(waiting.nearest(rows, None, workers))
@@ -144,10 +173,6 @@ class CentreSet(Record):
     def is_large_job(self) -> bool:
         """Whether ``indexed`` has found the rows worth compiled code, with an index or without."""
         return self.n_trained > 0
-
-    def projection_for(self, n_rows: int) -> Projection | None:
-        """That of the index, unless that was trained on fewer than so many rows."""
-        return None if self.index is None or n_rows > self.n_trained else self.index.projection
 
     @property
     def algorithm(self) -> str:

@@ -11,9 +11,9 @@ from .._base.covering import net_of
 from .._base.curation import check_same_columns, nothing_found, order_of, outcome
 from .._base.seeds import rng_of
 from .._base.validation import check_rows, in_format_of
-from .._engine.balls.index import Ball
+from .._engine.balls.index import Ball, Batch
 from .._engine.balls.joined_net import Covering
-from .._engine.core.duplicates import distinct_rows, is_crowded, search_each_once
+from .._engine.core.duplicates import distinct_rows, is_crowded
 from .._engine.core.space import Space
 from .._engine.runtime.threads import Workers
 from .._engine.storage.rows import Rows
@@ -112,9 +112,9 @@ def deduplicate(
         return _against(space, in_format_of(space.rows, others), ball, rng, workers)
 
     if order is None:
-        net, _ = net_of(space, ball, "auto", rng, workers)
+        net, _ = net_of(Batch(space), ball, "auto", rng, workers)
     else:
-        in_order, _ = net_of(space.subset(order), ball, "auto", rng, workers)
+        in_order, _ = net_of(Batch(space.subset(order)), ball, "auto", rng, workers)
         net = Covering.open(len(space))
         net.put(order, order[in_order.centre_of], in_order.distances)
     return outcome(net.centre_of == np.arange(len(space)), *net)
@@ -133,9 +133,8 @@ def _against(
         centres = centres.indexed(ball, "auto", len(space) + len(ids), rng, workers)
     # To prove a row the nearest of many near copies takes a look at each of them.
     near_enough = 0.0 if ball.recall == 1 else ball.radius
-    distances, places = search_each_once(
-        space.rows.table, lambda rows: centres.covering(rows, ball, near_enough, rng, workers)
-    )
+    batch = centres.batch_of(space.rows.table, workers)
+    distances, places = centres.covering(batch, ball, near_enough, rng, workers)
 
     result = nothing_found(len(space))
     leaked = np.flatnonzero((distances[:, 0] <= ball.radius) & (places[:, 0] >= 0))

@@ -13,13 +13,12 @@ from .._base.graphs import as_graph
 from .._base.parameters import Rule, options
 from .._base.seeds import rng_of
 from .._base.subsets import IN_LARGE_JOB
-from .._engine.balls.index import Ball, Ids
-from .._engine.core.duplicates import search_each_once
+from .._engine.balls.index import Ball, Batch, Ids
 from .._engine.core.space import Space
 from .._engine.papers.construction import not_offered
 from .._engine.runtime.memory import require_memory
 from .._engine.runtime.threads import Workers
-from .._engine.storage.rows import Rows, take
+from .._engine.storage.rows import Rows
 from ._centres import Centres
 from ._inputs import RULES
 from ._paper.aggregation import aggregation_net
@@ -303,7 +302,7 @@ class ApproxRNet(Centres):
         rng = rng_of(self.random_state)
         if self.algorithm == "aggregation":
             return aggregation_net(space, float(self.radius), self.eps, rng, workers), "aggregation"
-        covering, algorithm = net_of(space, self._ball, self.algorithm, rng, workers)
+        covering, algorithm = net_of(Batch(space), self._ball, self.algorithm, rng, workers)
         return covering.centre_of, algorithm
 
     def _extend(self, rows: Rows, rng: np.random.Generator, workers: Workers) -> None:
@@ -311,25 +310,25 @@ class ApproxRNet(Centres):
         ball = self._ball
         n_seen = len(self.labels_)
         centres = self._model.indexed(ball, self.algorithm, n_seen + rows.shape[0], rng, workers)
-        distances, found = search_each_once(
-            rows, lambda some: centres.covering(some, ball, ball.covering_radius, rng, workers)
-        )
+        batch = centres.batch_of(rows, workers)
+        distances, found = centres.covering(batch, ball, ball.covering_radius, rng, workers)
         labels = found[:, 0]
         self.algorithm_ = centres.algorithm
 
         left = np.flatnonzero((distances[:, 0] > ball.covering_radius) | (labels < 0))
         new_centres = left[:0]
         if len(left):
-            space = Space.of(take(rows, left), centres.space.metric)
+            uncovered = batch.subset(left)
+            if len(left) > centres.n_trained:  # so many deserve a projection of their own
+                uncovered = Batch(uncovered.space)
             is_large_job = self.algorithm == "auto" and centres.is_large_job
             algorithm = IN_LARGE_JOB if is_large_job else self.algorithm
-            projection = centres.projection_for(len(left))
-            covering, _ = net_of(space, ball, algorithm, rng, workers, projection)
+            covering, _ = net_of(uncovered, ball, algorithm, rng, workers)
             places = covering.centres()
             labels[left] = len(centres) + np.searchsorted(places, covering.centre_of)
             new_centres = left[places]
 
-        self._model = centres.extended(take(rows, new_centres))
+        self._model = centres.extended(batch.subset(new_centres), workers)
         weights = np.bincount(labels, minlength=len(self._model))
         weights[: len(centres)] += self.weights_
         self.weights_ = weights

@@ -5,12 +5,12 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from ..._kernels.projection import Projected
 from ..core.results import Neighbors
 from ..core.space import Space
-from ..projection.projection import Projection
+from ..projection.projection import Projection, gather
 from ..runtime.threads import Workers
 from ..storage.records import Record
-from ..storage.rows import Rows
 
 Ids = NDArray[np.int64]
 
@@ -37,6 +37,27 @@ class Ball(NamedTuple):
         return _PLANNED_MISSES * (1 - self.recall)
 
 
+class Batch(NamedTuple):
+    """Some rows, perhaps with their vectors: a stream searches, thins and indexes them by those."""
+
+    space: Space
+    projection: Projection | None = None
+    projected: Projected | None = None
+
+    @classmethod
+    def of(cls, space: Space, projection: Projection | None, workers: Workers) -> "Batch":
+        if projection is None:
+            return cls(space)
+        return cls(space, projection, projection.in_chunks(space.rows, None, workers))
+
+    def subset(self, ids: Ids) -> "Batch":
+        if self.projection is None or self.projected is None:
+            return Batch(self.space.subset(ids))
+        projected = self.projection.empty_output(len(ids))
+        gather(self.projected, ids, out=projected)
+        return Batch(self.space.subset(ids), self.projection, projected)
+
+
 class BallIndex(Record):
     """An index of the first ``len(self)`` rows of a space, which is planned for one ball."""
 
@@ -51,7 +72,7 @@ class BallIndex(Record):
     def search(
         self,
         space: Space,
-        queries: Rows,
+        batch: Batch,
         ball: Ball,
         near_enough: float,
         rng: np.random.Generator,
@@ -59,12 +80,13 @@ class BallIndex(Record):
     ) -> Neighbors:
         """The nearest row that is found for each query. It may lie outside the ball, or be -1.
 
-        The search for a query may end at any row that is ``near_enough``.
+        The batch is under this index's projection. The search for a query may end at any row that
+        is ``near_enough``.
         """
         raise NotImplementedError
 
-    def extended(self, space: Space, workers: Workers) -> "BallIndex":
-        """With all rows of the space."""
+    def extended(self, space: Space, workers: Workers, new: Batch | None = None) -> "BallIndex":
+        """With all rows of the space. Those that it lacks may be given as a batch."""
         raise NotImplementedError
 
     def check_against(self, space: Space) -> None:

@@ -26,7 +26,7 @@ from ..projection.quick import quick_projection
 from ..runtime.threads import Workers
 from ..storage.records import SavedAs
 from ..storage.rows import Rows, take
-from .index import Ball, BallIndex, Ids
+from .index import Ball, BallIndex, Batch, Ids
 from .joined_net import measured_pairs, within_budget
 from .rim import n_rim_pairs, rim_threshold
 
@@ -147,13 +147,14 @@ class BallLists(BallIndex):
     def search(
         self,
         space: Space,
-        queries: Rows,
+        batch: Batch,
         ball: Ball,
         near_enough: float,
         rng: np.random.Generator,
         workers: Workers,
     ) -> Neighbors:
-        search = Search(self.index, queries, self.projection.in_chunks(queries, None, workers))
+        assert batch.projected is not None
+        search = Search(self.index, batch.space.rows.table, batch.projected)
         probing = self._probing(space, search, ball, rng, workers)
         return self._nearest(space, search, ball.radius, near_enough, probing, workers)
 
@@ -244,11 +245,9 @@ class BallLists(BallIndex):
         n_passed = sum(len(ids) for _, ids in range_hits(search, radii))
         return _whole_scan_cost(self.index) + space.rerank_cost * n_passed / len(radii)
 
-    def extended(self, space: Space, workers: Workers) -> "BallLists":
-        new = NewRows(space, first=len(self))
-        ids = np.arange(new.first, len(space))
-        new = new._replace(projected=self.projection.in_chunks(space.rows, ids, workers))
-        return self.replace(index=self.index.add(new, workers))
+    def extended(self, space: Space, workers: Workers, new: Batch | None = None) -> "BallLists":
+        new = new or Batch.of(space.between(len(self), len(space)), self.projection, workers)
+        return self.replace(index=self.index.add(NewRows(space, len(self), new.projected), workers))
 
     def check_against(self, space: Space) -> None:
         self.require(self.index.encoder.is_euclidean, "its scores are no bounds")

@@ -27,7 +27,7 @@ from ..metrics.definition import HashFamily
 from ..runtime.threads import SERIAL, Workers
 from ..storage.records import SavedAs
 from ..storage.rows import Rows, take
-from .index import Ball, BallIndex, Ids
+from .index import Ball, BallIndex, Batch, Ids
 from .joined_net import measured_pairs
 from .signatures import Signatures
 
@@ -158,13 +158,14 @@ class BallTables(BallIndex):
     def search(
         self,
         space: Space,
-        queries: Rows,
+        batch: Batch,
         ball: Ball,
         near_enough: float,
         rng: np.random.Generator,
         workers: Workers,
     ) -> Neighbors:
-        result = Neighbors.empty(queries.shape[0], 1)
+        queries = batch.space.rows
+        result = Neighbors.empty(len(queries), 1)
 
         def nearest(rows: Rows, keys: NDArray[np.uint64], depth: int | None) -> Neighbors:
             candidates = self.tables.candidates(keys, depth=depth)
@@ -180,11 +181,11 @@ class BallTables(BallIndex):
                 found.put(outside, nearest(take(rows, outside), keys[outside], None))
             result.put(part, found)
 
-        parts = workers.split(queries.shape[0], _KEYS_AT_ONCE // len(self.tables))
+        parts = workers.split(len(queries), _KEYS_AT_ONCE // len(self.tables))
         workers.map(find, parts, "search")
         return result
 
-    def extended(self, space: Space, workers: Workers) -> "BallTables":
+    def extended(self, space: Space, workers: Workers, new: Batch | None = None) -> "BallTables":
         return self.replace(tables=self.tables.with_rows(space.rows, len(self), workers))
 
     def check_against(self, space: Space) -> None:

@@ -7,17 +7,16 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.typing import NDArray
 
+from ..balls.index import Batch
 from ..balls.joined_net import measured_pairs, within_budget
 from ..balls.lists import DISCARDED_WEIGHT, N_GUESS_PROBES, best_guess, query_chunks, range_hits
 from ..core.results import Neighbors, Pairs, distinct_pairs, nearest_of_batches
-from ..core.space import Space
 from ..ivf.encoder import PointEncoder
 from ..ivf.index import IVFIndex
 from ..ivf.kmeans import train_kmeans
 from ..ivf.lists import InvertedLists
 from ..ivf.quantizer import SingleList, flat_list
 from ..ivf.search import Search
-from ..projection.projection import Projection
 from ..runtime.threads import Workers
 from .exact import Ids, Subset, Subsets, one_each
 
@@ -29,18 +28,19 @@ _ASSIGNED_AT_ONCE = 4096
 
 
 class QuantizedSubsets(Subsets):
-    """Makes subsets that are scanned as byte codes, under a projection of two passes."""
+    """Makes subsets that are scanned as byte codes, of rows that were projected in two passes."""
 
     most_joined = 4096  # as a scan is quick, and a budget bounds the pairs
 
-    def __init__(
-        self, space: Space, projection: Projection, rng: np.random.Generator, workers: Workers
-    ) -> None:
+    def __init__(self, rows: Batch, rng: np.random.Generator, workers: Workers) -> None:
+        assert rows.projection is not None
+        assert rows.projected is not None
+        space = rows.space.replace(compiled=True)
         super().__init__(space, workers)
         self.algorithm = "index"
         self.rng = rng
-        self.encoder = PointEncoder(projection, DISCARDED_WEIGHT)
-        self.projected = projection.in_chunks(space.rows, np.arange(len(space)), self.workers)
+        self.encoder = PointEncoder(rows.projection, DISCARDED_WEIGHT)
+        self.projected = rows.projected
         self.space = space.in_bytes(self.workers)
 
     def of(self, members: Ids, n_queries: int) -> Subset:
