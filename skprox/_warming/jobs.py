@@ -117,8 +117,8 @@ def _other_metrics(dtype: DTypeLike) -> None:
 def _sparse_rows(dtype: DTypeLike) -> None:
     rows = _rows(dtype, MIN_COMPILED_ROWS)
     rows[rows < 0] = 0
-    for metric in "cosine", "jaccard":
-        _search(SlackProjectionNeighbors(metric=metric, **_SEEDED), sparse.csr_array(rows))
+    _search(SlackProjectionNeighbors(metric="cosine", **_SEEDED), sparse.csr_array(rows))
+    _search(SlackProjectionNeighbors(metric="jaccard", **_SEEDED), sparse.csr_array(rows))
     net = ApproxRNet(0.1, recall=0.9, algorithm="index", metric="jaccard", **_SEEDED)
     net.fit(sparse.csr_array(rows))
 

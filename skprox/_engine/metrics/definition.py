@@ -109,6 +109,8 @@ class Kernels(NamedTuple):
     sparse: Callable[..., None] | None = None
     packed: Callable[..., None] | None = None
     code: int = 0  # is passed to them, so that several metrics can share a kernel
+    # Like ``measure_sparse_sets``. It replaces ``sparse`` where each column can have a flag.
+    sparse_sets: Callable[..., None] | None = None
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -5,8 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._kernels.distances import JACCARD
-from ..._kernels.norms import Sparse, measure_sparse_sets
+from ..._kernels.norms import Sparse
 from ..._kernels.simd.isa import LANES
 from ..runtime import costs
 from ..runtime.memory import aligned_zeros, frozen, per_thread, round_up
@@ -96,7 +95,7 @@ def _measure_segment(
         stored = Sparse(frozen(rows.indptr), frozen(rows.indices), frozen(rows.data))
         if _looks_members_up(store, metric):
             is_member = _member_flags(store.shape[1])
-            measure_sparse_sets(stored, _widened(queries), owners, ids, is_member, out)
+            kernels.sparse_sets(stored, _widened(queries), owners, ids, is_member, out)
             return out
         most_entries = store.longest_row + int(np.diff(queries.indptr).max())
         work = np.empty((2, round_up(most_entries, LANES) + LANES))
@@ -108,8 +107,10 @@ def _measure_segment(
 
 
 def _looks_members_up(store: RowStore, metric: Metric) -> bool:
-    """Whether sparse rows are under Jaccard distance, and have few enough columns to flag."""
-    return metric.kernel_code == JACCARD and store.shape[1] <= _MOST_FLAGGED_COLUMNS
+    """Whether sparse rows are measured as sets, with a flag for each column."""
+    kernels = metric.definition.kernels
+    has_kernel = kernels is not None and kernels.sparse_sets is not None
+    return has_kernel and store.shape[1] <= _MOST_FLAGGED_COLUMNS
 
 
 @per_thread
@@ -145,7 +146,7 @@ def measuring_cost(rows: RowStore, metric: Metric) -> RowCost:
     if rows.is_sparse:
         n_stored = sum(segment.nnz for segment in rows.segments)
         n_merged = 2 * n_stored // max(n_rows, 1) + _SPARSE_PADDING  # of a query and a row
-        if metric.has_kernel(is_sparse=True) and _looks_members_up(rows, metric):
+        if _looks_members_up(rows, metric):
             looking_up = _LOOKUP_COST * n_merged / 2
             return RowCost(_SPARSE_FETCH_COST + looking_up, _SPARSE_ROW_COST + looking_up)
         merging = _MERGE_COST * n_merged

@@ -277,7 +277,11 @@ METRICS = _by_name(
         map_rows=formulas.indicators,
         scipy_name="jaccard",
         kernels=Kernels(
-            norms.measure_dense, norms.measure_sparse, norms.measure_bits, code=distances.JACCARD
+            norms.measure_dense,
+            norms.measure_sparse,
+            norms.measure_bits,
+            code=distances.JACCARD,
+            sparse_sets=norms.measure_sparse_sets,
         ),
         hash_family=HashFamily.MINHASH,
         postings=PostingForm.SETS,
