@@ -98,10 +98,10 @@ def _graphs(dtype: DTypeLike) -> None:
 
 
 def _nets(dtype: DTypeLike) -> None:
-    rows = _rows(dtype, _N_FILTERED_ROWS)
-    for radius in _NET_RADIUS, _DUPLICATE_RADIUS:
-        net = ApproxRNet(radius, recall=0.9, algorithm="index", **_SEEDED)
-        net.fit(rows[::2]).partial_fit(rows[1::2])
+    rows = _rows(dtype, MIN_COMPILED_ROWS)  # so many that they are halved
+    ApproxRNet(_NET_RADIUS, **_SEEDED).fit(rows)
+    net = ApproxRNet(_DUPLICATE_RADIUS, recall=0.9, algorithm="index", **_SEEDED)
+    net.fit(rows[::2]).partial_fit(rows[1::2])
 
 
 def _spanning_trees() -> None:
