@@ -51,10 +51,12 @@ class ExitSearch:
         if has_kernel and (exits := self._kd_exits(ids, component_of)) is not None:
             return exits
         sizes = np.bincount(component_of)[component_of[ids]]
-        is_small = sizes < (_LARGE_COMPONENT if self.is_exact else _SMALL_FOR_INDEX)
-        found = self._by_depth(ids[is_small], sizes[is_small], component_of)
+        is_exact = self.is_exact or len(ids) <= _FEWEST_SAMPLED  # which cost little beside a graph
+        is_small = sizes < (_LARGE_COMPONENT if is_exact else _SMALL_FOR_INDEX)
+        recall = 1.0 if is_exact else self.recall
+        found = self._by_depth(ids[is_small], sizes[is_small], component_of, recall)
         if not is_small.all():
-            search = self._by_masks if self.is_exact else self._by_exchanges
+            search = self._by_masks if is_exact else self._by_exchanges
             found += search(ids[~is_small], component_of)
         return Pairs.join(found)
 
@@ -62,7 +64,7 @@ class ExitSearch:
     def _kd_exits(self) -> KdExits:
         return KdExits(self.rows.space)
 
-    def _by_depth(self, ids: Ids, sizes: Ids, component_of: Ids) -> list[Pairs]:
+    def _by_depth(self, ids: Ids, sizes: Ids, component_of: Ids, recall: float) -> list[Pairs]:
         """Ask for more neighbours than each row's component can hold.
 
         The numbers are rounded up to powers of 2, so that many components share one search.
@@ -73,7 +75,7 @@ class ExitSearch:
             group = ids[depths == depth]
             for part in chunks(len(group), _NEIGHBORS_AT_ONCE // depth):
                 queries = self.rows.space.rows[group[part]]
-                nearest = self.rows.nearest(queries, min(depth, len(component_of)), self.recall)
+                nearest = self.rows.nearest(queries, min(depth, len(component_of)), recall)
                 found.append(first_exits(group[part], *nearest, component_of))
         return found
 

@@ -63,11 +63,11 @@ def test_components_are_joined_by_their_shortest_edges(metric, k, include_self):
     assert_joined(graph, kneighbors_graph(rows, k, **options), D, rtol=1e-9)
 
 
-def test_on_the_index(monkeypatch):
+def test_few_rows_outside_the_largest_component_are_joined_exactly(monkeypatch):
     monkeypatch.setattr(own_neighbors, "MIN_JOINED_ROWS", 1000)
     rows, _ = make_blobs([1200, 300, *[50] * 20], 16, random_state=0)
     graph = kneighbors_graph(rows, 8, mode="distance", connected=True, random_state=0)
-    assert_joined(graph, kneighbors_graph(rows, 8, random_state=0), cdist(rows, rows), rtol=0.01)
+    assert_joined(graph, kneighbors_graph(rows, 8, random_state=0), cdist(rows, rows), rtol=1e-9)
 
 
 @pytest.mark.filterwarnings("ignore:The default value of `copy`")
