@@ -103,8 +103,7 @@ def shortest_tree(edges: Pairs, component_of: Ids) -> Pairs:
 
     Its edges are owned by their lower row, and go from the shortest to the longest.
     """
-    lower = np.minimum(edges.owners, edges.ids)
-    edges = Pairs(lower, np.maximum(edges.owners, edges.ids), edges.distances).by_id()
+    edges = edges.undirected()
     ends = np.sort([component_of[edges.owners], component_of[edges.ids]], axis=0)
     by_length = np.argsort(edges.distances, kind="stable")
     # Ranks from 1 stand for lengths, as SciPy takes a length of zero for no edge.

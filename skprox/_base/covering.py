@@ -23,19 +23,20 @@ from .own_neighbors import MIN_JOINED_ROWS
 from .subsets import has_codes, subsets_of, wants_kernels
 
 _MIN_JOINED_ON_REQUEST = 1000  # rows, under ``algorithm="index"``
-# The most that a row's search may cost, as a share of exact search among all rows. Halving the rows
-# has each meet only the centres before it, and those in no more lists than it needs.
+# The most that a row's search in a self-join may cost, as a share of exact search among all rows.
+# The alternative is ``GreedyNet``, in which a row meets only the centres before it.
 _WORTH_LISTS = 0.15
 _WORTH_TABLES = 0.6
-_MOST_PROBES_FOR_CENTRES = 64  # as halving gains by a recall that counts centres, and a join not
+# Beyond so many probes, ``GreedyNet`` wins if it may use the laxer recall of ``counts_centres``.
+_MOST_PROBES_FOR_CENTRES = 64
 
-# A sample in which fewer of the centres cover no other row foretells balls as large as lists. Rows
-# then have many centres to choose from, and halving finds one with few probes.
+# A join is tried if this share of a sample's centres cover no other row. Otherwise balls are about
+# as large as lists, and ``GreedyNet`` finds one of a row's many near centres with few probes.
 _LEAST_ALONE = 0.95
 _TRIAL_ROWS_PER_ROOT = 4  # times the root of the rows
 _MOST_TRIAL_ROWS = 8192
 
-_SMALL_TABLE = 16  # rows
+_SMALL_TABLE = 16  # rows of a distance table of which only the diagonal is wanted
 
 # Telling whether a projection still suits a stream.
 _N_COMPARED_ROWS = 256
@@ -92,7 +93,7 @@ def _net_of_uncrowded(
 def _self_join(
     space: Space, ball: Ball, algorithm: str, rng: np.random.Generator, workers: Workers
 ) -> SelfJoin | None:
-    """An approximate join of the rows, or None where halving them is the better way."""
+    """An approximate join of the rows, or None where ``GreedyNet`` is the better way."""
     is_asked_for = algorithm == "index"
     is_small = len(space) < (_MIN_JOINED_ON_REQUEST if is_asked_for else MIN_JOINED_ROWS)
     if not wants_kernels(space, algorithm, len(space)) or is_small or ball.recall == 1:

@@ -1,6 +1,7 @@
 """Searching for *exits*: the edges from a graph's components to the nearest rows outside them."""
 
 import functools
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -20,7 +21,8 @@ from .metrics import is_worth_compiling
 from .own_neighbors import OwnNeighbors
 
 _FEWEST_FOR_KERNEL = 2048  # searching rows; for fewer, it is not worth compiling
-# A component of fewer rows is left by asking for more neighbours than it has rows.
+# A row of a smaller component asks for more neighbours than that has rows: in exact search, and in
+# approximate search.
 _LARGE_COMPONENT = 128
 _SMALL_FOR_INDEX = 32
 _NEIGHBORS_AT_ONCE = 2**22
@@ -28,11 +30,13 @@ _NEIGHBORS_AT_ONCE = 2**22
 # Approximate search. A component's sample grows as the root of its rows.
 _SAMPLED_PER_ROOT = 0.25
 _FEWEST_SAMPLED = 4096  # of all components together
-_N_FOUND = 4  # outside rows for each that searches
-_N_FOLLOWED = 4  # for each component: the nearest of those, which search back
-_LEAST_ALONE = 1024  # rows of a component that searches by itself
-_MOST_ALONE = 128  # such components
-_FACING_RANGE = 4, 32  # the rows that each of those finds the second time, as the sample allows
+_N_FOUND = 4  # outside rows, for each row that searches
+_N_FOLLOWED = 4  # nearest other components, from each of which one row searches back
+_FACING_RANGE = 4, 32  # the inside rows that the second search back asks for
+
+# A component gets a search call of its own above this size, but at most so many do.
+_OWN_CALL_SIZE = 1024
+_MOST_OWN_CALLS = 128
 
 
 class ExitSearch:
@@ -80,25 +84,14 @@ class ExitSearch:
         return found
 
     def _by_masks(self, ids: Ids, component_of: Ids) -> list[Pairs]:
-        """Search exactly, under masks that hide the rows' own components.
-
-        A tree is built anew for each mask. So many components are numbered instead, and each bit of
-        the numbers splits them into two sides that search each other. Any two differ in some bit.
-        """
+        """Search exactly, under masks that hide the rows' own components."""
         components = np.unique(component_of[ids])
-        n_bits = len(components).bit_length()
-        if self.rows.backend.algorithm == "brute" or not self.rows.is_exact:
-            n_bits = len(components)  # as a scan costs what its queries do
-        if len(components) <= 2 * n_bits:
-            sides = (component_of == component for component in components)
+        # A tree is built anew for each mask, so it should get as few as can be.
+        is_tree = self.rows.is_exact and self.rows.backend.algorithm != "brute"
+        if is_tree and len(components) > 2 * len(components).bit_length():
+            sides = _sides_by_bit(components, component_of)
         else:
-            numbers = np.zeros(component_of.max() + 1, np.int64)
-            numbers[components] = 1 + np.arange(len(components))
-            sides = (
-                (numbers[component_of] >> bit) % 2 == side
-                for bit in range(n_bits)
-                for side in (0, 1)
-            )
+            sides = (component_of == component for component in components)
 
         found = []
         for is_inside in sides:
@@ -126,18 +119,18 @@ class ExitSearch:
             exits = self._outside(queries, _N_FOUND, labels)
             followed = _nearest_targets(exits, component_of)
             back = self._allowed(followed.ids, n_facing, labels, only=labels.codes[followed.owners])
-            found += [exits, Pairs(back.ids, back.owners, back.distances)]
+            found += [exits, back.mirrored()]
             queries = np.unique(back.ids)
         return [*found, self._outside(queries, 1, labels)]
 
     def _outside(self, ids: Ids, k: int, labels: Labels) -> Pairs:
         """The nearest rows to these in other components.
 
-        Where a search turns exact, its queries share one for ever more neighbours. Those of a large
-        component would find only their own in it, so they search by themselves.
+        If a filtered call with many labels falls back on exact search, it over-fetches and filters.
+        A large component would fill every such list, so it gets a call of its own, which is masked.
         """
         codes = labels.codes[ids]
-        is_large = labels.sizes[codes] > max(_LEAST_ALONE, len(labels.codes) // _MOST_ALONE)
+        is_large = labels.sizes[codes] > max(_OWN_CALL_SIZE, len(labels.codes) // _MOST_OWN_CALLS)
         groups = [~is_large, *(codes == code for code in np.unique(codes[is_large]))]
         return Pairs.join(
             self._allowed(ids[group], k, labels, exclude=codes[group])
@@ -162,6 +155,19 @@ def first_exits(
     with_exit = np.flatnonzero(is_outside.any(axis=1))
     first = with_exit, is_outside[with_exit].argmax(axis=1)
     return Pairs(rows[with_exit], neighbors[first], distances[first])
+
+
+def _sides_by_bit(components: Ids, component_of: Ids) -> Iterator[NDArray[np.bool_]]:
+    """Yield masks of rows, such that one holds any of these components but not any given other.
+
+    The components are numbered from 1, and each bit of the numbers splits the rows in two sides.
+    """
+    numbers = np.zeros(component_of.max() + 1, np.int64)
+    numbers[components] = 1 + np.arange(len(components))
+    for bit in range(len(components).bit_length()):
+        has_bit = (numbers[component_of] >> bit) % 2 == 1
+        yield ~has_bit
+        yield has_bit
 
 
 def _nearest_targets(exits: Pairs, component_of: Ids) -> Pairs:

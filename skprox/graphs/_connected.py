@@ -34,8 +34,7 @@ def connected_pairs(rows: OwnNeighbors, k: int, recall: float, with_own: bool) -
     edges = Pairs.join([edges, boruvka.joining_edges()])
 
     # One length for both directions, which may have been measured in different ways.
-    lower = np.minimum(edges.owners, edges.ids)
-    edges = Pairs(lower, np.maximum(edges.owners, edges.ids), edges.distances).by_id()
+    edges = edges.undirected()
     least = min(_LEAST_LENGTH, edges.distances[edges.distances > 0].min(initial=np.inf))
     edges.distances[(edges.distances == 0) & (edges.owners != edges.ids)] = least
     return _in_both_directions(edges.take(np.argsort(edges.distances, kind="stable")))

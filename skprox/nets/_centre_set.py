@@ -74,7 +74,7 @@ class CentreSet(Record):
         return _Cache()
 
     def _with(self, **changes: object) -> "CentreSet":
-        """A changed copy that goes on from these tiers, unless it measures in another way."""
+        """``replace``, but it keeps the cached tiers unless ``space.compiled`` changes."""
         changed = self.replace(**changes)
         if changed.space.compiled == self.space.compiled:
             changed._cache.tiers = self._cache.tiers

@@ -24,7 +24,8 @@ class Ball(NamedTuple):
     radius: float
     recall: float
     eps: float = 0.0  # a row that lies further by this share will do too, if it turns up
-    # Whether misses may instead be counted against the centres of a net, as those too near.
+    # Whether ``1 - recall`` may instead be the share of a net's centres that have another too near.
+    # That is ``ApproxRNet``'s promise, and allows more misses where few rows are duplicates.
     counts_centres: bool = False
 
     @property
@@ -38,7 +39,7 @@ class Ball(NamedTuple):
 
 
 class Batch(NamedTuple):
-    """Some rows, perhaps with their vectors: a stream searches, thins and indexes them by those."""
+    """Some rows, with their projected vectors if known, so that a stream projects them once."""
 
     space: Space
     projection: Projection | None = None
@@ -66,7 +67,7 @@ class BallIndex(Record):
 
     @property
     def projection(self) -> Projection | None:
-        """One that suits the ball, if it has one."""
+        """That of its codes, which batches are to be projected by. Hash tables have none."""
         return None
 
     def search(

@@ -56,7 +56,7 @@ class Covering(NamedTuple):
         self.put(pairs.ids[firsts], pairs.owners[firsts], pairs.distances[firsts])
 
     def choose_among(self, ids: Ids, pairs: Pairs) -> None:
-        """Make centres of these open rows in order, and let each cover the later ones it owns."""
+        """Go through these uncovered rows in order: each is a centre, unless one covers it."""
         self.centre_of[ids] = ids  # until one of them covers another
         self.cover_along(_from_centres(pairs))
 

@@ -4,6 +4,7 @@ Lists and routes are those of the graph builder. Scores are lower bounds, so a r
 nothing in the lists that it probes.
 """
 
+import functools
 import math
 from collections.abc import Callable, Iterator
 
@@ -14,7 +15,7 @@ from ..._kernels.probes import LIST_SHIFT
 from ..core.listed import nearest_of_one
 from ..core.results import Neighbors, Pairs, distinct_pairs, nearest_of_batches
 from ..core.space import Space
-from ..graph.index import routed_rows, trained_lists
+from ..graph.index import JOINED_LISTS_PER_ROOT, routed_rows, trained_lists
 from ..graph.routes import Routes, ranked_lists
 from ..ivf.encoder import NewRows, PointEncoder
 from ..ivf.index import IVFIndex
@@ -35,14 +36,13 @@ N_GUESS_PROBES = 3
 _N_GUESSED = 2  # candidates that a guess measures
 _CHUNK_RANGE = 256, 2048  # queries
 
-# The number of lists, over the root of the rows. An index that is often scanned whole has fewer.
-_JOINED_LISTS_PER_ROOT = 1.7
+# Times the root of the rows. These lists are often scanned whole, so they are fewer than a join's.
 _SEARCHED_LISTS_PER_ROOT = 0.4
 _TYPICAL_PROBES = 24  # of a row in a join, for which the width is chosen
 
 # Costs, in the units of ``costs``.
 _ROUTING_COST = 2000  # of ranking a row's lists
-_RIM_PAIR_COST = 10_000
+_RIM_PAIR_COST = 10_000  # of one sampled pair, while the probes are planned
 # Probes that cost no more than indexing a row does are made whether or not the recall needs them.
 _LEAST_PROBING_COST = 5000
 _WORTH_PROBING = 0.5  # the most that it may cost, as a share of scanning all lists
@@ -170,7 +170,7 @@ class BallLists(BallIndex):
     def _nearest_of_one(
         self, space: Space, query: Rows, radius: float, near_enough: float
     ) -> Neighbors:
-        """``_nearest`` in as few steps as can be, as those of a batch take as long as its scan."""
+        """``_nearest`` without the bookkeeping of a batch, which for one query rivals the scan."""
         search = Search.project(self.index, query, for_bounds=True)
         guess = nearest_of_one(space, query, _guessed_ids(search, N_GUESS_PROBES)[0], 1)
         if guess.distances[0, 0] <= near_enough:
@@ -193,25 +193,19 @@ class BallLists(BallIndex):
         queries = search.queries
         result = Neighbors.empty(len(queries), 1)
 
-        def guessed(owners: Ids) -> Neighbors:
-            some = take(queries, owners)
-            return best_guess(
-                search.subset(owners), N_GUESS_PROBES, lambda *pairs: space.measure(some, *pairs)
-            )
-
         def improved(owners: Ids, guess: Neighbors) -> Neighbors:
             some = take(queries, owners)
             radii = np.minimum(guess.distances[:, 0], radius)
             probes = None if probing is None else probing.probes(owners)
-            hits = (
-                distinct_pairs(*each) for each in range_hits(search.subset(owners), radii, probes)
-            )
-            batches = (Pairs(*pairs, space.measure(some, *pairs)) for pairs in hits)
+            hits = range_hits(search.subset(owners), radii, probes)
+            candidates = (distinct_pairs(*each) for each in hits)
+            batches = (Pairs(*pairs, space.measure(some, *pairs)) for pairs in candidates)
             return nearest_of_batches(batches, len(owners), 1, so_far=guess)
 
         def find(part: slice) -> None:
             owners = np.arange(part.start, part.stop)
-            result.put(part, guessed(owners))
+            measure = functools.partial(space.measure, queries[part])
+            result.put(part, best_guess(search.subset(owners), N_GUESS_PROBES, measure))
             unsettled = owners[result.distances[part, 0] > near_enough]
             if len(unsettled):
                 result.put(unsettled, improved(unsettled, result.take(unsettled)))
@@ -240,7 +234,7 @@ class BallLists(BallIndex):
     def exact_cost(self, space: Space, queries: Rows, radius: float) -> float:
         """What ``exact_search`` costs for each of some queries like these, at the most."""
         search = Search.project(self.index, queries, for_bounds=True)
-        guess = best_guess(search, N_GUESS_PROBES, lambda *pairs: space.measure(queries, *pairs))
+        guess = best_guess(search, N_GUESS_PROBES, functools.partial(space.measure, queries))
         radii = np.minimum(guess.distances[:, 0], radius)
         n_passed = sum(len(ids) for _, ids in range_hits(search, radii))
         return _whole_scan_cost(self.index) + space.rerank_cost * n_passed / len(radii)
@@ -261,7 +255,7 @@ class ListJoin:
     def __init__(
         self, space: Space, ball: Ball, rng: np.random.Generator, workers: Workers
     ) -> None:
-        n_lists = math.ceil(_JOINED_LISTS_PER_ROOT * math.sqrt(len(space)))
+        n_lists = math.ceil(JOINED_LISTS_PER_ROOT * math.sqrt(len(space)))
         scanned_share = min(_TYPICAL_PROBES / n_lists, 1)
         projection = quick_projection(space, rng, workers, ball.covering_radius, scanned_share)
         sample = _training_sample(space, projection, rng, workers)

@@ -66,7 +66,7 @@ def plan_tables(space: Space, ball: Ball, rng: np.random.Generator) -> TablePlan
     """The cheapest tables that have the recall, or None if it would take too many."""
     sample = space.subset(rng.choice(len(space), min(_N_SAMPLED_ROWS, len(space)), replace=False))
     distances, shares = _far_distances(sample, ball.covering_radius)
-    rows_at = len(space) * shares
+    rows_at_distance = len(space) * shares
     reads_all = space.metric.hash_family is not HashFamily.SAMPLING
     function_cost = _FUNCTION_COST + _ENTRY_COST * space.row_size * reads_all
 
@@ -79,8 +79,8 @@ def plan_tables(space: Space, ball: Ball, rng: np.random.Generator) -> TablePlan
             if n_tables > _MOST_TABLES:
                 break
             key_rates = rates**n_per_key
-            n_collisions = n_tables * rows_at @ key_rates
-            n_candidates = rows_at @ (1 - (1 - key_rates) ** n_tables)
+            n_collisions = n_tables * rows_at_distance @ key_rates
+            n_candidates = rows_at_distance @ (1 - (1 - key_rates) ** n_tables)
             cost = n_tables * (_TABLE_COST + n_per_key * function_cost)
             cost += n_collisions * _COLLISION_COST + n_candidates * space.rerank_cost
             plans.append(TablePlan(float(cost), n_per_key, int(n_tables), width))

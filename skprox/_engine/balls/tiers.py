@@ -1,8 +1,8 @@
-"""The exactly nearest of some rows that grow in batches, at a cost that follows the batch.
+"""Exact search for the nearest row, among rows that grow in batches, without rebuilding all.
 
-The rows are cut into *tiers* of consecutive ones, each with a search of its own. New rows make a
-new tier, which takes in those that are not much larger. So there are few tiers, and a row is
-prepared anew only a few times. Answers are exact, so tiers are a cache: they need not be saved.
+As in a log-structured merge tree, consecutive rows form *tiers*, each with a search of its own. New
+rows make a new tier, which takes in those that are not much larger. So there are few tiers, and a
+row is prepared anew only a few times. Answers are exact, so tiers are a cache and are not saved.
 """
 
 import math
@@ -26,7 +26,6 @@ _TIER_RATIO = 4  # of the sizes of one tier and the next, at the least
 _N_TRIAL_QUERIES = 16
 _FEWEST_FOR_SCAN = 16  # queries; a scan has to prepare all rows, however few it serves
 _SCANS_PER_QUERY = 2  # what a scan counts for, as a single query waits for the codes to be read
-_NEVER = -math.inf  # is near enough, as a tie must go to the first row
 
 
 class Tier(NamedTuple):
@@ -51,7 +50,9 @@ class Tier(NamedTuple):
 
     def nearest(self, queries: Rows, radius: float | None, workers: Workers) -> Neighbors:
         """As ``nearest_in_tiers``."""
-        radius, near_enough = (math.inf, _NEVER) if radius is None else (radius, radius)
+        # For the nearest row no guess will do, not even at distance 0: a tie goes to the first.
+        near_enough = -math.inf if radius is None else radius
+        radius = math.inf if radius is None else radius
         if self.lists is None or self._is_quicker_to_scan(self.lists, queries, radius):
             found = self.backend.nearest(self.space, queries, 1, Request(workers))
         else:

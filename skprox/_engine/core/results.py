@@ -170,6 +170,16 @@ class Pairs(NamedTuple):
             return self._replace(owners=self.owners + queries.start)
         return self._replace(owners=queries[self.owners])
 
+    def mirrored(self) -> "Pairs":
+        """Pairs of fitted rows, each owned by its other row."""
+        return Pairs(self.ids, self.owners, self.distances)
+
+    def undirected(self) -> "Pairs":
+        """Pairs of fitted rows, each once and owned by its lower row; ordered as by ``by_id``."""
+        lower = np.minimum(self.owners, self.ids)
+        higher = np.maximum(self.owners, self.ids)
+        return Pairs(lower, higher, self.distances).by_id()
+
     def by_id(self) -> "Pairs":
         """Each pair once, ordered by owner and then id."""
         keys = _pair_keys(self.owners, self.ids)

@@ -25,7 +25,7 @@ from .routes import Routes, ranked_lists
 # A join scans fewer rows than a query, and keeps its candidates sorted. So it is worth a wider
 # projection to need fewer of those.
 _CANDIDATE_WEIGHT = 2.3
-_LISTS_PER_ROOT = 1.7  # times the root of the rows
+JOINED_LISTS_PER_ROOT = 1.7  # times the root of the rows
 _LIST_SIZE_PER_NEIGHBOR = 4  # at the least, so that most rows find k others in their own list
 # k-means is trained on a share of the rows, but within this range for each list.
 _TRAINED_SHARE = 0.15
@@ -131,6 +131,6 @@ def routed_rows(sample: TrainingSample, n_lists: int, workers: Workers) -> Route
 
 
 def _list_count(n_rows: int, k: int) -> int:
-    balanced = round(_LISTS_PER_ROOT * math.sqrt(n_rows))
+    balanced = round(JOINED_LISTS_PER_ROOT * math.sqrt(n_rows))
     smallest_mean_size = max(_LIST_SIZE_PER_NEIGHBOR * k, FEWEST_ROWS_PER_LIST)
     return max(min(balanced, n_rows // smallest_mean_size), 1)

@@ -53,7 +53,7 @@ def radius_graph(index: GraphIndex, radius: float, recall: float) -> Pairs:
 
 
 def _mirrored(pairs: Pairs) -> Pairs:
-    return Pairs.join([pairs, Pairs(pairs.ids, pairs.owners, pairs.distances)]).by_id()
+    return Pairs.join([pairs, pairs.mirrored()]).by_id()
 
 
 def _from_nearest(
