@@ -14,6 +14,7 @@ from ..core.results import Pairs
 from ..core.space import Space
 from ..runtime.threads import chunks
 from ..storage.rows import Rows
+from .work import count_work
 
 Ids = NDArray[np.int64]
 Lengths = NDArray[np.float64]
@@ -55,6 +56,7 @@ def measured(
             owners = owners[is_allowed]
             ids = ids[is_allowed]
         if len(ids):
+            count_work(rows=len(ids))
             yield Pairs(owners, ids, space.measure(queries, owners, ids))
 
 
