@@ -54,8 +54,22 @@ def _wrap_centres(state: State) -> State:
     return state | {"_model": {"kind": "centres", "space": model}} if is_net else state
 
 
+def _wrap_projected_tree(state: State) -> State:
+    """In version 1, the tree has one projection and no sized candidates, so it checks whole balls."""
+    model = state.get("_model")
+    backend = model.get("searcher") if isinstance(model, dict) else None
+    if not isinstance(backend, dict) or backend.get("kind") != "projected_tree":
+        return state
+    kept = {name: backend.get(name) for name in ("kind", "exact", "eps", "ladder")}
+    tree = {"kind": "projected_rows"} | {name: backend.get(name) for name in ("shadow", "points")}
+    forest = {"kind": "forest", "trees": {"kind": "records", "0": tree}}
+    return state | {"_model": state["_model"] | {"searcher": kept | {"forest": forest}}}
+
+
 def _from_version_1(state: State) -> State:
-    return _wrap_centres(_keep_default_recall(_keep_calibration_table(state)))
+    for step in _keep_calibration_table, _keep_default_recall, _wrap_centres, _wrap_projected_tree:
+        state = step(state)
+    return state
 
 
 # MIGRATIONS[v] turns the state of format version v into that of v + 1.

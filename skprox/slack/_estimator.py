@@ -63,7 +63,7 @@ class SlackProjectionNeighbors(PointNeighbors):
         With those three structures, the first neighbour is within ``1 + eps`` of the nearest for
         at least 90% of queries. It takes the place of any ``recall`` below 1.0.
     leaf_size : int, default=30
-        The leaf size of the two trees.
+        The leaf size of ``"kd_tree"`` and ``"ball_tree"``.
     mode : {"distance", "connectivity", "radius"}, default="distance"
         The graph that :meth:`transform` gives.
     n_components : int or "auto", default="auto"
@@ -184,7 +184,8 @@ class SlackProjectionNeighbors(PointNeighbors):
         if self.algorithm in _CONSTRUCTIONS:
             require_distance(space.metric, f"algorithm={self.algorithm!r}")
         if self.algorithm == "projected_tree":
-            return space, ProjectedTree.build(space, eps, n_components, int(self.leaf_size), rng)
+            is_plain = self._fixed_candidates() is not None
+            return space, ProjectedTree.build(space, eps, n_components, is_plain, rng, workers)
         if self.algorithm == "grid":
             return space, Grid.build(space, eps, n_components, rng, workers)
         if self.algorithm == "net_grid":

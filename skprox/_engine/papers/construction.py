@@ -20,7 +20,7 @@ from ..storage.records import SavedAs
 from ..storage.rows import Rows, take
 from .candidates import Candidates, Lengths, every_pair, measured, renumbered
 
-CONFIDENCE = 0.98  # the chance that a randomised structure lists a row on the very edge of a ball
+CONFIDENCE = 0.98  # the chance that hash tables list a row on the very edge of a ball
 
 _MAX_QUERIES_PER_TASK = 512  # that one thread searches together
 _MAX_RECALL_QUERIES = 32  # fitted rows on which ``recall_`` is measured
@@ -65,7 +65,7 @@ class Construction(Backend):
     saved_as = SavedAs(exact="exact", eps="eps", radius_grid="ladder")
 
     def ball_candidates(self, space: Any, queries: Rows, radii: Lengths) -> Candidates:
-        """List rows for each query, so that one within its radius is among them at ``CONFIDENCE``.
+        """List rows for each query, so that one within its radius is very probably among them.
 
         The radii are finite. ``space`` is of the class that the structure was built on.
         """
@@ -76,6 +76,16 @@ class Construction(Backend):
         n_queries = queries.shape[0]
         nothing = Pairs.empty().nearest(n_queries, k)
         return SearchState(nothing, np.full(n_queries, -np.inf))
+
+    def improved(
+        self, space: Space, queries: Rows, radii: Lengths, so_far: Neighbors, request: Request
+    ) -> Neighbors:
+        """One step of a k-nearest search: the nearest of these neighbours and of each ball's rows.
+
+        A subclass may pass over a row that is not ``1 + eps`` times as near as the k-th it returns.
+        """
+        batches = self._measured_candidates(space, queries, radii, request)
+        return nearest_of_batches(batches, *so_far.ids.shape, so_far)
 
     def nearest(self, space: Space, queries: Rows, k: int, request: Request) -> Neighbors:
         if self._defers_to_exact(request):
@@ -120,8 +130,8 @@ class Construction(Backend):
                 return found
             next_steps = steps[np.searchsorted(steps, searched_radii[pending], side="right")]
             radii = np.minimum(next_steps, needed_radii[pending])
-            batches = self._measured_candidates(space, take(queries, pending), radii, request)
-            found.put(pending, nearest_of_batches(batches, len(pending), k, found.take(pending)))
+            so_far = found.take(pending)
+            found.put(pending, self.improved(space, take(queries, pending), radii, so_far, request))
             searched_radii[pending] = radii
 
     def _measured_candidates(

@@ -64,12 +64,19 @@ def _sample_distances(
 
     Zero and extreme distances are left out, so either array may be empty.
     """
-    sample_ids = np.sort(rng.permutation(len(space))[:_N_SAMPLED_ROWS])
-    queries = space.rows[sample_ids]
-    itself_and_nearest = exact.nearest(space, queries, min(2, len(space)), Request())
+    sample_ids, to_nearest = sample_nearest(space, exact, _N_SAMPLED_ROWS, rng)
     random_ids = rng.integers(len(space), size=len(sample_ids))
-    to_random = space.measure(queries, np.arange(len(sample_ids)), random_ids)
-    return _without_extremes(itself_and_nearest.distances[:, -1]), _without_extremes(to_random)
+    to_random = space.measure(space.rows[sample_ids], np.arange(len(sample_ids)), random_ids)
+    return _without_extremes(to_nearest), _without_extremes(to_random)
+
+
+def sample_nearest(
+    space: Space, exact: Backend, count: int, rng: np.random.Generator
+) -> tuple[Ids, Lengths]:
+    """Up to ``count`` random rows, and their exact distances to the nearest other row."""
+    ids = np.sort(rng.permutation(len(space))[:count])
+    itself_and_nearest = exact.nearest(space, space.rows[ids], min(2, len(space)), Request())
+    return ids, itself_and_nearest.distances[:, -1]
 
 
 def _without_extremes(distances: Lengths) -> Lengths:

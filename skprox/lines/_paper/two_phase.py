@@ -1,7 +1,8 @@
 """The nearest line by nearest-point queries alone (Mahabadi, chapter 3).
 
 Phase one puts sample points on each line, densely where it passes close to another, so that the
-nearest sample point tells apart any two lines that are not nearly parallel. Phase two takes the
+nearest sample point tells apart any two lines that are not nearly parallel. An approximate point
+index finds one that is near enough. Phase two takes the
 *bundle* of lines within an angle of the line found, and cuts it by hyperplanes perpendicular to
 that line. On the hyperplane nearest to the query, the nearest *crossing* tells apart any two lines
 whose angle is half as large. The angle halves until the bundle is parallel.
@@ -10,13 +11,15 @@ All points are in a frame whose origin lies amid the lines, and whose unit is th
 line's *middle* is its point nearest to that origin.
 """
 
+import math
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ..._engine.core.backend import Backend, Request
-from ..._engine.core.results import distinct_pairs
+from ..._engine.core.results import Neighbors, distinct_pairs, nearest_of_batches
 from ..._engine.core.space import Space
 from ..._engine.papers.candidates import (
     PAIRS_AT_ONCE,
@@ -28,6 +31,8 @@ from ..._engine.papers.candidates import (
     measured,
 )
 from ..._engine.papers.construction import Construction, SearchState, state_after_nearest_search
+from ..._engine.papers.forest import Forest
+from ..._engine.papers.work import count_work
 from ..._engine.runtime.threads import chunks
 from ..._engine.storage.records import SavedAs
 from ..._engine.storage.rows import Rows
@@ -53,6 +58,7 @@ class Bundle(NamedTuple):
         midway_heights = (self.heights[1:] + self.heights[:-1]) / 2
         planes = np.searchsorted(midway_heights, point_heights)
         on_planes = points + (self.heights[planes] - point_heights)[:, None] * axis
+        count_work(points=len(points) * len(self.members), cells=len(points))
         nearest = np.empty(len(points), np.int64)
         for part in chunks(len(points), PAIRS_AT_ONCE // crossings[0].size):
             differences = crossings[planes[part]] - on_planes[part, None]
@@ -82,6 +88,8 @@ class TwoPhase(Construction):
     members: NDArray[np.int32]
     heights: Floats
     crossings: Floats
+    # An approximate search of the sample points. None if the exact one is a tree, and in version 1.
+    sample_forest: Forest | None = None
 
     algorithm = "two_phase"
 
@@ -100,25 +108,52 @@ class TwoPhase(Construction):
         members="members",
         heights="heights",
         crossings="crossings",
+        sample_forest="sample_forest",
     )
 
     def initial_search(self, space: Space, queries: Rows, k: int, request: Request) -> SearchState:
         """Run both phases for the queries in the sampled ball. The others stay unsearched."""
         points, is_in_ball = self._framed(queries)
-        lines = self._lines_of_both_phases(points, np.flatnonzero(is_in_ball))
-        batches = measured(space, queries, lines)
+        owners = np.flatnonzero(is_in_ball)
+        listed: Iterable[tuple[Ids, Ids]] = []
+        if len(owners):
+            lines = self._first_lines(space, queries[owners], points[owners])
+            listed = self._lines_of_both_phases(points, owners, lines)
+        batches = measured(space, queries, listed)
         allowed = request.allowed(space)
         return state_after_nearest_search(batches, len(queries), k, self.eps, allowed)
 
-    def _lines_of_both_phases(self, points: Floats, owners: Ids) -> Candidates:
-        """For ``points[owners]``, the line of the nearest sample point, and then one per angle.
+    def _first_lines(self, space: Space, queries: Rows, points: Floats) -> Ids:
+        """Phase one: for each query a line that is good enough, or nearly parallel to the best."""
+        if self.sample_forest is None:
+            if self.sample_index.algorithm == "brute":
+                count_work(points=len(points) * len(self.sample_points))
+            nearest = self.sample_index.nearest(self.sample_points, points, 1, Request())
+            return self.line_of_sample[nearest.ids[:, 0]].astype(np.int64)
+
+        def best_line(samples: Candidates, so_far: Neighbors | None = None) -> Neighbors:
+            lines = (distinct_pairs(owners, self.line_of_sample[ids]) for owners, ids in samples)
+            return nearest_of_batches(measured(space, queries, lines), len(queries), 1, so_far)
+
+        first = best_line(self.sample_forest.glance(points, 1))
+        radii = self._better_sample_share * first.distances[:, 0] / self.spread
+        return best_line(self.sample_forest.in_balls(points, radii), first).ids[:, 0]
+
+    @property
+    def _better_sample_share(self) -> float:
+        """Of the distance to a line, the share within which a much nearer line has a sample point.
+
+        Unless the two are nearly parallel, that line's sample points are spaced by how far apart
+        they pass the query, which is at most the sum of their distances.
+        """
+        to_better = 1 / (1 + self.eps)
+        return math.hypot(to_better, self.max_spacing * (1 + to_better) / 2)
+
+    def _lines_of_both_phases(self, points: Floats, owners: Ids, lines: Ids) -> Candidates:
+        """For ``points[owners]``, these first lines, and then one per angle.
 
         Each line is the best in a bundle of the one before.
         """
-        if not len(owners):
-            return
-        nearest = self.sample_index.nearest(self.sample_points, points[owners], 1, Request())
-        lines = self.line_of_sample[nearest.ids[:, 0]].astype(np.int64)
         yield owners, lines.copy()
         for bundle_of_line in self.bundle_of.T:
             for number, positions in grouped(bundle_of_line[lines]):
@@ -172,6 +207,8 @@ class TwoPhase(Construction):
         are_dense_floats = not samples.is_sparse and samples.dtype == np.float64
         are_points = are_dense_floats and samples.shape[1] == n_columns
         self.require(are_points, "the sample points are not of the lines' kind")
+        if self.sample_forest is not None:
+            self.sample_forest.check_against(self.sample_points)
         self.expect("line_of_sample", np.int32, len(self.sample_points))
         self.expect("directions", np.float64, n_lines, n_columns)
         self.expect("bundle_of", np.int32, n_lines, None)

@@ -19,6 +19,7 @@ from ..._engine.core.space import Space
 from ..._engine.metrics.metric import EUCLIDEAN
 from ..._engine.metrics.row_math import squared_lengths
 from ..._engine.papers.candidates import Ids
+from ..._engine.papers.forest import Forest, slack_dimension
 from ..._engine.papers.radius_grid import choose_radius_grid
 from ..._engine.papers.size_limit import SizeLimit
 from ..._engine.runtime.memory import frozen
@@ -34,6 +35,7 @@ _NEARLY_PARALLEL_SHARE = 1 / 4  # of eps: the sine below which lines are left to
 _MAX_EPS = 1e3  # a larger one would hardly change the spacing
 _RADIUS_RATIO = 2.0  # the sample points serve all radii, so the steps only pace a growing ball
 _LEAF_SIZE = 30  # of a tree over the sample points; scikit-learn's default
+_WIDENING = 3  # of the dimension in the experiments with slack, so that a ball lists few points
 
 # The frame.
 _QUERY_MARGIN = 64.0  # the sampled ball is so many times wider than the lines' middles reach
@@ -142,6 +144,10 @@ class TwoPhaseBuilder:
         radius_grid = choose_radius_grid(self.space, LineBrute(), _RADIUS_RATIO, self.rng)
         samples = Space.of(np.vstack(samples_by_line), EUCLIDEAN)
         sample_points, sample_index = exact_search(samples, "auto", _LEAF_SIZE)
+        sample_forest = None
+        if sample_index.algorithm == "brute":
+            n_components = _WIDENING * slack_dimension(len(samples))
+            sample_forest = Forest.build(sample_points, n_components, self.rng, workers)
         n_samples = [len(points) for points in samples_by_line]
         is_angle_used = (bundle_of != NO_BUNDLE).any(axis=0)
         # An empty bundle in front gives the starts of the first, and arrays where there is none.
@@ -158,6 +164,7 @@ class TwoPhaseBuilder:
             max_spacing=self.max_spacing,
             sample_points=sample_points,
             sample_index=sample_index,
+            sample_forest=sample_forest,
             line_of_sample=np.arange(n_lines, dtype=np.int32).repeat(n_samples),
             directions=self.frame.directions,
             bundle_of=bundle_of[:, is_angle_used],

@@ -1,9 +1,11 @@
 """A grid over a projection, for a fixed radius (Anagnostopoulos, Emiris and Psarros, section 5.1).
 
 Each row is stored in one cell, of diameter ``eps`` times the radius, so space is linear. A query
-measures the rows of the occupied cells that its ball intersects.
+measures the rows of the occupied cells that its ball intersects. The paper enumerates all cells of
+the ball, which are exponentially many. Here a tree of boxes leads to the occupied ones.
 """
 
+import functools
 import math
 
 import numpy as np
@@ -11,33 +13,26 @@ from numpy.typing import NDArray
 
 from ..._engine.core.space import Space
 from ..._engine.exact.brute import Brute
-from ..._engine.papers.candidates import PAIRS_AT_ONCE, Candidates, Ids, Lengths, renumbered
+from ..._engine.papers.box_tree import BoxTree
+from ..._engine.papers.candidates import Candidates, Ids, Lengths, renumbered
+from ..._engine.papers.construction import Construction
 from ..._engine.papers.radius_grid import MAX_RADIUS_STEPS, by_radius_step, choose_radius_grid
+from ..._engine.papers.random_projection import CAUCHY_CAP, MAX_LENGTH, RandomProjection, Vectors
 from ..._engine.papers.size_limit import SizeLimit
-from ..._engine.runtime.memory import frozen
-from ..._engine.runtime.threads import Workers, chunks
+from ..._engine.runtime.threads import Workers
 from ..._engine.storage.records import Record, SavedAs
 from ..._engine.storage.rows import Rows
-from .kernels import cells_in_balls
-from .random_projection import (
-    CAUCHY_CAP,
-    MAX_LENGTH,
-    ProjectedConstruction,
-    RandomProjection,
-    Vectors,
-)
 
 # In cells, to fit an int16. Clipping moves no two points apart, so it loses none.
 _MAX_COORDINATE = 2**15 - 1
 _MIN_SIDE = 1e-100  # of a cell, so that dividing by it cannot overflow
-_ROUNDING_MARGIN = 1e-6  # in cells; it widens each ball
 
 
 class OccupiedCells(Record):
-    """One grid, as the cell of each projected row, sorted so that a query can walk them."""
+    """One grid, as the cell of each projected row."""
 
     side: float  # of a cell, as a length in the projection's frame
-    cells: NDArray[np.int16]  # (rows, components), in lexicographic order
+    cells: NDArray[np.int16]  # (rows, components); cell c spans c to c + 1 on each axis
     ids: NDArray[np.int32]  # the row in each of those cells
 
     saved_as = SavedAs("occupied_cells", side="side", cells="cells", ids="ids")
@@ -53,8 +48,12 @@ class OccupiedCells(Record):
         sides_per_diameter = math.sqrt(n_components if projection.is_cauchy else n_columns)
         side = max(diameter / sides_per_diameter, _MIN_SIDE)
         cells = np.floor(_in_cell_units(projected, side)).astype(np.int16)
-        order = np.lexsort(cells.T[::-1])
-        return cls(side, cells[order], ids[order].astype(np.int32))
+        return cls(side, cells, ids.astype(np.int32))
+
+    @functools.cached_property
+    def tree(self) -> BoxTree:
+        """It is built by the first query that needs this grid."""
+        return BoxTree(self.cells + np.float32(0.5), margin=0.5)
 
     def ball_candidates(
         self, projection: RandomProjection, projected: Vectors, lengths: Lengths
@@ -65,26 +64,9 @@ class OccupiedCells(Record):
         """
         centres = _in_cell_units(projected, self.side)
         radii = np.minimum(lengths / self.side, MAX_LENGTH)
-        limits = radii * projection.stretch + _ROUNDING_MARGIN
-        is_squared = not projection.is_cauchy
-        if is_squared:
-            limits = limits**2
-            caps = np.full(len(radii), np.inf)
-        else:
-            caps = radii * CAUCHY_CAP
-        for part in chunks(len(centres), PAIRS_AT_ONCE // len(self.ids)):
-            max_pairs = len(centres[part]) * len(self.ids)
-            owners, positions = np.empty((2, max_pairs), np.int64)
-            count = cells_in_balls(
-                self.cells,
-                frozen(centres[part]),
-                frozen(caps[part]),
-                frozen(limits[part]),
-                is_squared,
-                owners,
-                positions,
-            )
-            yield owners[:count] + part.start, self.ids[positions[:count]].astype(np.int64)
+        caps = radii * CAUCHY_CAP if projection.is_cauchy else None
+        for owners, places in self.tree.in_balls(centres, radii * projection.stretch(), caps):
+            yield owners, self.ids[places].astype(np.int64)
 
     def check_against(self, space: Space, projection: RandomProjection) -> None:
         """Raise unless a loaded grid belongs to this space and projection."""
@@ -111,6 +93,18 @@ def require_memory_for_grids(algorithm: str, space: Space, n_components: int) ->
     bytes_per_row = projected_bytes + MAX_RADIUS_STEPS * grid_bytes
     what = f"algorithm={algorithm!r} on {len(space):,} rows in {n_components} dimensions"
     SizeLimit.of_memory(what, "Lower n_components").require(len(space) * bytes_per_row)
+
+
+class ProjectedConstruction(Construction):
+    """A paper's structure whose grids share one projection."""
+
+    projection: RandomProjection
+
+    saved_as = SavedAs(projection="shadow")
+
+    @property
+    def n_components(self) -> int:
+        return len(self.projection.axes)
 
 
 class Grid(ProjectedConstruction):

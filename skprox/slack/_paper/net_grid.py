@@ -3,10 +3,14 @@
 A ball holds few centres of a net, however many rows it holds: about 2 to the doubling dimension per
 halving of the spacing. So the projection need only keep that many apart, and its dimension follows
 the doubling dimension instead of ``log n``.
+
+A centre is a fitted row, and so an answer in its own right. The rows that it covers are measured
+only if one of them might be ``1 + eps`` times as near as the answer.
 """
 
 import functools
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -15,19 +19,24 @@ from numpy.typing import NDArray
 from ..._base.subsets import subsets_of
 from ..._engine.balls.index import Ball
 from ..._engine.core.backend import Request
-from ..._engine.core.results import runs
+from ..._engine.core.results import Neighbors, Pairs, nearest_of_batches, runs
 from ..._engine.core.space import Space
 from ..._engine.exact.brute import Brute
-from ..._engine.papers.candidates import PAIRS_AT_ONCE, Candidates, Ids, Lengths, renumbered
-from ..._engine.papers.radius_grid import by_radius_step, choose_radius_grid
+from ..._engine.papers.candidates import (PAIRS_AT_ONCE, Candidates, Ids, Lengths, measured, renumbered)
+from ..._engine.papers.radius_grid import by_radius_step, choose_radius_grid, sample_nearest
+from ..._engine.papers.random_projection import RandomProjection
 from ..._engine.runtime.threads import Workers, chunks
 from ..._engine.storage.records import Record, SavedAs
 from ..._engine.storage.rows import Rows
 from ..._engine.subsets.greedy_net import GreedyNet
-from .grid import OccupiedCells, grid_dimension, require_memory_for_grids
-from .random_projection import ProjectedConstruction, RandomProjection
+from .grid import OccupiedCells, ProjectedConstruction, grid_dimension, require_memory_for_grids
 
-_NET_SPACING = 1 / 8  # in units of eps times the radius
+# In units of eps times the radius. The theorem takes 1/8, as it shares eps with the projection and
+# the grid. Here those only add candidates.
+_NET_SPACING = 1 / 2
+# A net widens every ball by its spacing. That pays only if so many rows have another within it.
+_LEAST_MERGING_SHARE = 1 / 2
+_N_SAMPLED_ROWS = 64  # on which that share is measured
 _ROUNDING_FACTOR = 1 + 1e-9  # widens the ball in which a centre must lie
 # Working constants, as the theorem's are asymptotic: the projection has so many dimensions per
 # doubling dimension, and a few more.
@@ -62,21 +71,25 @@ class GriddedNet(Record):
         ids = np.argsort(self.centre_of, kind="stable")
         return _RowsByCentre(ids=ids, starts=np.cumsum(sizes) - sizes, sizes=sizes)
 
-    def ball_candidates(
+    def measured_centres(
         self, space: Space, projection: RandomProjection, queries: Rows, radii: Lengths
-    ) -> Candidates:
-        """The rows of the centres that the grid lists and that prove near enough when measured."""
+    ) -> Iterator[Pairs]:
+        """The centres that the grid lists for each ball, among which are those of its rows."""
         # A row in the ball has its centre within the covering radius of the ball.
         widened = projection.projected_radii(radii) + self.covering_radius
+        listed = self.grid.ball_candidates(projection, projection.project(queries), widened)
+        return measured(space, queries, listed)
+
+    def rows_that_may_be_within(
+        self, projection: RandomProjection, centres: Pairs, radii: Lengths
+    ) -> tuple[Ids, Ids]:
+        """The rows of those measured centres that are near enough to cover one in the ball."""
+        widened = projection.projected_radii(radii) + self.covering_radius
+        lengths = projection.projected_radii(centres.distances)
+        near = centres.take(lengths <= widened[centres.owners] * _ROUNDING_FACTOR)
         covered = self._rows_by_centre
-        projected = projection.project(queries)
-        for owners, centres in self.grid.ball_candidates(projection, projected, widened):
-            lengths = projection.projected_radii(space.measure(queries, owners, centres))
-            is_near = lengths <= widened[owners] * _ROUNDING_FACTOR
-            near_centres = centres[is_near]
-            sizes = covered.sizes[near_centres]
-            ids = covered.ids[runs(covered.starts[near_centres], sizes)]
-            yield owners[is_near].repeat(sizes), ids
+        sizes = covered.sizes[near.ids]
+        return near.owners.repeat(sizes), covered.ids[runs(covered.starts[near.ids], sizes)]
 
 
 def _doubling_dimension(space: Space, rng: np.random.Generator) -> float:
@@ -98,7 +111,8 @@ def _build_nets(
     rng: np.random.Generator,
     workers: Workers,
 ) -> tuple[GriddedNet, ...]:
-    """One exact net per radius. Each is a net of the centres of the one before."""
+    """One exact net per radius. Each is a net of the centres of the one before, or those again."""
+    _, to_nearest = sample_nearest(space, Brute(), _N_SAMPLED_ROWS, rng)
     subsets = subsets_of(space.uncompiled(), "auto", rng, workers)
     projected = projection.project(space.rows)
     ids = np.arange(len(space))
@@ -106,15 +120,17 @@ def _build_nets(
     # Before the first net, every row is its own centre.
     centres = ids
     centre_of = ids
+    covering_radius = 0.0
     nets = []
     with workers.progress(len(radius_grid), "nets", "net") as advance:
         for radius in radius_grid:
             spacing = radius * (eps * _NET_SPACING) ** space.metric.degree
-            net = GreedyNet(subsets, Ball(spacing, recall=1.0), rng)
-            centres = net.extend(no_centres, centres)
-            centre_of = net.covering.centre_of[centre_of]
-            to_centres = space.measure(space.rows.table, ids, centre_of)[centre_of != ids]
-            covering_radius = projection.projected_radius(to_centres.max(initial=0))
+            if np.mean(to_nearest <= spacing) >= _LEAST_MERGING_SHARE:
+                net = GreedyNet(subsets, Ball(spacing, recall=1.0), rng)
+                centres = net.extend(no_centres, centres)
+                centre_of = net.covering.centre_of[centre_of]
+                to_centres = space.measure(space.rows.table, ids, centre_of)[centre_of != ids]
+                covering_radius = projection.projected_radius(to_centres.max(initial=0))
             diameter = eps * projection.projected_radius(radius)
             grid = OccupiedCells.of(projection, projected[centres], centres, diameter)
             nets.append(GriddedNet(grid, centre_of.astype(np.int32), covering_radius))
@@ -163,14 +179,41 @@ class NetGrid(ProjectedConstruction):
         )
 
     def ball_candidates(self, space: Space, queries: Rows, radii: Lengths) -> Candidates:
+        for net, owners in self._by_net(radii, len(space)):
+            for centres in net.measured_centres(space, self.projection, queries[owners], radii[owners]):
+                rows = net.rows_that_may_be_within(self.projection, centres, radii[owners])
+                yield from renumbered([rows], owners)
+
+    def improved(
+        self, space: Space, queries: Rows, radii: Lengths, so_far: Neighbors, request: Request
+    ) -> Neighbors:
+        """Take the centres as answers first, which shrinks the balls whose rows are to be seen."""
+        allowed = request.allowed(space)
+        k = so_far.ids.shape[1]
+        unbounded = np.flatnonzero(np.isinf(radii))
+        if len(unbounded):
+            rest = queries[unbounded], radii[unbounded], so_far.take(unbounded)
+            so_far.put(unbounded, super().improved(space, *rest, request))
+        bounded = np.flatnonzero(np.isfinite(radii))
+        for net, positions in self._by_net(radii[bounded], len(space)):
+            owners = bounded[positions]
+            some = queries[owners]
+            centres = Pairs.join(net.measured_centres(space, self.projection, some, radii[owners]))
+            answers = centres if allowed is None else centres.take(allowed[centres.ids])
+            found = nearest_of_batches([answers], len(owners), k, so_far.take(owners))
+
+            needed = np.minimum(radii[owners], found.distances[:, -1] / (1 + self.eps))
+            rows = net.rows_that_may_be_within(self.projection, centres, needed)
+            batches = measured(space, some, [rows], allowed)
+            so_far.put(owners, nearest_of_batches(batches, len(owners), k, found))
+        return so_far
+
+    def _by_net(self, radii: Lengths, n_rows: int) -> Iterator[tuple[GriddedNet, Ids]]:
+        """Group balls by their net, so few at a time that each may bring in all rows."""
         # A net serves any radius, so the last takes all larger balls too.
         for step, of_step in by_radius_step(self.radius_grid[:-1], radii):
-            net = self.nets[step]
-            # The grid sizes its batches by centres, but those may bring in all rows.
-            for part in chunks(len(of_step), PAIRS_AT_ONCE // len(space)):
-                owners = of_step[part]
-                listed = net.ball_candidates(space, self.projection, queries[owners], radii[owners])
-                yield from renumbered(listed, owners)
+            for part in chunks(len(of_step), PAIRS_AT_ONCE // n_rows):
+                yield self.nets[step], of_step[part]
 
     def check_against(self, space: Space) -> None:
         super().check_against(space)

@@ -1,50 +1,44 @@
-"""A tree over a projection with slack (Anagnostopoulos, Emiris and Psarros, section 4).
+"""Trees over projections with slack (Anagnostopoulos, Emiris and Psarros, section 4).
 
-In ``log n / log log n`` dimensions the nearest row need not stay the nearest, only among the first
-few. A tree finds those, approximately, and their true distances rank them. Where they prove too
-few, the query goes on with ball queries in the same tree.
+After a projection to few dimensions the nearest row need not stay the nearest, only among the first
+few. Trees find those *candidates*, and their true distances rank them.
+
+A glance gives a query a first answer. Only a row that is ``1 + eps`` times as near could spoil
+that, and its projection lies in a known ball. A leaf that the ball barely touches hardly ever holds
+that row, and most leaves are of this kind. So the candidates are the rows of the leaves within a
+share of the ball's radius, the *reach*, which is sized on a sample.
 """
 
-import functools
-import itertools
-import math
-
 import numpy as np
-from scipy.spatial import KDTree
 
 from ..._engine.core.backend import Request
-from ..._engine.core.results import nearest_of_batches
+from ..._engine.core.results import Neighbors, nearest_of_batches
 from ..._engine.core.space import Space
 from ..._engine.exact.brute import Brute
-from ..._engine.papers.candidates import PAIRS_AT_ONCE, Candidates, Lengths, measured
-from ..._engine.papers.construction import SearchState
-from ..._engine.papers.radius_grid import choose_radius_grid
-from ..._engine.runtime.threads import chunks
+from ..._engine.papers.candidates import Candidates, Lengths, measured, renumbered
+from ..._engine.papers.construction import Construction, SearchState
+from ..._engine.papers.forest import Forest, slack_dimension
+from ..._engine.runtime.threads import Workers
 from ..._engine.storage.records import SavedAs
 from ..._engine.storage.rows import Rows
-from .random_projection import ProjectedConstruction, RandomProjection, Vectors
+from .tree_sizing import TreeSample
 
-_TREE_SHARE = 0.2  # of eps, which the tree's own approximate search may use up
-_RADIUS_RATIO = 2.0  # one tree serves all radii, so the steps only pace a query's growing ball
-_MIN_ROWS_IN_FORMULA = 16  # below e**e, log n / log log n grows again as n falls
-_RELATIVE_ROUNDING = 1e-14  # of a projected query's coordinates; it widens the ball
+_TREE_SHARE = 0.2  # of eps, which the search for the plain method's candidates may use up
 
 
-def _slack_dimension(n_rows: int) -> int:
-    """The default number of dimensions to project to: ``log n / log log n``, rounded up."""
-    log_n = math.log(max(n_rows, _MIN_ROWS_IN_FORMULA))
-    return math.ceil(log_n / math.log(log_n))
+class ProjectedTree(Construction):
+    """``algorithm="projected_tree"``: a forest, and how far a query has to search it.
 
+    The first step of the radius grid is the largest radius that the reach was sized for. Larger
+    balls, and those of radius queries, are searched whole.
+    """
 
-class ProjectedTree(ProjectedConstruction):
-    """``algorithm="projected_tree"``: SciPy's k-d tree, in place of the paper's BBD tree."""
-
-    projected_rows: Vectors
-    leaf_size: int
+    forest: Forest
+    reach: float = 1.0
 
     algorithm = "projected_tree"
 
-    saved_as = SavedAs("projected_tree", projected_rows="points", leaf_size="leaf_size")
+    saved_as = SavedAs("projected_tree", forest="forest", reach="reach")
 
     @classmethod
     def build(
@@ -52,68 +46,64 @@ class ProjectedTree(ProjectedConstruction):
         space: Space,
         eps: float,
         n_components: int | None,
-        leaf_size: int,
+        is_plain: bool,
         rng: np.random.Generator,
+        workers: Workers,
     ) -> "ProjectedTree":
-        """Project the rows. The tree over them is built by the first query, and is never saved."""
-        projection = RandomProjection.draw(space, n_components or _slack_dimension(len(space)), rng)
+        """Build and size the forest. If it is for the plain method, its dimension is the paper's."""
+        sample = TreeSample(space, eps, rng)
+        if n_components is None:
+            n_components = slack_dimension(len(space)) if is_plain else sample.n_components()
+        forest = Forest.build(space, n_components, rng, workers)
         return cls(
             exact=Brute(),
             eps=eps,
-            radius_grid=choose_radius_grid(space, Brute(), _RADIUS_RATIO, rng),
-            projection=projection,
-            projected_rows=projection.project(space.rows),
-            leaf_size=leaf_size,
+            radius_grid=(sample.radius,),
+            forest=forest,
+            reach=sample.reach(forest),
         )
 
-    @functools.cached_property
-    def tree(self) -> KDTree:
-        return KDTree(self.projected_rows, self.leaf_size, balanced_tree=False)
+    @property
+    def n_components(self) -> int:
+        return self.forest.n_components
 
     def initial_search(self, space: Space, queries: Rows, k: int, request: Request) -> SearchState:
-        """Measure the rows that are nearest in the projection: ``n_candidates``, or ``sqrt(n)``.
+        """Glance, or with the user's ``n_candidates`` run the paper's plain method.
 
-        A query is done if no other row is likely to be much better. With an explicit
-        ``n_candidates``, which is the paper's plain method, it is done as soon as it has k rows.
+        That measures the rows that are nearest in one projection, and is done once it has k.
         """
-        n_wanted = request.n_candidates or math.isqrt(len(space))
-        n_candidates = min(max(n_wanted, k), len(space))
-        tree_eps = self.eps * _TREE_SHARE
-        projected = self.projection.project(queries)
-        furthest_taken = np.empty(len(queries))  # the projected length to each last candidate
-
-        def candidates() -> Candidates:
-            for part in chunks(len(queries), PAIRS_AT_ONCE // n_candidates):
-                lengths, ids = self.tree.query(projected[part], n_candidates, tree_eps)
-                furthest_taken[part] = lengths.reshape(-1, n_candidates)[:, -1]
-                owners = np.arange(part.start, part.stop).repeat(n_candidates)
-                yield owners, ids.ravel().astype(np.int64)
-
-        batches = measured(space, queries, candidates(), request.allowed(space))
-        found = nearest_of_batches(batches, len(queries), k)
+        is_plain = request.n_candidates is not None
         if request.n_candidates is None:
-            # The tree passed over no row that is much nearer than the furthest that it took.
-            nearest_unseen = furthest_taken / (1 + tree_eps)
-            needed_radii = found.distances[:, -1] / (1 + self.eps)
-            is_done = nearest_unseen > self._projected_radii(needed_radii)
+            listed = self.forest.glance(queries, k)
         else:
-            is_done = found.ids[:, -1] >= 0
+            count = max(request.n_candidates, k)
+            listed = self.forest.trees[0].nearest(queries, count, self.eps * _TREE_SHARE)
+        batches = measured(space, queries, listed, request.allowed(space))
+        found = nearest_of_batches(batches, len(queries), k)
+        is_done = is_plain & (found.ids[:, -1] >= 0)
         return SearchState(found, np.where(is_done, np.inf, -np.inf))
 
-    def ball_candidates(self, space: Space, queries: Rows, radii: Lengths) -> Candidates:
-        projected = self.projection.project(queries)
-        rounding = _RELATIVE_ROUNDING * np.abs(projected).sum(axis=1)
-        lengths = self._projected_radii(radii) + rounding
-        for part in chunks(len(queries), PAIRS_AT_ONCE // len(space)):
-            balls = self.tree.query_ball_point(projected[part], lengths[part], return_sorted=False)
-            owners = np.arange(part.start, part.stop).repeat([len(ball) for ball in balls])
-            yield owners, np.fromiter(itertools.chain.from_iterable(balls), np.int64, len(owners))
+    def improved(
+        self, space: Space, queries: Rows, radii: Lengths, so_far: Neighbors, request: Request
+    ) -> Neighbors:
+        """Search the balls that the reach was sized for only so far."""
+        is_sized = radii <= self.radius_grid[0]
+        sized = np.flatnonzero(is_sized)
+        if len(sized):
+            listed = self.forest.in_balls(queries[sized], radii[sized], self.reach)
+            batches = measured(space, queries, renumbered(listed, sized), request.allowed(space))
+            so_far = nearest_of_batches(batches, *so_far.ids.shape, so_far)
+        larger = np.flatnonzero(~is_sized)
+        if len(larger):
+            rest = queries[larger], radii[larger], so_far.take(larger)
+            so_far.put(larger, super().improved(space, *rest, request))
+        return so_far
 
-    def _projected_radii(self, radii: Lengths) -> Lengths:
-        """The projected lengths within which rows at these distances probably stay."""
-        return self.projection.projected_radii(radii) * self.projection.stretch
+    def ball_candidates(self, space: Space, queries: Rows, radii: Lengths) -> Candidates:
+        return self.forest.in_balls(queries, radii)
 
     def check_against(self, space: Space) -> None:
         super().check_against(space)
-        self.expect("projected_rows", np.float64, len(space), None)
-        self.projection.check_against(space, self.projected_rows.shape[1])
+        self.forest.check_against(space)
+        self.require(len(self.radius_grid) > 0, "there is no radius")
+        self.require(0 <= self.reach <= 1, "the reach is no share")

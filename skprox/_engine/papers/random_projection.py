@@ -1,7 +1,10 @@
 """Random projections to so few dimensions that distances are bounded on one side only.
 
-A near row probably stays near: its projected distance is at most ``stretch`` times the true one,
-at ``CONFIDENCE``. Far rows may come near too. That is the *slack*, and it only adds candidates.
+A near row probably stays near: its projected distance is at most the *stretch* times the true one.
+Far rows may come near too. That is the *slack*, and it only adds candidates.
+
+All queries of a model share its projection. If their neighbours are offset in one direction, they
+all succeed or fail together. So the stretch is sized for the far smaller risk of a whole model.
 
 Rows are first moved into a ``Frame``. *Lengths* are distances in that frame.
 """
@@ -12,22 +15,22 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import betaincinv
 
-from ..._engine.core.space import Space
-from ..._engine.papers.candidates import Lengths
-from ..._engine.papers.construction import CONFIDENCE, Construction
-from ..._engine.projection.projection import Frame, random_axes
-from ..._engine.runtime.threads import chunks
-from ..._engine.storage.records import Record, SavedAs
-from ..._engine.storage.rows import Rows
+from ..core.space import Space
+from .candidates import Lengths
+from ..projection.projection import Frame, random_axes
+from ..runtime.threads import chunks
+from ..storage.records import Record, SavedAs
+from ..storage.rows import Rows
 
 Vectors = NDArray[np.float64]  # projected rows or queries, of shape (count, components)
 
+MODEL_RISK = 2e-4  # the chance that a model stretches a given direction beyond its bound
 CAUCHY_CAP = 3.0  # in radii. A Cauchy variable has no mean, so one coordinate may count no more.
 MAX_LENGTH = 1e100  # so that squares stay finite
 
 _N_FRAME_ROWS = 1024  # the sample that the frame is fitted on
 _VALUES_AT_ONCE = 2**18  # of rows, which are copied as float64 to be projected
-_N_CAUCHY_DRAWS = 8192  # simulated projections, from which a quantile is read
+_N_CAUCHY_DRAWS = 2**16  # simulated projections, from which a quantile is read
 _ROTATION_STRETCH = 1 + 1e-9  # a rotation keeps lengths, except for rounding
 
 
@@ -41,13 +44,19 @@ class RandomProjection(Record):
 
     @classmethod
     def draw(cls, space: Space, n_components: int, rng: np.random.Generator) -> "RandomProjection":
-        """A projection for the space's metric. Orthonormal axes never outnumber the columns."""
+        """A projection for the space's metric. Orthonormal axes never outnumber the columns.
+
+        They span a random subspace, and within it follow the principal axes of the rows. That
+        changes no projected distance, but lets boxes and cells fit the rows closely.
+        """
         sample = space.rows[rng.permutation(len(space))[:_N_FRAME_ROWS]]
         frame = Frame.around(sample, space.metric)
-        if space.metric.is_euclidean:
-            n_components = min(n_components, space.row_size)
-            return cls(frame, random_axes(space.row_size, n_components, rng).T)
-        return cls(frame, rng.standard_cauchy((n_components, space.row_size)))
+        if not space.metric.is_euclidean:
+            return cls(frame, rng.standard_cauchy((n_components, space.row_size)))
+        axes = random_axes(space.row_size, min(n_components, space.row_size), rng)
+        projected = frame.apply_float64(sample) @ axes
+        _, rotation = np.linalg.eigh(projected.T @ projected)
+        return cls(frame, (axes @ rotation[:, ::-1]).T)
 
     @property
     def is_cauchy(self) -> bool:
@@ -70,23 +79,16 @@ class RandomProjection(Record):
         """Convert one distance of the metric to a length in the frame."""
         return float(self.projected_radii(np.asarray(distance)))
 
-    @functools.cached_property
-    def stretch(self) -> float:
-        """The size that a projected unit vector stays below, at ``CONFIDENCE``.
+    def stretch(self, risk: float = MODEL_RISK) -> float:
+        """The size that a projected unit vector exceeds only with this chance.
 
-        Under orthonormal axes the size is the length, whose square has a beta distribution. Under
-        Cauchy axes it is the sum of the coordinates' magnitudes, each capped at ``CAUCHY_CAP``.
+        Under orthonormal axes the size is the length. Under Cauchy axes it is the sum of the
+        coordinates' magnitudes, each capped at ``CAUCHY_CAP``.
         """
         n_components, n_columns = self.axes.shape
         if self.is_cauchy:
-            draws = np.random.default_rng(0).standard_cauchy((_N_CAUCHY_DRAWS, n_components))
-            sizes = np.minimum(np.abs(draws), CAUCHY_CAP).sum(axis=1)
-            return float(np.quantile(sizes, CONFIDENCE))
-        if n_components == n_columns:
-            return _ROTATION_STRETCH
-        n_discarded = n_columns - n_components
-        squared_length = betaincinv(n_components / 2, n_discarded / 2, CONFIDENCE)
-        return float(squared_length**0.5)
+            return _cauchy_stretch(n_components, risk)
+        return orthonormal_stretch(n_components, n_columns, risk)
 
     def check_against(self, space: Space, n_components: int) -> None:
         """Raise unless a loaded projection maps this space's rows to so many dimensions."""
@@ -94,13 +96,18 @@ class RandomProjection(Record):
         self.frame.expect("origin", np.float64, space.row_size)
 
 
-class ProjectedConstruction(Construction):
-    """A paper's structure that searches among randomly projected rows."""
+def orthonormal_stretch(n_components: int, n_columns: int, risk: float) -> float:
+    """The stretch of orthonormal axes, under which a squared length has a beta distribution."""
+    if n_components == n_columns:
+        return _ROTATION_STRETCH
+    squared_length = betaincinv(n_components / 2, (n_columns - n_components) / 2, 1 - risk)
+    return float(squared_length**0.5)
 
-    projection: RandomProjection
 
-    saved_as = SavedAs(projection="shadow")
-
-    @property
-    def n_components(self) -> int:
-        return len(self.projection.axes)
+@functools.lru_cache(16)
+def _cauchy_stretch(n_components: int, risk: float) -> float:
+    rng = np.random.default_rng(0)
+    sizes = np.zeros(_N_CAUCHY_DRAWS)
+    for _ in range(n_components):
+        sizes += np.minimum(np.abs(rng.standard_cauchy(_N_CAUCHY_DRAWS)), CAUCHY_CAP)
+    return float(np.quantile(sizes, 1 - risk))
