@@ -236,12 +236,14 @@ class NeighborSearch(Estimator):
         radii = self._radii(radius, n_queries)
         eps = LENGTH.check(eps, "eps", "near_neighbor")
         is_stretched = np.isfinite(radii) & (radii != 0)  # for others the product may be NaN
-        radii[is_stretched] *= 1 + eps * np.sign(radii[is_stretched])
+        accepted = radii.copy()
+        accepted[is_stretched] *= 1 + eps * np.sign(radii[is_stretched])
 
         def search(some: Rows) -> Neighbors:
             if not (selection is NO_FILTER and model.is_plain and model.n_alive):
                 return parts.nearest(model, some, 1, request, selection)
-            found = model.backend.any_within(model.space, some, radii[: some.shape[0]], request)
+            first = slice(some.shape[0])
+            found = model.backend.any_within(model.space, some, radii[first], accepted[first], request)
             return Neighbors(found.distances, model.ids_at(found.ids))
 
         # Equal queries have equal answers only if their radii and filters are equal too.
@@ -249,7 +251,7 @@ class NeighborSearch(Estimator):
         found = search_each_once(queries, search) if are_alike else search(queries)
 
         distances = found.distances[:, 0]
-        is_near = distances <= radii
+        is_near = distances <= accepted
         return np.where(is_near, distances, np.inf), np.where(is_near, found.ids[:, 0], -1)
 
     def _within(

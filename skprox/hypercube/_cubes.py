@@ -4,14 +4,20 @@ A row's bits in a cube name its vertex there, and it has one list assignment in 
 """
 
 import itertools
+import math
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.special import bdtr
 
+from .._engine.core.space import Space
 from .._engine.ivf.lists import Assignments, InvertedLists, Vectors
 from .._engine.ivf.quantizer import CoarseQuantizer
-from .._engine.ivf.scanner import Probes
-from .._engine.lsh.families import HashFunctions
+from .._engine.ivf.scanner import Counts, Probes
+from .._engine.lsh.families import HashFunctions, collision_rate
+from .._engine.lsh.sketches import scrambled
+from .._engine.metrics.metric import Metric
+from .._engine.papers.work import count_work
 from .._engine.runtime.memory import frozen
 from .._engine.storage.records import Record, SavedAs
 from .._engine.storage.rows import Rows
@@ -22,8 +28,38 @@ MAX_BITS = 64
 
 RowVertices = NDArray[np.uint64]  # (rows, cubes): each row's vertex in each cube
 
-_LEAST_KEPT_DIVISOR = 8  # of the limit on vertices, one part in so many is kept however little used
+_N_RANDOM_PAIRS = 4096  # on which a cube is sized
+# Of a bucket, in typical distances between rows. Narrower ones flip many bits between neighbours.
+_WIDTH = 2.0
+_LARGEST_WIDTH = 1e300  # so that a width stays finite
 _COST_PER_VERTEX = 0.4  # of its Hamming distance to a query
+
+
+def flip_rate(
+    metric: Metric, distances: NDArray[np.float64], width: float, are_binary: bool
+) -> NDArray[np.float64]:
+    """The chance that one bit differs between two rows this far apart."""
+    differ = np.clip(1 - collision_rate(metric, distances, width), 0, 1)
+    # Unequal values of a function that is not binary get the same bit half the time.
+    return differ if are_binary else differ / 2
+
+
+def width_and_bits(space: Space, are_binary: bool, rng: np.random.Generator) -> tuple[float, int]:
+    """The bucket width of a random cube, and its dimension.
+
+    The thesis takes ``log2 n`` bits, so that a vertex holds about one row. That supposes that each
+    bit halves the rows, which a bit of a wide bucket does not. So the cube gets as many bits as it
+    takes for two random rows to agree in all with chance ``1 / n``.
+    """
+    ids, others = rng.integers(len(space), size=(2, _N_RANDOM_PAIRS))
+    distances = space.measure_among(ids, others[:, None]).ravel()
+    typical = np.quantile(distances[distances > 0], 0.5, method="lower") if distances.any() else 1.0
+    width = min(_WIDTH * float(space.metric.as_length(np.asarray(typical))), _LARGEST_WIDTH)
+    flips = float(flip_rate(space.metric, np.array([typical]), width, are_binary)[0])
+    worth_of_a_bit = -math.log2(1 - min(flips, 1 / 2))
+    needed = math.log2(max(len(space), 2))
+    is_enough = MAX_BITS * worth_of_a_bit > needed
+    return width, math.ceil(needed / worth_of_a_bit) if is_enough else MAX_BITS
 
 
 def as_vertices(bits: NDArray[np.bool_], n_cubes: int) -> RowVertices:
@@ -35,15 +71,17 @@ def as_vertices(bits: NDArray[np.bool_], n_cubes: int) -> RowVertices:
 
 
 def nearest_vertices(
-    vertices: NDArray[np.uint64], starts: NDArray[np.int64], own: RowVertices, count: int
+    vertices: NDArray[np.uint64], starts: NDArray[np.int64], own: RowVertices, count: int, margins: Counts = MAX_BITS
 ) -> NDArray[np.int32]:
     """The positions of the ``count`` vertices nearest to each row's own, by Hamming distance.
 
-    ``starts`` tells where each cube's vertices begin, and where the last end.
+    ``starts`` tells where each cube's vertices begin, and where the last end. A vertex that is
+    further than the nearest by more than the row's margin gives -1.
     """
     out = np.empty((len(own), count), np.int32)
+    each_margin = np.full(len(own), margins, np.int64)
     scratch = np.empty(len(vertices) + LANES, np.int8)
-    kernels.nearest_vertices(frozen(vertices), frozen(starts), frozen(own), scratch, out)
+    kernels.nearest_vertices(frozen(vertices), frozen(starts), frozen(own), each_margin, scratch, out)
     return out
 
 
@@ -56,15 +94,14 @@ class Vertices(Record):
     saved_as = SavedAs("vertices", vertices="vertices", starts="starts")
 
     @classmethod
-    def most_used(cls, own: RowVertices, limit: int, fewest: int) -> "Vertices":
-        """Per cube, up to ``limit`` of the vertices that hold ``fewest`` of these rows or more."""
+    def most_used(cls, own: RowVertices, limit: int) -> "Vertices":
+        """Per cube, up to ``limit`` of the vertices that hold the most of these rows."""
         kept = []
         for column in own.T:
             vertices, counts = np.unique(column, return_counts=True)
-            n_well_used = int(np.count_nonzero(counts >= fewest))
-            n_kept = min(max(n_well_used, limit // _LEAST_KEPT_DIVISOR, 1), limit)
-            most_used_first = np.argsort(-counts, kind="stable")
-            kept.append(np.sort(vertices[most_used_first[:n_kept]]))
+            # Most counts tie. In order of value, the vertices kept would all lie on one face.
+            most_used_first = np.lexsort((scrambled(vertices), -counts))
+            kept.append(np.sort(vertices[most_used_first[:limit]]))
         return cls(np.concatenate(kept), np.cumsum([0, *map(len, kept)]))
 
     def __len__(self) -> int:
@@ -116,8 +153,24 @@ class RandomCubes(CoarseQuantizer):
         return self.functions.count // self.n_cubes
 
     def route(self, rows: Rows, vectors: Vectors, n_probes: int, in_order: bool = False) -> Probes:
+        return self._nearest_vertices(rows, n_probes)
+
+    def route_within(
+        self, rows: Rows, radii: NDArray[np.float64], confidence: float, n_probes: int
+    ) -> Probes:
+        """``route``, but only as far as holds a row within each radius with this confidence."""
+        functions = self.functions
+        rates = flip_rate(functions.metric, radii, functions.width, self.are_binary)
+        counts = np.arange(self.n_bits)[:, None]
+        most_flips = np.sum(bdtr(counts, self.n_bits, rates) < confidence, axis=0)
+        # The row has joined the listed vertex nearest to its own. By the triangle inequality, that
+        # is further from the query than the query's nearest by at most twice the flipped bits.
+        return self._nearest_vertices(rows, n_probes, margins=2 * most_flips)
+
+    def _nearest_vertices(self, rows: Rows, count: int, margins: Counts = MAX_BITS) -> Probes:
         own = self._own_vertices(rows)
-        return nearest_vertices(self.vertices.vertices, self.vertices.starts, own, n_probes)
+        count_work(cells=len(own) * len(self.vertices), hashes=len(own) * self.functions.count)
+        return nearest_vertices(self.vertices.vertices, self.vertices.starts, own, count, margins)
 
     def assign(
         self, rows: Rows, vectors: Vectors, centroids: Vectors, n_assignments: int

@@ -5,11 +5,13 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from .._engine.calibration.planning import scanning_about
 from .._engine.calibration.schedule import Schedule
 from .._engine.calibration.sweep import Sweep
-from .._engine.core.backend import Backend
+from .._engine.core.backend import Backend, Request
+from .._engine.core.results import Neighbors
 from .._engine.core.space import Space
 from .._engine.ivf.backend import IVFBackend
 from .._engine.ivf.fit import Layout, add_rows, assigned, spilling_layouts
@@ -18,20 +20,22 @@ from .._engine.ivf.lists import Assignments, Vectors
 from .._engine.ivf.train import SAMPLE_PER_LIST, TrainingSample, kmeans_list_count, train_encoder
 from .._engine.lsh.families import ORIGIN_SAMPLE, HashFunctions
 from .._engine.metrics.definition import HashFamily
+from .._engine.papers.work import count_work
 from .._engine.runtime.threads import Workers
 from .._engine.storage.records import SavedAs
-from ._cubes import RandomCubes, RowVertices, Vertices, as_vertices
+from .._engine.storage.rows import Rows, take
+from ._cubes import RandomCubes, RowVertices, Vertices, as_vertices, width_and_bits
 from ._fixed_axes import FixedAxisCubes
 from ._learned_cubes import LearnedCubes
 from ._learning import learn_cubes
-from ._tuning import PairSample
+from ._paper.near_neighbor import NearNeighborSearch
 
 _FEWEST_ROWS_PER_VERTEX = 16  # on average, whatever the bits: smaller lists are mostly padding
 _MAX_VERTICES = 2**17  # per cube
 _MAX_SAMPLE = 400_000
-_FEWEST_ON_RANDOM_VERTEX = 2  # sampled rows that it needs to get a list
+# A query is compared with every listed vertex of a random cube, so those are so many times sqrt(n).
+_LISTED_PER_ROOT = 6
 _SPARE_RANDOM_BITS = 2  # as random bits leave many vertices empty
-_TUNED_K = 10  # for which random cubes are sized
 _VALUES_HASHED_AT_ONCE = 2**19
 # Under ``max_candidates`` lists may be smaller than the mean, so probes are routed generously.
 _PROBE_FACTOR = 4
@@ -68,7 +72,7 @@ class CubeBackend(IVFBackend):
         if is_learned:
             layouts = _learned_layouts(sample, shape, rng, workers)
         else:
-            layouts = _random_layouts(sample, exact, shape, rng, workers)
+            layouts = _random_layouts(sample, shape, rng, workers)
         return add_rows(cls, space, exact, sample, layouts, workers)
 
     @property
@@ -76,6 +80,24 @@ class CubeBackend(IVFBackend):
         cubes = self.index.quantizer.assigner
         assert isinstance(cubes, LearnedCubes | RandomCubes | FixedAxisCubes)
         return CubeShape(cubes.n_bits, cubes.n_cubes)
+
+    def exact_nearest(self, space: Space, queries: Rows, k: int, request: Request) -> Neighbors:
+        count_work(points=queries.shape[0] * len(space))
+        return super().exact_nearest(space, queries, k, request)
+
+    def beyond_glance(
+        self, space: Space, queries: Rows, radii: NDArray[Any], accepted: NDArray[Any], request: Request
+    ) -> Neighbors:
+        """A random cube that is probed by Hamming distance runs the thesis's own query."""
+        cubes = self.index.quantizer
+        schedule = self._cached_schedule_for(space, 1, request)
+        if schedule is None or not isinstance(cubes, RandomCubes):
+            return super().beyond_glance(space, queries, radii, accepted, request)
+        search = NearNeighborSearch(self.index, cubes, space, schedule, request)
+        found, too_hard = search.run(queries, radii, accepted)
+        if len(too_hard):
+            found.put(too_hard, self.exact_nearest(space, take(queries, too_hard), 1, request))
+        return found
 
     def schedule_for_count(self, sweep: Sweep, k: int, count: int) -> Schedule:
         """Probe until ``count`` rows have been scanned, and measure as many as still help."""
@@ -110,20 +132,19 @@ def _learned_layouts(
 
 def _random_layouts(
     sample: TrainingSample,
-    exact: Backend,
     shape: CubeShape,
     rng: np.random.Generator,
     workers: Workers,
 ) -> Iterator[Layout]:
-    """Yield the one layout of random cubes, whose shape is tuned on sampled pairs of rows."""
+    """Yield the one layout of random cubes. By default there is one cube, as in the thesis."""
     space = sample.space
+    n_cubes = shape.n_cubes or 1
     ids = sample.training_ids[:_MAX_SAMPLE]
     vectors, _ = sample.vectors(len(ids), workers)
     if space.metric.is_product:
         # The cubes split the rows' directions and lengths. Their vertices are ranked by centroid,
-        # so the tuner's prices of probes by Hamming distance do not apply.
+        # so bits need not tell near rows from far ones, and fewer do.
         are_binary = True
-        n_cubes = shape.n_cubes or 1
         n_bits = shape.n_bits or _balanced_bits(len(space)) + _SPARE_RANDOM_BITS
         functions = HashFunctions.through_middle_of(vectors, n_bits * n_cubes, rng)
         hashed: Any = vectors
@@ -132,15 +153,10 @@ def _random_layouts(
         family = space.metric.hash_family
         samples_bits = family is HashFamily.SAMPLING and space.rows.dtype == bool
         are_binary = family is HashFamily.HYPERPLANES or samples_bits
-        pairs = PairSample(space, exact, _TUNED_K, rng, workers)
-        choice = pairs.best_cubes(
-            shape.n_bits, shape.n_cubes, are_binary, sample.encoder.projection.width
-        )
-        n_cubes = choice.n_tables
+        width, n_bits = width_and_bits(space, are_binary, rng)
         some = space.rows[ids[:ORIGIN_SAMPLE]]
-        functions = HashFunctions.draw(
-            space.metric, choice.n_bits * n_cubes, choice.width, some, rng
-        )
+        n_functions = (shape.n_bits or n_bits) * n_cubes
+        functions = HashFunctions.draw(space.metric, n_functions, width, some, rng)
         hashed = space.rows
 
     def vertices_of(part: slice) -> RowVertices:
@@ -148,7 +164,8 @@ def _random_layouts(
 
     parts = workers.split(len(ids), _VALUES_HASHED_AT_ONCE // max(space.row_size, vectors.shape[1]))
     own = np.vstack(workers.map(vertices_of, parts))
-    vertices = Vertices.most_used(own, _vertex_limit(len(space)), _FEWEST_ON_RANDOM_VERTEX)
+    n_listed = min(_LISTED_PER_ROOT * math.isqrt(len(space)), _vertex_limit(len(space)))
+    vertices = Vertices.most_used(own, n_listed)
     centroids = _centroids(vectors, vertices.lists_of(own), len(vertices))
     cubes = RandomCubes(vertices, functions, are_binary)
     index = sample.empty_index(cubes, centroids, n_cubes, workers)

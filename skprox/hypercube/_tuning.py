@@ -1,22 +1,19 @@
-"""Choosing bits, tables and bucket width from the collision rates of sampled pairs.
+"""Choosing the key length, number and bucket width of hash tables, on sampled pairs of rows.
 
-The rates of near pairs predict recall, and those of random pairs predict how many rows a query
-scans. Calibration later measures the recall of what was built.
+The collision rates of near pairs predict recall, and those of random pairs predict how many rows
+a query scans. Calibration later measures the recall of what was built.
 """
 
 import itertools
-import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import bdtr
 
 from .._engine.core.backend import Backend, Request
 from .._engine.core.space import Space
 from .._engine.lsh.families import collision_rate
-from .._engine.runtime import costs
 from .._engine.runtime.threads import Workers
 
 # The sample.
@@ -30,19 +27,6 @@ _WIDTHS = 0.25, 0.4, 0.6, 1, 1.5, 2.2, 3.3, 5, 8, 14  # in typical distances bet
 _LARGEST_WIDTH = 1e300  # so that a width stays finite
 _TABLE_COUNTS = 1, 2, 4, 8, 16, 32, 64, 128
 _KEY_LENGTHS = 1, 2, 3, 4, 5, 6, 8, 10, 12, 14, 16, 20, 24, 32, 48, 64
-_CUBE_COUNTS = 1, 2, 4, 8
-_MOST_CUBE_BITS = 40
-
-# Cubes.
-_WIDEST_FOR_A_BIT = 1  # wider buckets hold nearly all rows, and leave most bits constant
-_SKEW = 3  # a row's own vertex is about so much larger than the mean one
-_SMALLEST_VERTEX = 8  # mean rows, per cube: smaller lists are mostly padding
-# A query can scan few rows only if there are so many vertices, or these hold so few rows per cube.
-_ENOUGH_VERTICES = 32
-_SMALL_VERTEX = 32
-_PADDING_PER_VERTEX = 8  # rows: on average, half a SIMD vector
-_COMPARED_RECALL = 0.98  # at which the costs of cubes are compared
-_PRICE_OF_A_CUBE = 0.05  # the share of time that its memory is worth
 
 # The cost model of tables, in the units of ``costs``.
 _FUNCTION_COST = 8  # of one hash function
@@ -57,7 +41,7 @@ class Choice(NamedTuple):
 
     shortfall: float  # of the predicted recall below the target
     cost: float
-    n_bits: int  # hash functions for each table or cube
+    n_bits: int  # hash functions for each table
     n_tables: int
     width: float  # of a bucket
 
@@ -68,6 +52,15 @@ class _Rates(NamedTuple):
     width: float
     near: NDArray[np.float64]
     far: NDArray[np.float64]
+
+
+def thinned(distances: NDArray[np.float64]) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+    """A few of these distances of random pairs, and the share of all that each stands for.
+
+    The nearest pairs cause most collisions, so they are kept and the rest thinned.
+    """
+    places = np.unique(np.geomspace(1, distances.size, _N_FAR_KEPT).astype(int)) - 1
+    return np.sort(distances, axis=None)[places], np.diff(places, prepend=-1) / distances.size
 
 
 class PairSample:
@@ -95,24 +88,18 @@ class PairSample:
 
         owners = np.arange(queries.shape[0]).repeat(_N_RANDOM_ROWS)
         random_ids = rng.integers(len(space), size=len(owners))
-        far = np.sort(hashed.measure(queries, owners, random_ids))
-        # The nearest random rows cause most collisions, so they are kept and the rest thinned.
-        places = np.unique(np.geomspace(1, len(far), _N_FAR_KEPT).astype(int)) - 1
-        self.far = far[places]
-        self.far_shares = np.diff(places, prepend=-1) / len(
-            far
-        )  # of all pairs that each stands for
+        far = hashed.measure(queries, owners, random_ids)
+        self.far, self.far_shares = thinned(far)
         self.typical_length = 1.0
         if far.any():
             self.typical_length = float(hashed.metric.as_length(np.median(far[far > 0])))
 
-    def _rates(self, widest: float = math.inf) -> list[_Rates]:
-        """The collision rates at each bucket width up to ``widest`` typical distances."""
+    def _rates(self) -> list[_Rates]:
+        """The collision rates at each bucket width."""
         metric = self.space.metric
         widths = [1.0]
         if metric.hash_family.has_width:
-            factors = [factor for factor in _WIDTHS if factor <= widest]
-            widths = [min(self.typical_length * factor, _LARGEST_WIDTH) for factor in factors]
+            widths = [min(self.typical_length * factor, _LARGEST_WIDTH) for factor in _WIDTHS]
         return [
             _Rates(
                 width=width,
@@ -153,65 +140,6 @@ class PairSample:
                 for predicted, price, count in zip(recalls, prices, counts, strict=True)
             ]
         return min(choices)
-
-    def best_cubes(
-        self, n_bits: int | None, n_cubes: int | None, are_binary: bool, code_width: int
-    ) -> Choice:
-        """The cubes that are predicted to be cheapest. A number that is given is kept.
-
-        Any cube reaches any recall if a query probes far enough, so none has a shortfall.
-        """
-        # Unequal values of a function that is not binary get the same bit half the time.
-        divisor = 1 if are_binary else 2
-        choices = []
-        counts = _to_try(n_cubes, _CUBE_COUNTS)
-        for rates, count in itertools.product(self._rates(_WIDEST_FOR_A_BIT), counts):
-            near_flips = np.clip(1 - rates.near, 0, 1) / divisor
-            far_flips = np.clip(1 - rates.far, 0, 1) / divisor
-            for bits in _to_try(n_bits, self._sensible_bits(far_flips, count)):
-                cost = self._cube_cost(near_flips, far_flips, bits, count, code_width)
-                choices.append(
-                    Choice(shortfall=0, cost=cost, n_bits=bits, n_tables=count, width=rates.width)
-                )
-        return min(choices)
-
-    def _vertex_size(self, far_flips: NDArray[np.float64], n_bits: int) -> float:
-        """The mean rows of an occupied vertex. Bits are correlated, so most vertices are empty."""
-        return self._expected_rows((1 - far_flips) ** n_bits) / _SKEW
-
-    def _sensible_bits(self, far_flips: NDArray[np.float64], n_cubes: int) -> list[int]:
-        """The numbers of bits at which vertices are neither mostly padding nor too large."""
-        largest = max(len(self.space) / _ENOUGH_VERTICES, _SMALL_VERTEX * n_cubes)
-        sensible = []
-        for n_bits in range(1, _MOST_CUBE_BITS + 1):
-            size = self._vertex_size(far_flips, n_bits)
-            if n_bits > 1 and size < _SMALLEST_VERTEX * n_cubes:
-                break
-            is_too_large = size > largest
-            if not is_too_large or n_bits == _MOST_CUBE_BITS:
-                sensible.append(n_bits)
-        return sensible
-
-    def _cube_cost(
-        self,
-        near_flips: NDArray[np.float64],
-        far_flips: NDArray[np.float64],
-        n_bits: int,
-        n_cubes: int,
-        code_width: int,
-    ) -> float:
-        """The cost of probing cubes out to the Hamming radius that gives ``_COMPARED_RECALL``.
-
-        Each bit of a pair differs with the chance in ``near_flips`` or ``far_flips``, so the
-        Hamming distance between their vertices is binomial.
-        """
-        radii = np.arange(n_bits + 1)[:, None]
-        recalls = 1 - np.mean((1 - bdtr(radii, n_bits, near_flips)) ** n_cubes, axis=1)
-        n_scanned = n_cubes * len(self.space) * (bdtr(radii, n_bits, far_flips) @ self.far_shares)
-        n_probes = n_scanned / max(self._vertex_size(far_flips, n_bits), 1)
-        prices = costs.scan(n_probes, n_scanned + _PADDING_PER_VERTEX * n_probes, code_width)
-        cost = np.interp(_COMPARED_RECALL, np.r_[0, recalls], np.r_[prices[0], prices])
-        return cost * (1 + _PRICE_OF_A_CUBE * n_cubes)
 
 
 def table_cost(

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._base.own_neighbors import OwnNeighbors
-from .._engine.core.results import Pairs
+from .._engine.core.results import Neighbors, Pairs
 from .._engine.core.space import Space
 from .._engine.runtime.threads import Workers, chunks
 from .._engine.subsets.exact import Ids
@@ -31,7 +31,7 @@ class RowPair(NamedTuple):
 class NearestRows:
     """For each row a near other row, whose distance is an upper bound on that of the nearest.
 
-    The bounds come from a graph with that ``recall``.
+    The bounds come from a graph with that ``recall``. With None, they start out infinite.
 
     Attributes
     ----------
@@ -48,18 +48,28 @@ class NearestRows:
     def __init__(
         self,
         space: Space,
-        recall: float,
+        recall: float | None,
         rng: np.random.Generator,
         workers: Workers,
         algorithm: str = "auto",
     ) -> None:
         self.space = space
         self.rows = OwnNeighbors(space, 1, rng, workers, algorithm)
-        self.is_exact = self.rows.is_exact
-        distances, ids = self.rows.nearest_graph(1, recall)
+        self.is_exact = self.rows.is_exact and recall is not None
+        if recall is None:
+            distances, ids = Neighbors.unfilled(len(space), 1)
+        else:
+            distances, ids = self.rows.nearest_graph(1, recall)
         self.distances = distances[:, 0]
         self.ids = ids[:, 0]
         self.settled_radii = np.full(len(space), np.inf if self.is_exact else -np.inf)
+
+    def tighten(self, pairs: Pairs) -> None:
+        """Lower the bounds of both rows of each pair. The rows of a pair must differ."""
+        known = Pairs.of(Neighbors(self.distances[:, None], self.ids[:, None]))
+        best = Pairs.join([known, pairs, pairs.mirrored()]).nearest(len(self.space), 1)
+        self.distances = best.distances[:, 0]
+        self.ids = best.ids[:, 0]
 
     def settle(self, ids: Ids, radius: float) -> None:
         """Make the bound exact for each of these rows whose nearest lies within the radius."""

@@ -15,7 +15,7 @@ from .._engine.core.space import Space
 from ._across_classes import closest_across_classes
 from ._inputs import checked_space, class_numbers
 from ._nearest_rows import GUESS_RECALL, NearestRows
-from ._paper.net_prune import net_and_prune
+from ._paper.net_prune import NetAndPrune
 
 
 def _require_two_rows(space: Space, function: str) -> None:
@@ -128,7 +128,7 @@ def kth_neighbor_distance(
     integer(1, len(space)).check(k, "k", "kth_neighbor_distance")
     if algorithm == "net_prune":
         FACTOR.check(eps, "eps", "kth_neighbor_distance with algorithm='net_prune'")
-        pair = net_and_prune(space, k, eps, rng_of(random_state), workers)
+        pair = NetAndPrune(space, k, rng_of(random_state), workers).pair(eps)
     else:
         nearest = NearestRows(space, GUESS_RECALL, rng_of(random_state), workers, algorithm)
         pair = nearest.kth_distance(k, eps)

@@ -169,15 +169,22 @@ class CalibratedBackend(SelfCalibrating):
         return lambda queries: self.with_long_rows(space, queries, k, schedule, workers)
 
     def any_within(
-        self, space: Space, queries: Rows, radii: NDArray[Any], request: Request
+        self, space: Space, queries: Rows, radii: NDArray[Any], accepted: NDArray[Any], request: Request
     ) -> Neighbors:
         if request.mask is not None:
             return self.nearest(space, queries, 1, request)
         found = self.search(space, queries, 1, _GLANCE, request.workers)
-        unsettled = np.flatnonzero((found.distances[:, 0] > radii) | (found.ids[:, 0] < 0))
+        unsettled = np.flatnonzero((found.distances[:, 0] > accepted) | (found.ids[:, 0] < 0))
         if len(unsettled):
-            found.put(unsettled, self.nearest(space, take(queries, unsettled), 1, request))
+            rest = take(queries, unsettled), radii[unsettled], accepted[unsettled]
+            found.put(unsettled, self.beyond_glance(space, *rest, request))
         return found
+
+    def beyond_glance(
+        self, space: Space, queries: Rows, radii: NDArray[Any], accepted: NDArray[Any], request: Request
+    ) -> Neighbors:
+        """``any_within``, for queries whose first list holds no accepted row."""
+        return self.nearest(space, queries, 1, request)
 
     def within(self, space: Space, queries: Rows, radii: NDArray[Any], request: Request) -> Pairs:
         def search_for(k: int) -> KnnSearch | None:

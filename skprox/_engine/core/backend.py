@@ -105,9 +105,12 @@ class Backend(Record):
         raise NotImplementedError
 
     def any_within(
-        self, space: Space, queries: Rows, radii: NDArray[Any], request: Request
+        self, space: Space, queries: Rows, radii: NDArray[Any], accepted: NDArray[Any], request: Request
     ) -> Neighbors:
-        """One row per query: any within its radius, or else the nearest found."""
+        """One row per query: any within ``accepted``, or else the nearest found, if there is one.
+
+        It need only find such a row if one lies within the query's radius, which is no larger.
+        """
         return self.nearest(space, queries, 1, request)
 
     # Costs.

@@ -20,6 +20,7 @@ from ..._kernels.projection import Projected
 from ..._kernels.selection import Ranking
 from ..calibration.schedule import Effort, Look, Schedule
 from ..core.space import Space
+from ..papers.work import count_work, is_counting
 from ..projection.projection import gather
 from ..runtime.memory import frozen
 from ..storage.rows import Rows, take
@@ -62,9 +63,7 @@ class Search:
         in_order = in_order or max_scanned is not None
         probes = index.quantizer.route(self.queries, self.projected.vectors, n_probes, in_order)
         if max_scanned is not None:
-            sizes = index.lists.sizes[probes]
-            n_scanned_before = np.cumsum(sizes, axis=1) - sizes
-            probes[n_scanned_before >= max_scanned] = -1
+            stop_after(max_scanned, index, probes)
         return probes
 
     def survey(self, n_routed: int, out: Ranking | None = None) -> Ranking:
@@ -145,6 +144,7 @@ class Search:
         workspace = new_workspace(rows, n_kept, n_queries * look.n_probes)
         seen = empty_ranking(n_queries, look.n_kept)
         difficulties = np.empty(n_queries)
+        self._count_scan(survey.ids, np.full(n_queries, look.n_probes))
         steps.take_look(
             rows,
             index.n_assignments,
@@ -176,8 +176,15 @@ class Search:
             else:
                 lists = self.route(int(n_further.max()), in_order=True)
                 progress = progress._replace(lists=unscored(lists))
+        self._count_scan(progress.lists.ids, effort.n_probes, effort.n_candidates.sum())
         steps.scan_rows(rows, index.n_assignments, vectors, progress, *effort, workspace)
         return Selection(workspace.shortlists, index.n_assignments)
+
+    def _count_scan(self, lists: Probes, n_probes: NDArray[np.int64], n_reranked: int = 0) -> None:
+        """Count a scan of each query's first lists, if they are the vertices of a random cube."""
+        if is_counting() and self.index.quantizer.by_centroids is None:
+            is_probed = (np.arange(lists.shape[1]) < n_probes[:, None]) & (lists >= 0)
+            count_work(rows=n_reranked, points=self.index.lists.sizes[lists[is_probed]].sum())
 
     def candidates(self, best: Selection, owners: NDArray[np.int64]) -> Candidates:
         """These rows and each query's duplicates, for queries at these positions in their batch."""
@@ -243,6 +250,13 @@ def doubts_by_list(index: IVFIndex, space: Space, schedule: Schedule) -> NDArray
     if space.alive is not None:
         limits[index.lists.are_depleted] = schedule.usual_doubt
     return limits
+
+
+def stop_after(max_scanned: int, index: IVFIndex, probes: Probes) -> None:
+    """Set each query's probes to -1, in place, once those before hold so many rows."""
+    sizes = index.lists.sizes[probes]
+    n_scanned_before = np.cumsum(sizes, axis=1) - sizes
+    probes[n_scanned_before >= max_scanned] = -1
 
 
 def unscored(probes: Probes) -> Ranking:

@@ -135,12 +135,24 @@ class HashFunctions(Record):
         top_bits = scrambled(scrambled(values) + salts) >> np.uint64(63)
         return top_bits != 0
 
-    def keys(self, rows: Rows, n_tables: int) -> NDArray[np.uint64]:
-        """For each row and table, a 32-bit hash of the values of that table's functions."""
-        salts = scrambled(self.salts[: self.count].astype(np.uint64))
-        keys = np.empty((rows.shape[0], n_tables), np.uint64)
-        hashing.table_keys(frozen(np.ascontiguousarray(self(rows))), salts, keys)
+    def keys(self, rows: Rows, n_tables: int, tables: range | None = None) -> NDArray[np.uint64]:
+        """For each row and table, a 32-bit hash of the values of that table's functions.
+
+        With ``tables``, only those are computed.
+        """
+        tables = tables or range(n_tables)
+        key_length = self.count // n_tables
+        start, stop = tables.start * key_length, tables.stop * key_length
+        n_skipped = start - start % LANES  # whole SIMD vectors, so that the padding still fits
+        values = self.first(stop)._after(n_skipped)(rows)[:, start - n_skipped :]
+        salts = scrambled(self.salts[start:stop].astype(np.uint64))
+        keys = np.empty((rows.shape[0], len(tables)), np.uint64)
+        hashing.table_keys(frozen(values), salts, keys)
         return keys
+
+    def _after(self, count: int) -> "HashFunctions":
+        pool = None if self.pool is None else self.pool[count:]
+        return self.replace(count=self.count - count, salts=self.salts[count:], pool=pool)
 
     def check_against(self, n_columns: int) -> None:
         """Raise if loaded functions cannot hash rows of this width."""

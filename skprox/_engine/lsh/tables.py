@@ -68,11 +68,16 @@ class Buckets(Record):
         if limit is not None:
             n_read_before = np.cumsum(sizes, axis=1) - sizes
             sizes = np.where(n_read_before < limit, sizes, 0)
+        return self.read(starts, sizes)
 
+    def read(
+        self, starts: NDArray[np.int64], sizes: NDArray[np.int64]
+    ) -> Iterator[tuple[NDArray[np.int64], NDArray[np.int64]]]:
+        """Yield batches of distinct ``(owners, ids)`` from these runs of entries, a line a query."""
         totals = sizes.sum(axis=1)
         batch_numbers = np.cumsum(totals) // _PAIRS_AT_ONCE
         batch_starts = np.flatnonzero(np.diff(batch_numbers)) + 1
-        for owners in np.split(np.arange(len(keys)), batch_starts):
+        for owners in np.split(np.arange(len(starts)), batch_starts):
             places = runs(starts[owners].ravel(), sizes[owners].ravel())
             ids = self.entries.ravel()[places].astype(np.uint32)
             yield distinct_pairs(np.repeat(owners, totals[owners]), ids)

@@ -22,7 +22,6 @@ from .candidates import Candidates, Lengths, every_pair, measured, renumbered
 
 CONFIDENCE = 0.98  # the chance that hash tables list a row on the very edge of a ball
 
-_MAX_QUERIES_PER_TASK = 512  # that one thread searches together
 _MAX_RECALL_QUERIES = 32  # fitted rows on which ``recall_`` is measured
 
 
@@ -61,6 +60,8 @@ class Construction(Backend):
     can_update = False
     # Whether the candidates are certain to include the whole ball, which makes answers exact.
     misses_nothing: ClassVar[bool] = False
+    # The fewest and the most queries that one thread searches together.
+    queries_per_task: ClassVar[tuple[int, int]] = 16, 512
 
     saved_as = SavedAs(exact="exact", eps="eps", radius_grid="ladder")
 
@@ -95,7 +96,7 @@ class Construction(Backend):
         def search(part: slice) -> None:
             result.put(part, self._search_growing_balls(space, queries[part], k, request))
 
-        parts = request.workers.split(queries.shape[0], _MAX_QUERIES_PER_TASK)
+        parts = self._tasks(queries, request.workers)
         request.workers.map(search, parts, "search")
         return result
 
@@ -109,8 +110,12 @@ class Construction(Backend):
             inside = budget.collect(pairs.within(radii[part]) for pairs in batches)
             return inside.owned_by(part)
 
-        parts = request.workers.split(queries.shape[0], _MAX_QUERIES_PER_TASK)
+        parts = self._tasks(queries, request.workers)
         return Pairs.join(request.workers.map(search, parts, "search"))
+
+    def _tasks(self, queries: Rows, workers: Workers) -> list[slice]:
+        fewest, most = self.queries_per_task
+        return workers.split(queries.shape[0], most, fewest)
 
     def _defers_to_exact(self, request: Request) -> bool:
         return request.is_exact and not self.misses_nothing

@@ -42,9 +42,14 @@ def counting_work() -> Iterator[Work]:
             _open_counts[:] = [other for other in _open_counts if other is not work]
 
 
+def is_counting() -> bool:
+    """Whether anyone counts, for work that takes a while to count."""
+    return bool(_open_counts)
+
+
 def count_work(*, rows: int = 0, points: int = 0, cells: int = 0, hashes: int = 0) -> None:
     """Add to every open count. Without one it costs next to nothing."""
-    if not _open_counts:
+    if not is_counting():
         return
     with _LOCK:
         for work in _open_counts:

@@ -37,14 +37,15 @@ def nearest_vertices(
     vertices: NDArray[np.uint64],
     starts: NDArray[np.int64],
     query_vertices: NDArray[np.uint64],
+    margins: NDArray[np.int64],
     distances: NDArray[np.int8],
     out: NDArray[np.int32],
 ) -> None:
     """Fill each query's row of ``out`` with the positions of its nearest vertices, in all cubes.
 
     They are ordered by Hamming distance, and then by position. ``query_vertices[q, c]`` is the
-    vertex of query ``q`` in cube ``c``. ``distances`` is scratch space for all vertices and 16
-    more. ``out`` must not have more columns than there are vertices.
+    vertex of query ``q`` in cube ``c``. Vertices that are further than the nearest by more than the
+    query's margin give -1. ``distances`` is scratch space for all vertices and 16 more.
     """
     n_vertices = len(vertices)
     n_wanted = out.shape[1]
@@ -61,6 +62,7 @@ def nearest_vertices(
 
         # In place of a sort, one SIMD pass for each distance, until enough vertices are found.
         n_found = 0
+        furthest = _MAX_DISTANCE
         for distance in range(_MAX_DISTANCE + 1):
             for first in range(0, n_vertices, LANES):
                 some_distances = load(distances, first)
@@ -70,5 +72,9 @@ def nearest_vertices(
                     out[query, n_found] = first + lowest_bit(matches)
                     n_found += 1
                     matches &= matches - 1
-            if n_found == n_wanted:
+            if n_found:
+                furthest = min(furthest, distance + margins[query])
+            if n_found == n_wanted or distance == furthest:
                 break
+        for place in range(n_found, n_wanted):
+            out[query, place] = -1

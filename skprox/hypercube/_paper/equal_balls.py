@@ -14,23 +14,28 @@ from numpy.typing import NDArray
 from ..._engine.core.space import Space
 from ..._engine.lsh.families import HashFunctions, collision_rate
 from ..._engine.lsh.tables import Buckets, HashTables
-from ..._engine.papers.candidates import Candidates, Ids, every_pair
+from ..._engine.papers.candidates import Candidates, Ids, Lengths, renumbered
 from ..._engine.papers.construction import CONFIDENCE
 from ..._engine.papers.lattice import Lattice, bucket_entries, bucket_keys
-from ..._engine.runtime.threads import SERIAL
+from ..._engine.papers.work import count_work
+from ..._engine.runtime.threads import SERIAL, chunks
 from ..._engine.storage.records import Record, SavedAs
 from ..._engine.storage.rows import Rows
+from .._tuning import thinned
 
 _BUCKET_WIDTH = 4.0  # of a hash function, in radii
 _MAX_BUCKET_WIDTH = 1e308  # keeps it finite
-_MAX_KEY_LENGTH = 32  # hash functions per table
-# An instance of n rows has sqrt(n) hash tables, within these bounds.
-_MIN_TABLES = 8
-_MAX_TABLES = 64
+_MAX_KEY_LENGTH = 64  # hash functions per table
+# Theorem 5 may ask for thousands of tables. An instance of n rows gets at most sqrt(n), or this
+# many, and the instances of a cover at most the second number on average.
+_LEAST_TABLE_LIMIT = 8
+_MAX_MEAN_TABLES = 64
+_LIMIT_STEP = 0.8  # by which the limit falls until they do
 # The grid is used only within these bounds, beyond which hashing takes less room.
 _MAX_GRID_DIMENSION = 3
 _MAX_CELLS_PER_BALL = 400
 _MAX_GRID_ENTRIES = 2**21
+_HASHES_AT_ONCE = 2**18
 
 
 class Instance(NamedTuple):
@@ -54,23 +59,6 @@ class Instance(NamedTuple):
     def is_hashed(self) -> bool:
         return self.key_length != 0
 
-    def candidates(
-        self,
-        entries: NDArray[np.uint64],
-        n_rows: int,
-        keys: NDArray[np.uint64],
-        depth: int | None = None,
-    ) -> Candidates:
-        """Read the first ``depth`` rows of each bucket that the queries' keys name, or all.
-
-        ``entries`` are those of all instances. Rows are named by their position among the
-        ``n_rows`` of this one.
-        """
-        if self.lists_all_rows:
-            return every_pair(np.arange(len(keys)), np.arange(n_rows)[:depth])
-        tables = entries[self.start : self.stop].reshape(self.n_tables, -1)
-        return Buckets(tables).candidates(keys, depth=depth)
-
 
 UNBOUNDED = Instance(radius=np.inf, origin_row=0, n_tables=0, key_length=0)
 
@@ -80,6 +68,21 @@ class InstancePlan(NamedTuple):
 
     instance: Instance
     n_entries: float
+
+
+class OpenBuckets(NamedTuple):
+    """The buckets that some queries have looked up, with a line for each query."""
+
+    tables: Buckets
+    starts: NDArray[np.int64]
+    sizes: NDArray[np.int64]
+
+    def read(self, owners: Ids, first: int = 0, stop: int | None = None) -> Candidates:
+        """The rows at these places of each bucket of these queries."""
+        sizes = self.sizes[owners]
+        sizes = np.maximum((sizes if stop is None else np.minimum(sizes, stop)) - first, 0)
+        count_work(points=sizes.sum())
+        return renumbered(self.tables.read(self.starts[owners] + first, sizes), owners)
 
 
 class PointLocator(Record):
@@ -97,26 +100,53 @@ class PointLocator(Record):
     @classmethod
     def draw(cls, space: Space, eps: float, rng: np.random.Generator) -> "PointLocator":
         """Draw enough hash functions for the largest instance."""
-        n_functions = _MAX_KEY_LENGTH * _MAX_TABLES
+        n_functions = _MAX_KEY_LENGTH * _table_limit(len(space))
         # The width and the sample, which gives the origin, are placeholders.
         return cls(HashFunctions.draw(space.metric, n_functions, 1.0, space.rows[:1], rng), eps)
 
-    def plan(self, space: Space, ids: Ids, radius: float) -> InstancePlan:
-        """Choose the instance for these rows: a grid if that is small, and else hash tables."""
+    def plans(self, space: Space, ids: Ids, radii: Lengths, distances: Lengths) -> list[InstancePlan]:
+        """Choose an instance for each radius: a grid if that is small, and else hash tables.
+
+        ``distances`` are those between random pairs of these rows.
+        """
         origin_row = int(ids[0])
-        if not space.is_sparse and space.metric.power and space.row_size <= _MAX_GRID_DIMENSION:
-            grid = Instance(radius=radius, origin_row=origin_row, n_tables=1, key_length=0)
-            n_cells = self._lattice(space, grid).cells_per_ball
-            if n_cells <= min(_MAX_CELLS_PER_BALL, _MAX_GRID_ENTRIES / len(ids)):
-                return InstancePlan(grid, n_cells * len(ids))
-        n_tables = min(max(math.isqrt(len(ids)), _MIN_TABLES), _MAX_TABLES)
-        key_length = _longest_key(space, radius, n_tables)
-        if key_length == 0:
-            n_tables = 0
-        hashed = Instance(
-            radius=radius, origin_row=origin_row, n_tables=n_tables, key_length=key_length
-        )
-        return InstancePlan(hashed, n_tables * len(ids))
+        if n_entries := self._entries_of_grid(space, len(ids)):
+            return [
+                InstancePlan(Instance(radius, origin_row, n_tables=1, key_length=0), n_entries)
+                for radius in radii.tolist()
+            ]
+        far, shares = thinned(distances)
+        factor = (1 + self.eps) ** space.metric.degree
+        wanted = [
+            _key_length(space, radius, far, len(ids) * shares * (far > factor * radius))
+            for radius in radii.tolist()
+        ]
+        most_tables = _table_limit(len(ids))
+        while True:
+            shapes = [
+                _shape_within(space, radius, key_length, most_tables)
+                for radius, key_length in zip(radii.tolist(), wanted, strict=True)
+            ]
+            if sum(n_tables for n_tables, _ in shapes) <= _MAX_MEAN_TABLES * len(radii):
+                break
+            most_tables = int(most_tables * _LIMIT_STEP)
+        return [
+            InstancePlan(Instance(radius, origin_row, n_tables, key_length), n_tables * len(ids))
+            for radius, (n_tables, key_length) in zip(radii.tolist(), shapes, strict=True)
+        ]
+
+    def most_entries(self, space: Space, n_rows: int) -> float:
+        """The most entries that the instances of so many rows have, on average."""
+        n_tables = min(_table_limit(n_rows), _MAX_MEAN_TABLES)
+        return self._entries_of_grid(space, n_rows) or n_tables * n_rows
+
+    def _entries_of_grid(self, space: Space, n_rows: int) -> float:
+        """About how many entries a grid of so many rows has at any radius, or 0 if too many."""
+        if space.is_sparse or not space.metric.power or space.row_size > _MAX_GRID_DIMENSION:
+            return 0
+        n_cells = self._lattice(space, UNBOUNDED).cells_per_ball
+        is_small = n_cells <= min(_MAX_CELLS_PER_BALL, _MAX_GRID_ENTRIES / n_rows)
+        return n_cells * n_rows if is_small else 0
 
     def entries(self, space: Space, ids: Ids, instance: Instance) -> NDArray[np.uint64]:
         """An instance's sorted tables, end to end. They name rows by their position in ``ids``."""
@@ -128,13 +158,43 @@ class PointLocator(Record):
         positions, cells = self._lattice(space, instance).cells_near(rows)
         return np.sort(bucket_entries(cells, positions.astype(np.uint64)))
 
-    def keys(self, space: Space, instance: Instance, queries: Rows) -> NDArray[np.uint64]:
-        """Each query's key in each table of an instance, of shape (queries, tables)."""
+    def tables_needed(self, space: Space, instance: Instance, radii: Lengths) -> Ids:
+        """How many of an instance's tables find a row within each radius, at ``CONFIDENCE``."""
+        if not instance.is_hashed:
+            return np.ones(len(radii), np.int64)
+        rates = _collision_rates(space, instance.radius, radii) ** instance.key_length
+        return np.minimum(_tables_for(rates), instance.n_tables).astype(np.int64)
+
+    def look_up(
+        self,
+        space: Space,
+        instance: Instance,
+        entries: NDArray[np.uint64],
+        n_rows: int,
+        queries: Rows,
+        tables: range | None = None,
+    ) -> OpenBuckets:
+        """Each query's bucket in these tables of an instance, or in all.
+
+        ``entries`` are those of all instances. Rows are named by their position among the
+        ``n_rows`` of this one.
+        """
+        n_queries = queries.shape[0]
         if instance.lists_all_rows:
-            return np.empty((queries.shape[0], 0), np.uint64)
+            one_bucket = Buckets(np.arange(n_rows, dtype=np.uint64)[None])
+            starts = np.zeros((n_queries, 1), np.int64)
+            return OpenBuckets(one_bucket, starts, sizes=starts + n_rows)
+        tables = tables or range(instance.n_tables)
         if instance.is_hashed:
-            return self._empty_tables(space, instance).keys(queries, SERIAL)
-        return bucket_keys(self._lattice(space, instance).cell_of(queries))
+            functions = self._empty_tables(space, instance).functions
+            parts = chunks(n_queries, _HASHES_AT_ONCE // (len(tables) * instance.key_length))
+            keys = np.vstack([functions.keys(queries[p], instance.n_tables, tables) for p in parts])
+        else:
+            keys = bucket_keys(self._lattice(space, instance).cell_of(queries))
+        count_work(cells=keys.size, hashes=keys.size * instance.key_length)
+        own_entries = entries[instance.start : instance.stop].reshape(instance.n_tables, -1)
+        buckets = Buckets(own_entries[tables.start : tables.stop])
+        return OpenBuckets(buckets, *buckets.buckets(keys))
 
     def _lattice(self, space: Space, instance: Instance) -> Lattice:
         return Lattice(
@@ -159,14 +219,42 @@ def _bucket_width(space: Space, radius: float) -> float:
     return min(_BUCKET_WIDTH * length, _MAX_BUCKET_WIDTH)
 
 
-def _longest_key(space: Space, radius: float, n_tables: int) -> int:
-    """The most functions per table at which a row at the radius is found at ``CONFIDENCE``.
+def _collision_rates(space: Space, radius: float, distances: Lengths) -> Lengths:
+    """How often one function of the instance for a radius agrees on rows this far apart."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        rates = collision_rate(space.metric, distances, _bucket_width(space, radius))
+    return np.clip(np.nan_to_num(rates), 0, 1)
 
-    It is 0 if even one function per table would miss that row too often.
+
+def _table_limit(n_rows: int) -> int:
+    return max(math.isqrt(n_rows), _LEAST_TABLE_LIMIT)
+
+
+def _tables_for(rates_per_table: Lengths) -> Lengths:
+    """The tables in which one collision is likely at ``CONFIDENCE``. It may be infinite."""
+    with np.errstate(divide="ignore"):
+        counts = math.log1p(-CONFIDENCE) / np.log1p(-rates_per_table)
+    return np.maximum(np.ceil(np.abs(counts)), 1)
+
+
+def _key_length(space: Space, radius: float, far: Lengths, n_far_rows: Lengths) -> int:
+    """Theorem 5's k: the shortest key that leaves few far rows in a query's bucket.
+
+    The theorem puts all rows at ``1 + eps`` times the radius, where here ``n_far_rows`` lie at each
+    distance in ``far``. It allows one in a bucket. Here they are as many as the key has functions,
+    since a function costs as much as measuring a row.
     """
-    width = _bucket_width(space, radius)
-    rate_per_function = max(float(collision_rate(space.metric, np.array(radius), width)), 0)
-    needed_per_table = 1 - (1 - CONFIDENCE) ** (1 / n_tables)
-    key_lengths = range(1, _MAX_KEY_LENGTH + 1)
-    sufficient = [length for length in key_lengths if rate_per_function**length >= needed_per_table]
-    return max(sufficient, default=0)
+    lengths = np.arange(1, _MAX_KEY_LENGTH + 1)
+    n_in_bucket = _collision_rates(space, radius, far) ** lengths[:, None] @ n_far_rows
+    return int(lengths[n_in_bucket <= lengths].min(initial=_MAX_KEY_LENGTH))
+
+
+def _shape_within(space: Space, radius: float, key_length: int, most_tables: int) -> tuple[int, int]:
+    """Theorem 5's l for this key length, and the key length, shortened if l would be too large.
+
+    Both are 0 if even one function per table would miss a row at the radius too often.
+    """
+    rate = _collision_rates(space, radius, np.array([radius]))
+    counts = _tables_for(rate ** np.arange(1, key_length + 1))
+    longest = int(np.count_nonzero(counts <= most_tables))
+    return (int(counts[longest - 1]), longest) if longest else (0, 0)

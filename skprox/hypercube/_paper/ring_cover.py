@@ -17,7 +17,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._engine.core.backend import Request
-from ..._engine.core.results import Pairs, nearest_of_batches
+from ..._engine.core.results import Neighbors, Pairs, nearest_of_batches
 from ..._engine.core.space import Space
 from ..._engine.papers.candidates import (
     Candidates,
@@ -30,6 +30,7 @@ from ..._engine.papers.candidates import (
 )
 from ..._engine.papers.construction import Construction, SearchState, state_after_nearest_search
 from ..._engine.papers.radius_grid import by_radius_step
+from ..._engine.papers.work import count_work
 from ..._engine.storage.records import SavedAs
 from ..._engine.storage.rows import Rows, take
 from .equal_balls import UNBOUNDED, Instance, PointLocator
@@ -42,9 +43,10 @@ COVER = 2
 NO_NODE = -1
 INSTANCE_COLUMNS = tuple(name for name in Instance._fields if name != "radius")
 
-# Rows read from each bucket, in successive rounds; None is all. One near row settles a query,
-# which then need not read a large bucket to its end.
-_BUCKET_DEPTHS = 2, 32, 512, None
+# One near row settles a query, which then need not read the other tables, nor a large bucket to its
+# end. So tables are read in rounds, each as large as all before, and buckets in these pieces.
+_FIRST_TABLES = 8
+_BUCKET_PIECES = (0, 16), (16, 512), (512, None)
 _ROUNDING_FACTOR = 1 + 1e-6  # widens a ball before the triangle inequality prunes a child
 
 
@@ -84,6 +86,8 @@ class RingCoverTree(Construction):
     entries: NDArray[np.uint64]  # the tables of all instances, end to end
 
     algorithm = "ring_cover"
+    # A descent takes hundreds of small NumPy steps, whatever its queries, and those hold the GIL.
+    queries_per_task = 1024, 4096
 
     saved_as = SavedAs(
         "ring_cover",
@@ -184,28 +188,25 @@ class _Descent:
         """Each query's best member of a cover, by binary search over the radii of its instances.
 
         The search starts from the pivot. It ends once the best member lies within the step that
-        follows the last one found empty.
+        follows the last one found empty. All queries halve the same ranges of steps, so that a
+        batch opens each instance once.
         """
         owners = to_pivot.owners
-        best_ids = to_pivot.ids.copy()
-        best_distances = to_pivot.distances.copy()
+        best = Neighbors(to_pivot.distances[:, None].copy(), to_pivot.ids[:, None].copy())
         radius_grid = self.tree.radius_grid_of(cover)
-        last_empty = np.full(len(owners), -1)  # the highest step known to have no member
-        while True:
-            first_occupied = np.searchsorted(radius_grid, best_distances)
-            pending = np.flatnonzero(first_occupied - last_empty > 1)
-            if not len(pending):
-                return Pairs(owners, best_ids, best_distances)
-            middles = (last_empty[pending] + first_occupied[pending]) // 2
-            for step, among_pending in grouped(middles):
-                positions = pending[among_pending]
-                for located in self._locate(cover, step, owners[positions]):
-                    pairs = located.owned_by(positions)
-                    better = pairs.take(pairs.distances < best_distances[pairs.owners])
-                    best_ids[better.owners] = better.ids
-                    best_distances[better.owners] = better.distances
-                is_empty = best_distances[positions] > radius_grid[step]
-                last_empty[positions[is_empty]] = step
+
+        def bisect(positions: Ids, steps: range) -> None:
+            if not (len(positions) and steps):
+                return
+            half = len(steps) // 2
+            located = self._locate(cover, steps[half], owners[positions], best.take(positions))
+            best.put(positions, located)
+            is_empty = located.distances[:, 0] > radius_grid[steps[half]]
+            bisect(positions[~is_empty], steps[:half])
+            bisect(positions[is_empty], steps[half + 1 :])
+
+        bisect(np.arange(len(owners)), range(len(radius_grid)))
+        return Pairs(owners, best.ids[:, 0], best.distances[:, 0])
 
     def _children_of_cover(self, cover: Node, best_members: Pairs) -> NDArray[np.int32]:
         """The next node for each query, given its best member of the cover.
@@ -218,26 +219,40 @@ class _Descent:
         smallest_radius = self.tree.radius_grid_of(cover)[0]
         return np.where(best_members.distances <= smallest_radius, group_nodes, cover.outer)
 
-    def _locate(self, cover: Node, step: int, owners: Ids) -> Iterator[Pairs]:
-        """Read an instance's buckets ever deeper, until each query has a member within its radius.
+    def _locate(self, cover: Node, step: int, owners: Ids, best: Neighbors) -> Neighbors:
+        """Improve each query's ``best`` member in an instance, until it is within the radius.
 
-        Each round yields the best member of every query that took part. The pairs name queries by
-        their position in ``owners``.
+        A member that is not ``1 + eps`` times as near as the best would not matter. So as the best
+        improves, fewer tables suffice to show that there is none.
         """
-        instance = self.tree.instance_of(cover, step)
-        members = self.tree.members_of(cover)
-        queries = take(self.queries, owners)
-        keys = self.tree.locator.keys(self.space, instance, queries)
-        pending = np.arange(len(owners))
-        for depth in _BUCKET_DEPTHS:
-            listed = instance.candidates(self.tree.entries, len(members), keys[pending], depth)
-            batches = measured(self.space, queries, renumbered(listed, pending, members))
-            best = nearest_of_batches(batches, len(owners), 1)
-            yield Pairs.of(best)
-            pending = pending[best.distances[pending, 0] > instance.radius]
-            has_read_all = depth is None or depth >= len(members)
-            if has_read_all or not len(pending):
-                return
+        tree = self.tree
+        instance = tree.instance_of(cover, step)
+        members = tree.members_of(cover)
+        tables = range(_FIRST_TABLES)
+        while True:
+            pending = np.flatnonzero(best.distances[:, 0] > instance.radius)
+            if tables.start:
+                radii = np.minimum(best.distances[pending, 0] / (1 + tree.eps), instance.radius)
+                n_needed = tree.locator.tables_needed(self.space, instance, radii)
+                pending = pending[n_needed > tables.start]
+            if not len(pending):
+                return best
+            queries = take(self.queries, owners[pending])
+            existing = tables[: instance.n_tables - tables.start]
+            buckets = tree.locator.look_up(
+                self.space, instance, tree.entries, len(members), queries, existing
+            )
+            found = best.take(pending)
+            for first, stop in _BUCKET_PIECES:
+                reads_on = (found.distances[:, 0] > instance.radius) & (buckets.sizes > first).any(1)
+                if not reads_on.any():
+                    break
+                listed = buckets.read(np.flatnonzero(reads_on), first, stop)
+                listed = ((queriers, members[ids].astype(np.int64)) for queriers, ids in listed)
+                batches = measured(self.space, queries, listed)
+                found = nearest_of_batches(batches, len(pending), 1, found)
+            best.put(pending, found)
+            tables = range(tables.stop, 2 * tables.stop)
 
     def ball_candidates(self, number: int, owners: Ids, radii: Lengths) -> Candidates:
         """List candidates for the rows below a node that are within each query's radius.
@@ -272,10 +287,12 @@ class _Descent:
         for step, positions in by_radius_step(radius_grid, radii[owners]):
             instance = self.tree.instance_of(cover, step) if step < len(radius_grid) else UNBOUNDED
             of_step = owners[positions]
-            keys = self.tree.locator.keys(self.space, instance, take(self.queries, of_step))
-            listed = instance.candidates(self.tree.entries, len(members), keys)
-            yield from renumbered(listed, of_step, members)
+            buckets = self.tree.locator.look_up(
+                self.space, instance, self.tree.entries, len(members), take(self.queries, of_step)
+            )
+            yield from renumbered(buckets.read(np.arange(len(of_step))), of_step, members)
 
     def _to_pivot(self, node: Node, owners: Ids) -> Pairs:
+        count_work(rows=len(owners))
         pivots = np.full(len(owners), node.pivot)
         return Pairs(owners, pivots, self.space.measure(self.queries, owners, pivots))

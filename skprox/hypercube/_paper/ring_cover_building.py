@@ -36,6 +36,7 @@ from .ring_cover import (
 Mask = NDArray[np.bool_]
 
 _N_PIVOTS = 16  # tried per node, where the paper tries all rows
+_N_SAMPLED_MEMBERS = 16  # of a cover, whose distances to all others size its tables
 _MAX_DEPTH = 200  # deeper nodes become leaves, which bounds the recursion
 _MIN_EPS = 1e-12  # so that ``1 + eps`` differs from 1
 _MIN_ROWS_IN_FORMULAS = 4  # keeps ``alpha`` positive
@@ -43,7 +44,6 @@ _ROOT_OF_MIN_DISTANCE = 1e-150  # a cover whose reach is a smaller distance coul
 _NO_GROUP = -1
 # For the estimate of the tree's size.
 _BYTES_PER_ENTRY = 8
-_NOMINAL_RADIUS = 1e-3  # small enough that an instance has tables under any metric
 _ENTRIES_PER_INSTANCE = 10_000  # charged on top, as even a tiny instance takes time
 
 
@@ -115,8 +115,7 @@ class RingCoverBuilder:
     def _require_room_for_cover(self, ids: Ids) -> None:
         """Raise if a single cover of these rows would exceed the size limit."""
         n_instances = math.ceil(math.log(2 * self.far_factor / self.reach_share, self.radius_ratio))
-        n_entries = self.locator.plan(self.space, ids, _NOMINAL_RADIUS).n_entries
-        charged_entries = n_entries + _ENTRIES_PER_INSTANCE
+        charged_entries = self.locator.most_entries(self.space, len(ids)) + _ENTRIES_PER_INSTANCE
         self.size_limit.require(_BYTES_PER_ENTRY * n_instances * charged_entries)
 
     def _add_subtree(self, ids: Ids, depth: int) -> int:
@@ -250,7 +249,9 @@ class RingCoverBuilder:
 
     def _add_instances(self, members: Ids, radii: NDArray[np.float64]) -> range:
         """Build an instance of point location for each radius, and return their numbers."""
-        plans = [self.locator.plan(self.space, members, float(radius)) for radius in radii]
+        sample = self.rng.permutation(members)[:_N_SAMPLED_MEMBERS]
+        distances = true_distances(self.space, self.space.rows[sample], members)
+        plans = self.locator.plans(self.space, members, radii, distances)
         self.size_limit.spend(_BYTES_PER_ENTRY * sum(plan.n_entries for plan in plans))
 
         def entries_of(plan: InstancePlan) -> NDArray[np.uint64]:

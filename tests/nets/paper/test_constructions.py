@@ -156,8 +156,7 @@ def test_nets_and_pruning_alone_find_a_constant_factor(k):
     for seed in range(5):
         X = spread_out(seed)
         rng = np.random.default_rng(seed)
-        rows = net_prune.WeightedRows(Space.of(X, EUCLIDEAN), np.ones(len(X)), rng, SERIAL)
-        low, high = net_prune.coarse_interval(rows, k)
+        low, high = net_prune.NetAndPrune(Space.of(X, EUCLIDEAN), k, rng, SERIAL).coarse_interval()
         assert low <= sorted_nearest_distances(X)[k - 1] <= high <= 600 * low
 
 
