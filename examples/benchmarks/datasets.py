@@ -177,6 +177,14 @@ def uneven() -> Split:
 BUILDERS = {build.__name__: build for build in (fashion, minilm, sift, hubs)}
 
 
+def in_subspace(n_rows: int, n_queries: int, n_latent: int = 8, width: int = 128) -> Split:
+    """Standard normal rows and queries of few dimensions, mixed at random into many columns."""
+    rng = np.random.default_rng(0)
+    mixing = rng.standard_normal((n_latent, width), np.float32)
+    data = rng.standard_normal((n_queries + n_rows, n_latent), np.float32) @ mixing
+    return data[n_queries:], data[:n_queries]
+
+
 def exact_neighbors(train: np.ndarray, test: np.ndarray, k: int = 100) -> np.ndarray:
     """Return the ids of each test row's ``k`` nearest training rows, nearest first."""
     mean = train.mean(axis=0)  # Centring keeps float32 products accurate.

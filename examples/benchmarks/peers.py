@@ -71,10 +71,6 @@ def hypercube(X: np.ndarray) -> Sweeps:
     return recall_sweeps(hypercube_model().fit(X))
 
 
-def hypercube_random(X: np.ndarray) -> Sweeps:
-    return recall_sweeps(hypercube_model(hashing="random").fit(X))
-
-
 def sklearn_brute(X: np.ndarray) -> Sweeps:
     model = NearestNeighbors(n_neighbors=K, algorithm="brute", n_jobs=-1).fit(X)
     return [[lambda Q: model.kneighbors(Q)[1]]]
@@ -228,7 +224,6 @@ CONTENDERS = {
     for contender in (
         Contender("skprox slack", "skprox", slack, compiles=True),
         Contender("skprox hypercube", "skprox", hypercube, compiles=True),
-        Contender("skprox random cube", "skprox", hypercube_random, compiles=True),
         Contender("SymphonyQG", "rabitqlib", symphonyqg),
         Contender("LoRANN", "lorann", lorann),
         Contender("ScaNN", "scann", scann),

@@ -55,7 +55,7 @@ def _wrap_centres(state: State) -> State:
 
 
 def _wrap_projected_tree(state: State) -> State:
-    """In version 1, the tree has one projection and no sized candidates, so it checks whole balls."""
+    """In version 1, the tree has one projection and no sized reach, so it searches whole balls."""
     model = state.get("_model")
     backend = model.get("searcher") if isinstance(model, dict) else None
     if not isinstance(backend, dict) or backend.get("kind") != "projected_tree":

@@ -243,7 +243,9 @@ class NeighborSearch(Estimator):
             if not (selection is NO_FILTER and model.is_plain and model.n_alive):
                 return parts.nearest(model, some, 1, request, selection)
             first = slice(some.shape[0])
-            found = model.backend.any_within(model.space, some, radii[first], accepted[first], request)
+            found = model.backend.any_within(
+                model.space, some, radii[first], accepted[first], request
+            )
             return Neighbors(found.distances, model.ids_at(found.ids))
 
         # Equal queries have equal answers only if their radii and filters are equal too.

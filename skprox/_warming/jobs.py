@@ -145,6 +145,7 @@ def _curves(dtype: DTypeLike) -> None:
 
 def _papers() -> None:
     rows = _rows(np.float64, _N_QUERIES, 3)
+    SlackProjectionNeighbors(algorithm="projected_tree", **_PAPER).fit(rows).kneighbors(rows)
     SlackProjectionNeighbors(algorithm="grid", **_PAPER).fit(rows).kneighbors(rows)
     CurveNeighbors(metric="frechet", algorithm="grid", **_PAPER).fit(rows).kneighbors(rows)
     LineNeighbors(algorithm="two_phase", **_PAPER).fit(rows, directions=rows[::-1]).kneighbors(rows)

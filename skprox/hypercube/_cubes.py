@@ -31,6 +31,7 @@ RowVertices = NDArray[np.uint64]  # (rows, cubes): each row's vertex in each cub
 _N_RANDOM_PAIRS = 4096  # on which a cube is sized
 # Of a bucket, in typical distances between rows. Narrower ones flip many bits between neighbours.
 _WIDTH = 2.0
+_MOST_NARROWING = 0.3  # of that, for a cube of few bits, most of which would else be constant
 _LARGEST_WIDTH = 1e300  # so that a width stays finite
 _COST_PER_VERTEX = 0.4  # of its Hamming distance to a query
 
@@ -44,12 +45,15 @@ def flip_rate(
     return differ if are_binary else differ / 2
 
 
-def width_and_bits(space: Space, are_binary: bool, rng: np.random.Generator) -> tuple[float, int]:
+def width_and_bits(
+    space: Space, n_bits: int | None, are_binary: bool, rng: np.random.Generator
+) -> tuple[float, int]:
     """The bucket width of a random cube, and its dimension.
 
     The thesis takes ``log2 n`` bits, so that a vertex holds about one row. That supposes that each
     bit halves the rows, which a bit of a wide bucket does not. So the cube gets as many bits as it
-    takes for two random rows to agree in all with chance ``1 / n``.
+    takes for two random rows to agree in all with chance ``1 / n``. If ``n_bits`` is set to
+    fewer, the buckets narrow in proportion.
     """
     ids, others = rng.integers(len(space), size=(2, _N_RANDOM_PAIRS))
     distances = space.measure_among(ids, others[:, None]).ravel()
@@ -59,7 +63,9 @@ def width_and_bits(space: Space, are_binary: bool, rng: np.random.Generator) -> 
     worth_of_a_bit = -math.log2(1 - min(flips, 1 / 2))
     needed = math.log2(max(len(space), 2))
     is_enough = MAX_BITS * worth_of_a_bit > needed
-    return width, math.ceil(needed / worth_of_a_bit) if is_enough else MAX_BITS
+    wanted = math.ceil(needed / worth_of_a_bit) if is_enough else MAX_BITS
+    n_bits = n_bits or wanted
+    return width * float(np.clip(n_bits / wanted, _MOST_NARROWING, 1)), n_bits
 
 
 def as_vertices(bits: NDArray[np.bool_], n_cubes: int) -> RowVertices:
@@ -71,7 +77,11 @@ def as_vertices(bits: NDArray[np.bool_], n_cubes: int) -> RowVertices:
 
 
 def nearest_vertices(
-    vertices: NDArray[np.uint64], starts: NDArray[np.int64], own: RowVertices, count: int, margins: Counts = MAX_BITS
+    vertices: NDArray[np.uint64],
+    starts: NDArray[np.int64],
+    own: RowVertices,
+    count: int,
+    margins: Counts = MAX_BITS,
 ) -> NDArray[np.int32]:
     """The positions of the ``count`` vertices nearest to each row's own, by Hamming distance.
 
@@ -81,7 +91,9 @@ def nearest_vertices(
     out = np.empty((len(own), count), np.int32)
     each_margin = np.full(len(own), margins, np.int64)
     scratch = np.empty(len(vertices) + LANES, np.int8)
-    kernels.nearest_vertices(frozen(vertices), frozen(starts), frozen(own), each_margin, scratch, out)
+    kernels.nearest_vertices(
+        frozen(vertices), frozen(starts), frozen(own), each_margin, scratch, out
+    )
     return out
 
 

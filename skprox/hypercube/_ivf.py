@@ -86,7 +86,12 @@ class CubeBackend(IVFBackend):
         return super().exact_nearest(space, queries, k, request)
 
     def beyond_glance(
-        self, space: Space, queries: Rows, radii: NDArray[Any], accepted: NDArray[Any], request: Request
+        self,
+        space: Space,
+        queries: Rows,
+        radii: NDArray[Any],
+        accepted: NDArray[Any],
+        request: Request,
     ) -> Neighbors:
         """A random cube that is probed by Hamming distance runs the thesis's own query."""
         cubes = self.index.quantizer
@@ -153,10 +158,9 @@ def _random_layouts(
         family = space.metric.hash_family
         samples_bits = family is HashFamily.SAMPLING and space.rows.dtype == bool
         are_binary = family is HashFamily.HYPERPLANES or samples_bits
-        width, n_bits = width_and_bits(space, are_binary, rng)
+        width, n_bits = width_and_bits(space, shape.n_bits, are_binary, rng)
         some = space.rows[ids[:ORIGIN_SAMPLE]]
-        n_functions = (shape.n_bits or n_bits) * n_cubes
-        functions = HashFunctions.draw(space.metric, n_functions, width, some, rng)
+        functions = HashFunctions.draw(space.metric, n_bits * n_cubes, width, some, rng)
         hashed = space.rows
 
     def vertices_of(part: slice) -> RowVertices:

@@ -169,7 +169,12 @@ class CalibratedBackend(SelfCalibrating):
         return lambda queries: self.with_long_rows(space, queries, k, schedule, workers)
 
     def any_within(
-        self, space: Space, queries: Rows, radii: NDArray[Any], accepted: NDArray[Any], request: Request
+        self,
+        space: Space,
+        queries: Rows,
+        radii: NDArray[Any],
+        accepted: NDArray[Any],
+        request: Request,
     ) -> Neighbors:
         if request.mask is not None:
             return self.nearest(space, queries, 1, request)
@@ -181,7 +186,12 @@ class CalibratedBackend(SelfCalibrating):
         return found
 
     def beyond_glance(
-        self, space: Space, queries: Rows, radii: NDArray[Any], accepted: NDArray[Any], request: Request
+        self,
+        space: Space,
+        queries: Rows,
+        radii: NDArray[Any],
+        accepted: NDArray[Any],
+        request: Request,
     ) -> Neighbors:
         """``any_within``, for queries whose first list holds no accepted row."""
         return self.nearest(space, queries, 1, request)

@@ -105,7 +105,12 @@ class Backend(Record):
         raise NotImplementedError
 
     def any_within(
-        self, space: Space, queries: Rows, radii: NDArray[Any], accepted: NDArray[Any], request: Request
+        self,
+        space: Space,
+        queries: Rows,
+        radii: NDArray[Any],
+        accepted: NDArray[Any],
+        request: Request,
     ) -> Neighbors:
         """One row per query: any within ``accepted``, or else the nearest found, if there is one.
 

@@ -73,7 +73,7 @@ class Buckets(Record):
     def read(
         self, starts: NDArray[np.int64], sizes: NDArray[np.int64]
     ) -> Iterator[tuple[NDArray[np.int64], NDArray[np.int64]]]:
-        """Yield batches of distinct ``(owners, ids)`` from these runs of entries, a line a query."""
+        """Yield batches of distinct ``(owners, ids)`` from each query's line of entry runs."""
         totals = sizes.sum(axis=1)
         batch_numbers = np.cumsum(totals) // _PAIRS_AT_ONCE
         batch_starts = np.flatnonzero(np.diff(batch_numbers)) + 1

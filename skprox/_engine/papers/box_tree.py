@@ -61,7 +61,12 @@ class BoxTree:
             single_caps = np.full(len(radii), np.inf if caps is None else caps, np.float32)
         for group in chunks(len(centres), kernels.GROUP_SIZE):
             balls = kernels.Balls(
-                centres[group], limits[group], box_limits[group], single_caps[group], self.margin, is_squared
+                centres[group],
+                limits[group],
+                box_limits[group],
+                single_caps[group],
+                self.margin,
+                is_squared,
             )
             for owners, slots in self._walk(balls):
                 yield distinct_pairs(owners + group.start, self.point_in_slot[slots])
@@ -112,7 +117,7 @@ class BoxTree:
         return self.point_in_slot[slots]
 
     def to_leaves_of(self, points: Ids, centres: Points) -> Lengths:
-        """The distance from each centre to the box of the leaf that holds its entry of ``points``."""
+        """The distance from ``centres[i]`` to the box of the leaf that holds ``points[i]``."""
         slot_of_point = np.empty(len(self), np.int64)
         slot_of_point[self.point_in_slot] = np.arange(len(self))
         leaves = self.boxes.leaves[slot_of_point[points] // LANES]

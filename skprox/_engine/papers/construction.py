@@ -61,7 +61,7 @@ class Construction(Backend):
     # Whether the candidates are certain to include the whole ball, which makes answers exact.
     misses_nothing: ClassVar[bool] = False
     # The fewest and the most queries that one thread searches together.
-    queries_per_task: ClassVar[tuple[int, int]] = 16, 512
+    queries_per_task: ClassVar[tuple[int, int]] = 32, 512
 
     saved_as = SavedAs(exact="exact", eps="eps", radius_grid="ladder")
 
@@ -81,12 +81,18 @@ class Construction(Backend):
     def improved(
         self, space: Space, queries: Rows, radii: Lengths, so_far: Neighbors, request: Request
     ) -> Neighbors:
-        """One step of a k-nearest search: the nearest of these neighbours and of each ball's rows.
+        """One step of a k-nearest search, in balls of finite radii.
 
         A subclass may pass over a row that is not ``1 + eps`` times as near as the k-th it returns.
         """
+        return self.with_whole_balls(space, queries, radii, so_far, request)
+
+    def with_whole_balls(
+        self, space: Space, queries: Rows, radii: Lengths, so_far: Neighbors, request: Request
+    ) -> Neighbors:
+        """The nearest of these neighbours, and of all candidates of each ball."""
         batches = self._measured_candidates(space, queries, radii, request)
-        return nearest_of_batches(batches, *so_far.ids.shape, so_far)
+        return nearest_of_batches(batches, len(radii), so_far.ids.shape[1], so_far)
 
     def nearest(self, space: Space, queries: Rows, k: int, request: Request) -> Neighbors:
         if self._defers_to_exact(request):
@@ -135,8 +141,13 @@ class Construction(Backend):
                 return found
             next_steps = steps[np.searchsorted(steps, searched_radii[pending], side="right")]
             radii = np.minimum(next_steps, needed_radii[pending])
-            so_far = found.take(pending)
-            found.put(pending, self.improved(space, take(queries, pending), radii, so_far, request))
+            is_finite = np.isfinite(radii)
+            for chosen, search in (is_finite, self.improved), (~is_finite, self.with_whole_balls):
+                if len(owners := pending[chosen]):
+                    some = take(queries, owners)
+                    found.put(
+                        owners, search(space, some, radii[chosen], found.take(owners), request)
+                    )
             searched_radii[pending] = radii
 
     def _measured_candidates(

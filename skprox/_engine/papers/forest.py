@@ -1,8 +1,8 @@
 """An approximate point index: trees over several independent projections with slack.
 
 A row within a radius of a query stays within the stretch of it in at least one projection, but for
-``MODEL_RISK``. So each projection may take a far larger risk, and a smaller stretch. It is the index
-of Anagnostopoulos, Emiris and Psarros (section 4), repeated as their Theorem 11 advises.
+``MODEL_RISK``. So each projection may take a far larger risk, and a smaller stretch. It is the
+index of Anagnostopoulos, Emiris and Psarros (section 4), repeated as their Theorem 11 advises.
 """
 
 import functools
@@ -96,7 +96,7 @@ class Forest(Record):
         return projection.projected_radii(radii) * stretch
 
     def glance(self, queries: Rows, k: int) -> Candidates:
-        """A few rows from the leaves nearest to each query: at least ``k``, if there are so many."""
+        """A few rows from the leaves nearest to each query: at least ``k``, or else all."""
         count = max(_GLANCED_ROWS, k)
         for rows in self.trees:
             yield from rows.nearest(queries, count, most_points=_GLANCED_PER_ROW * count)

@@ -7,8 +7,8 @@ leaf holds 16 points, which are measured in the same way.
 Layout
 ------
 Inner nodes are numbered level by level from the root, which is 0, and the leaves follow them. The
-children of a node are consecutive. Each node has a *tile* of shape (columns, 16), whose lanes beyond
-the node's size are padding. A point's *slot* is 16 times its leaf's position, plus its lane.
+children of a node are consecutive. Each node has a *tile* of shape (columns, 16), whose lanes
+beyond the node's size are padding. A point's *slot* is 16 times its leaf's position, plus its lane.
 
 Overflow
 --------
@@ -27,7 +27,17 @@ from numpy.typing import NDArray
 
 from ..._kernels.simd.isa import LANES
 from ..._kernels.simd.jit import inline, kernel
-from ..._kernels.simd.lanes import (Lanes, below, count_bits, load, lowest_bit, maximum, minimum, splat, store)
+from ..._kernels.simd.lanes import (
+    Lanes,
+    below,
+    count_bits,
+    load,
+    lowest_bit,
+    maximum,
+    minimum,
+    splat,
+    store,
+)
 
 GROUP_SIZE = 62  # balls that walk together, each a bit of a positive int64
 

@@ -16,11 +16,11 @@ from numpy.typing import NDArray
 from scipy.special import betaincinv
 
 from ..core.space import Space
-from .candidates import Lengths
 from ..projection.projection import Frame, random_axes
 from ..runtime.threads import chunks
 from ..storage.records import Record, SavedAs
 from ..storage.rows import Rows
+from .candidates import Lengths
 
 Vectors = NDArray[np.float64]  # projected rows or queries, of shape (count, components)
 

@@ -26,6 +26,7 @@ from ..._engine.papers.construction import Construction
 from ..._engine.papers.lattice import Lattice, bucket_entries, bucket_keys
 from ..._engine.papers.radius_grid import by_radius_step, choose_radius_grid
 from ..._engine.papers.size_limit import SizeLimit
+from ..._engine.papers.work import count_work
 from ..._engine.runtime.memory import frozen
 from ..._engine.runtime.threads import Workers
 from ..._engine.storage.records import SavedAs
@@ -131,6 +132,7 @@ class CurveGrid(Construction):
             cells = lattice.cell_of(queries.vertices[vertex_positions[owners].ravel()])
             cells_by_slot = cells.reshape(len(owners), -1).T
             hashes = _hash_terms(cells_by_slot, step, self.query_length).sum(axis=0)
+            count_work(cells=len(owners))
             yield from renumbered(self.buckets.candidates(bucket_keys(hashes)), owners)
 
     def _require_short(self, queries: Curves) -> None:

@@ -31,6 +31,8 @@ _MAX_KEY_LENGTH = 64  # hash functions per table
 _LEAST_TABLE_LIMIT = 8
 _MAX_MEAN_TABLES = 64
 _LIMIT_STEP = 0.8  # by which the limit falls until they do
+# A query's radius is mostly below its instance's, which then has the tables to be this sure.
+_READING_CONFIDENCE = 0.998
 # The grid is used only within these bounds, beyond which hashing takes less room.
 _MAX_GRID_DIMENSION = 3
 _MAX_CELLS_PER_BALL = 400
@@ -104,7 +106,9 @@ class PointLocator(Record):
         # The width and the sample, which gives the origin, are placeholders.
         return cls(HashFunctions.draw(space.metric, n_functions, 1.0, space.rows[:1], rng), eps)
 
-    def plans(self, space: Space, ids: Ids, radii: Lengths, distances: Lengths) -> list[InstancePlan]:
+    def plans(
+        self, space: Space, ids: Ids, radii: Lengths, distances: Lengths
+    ) -> list[InstancePlan]:
         """Choose an instance for each radius: a grid if that is small, and else hash tables.
 
         ``distances`` are those between random pairs of these rows.
@@ -159,11 +163,13 @@ class PointLocator(Record):
         return np.sort(bucket_entries(cells, positions.astype(np.uint64)))
 
     def tables_needed(self, space: Space, instance: Instance, radii: Lengths) -> Ids:
-        """How many of an instance's tables find a row within each radius, at ``CONFIDENCE``."""
+        """How many of an instance's tables a query reads to find a row within its radius."""
         if not instance.is_hashed:
             return np.ones(len(radii), np.int64)
         rates = _collision_rates(space, instance.radius, radii) ** instance.key_length
-        return np.minimum(_tables_for(rates), instance.n_tables).astype(np.int64)
+        return np.minimum(_tables_for(rates, _READING_CONFIDENCE), instance.n_tables).astype(
+            np.int64
+        )
 
     def look_up(
         self,
@@ -230,10 +236,10 @@ def _table_limit(n_rows: int) -> int:
     return max(math.isqrt(n_rows), _LEAST_TABLE_LIMIT)
 
 
-def _tables_for(rates_per_table: Lengths) -> Lengths:
-    """The tables in which one collision is likely at ``CONFIDENCE``. It may be infinite."""
+def _tables_for(rates_per_table: Lengths, confidence: float) -> Lengths:
+    """The tables in which one collision is likely at this confidence. It may be infinite."""
     with np.errstate(divide="ignore"):
-        counts = math.log1p(-CONFIDENCE) / np.log1p(-rates_per_table)
+        counts = math.log1p(-confidence) / np.log1p(-rates_per_table)
     return np.maximum(np.ceil(np.abs(counts)), 1)
 
 
@@ -249,12 +255,14 @@ def _key_length(space: Space, radius: float, far: Lengths, n_far_rows: Lengths) 
     return int(lengths[n_in_bucket <= lengths].min(initial=_MAX_KEY_LENGTH))
 
 
-def _shape_within(space: Space, radius: float, key_length: int, most_tables: int) -> tuple[int, int]:
+def _shape_within(
+    space: Space, radius: float, key_length: int, most_tables: int
+) -> tuple[int, int]:
     """Theorem 5's l for this key length, and the key length, shortened if l would be too large.
 
     Both are 0 if even one function per table would miss a row at the radius too often.
     """
     rate = _collision_rates(space, radius, np.array([radius]))
-    counts = _tables_for(rate ** np.arange(1, key_length + 1))
+    counts = _tables_for(rate ** np.arange(1, key_length + 1), CONFIDENCE)
     longest = int(np.count_nonzero(counts <= most_tables))
     return (int(counts[longest - 1]), longest) if longest else (0, 0)

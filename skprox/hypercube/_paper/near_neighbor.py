@@ -1,9 +1,9 @@
 """The (c, r) query of the random cube (Avarikioti, Algorithm 2).
 
 A row within r of the query differs from it in few bits, so only the vertices within a Hamming
-radius are probed, from near to far. The query returns the first row within ``c * r``. It gives up at
-the end of those vertices, or after the thesis's *StopSearch* rows. That is ``max_candidates``, or
-else what the calibration allows a search for the query's nearest row.
+radius are probed, from near to far. The query returns the first row within ``c * r``. It gives up
+at the end of those vertices, or after the thesis's *StopSearch* rows. That is ``max_candidates``,
+or else what the calibration allows a search for the query's nearest row.
 """
 
 import dataclasses
@@ -93,9 +93,12 @@ class NearNeighborSearch:
             lists = probes[pending, start:stop]
             subset = search.subset(pending)
             scanner = subset.scanner(n_candidates[pending])
-            ids = subset.scan(scanner, [Route(EVERY_QUERY, lists)]).best()
+            ids = subset.scan(scanner, [Route(EVERY_QUERY, lists)]).best().astype(np.int64)
             distances = self.space.measure_table(take(search.queries, pending), ids)
-            count_work(rows=np.sum(ids >= 0), points=self.index.lists.sizes[lists[lists >= 0]].sum())
+            count_work(
+                rows=int(np.sum(ids >= 0)),
+                points=self.index.lists.sizes[lists[lists >= 0]].sum(),
+            )
 
             seen = found.take(pending).beside(Neighbors(distances, ids))
             found.put(pending, Neighbors.best_of(*seen, 1))

@@ -244,7 +244,9 @@ class _Descent:
             )
             found = best.take(pending)
             for first, stop in _BUCKET_PIECES:
-                reads_on = (found.distances[:, 0] > instance.radius) & (buckets.sizes > first).any(1)
+                reads_on = (found.distances[:, 0] > instance.radius) & (buckets.sizes > first).any(
+                    1
+                )
                 if not reads_on.any():
                     break
                 listed = buckets.read(np.flatnonzero(reads_on), first, stop)

@@ -1,12 +1,13 @@
 """The rows that Net and Prune has left, and the two steps on them: ApprxNet and DelFar.
 
-DelFar tells the rows that have another within a radius from those that are *far*. As in Avarikioti's
-thesis (section 3.3) it builds an approximate net, in which a centre and a row that it covers vouch
+DelFar tells the rows that have another within a radius from those that are *far*. As in section 3.3
+of Avarikioti it builds an approximate net, in which a centre and a row that it covers vouch
 for each other. Only a row that is left alone is then searched for exactly, within that radius. So
 the result is certain, and yet no row's nearest neighbour has to be known.
 """
 
 import copy
+import math
 
 import numpy as np
 from numpy.typing import NDArray
@@ -49,6 +50,7 @@ class WeightedRows:
         self.ids = np.arange(len(space))
         self.nearest = NearestRows(space, None, rng, workers)
         self._subsets = subsets_of(space, "auto", rng, workers)
+        self._net_radius = math.nan  # of the last approximate net
 
     @property
     def n_searched(self) -> int:
@@ -56,17 +58,16 @@ class WeightedRows:
         return int(np.count_nonzero(self.nearest.settled_radii > -np.inf))
 
     def random_nearest_distance(self) -> float:
-        """The exact distance from a random row to the nearest other row, by a scan."""
-        row = self.rng.choice(self.ids, size=1)
+        """The exact distance from a random unmerged row to the nearest other row, by a scan."""
+        row = self.rng.choice(self.ids[self.weights[self.ids] == 1], size=1)
         all_rows = slice(0, len(self.space))
         distances = true_distances(self.space, self.space.rows[row], all_rows)
         return float(np.delete(distances, row).min())
 
     def has_near(self, k: int, radius: float, factor: float) -> bool:
-        """True if k rows have another within the radius, and false if fewer do within ``factor`` radii.
+        """Whether k rows have another within the radius: DelFar, until the count is settled.
 
-        It is DelFar, stopped as soon as the count is settled. If true, k rows have a bound within
-        ``factor`` radii.
+        Rows within ``factor`` radii may count too. If it is true, k rows have a bound within that.
         """
         has_net = False
         while True:
@@ -83,10 +84,12 @@ class WeightedRows:
                 has_net = True
 
     def pruned(self, radius: float, factor: float) -> "WeightedRows":
-        """DelFar, after ``has_near``: without rows that have no other within the radius.
+        """DelFar: without rows that have no other within the radius.
 
         Those that have one within ``factor`` radii may stay.
         """
+        if len(self._undecided(radius, factor)) and not math.isclose(radius, self._net_radius):
+            self._vouch_by_net(radius)
         self.nearest.settle(self._undecided(radius, factor), radius)
         fewer = copy.copy(self)
         fewer.ids = self._near(radius * factor)
@@ -116,6 +119,7 @@ class WeightedRows:
     def _vouch_by_net(self, radius: float) -> None:
         net = GreedyNet(self._subsets, Ball(radius, _NET_RECALL), self.rng)
         net.build(self.ids)
+        self._net_radius = radius
         covered = self.ids[net.covering.centre_of[self.ids] != self.ids]
         centres = net.covering.centre_of[covered]
         self.nearest.tighten(Pairs(covered, centres, net.covering.distances[covered]))

@@ -22,7 +22,14 @@ from ..._engine.core.backend import Request
 from ..._engine.core.results import Neighbors, Pairs, nearest_of_batches, runs
 from ..._engine.core.space import Space
 from ..._engine.exact.brute import Brute
-from ..._engine.papers.candidates import (PAIRS_AT_ONCE, Candidates, Ids, Lengths, measured, renumbered)
+from ..._engine.papers.candidates import (
+    PAIRS_AT_ONCE,
+    Candidates,
+    Ids,
+    Lengths,
+    measured,
+    renumbered,
+)
 from ..._engine.papers.radius_grid import by_radius_step, choose_radius_grid, sample_nearest
 from ..._engine.papers.random_projection import RandomProjection
 from ..._engine.runtime.threads import Workers, chunks
@@ -180,7 +187,9 @@ class NetGrid(ProjectedConstruction):
 
     def ball_candidates(self, space: Space, queries: Rows, radii: Lengths) -> Candidates:
         for net, owners in self._by_net(radii, len(space)):
-            for centres in net.measured_centres(space, self.projection, queries[owners], radii[owners]):
+            for centres in net.measured_centres(
+                space, self.projection, queries[owners], radii[owners]
+            ):
                 rows = net.rows_that_may_be_within(self.projection, centres, radii[owners])
                 yield from renumbered([rows], owners)
 
@@ -190,13 +199,7 @@ class NetGrid(ProjectedConstruction):
         """Take the centres as answers first, which shrinks the balls whose rows are to be seen."""
         allowed = request.allowed(space)
         k = so_far.ids.shape[1]
-        unbounded = np.flatnonzero(np.isinf(radii))
-        if len(unbounded):
-            rest = queries[unbounded], radii[unbounded], so_far.take(unbounded)
-            so_far.put(unbounded, super().improved(space, *rest, request))
-        bounded = np.flatnonzero(np.isfinite(radii))
-        for net, positions in self._by_net(radii[bounded], len(space)):
-            owners = bounded[positions]
+        for net, owners in self._by_net(radii, len(space)):
             some = queries[owners]
             centres = Pairs.join(net.measured_centres(space, self.projection, some, radii[owners]))
             answers = centres if allowed is None else centres.take(allowed[centres.ids])

@@ -50,7 +50,7 @@ class ProjectedTree(Construction):
         rng: np.random.Generator,
         workers: Workers,
     ) -> "ProjectedTree":
-        """Build and size the forest. If it is for the plain method, its dimension is the paper's."""
+        """Build and size the forest. For the plain method, its dimension is the paper's."""
         sample = TreeSample(space, eps, rng)
         if n_components is None:
             n_components = slack_dimension(len(space)) if is_plain else sample.n_components()
@@ -92,11 +92,11 @@ class ProjectedTree(Construction):
         if len(sized):
             listed = self.forest.in_balls(queries[sized], radii[sized], self.reach)
             batches = measured(space, queries, renumbered(listed, sized), request.allowed(space))
-            so_far = nearest_of_batches(batches, *so_far.ids.shape, so_far)
+            so_far = nearest_of_batches(batches, len(radii), so_far.ids.shape[1], so_far)
         larger = np.flatnonzero(~is_sized)
         if len(larger):
             rest = queries[larger], radii[larger], so_far.take(larger)
-            so_far.put(larger, super().improved(space, *rest, request))
+            so_far.put(larger, self.with_whole_balls(space, *rest, request))
         return so_far
 
     def ball_candidates(self, space: Space, queries: Rows, radii: Lengths) -> Candidates:

@@ -57,17 +57,21 @@ class TreeSample:
         """The least dimension, from the paper's up, in which a query lists ``sqrt(n)`` rows."""
         space = self.space
         fewest = slack_dimension(len(space))
-        affordable = memory_limit() / _MEMORY_DIVISOR / (_BYTES_PER_COMPONENT * N_TREES * len(space))
+        affordable = (
+            memory_limit() / _MEMORY_DIVISOR / (_BYTES_PER_COMPONENT * N_TREES * len(space))
+        )
         most = min(_MOST_WIDENING * fewest, int(affordable), space.row_size)
         some = self.rng.permutation(len(self.ids))[:_N_COMPARING_ROWS]
         others = np.setdiff1d(self.rng.permutation(len(space))[:_N_COMPARED_ROWS], self.ids[some])
+        if not len(others):  # the rows are so few that any dimension does
+            return fewest
         for n_components in range(fewest, most):
             projection = RandomProjection.draw(space, n_components, self.rng)
             stretch = orthonormal_stretch(n_components, space.row_size, risk_per_tree(N_TREES))
             radii = stretch * projection.projected_radii(self.to_nearest[some] / (1 + self.eps))
             centres = projection.project(space.rows[self.ids[some]])
             lengths = cdist(centres, projection.project(space.rows[others]))
-            n_listed = np.mean(lengths <= radii[:, None]) * len(space) if len(others) else 0
+            n_listed = np.mean(lengths <= radii[:, None]) * len(space)
             if N_TREES * n_listed <= _LISTED_SHARE * math.sqrt(len(space)):
                 return n_components
         return max(fewest, most)

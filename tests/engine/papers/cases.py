@@ -5,6 +5,7 @@ import functools
 import numpy as np
 
 from skprox import HypercubeLSHNeighbors, SlackProjectionNeighbors
+from skprox._engine.papers.work import counting_work
 from skprox.datasets import make_planted_neighbors
 from tests.helpers import normal, structured
 
@@ -49,17 +50,38 @@ def share_within(model, queries, D, factor):
     return np.mean(distances[:, 0] <= factor * D.min(axis=1) * (1 + 1e-6) + 1e-12)
 
 
-def pairs_measured(monkeypatch, model, call):
-    """How many distances to fitted items a call computes."""
-    kind = type(model._model.space)
-    measure = kind.measure
-    counts = []
+def work_of(call, *args, **kwargs):
+    """What a call touches."""
+    with counting_work() as work:
+        call(*args, **kwargs)
+    return work
 
-    def counting(space, queries, owners, ids):
-        counts.append(len(ids))
-        return measure(space, queries, owners, ids)
 
-    with monkeypatch.context() as patch:
-        patch.setattr(kind, "measure", counting)
-        call()
-    return sum(counts)
+def growth_exponent(sizes, works):
+    """The power of the size with which the total work grows."""
+    return np.polyfit(np.log(sizes), np.log([work.total for work in works]), 1)[0]
+
+
+def in_subspace(n_samples, seed=0, n_latent=8, n_features=48):
+    """Normal rows in a subspace, which is the same for every seed."""
+    return normal(n_samples, n_latent, seed=seed + 1) @ normal(n_latent, n_features)
+
+
+def planted_in_one_direction(n_samples, n_queries):
+    """Each query's only answer is offset from it by the same vector, and no row is much further."""
+    X, queries, nearest = make_planted_neighbors(
+        n_samples, 40, n_queries=n_queries, eps=0.52, spread=0, random_state=0
+    )
+    X[nearest] = queries + (X[nearest[0]] - queries[0])
+    return X, queries, nearest
+
+
+def two_at_each_scale(n_samples, n_features, n_levels=4, seed=0):
+    """Each cluster is two, a fiftieth as wide as it: a ring with half of the rows on each side."""
+    layout_rng = np.random.default_rng(0)  # the same clusters for every seed
+    leaves = np.arange(n_samples) % 2**n_levels
+    X = 0.02**n_levels * normal(n_samples, n_features, seed=seed + 1).astype(float)
+    for level in range(n_levels):
+        offsets = layout_rng.normal(size=(2 ** (level + 1), n_features))
+        X += 0.02**level * offsets[leaves % 2 ** (level + 1)]
+    return X

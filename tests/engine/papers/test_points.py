@@ -7,13 +7,17 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from skprox._engine.core.space import Space
 from tests import helpers, naive
 from tests.engine.papers.cases import (
     POINT_STRUCTURES,
-    pairs_measured,
+    growth_exponent,
+    in_subspace,
+    planted_in_one_direction,
     rows_and_queries,
     share_within,
     structure,
+    work_of,
 )
 from tests.helpers import normal
 
@@ -42,11 +46,40 @@ def test_the_first_neighbour_is_within_the_factor(name, data, eps):
     assert share_within(model, queries, naive.distances(queries, X), 1 + eps) >= 0.9
 
 
-def test_most_rows_are_never_measured(name, monkeypatch):
+def test_most_rows_are_never_touched(name):
     X, queries = rows_and_queries("planted")
+    work = work_of(structure(name).fit(X).kneighbors, queries)
+    assert 0 < work.rows < 0.05 * len(X) * len(queries)
+    assert work.rows < work.total < 0.5 * len(X) * len(queries)
+
+
+def test_every_measured_row_is_counted(name, monkeypatch):
+    X, queries = rows_and_queries("structured")
     model = structure(name).fit(X)
-    count = pairs_measured(monkeypatch, model, lambda: model.kneighbors(queries))
-    assert 0 < count < 0.2 * len(X) * len(queries)
+    measure, counts = Space.measure, []
+
+    def spy(space, rows, owners, ids):
+        counts.append(len(ids))
+        return measure(space, rows, owners, ids)
+
+    monkeypatch.setattr(Space, "measure", spy)
+    assert work_of(model.kneighbors, queries).rows == sum(counts)
+
+
+@pytest.mark.integration
+def test_work_grows_slowly_in_few_intrinsic_dimensions(name):
+    sizes = 2000, 16_000
+    X, queries = in_subspace(sizes[-1]), in_subspace(200, seed=1)
+    works = [work_of(structure(name).fit(X[:size]).kneighbors, queries) for size in sizes]
+    assert growth_exponent(sizes, works) <= 0.6
+
+
+@pytest.mark.integration
+def test_every_model_keeps_the_guarantee_with_offsets_in_one_direction(name):
+    X, queries, nearest = planted_in_one_direction(1000, n_queries=50)
+    for seed in range(10 if name == "ring_cover" else 50):
+        model = structure(name, random_state=seed).fit(X)
+        assert np.mean(model.kneighbors(queries)[1][:, 0] == nearest) >= 0.9, seed
 
 
 @pytest.mark.integration

@@ -5,8 +5,7 @@ import pytest
 
 from skprox._engine.core.space import Space
 from skprox._engine.metrics.metric import EUCLIDEAN, Metric
-from skprox._engine.papers.construction import CONFIDENCE
-from skprox.slack._paper.random_projection import CAUCHY_CAP, RandomProjection
+from skprox._engine.papers.random_projection import CAUCHY_CAP, RandomProjection
 from tests.engine.papers.cases import structure
 from tests.helpers import normal
 
@@ -18,7 +17,7 @@ def test_a_projected_vector_stays_below_the_stretch_as_often_as_promised(metric)
     distance = metric.measure(two_rows[:1], two_rows[1:])
     space = Space.of(two_rows, metric)
     rng = np.random.default_rng(0)
-    stretch = RandomProjection.draw(space, 6, rng).stretch
+    stretch = RandomProjection.draw(space, 6, rng).stretch(risk=0.02)
     is_short = []
     for _ in range(2000):
         projection = RandomProjection.draw(space, 6, rng)
@@ -29,7 +28,7 @@ def test_a_projected_vector_stays_below_the_stretch_as_often_as_promised(metric)
         else:
             size = np.linalg.norm(magnitudes)
         is_short.append(size <= stretch)
-    assert np.mean(is_short) == pytest.approx(CONFIDENCE, abs=0.01)
+    assert np.mean(is_short) == pytest.approx(0.98, abs=0.01)
 
 
 def test_dimensions_follow_the_rows_or_their_doubling_dimension():

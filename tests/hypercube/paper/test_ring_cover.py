@@ -5,9 +5,20 @@ import pytest
 from scipy import sparse
 
 from skprox._engine.core.backend import Request
+from skprox._engine.core.space import Space
+from skprox._engine.lsh.families import collision_rate
+from skprox._engine.metrics.metric import EUCLIDEAN
+from skprox._engine.papers.construction import CONFIDENCE
+from skprox.hypercube._paper.equal_balls import PointLocator
 from skprox.hypercube._paper.ring_cover import COVER, INSTANCE_COLUMNS, RING
 from tests import naive
-from tests.engine.papers.cases import rows_and_queries, share_within, structure
+from tests.engine.papers.cases import (
+    rows_and_queries,
+    share_within,
+    structure,
+    two_at_each_scale,
+    work_of,
+)
 from tests.helpers import normal
 
 
@@ -20,6 +31,45 @@ def test_the_descent_alone_is_within_the_factor(data, kind):
     assert kind in {tree.node(number).kind for number in range(len(tree.nodes))}
     found = tree.initial_search(model.space, queries, 1, Request(recall=0.9)).found
     assert np.mean(found.distances[:, 0] <= 1.5 * naive.distances(queries, X).min(axis=1)) >= 0.9
+
+
+def test_scales_that_lie_far_apart_make_rings_which_spare_a_query_most_rows():
+    X = two_at_each_scale(1600, 12)
+    scales = np.geomspace(1e-8, 1, 160)[:, None]
+    queries = two_at_each_scale(160, 12, seed=1) + scales * normal(160, 12)
+    model = structure("ring_cover").fit(X)
+    tree = model._model.backend
+    kinds = [tree.node(number).kind for number in range(len(tree.nodes))]
+    assert kinds[-1] == RING
+    assert kinds.count(RING) >= 15
+    assert share_within(model, queries, naive.distances(queries, X), 1.5) >= 0.95
+    assert work_of(model.kneighbors, queries).rows < 0.1 * len(X) * len(queries)
+
+
+def test_keys_and_tables_grow_with_the_rows_as_in_theorem_5():
+    space = Space.of(normal(2, 8), EUCLIDEAN)
+    locator = PointLocator.draw(space, 0.5, np.random.default_rng(0))
+    far_rate, near_rate = collision_rate(EUCLIDEAN, np.array([4.0, 1.0]), width=4.0)
+    shapes = []
+    for n_rows in 4000, 40_000, 400_000:
+        radii = np.array([1.0, 100.0, 200.0])  # no row is far from the last two
+        plans = locator.plans(space, np.zeros(n_rows, int), radii, np.full(100, 4.0))
+        _, _, n_tables, key_length, *_ = plans[0].instance
+        assert (
+            n_rows * far_rate**key_length <= key_length < n_rows * far_rate ** (key_length - 1) + 1
+        )
+        misses = (1 - near_rate**key_length) ** np.array([n_tables, n_tables - 1])
+        assert misses[0] <= 1 - CONFIDENCE < misses[1]
+        assert plans[-1].instance.key_length == 1
+        shapes.append((n_tables, key_length))
+    assert (np.diff(shapes, axis=0) > 0).all()
+
+
+def test_a_cover_never_has_more_entries_than_its_estimate():
+    space = Space.of(normal(2, 8), EUCLIDEAN)
+    locator = PointLocator.draw(space, 0.5, np.random.default_rng(0))
+    plans = locator.plans(space, np.zeros(10**6, int), np.ones(5), np.full(100, 1.6))
+    assert np.mean([plan.n_entries for plan in plans]) <= locator.most_entries(space, 10**6)
 
 
 @pytest.mark.parametrize(("data", "takes_grids"), [("plane", True), ("planted", False)])

@@ -6,7 +6,7 @@ import pytest
 from skprox import LineNeighbors
 from skprox.lines._paper.two_phase import NO_BUNDLE
 from tests import helpers, naive
-from tests.engine.papers.cases import pairs_measured, share_within
+from tests.engine.papers.cases import growth_exponent, share_within, work_of
 from tests.helpers import normal
 
 
@@ -76,11 +76,37 @@ def test_nearly_parallel_lines_need_the_second_phase():
     assert share_within(model, queries, D, 1.5) < 0.9
 
 
-def test_few_lines_are_measured(monkeypatch):
+def test_few_lines_are_measured():
     anchors, directions = lines("random", 100)
     model = fitted(anchors, directions)
     queries = queries_near(anchors, directions)
-    assert pairs_measured(monkeypatch, model, lambda: model.kneighbors(queries)) < 5 * len(queries)
+    assert work_of(model.kneighbors, queries).rows < 5 * len(queries)
+
+
+def test_the_point_index_finds_the_best_line_and_touches_ever_fewer_of_the_points():
+    sizes = 100, 600
+    anchors, directions = lines("random", sizes[-1], width=40)
+    queries = anchors[: sizes[0]] + 0.3 * normal(sizes[0], 40, seed=2)
+    works = []
+    for size in sizes:
+        model = fitted(anchors[:size], directions[:size])
+        D = naive.line_distances(queries, anchors[:size], directions[:size])
+        assert share_within(model, queries, D, 1.5) == 1
+        works.append(work_of(model.kneighbors, queries))
+    assert 0 < works[-1].points < len(queries) * len(model._model.backend.sample_points) / 3
+    assert growth_exponent(sizes, works) <= 0.7
+
+
+def test_the_point_index_finds_a_line_that_is_only_just_the_best():
+    """All other lines pass the query at 1.52 times its distance."""
+    anchors, directions = lines("random", 300, width=40)
+    along = np.sum(anchors * directions, axis=1) / np.sum(directions**2, axis=1)
+    feet = anchors - along[:, None] * directions
+    feet *= 1.52 / np.linalg.norm(feet, axis=1)[:, None]
+    for best in range(5):
+        moved = feet.copy()
+        moved[best] /= 1.52
+        assert fitted(moved, directions).kneighbors(np.zeros((1, 40)))[1] == best
 
 
 def test_the_shared_contract():

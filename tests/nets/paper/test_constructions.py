@@ -5,6 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from skprox import ApproxRNet, kth_neighbor_distance
+from skprox._base.own_neighbors import OwnNeighbors
 from skprox._engine.core.space import Space
 from skprox._engine.metrics.metric import EUCLIDEAN
 from skprox._engine.runtime.threads import SERIAL
@@ -158,6 +159,36 @@ def test_nets_and_pruning_alone_find_a_constant_factor(k):
         rng = np.random.default_rng(seed)
         low, high = net_prune.NetAndPrune(Space.of(X, EUCLIDEAN), k, rng, SERIAL).coarse_interval()
         assert low <= sorted_nearest_distances(X)[k - 1] <= high <= 600 * low
+
+
+def finished_search(X, k, seed=0):
+    rng = np.random.default_rng(seed)
+    search = net_prune.NetAndPrune(Space.of(X, EUCLIDEAN), k, rng, SERIAL)
+    assert search.pair(0.01).distance <= 1.01 * sorted_nearest_distances(X)[k - 1]
+    return search
+
+
+def test_widely_spread_distances_take_rounds_of_both_kinds():
+    steps = set()
+    for seed in range(5):
+        rng = np.random.default_rng(seed)
+        search = net_prune.NetAndPrune(Space.of(spread_out(seed), EUCLIDEAN), 100, rng, SERIAL)
+        search.coarse_interval()
+        *shrinking, _ = search.rounds
+        assert (np.diff([200] + [one.n_rows for one in shrinking]) < 0).all()
+        steps |= {one.step for one in shrinking}
+    assert steps == {"net", "prune"}
+
+
+@pytest.mark.parametrize(("k", "most_searched"), [(500, 900), (1000, 100)])
+def test_net_and_prune_never_finds_all_nearest_rows(k, most_searched, monkeypatch):
+    monkeypatch.delattr(OwnNeighbors, "nearest_graph")
+    search = finished_search(structured(1000, n_features=20), k)
+    assert 0 < search.rows.n_searched < most_searched
+
+
+def test_the_search_for_the_median_prunes():
+    assert finished_search(structured(1000, n_features=20), 500).rounds[-1].n_rows < 750
 
 
 def test_what_net_and_prune_refuses():
