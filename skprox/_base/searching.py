@@ -237,7 +237,8 @@ class NeighborSearch(Estimator):
         eps = LENGTH.check(eps, "eps", "near_neighbor")
         is_stretched = np.isfinite(radii) & (radii != 0)  # for others the product may be NaN
         accepted = radii.copy()
-        accepted[is_stretched] *= 1 + eps * np.sign(radii[is_stretched])
+        with np.errstate(over="ignore"):
+            accepted[is_stretched] *= 1 + eps * np.sign(radii[is_stretched])
 
         def search(some: Rows) -> Neighbors:
             if not (selection is NO_FILTER and model.is_plain and model.n_alive):

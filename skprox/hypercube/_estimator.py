@@ -75,7 +75,7 @@ class HypercubeLSHNeighbors(PointNeighbors):
         make smaller buckets, of which a query needs more.
     n_tables : int or "auto", default="auto"
         Independent cubes or tables. Each costs memory, and lets a query look at fewer rows. For
-        learned cubes ``"auto"`` is one, which holds a row on two vertices if that pays.
+        cubes ``"auto"`` is one, and a learned one holds a row on two vertices if that pays.
     max_candidates : int or "auto", default="auto"
         A k-nearest query stops once it has scanned so many rows, and at least k. A number
         replaces the constructor's ``recall``, unless that is 1.0. A call's ``recall`` replaces

@@ -33,8 +33,9 @@ from ._paper.near_neighbor import NearNeighborSearch
 _FEWEST_ROWS_PER_VERTEX = 16  # on average, whatever the bits: smaller lists are mostly padding
 _MAX_VERTICES = 2**17  # per cube
 _MAX_SAMPLE = 400_000
-# A query is compared with every listed vertex of a random cube, so those are so many times sqrt(n).
-_LISTED_PER_ROOT = 6
+# A query is compared with every listed vertex of a random cube, and each probe has a fixed cost.
+_LISTED_PER_ROOT = 6  # the most vertices, as a multiple of sqrt(n)
+_FEWEST_ROWS_PER_LISTED = 64  # on average
 _SPARE_RANDOM_BITS = 2  # as random bits leave many vertices empty
 _VALUES_HASHED_AT_ONCE = 2**19
 # Under ``max_candidates`` lists may be smaller than the mean, so probes are routed generously.
@@ -168,7 +169,9 @@ def _random_layouts(
 
     parts = workers.split(len(ids), _VALUES_HASHED_AT_ONCE // max(space.row_size, vectors.shape[1]))
     own = np.vstack(workers.map(vertices_of, parts))
-    n_listed = min(_LISTED_PER_ROOT * math.isqrt(len(space)), _vertex_limit(len(space)))
+    n_listed = min(
+        _LISTED_PER_ROOT * math.isqrt(len(space)), len(space) // _FEWEST_ROWS_PER_LISTED + 1
+    )
     vertices = Vertices.most_used(own, n_listed)
     centroids = _centroids(vectors, vertices.lists_of(own), len(vertices))
     cubes = RandomCubes(vertices, functions, are_binary)

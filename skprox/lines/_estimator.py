@@ -51,8 +51,8 @@ class LineNeighbors(UpdatableNeighbors):
         ``"two_phase"`` is the structure of [1]_, for whole lines: slower and far larger, but with a
         guarantee (see :doc:`/papers`).
     eps : float, default=0.5
-        With ``"two_phase"``, the first line is within ``1 + eps`` of the nearest. It takes the
-        place of any ``recall`` below 1.0.
+        With ``"two_phase"``, the first line is within ``1 + eps`` of the nearest, for at least 90%
+        of queries. It takes the place of any ``recall`` below 1.0.
     mode : {"distance", "connectivity", "radius"}, default="distance"
         The graph that :meth:`transform` gives.
     n_jobs : int, default=None

@@ -140,7 +140,7 @@ class HashFunctions(Record):
 
         With ``tables``, only those are computed.
         """
-        tables = tables or range(n_tables)
+        tables = range(n_tables) if tables is None else tables
         key_length = self.count // n_tables
         start, stop = tables.start * key_length, tables.stop * key_length
         n_skipped = start - start % LANES  # whole SIMD vectors, so that the padding still fits

@@ -20,7 +20,8 @@ from ..storage.records import SavedAs
 from ..storage.rows import Rows, take
 from .candidates import Candidates, Lengths, every_pair, measured, renumbered
 
-CONFIDENCE = 0.98  # the chance that hash tables list a row on the very edge of a ball
+# The chance that a model fails for a given offset from query to row, and so for all such queries.
+MODEL_RISK = 2e-4
 
 _MAX_RECALL_QUERIES = 32  # fitted rows on which ``recall_`` is measured
 

@@ -17,13 +17,14 @@ from ..storage.records import Record, SavedAs
 from ..storage.rows import Rows
 from .box_tree import BoxTree
 from .candidates import PAIRS_AT_ONCE, Candidates, Lengths
-from .random_projection import MODEL_RISK, RandomProjection
+from .construction import MODEL_RISK
+from .random_projection import RandomProjection
 
 N_TREES = 4
 
 _MIN_ROWS_IN_FORMULA = 16  # below e**e, log n / log log n grows again as n falls
-_GLANCED_ROWS = 8  # from each tree,
-_GLANCED_PER_ROW = 16  # which are the nearest of so many times as many
+_GLANCED_ROWS = 8  # that a glance takes from each tree
+_GLANCED_PER_ROW = 16  # points that it compares for each row that it takes
 
 
 def slack_dimension(n_rows: int) -> int:

@@ -21,10 +21,10 @@ from ..runtime.threads import chunks
 from ..storage.records import Record, SavedAs
 from ..storage.rows import Rows
 from .candidates import Lengths
+from .construction import MODEL_RISK
 
 Vectors = NDArray[np.float64]  # projected rows or queries, of shape (count, components)
 
-MODEL_RISK = 2e-4  # the chance that a model stretches a given direction beyond its bound
 CAUCHY_CAP = 3.0  # in radii. A Cauchy variable has no mean, so one coordinate may count no more.
 MAX_LENGTH = 1e100  # so that squares stay finite
 

@@ -15,7 +15,7 @@ from ..._engine.core.space import Space
 from ..._engine.lsh.families import HashFunctions, collision_rate
 from ..._engine.lsh.tables import Buckets, HashTables
 from ..._engine.papers.candidates import Candidates, Ids, Lengths, renumbered
-from ..._engine.papers.construction import CONFIDENCE
+from ..._engine.papers.construction import MODEL_RISK
 from ..._engine.papers.lattice import Lattice, bucket_entries, bucket_keys
 from ..._engine.papers.work import count_work
 from ..._engine.runtime.threads import SERIAL, chunks
@@ -31,8 +31,10 @@ _MAX_KEY_LENGTH = 64  # hash functions per table
 _LEAST_TABLE_LIMIT = 8
 _MAX_MEAN_TABLES = 64
 _LIMIT_STEP = 0.8  # by which the limit falls until they do
-# A query's radius is mostly below its instance's, which then has the tables to be this sure.
-_READING_CONFIDENCE = 0.998
+# The chance that tables miss a row on the very edge of a ball. Buckets with a width are shifted at
+# random, so queries in different places miss independently. Under other families all queries with
+# the same offset may miss together, and the risk is that of a whole model.
+_QUERY_RISK = 0.002
 # The grid is used only within these bounds, beyond which hashing takes less room.
 _MAX_GRID_DIMENSION = 3
 _MAX_CELLS_PER_BALL = 400
@@ -167,9 +169,7 @@ class PointLocator(Record):
         if not instance.is_hashed:
             return np.ones(len(radii), np.int64)
         rates = _collision_rates(space, instance.radius, radii) ** instance.key_length
-        return np.minimum(_tables_for(rates, _READING_CONFIDENCE), instance.n_tables).astype(
-            np.int64
-        )
+        return np.minimum(_tables_for(space, rates), instance.n_tables).astype(np.int64)
 
     def look_up(
         self,
@@ -190,7 +190,7 @@ class PointLocator(Record):
             one_bucket = Buckets(np.arange(n_rows, dtype=np.uint64)[None])
             starts = np.zeros((n_queries, 1), np.int64)
             return OpenBuckets(one_bucket, starts, sizes=starts + n_rows)
-        tables = tables or range(instance.n_tables)
+        tables = range(instance.n_tables) if tables is None else tables
         if instance.is_hashed:
             functions = self._empty_tables(space, instance).functions
             parts = chunks(n_queries, _HASHES_AT_ONCE // (len(tables) * instance.key_length))
@@ -236,10 +236,11 @@ def _table_limit(n_rows: int) -> int:
     return max(math.isqrt(n_rows), _LEAST_TABLE_LIMIT)
 
 
-def _tables_for(rates_per_table: Lengths, confidence: float) -> Lengths:
-    """The tables in which one collision is likely at this confidence. It may be infinite."""
+def _tables_for(space: Space, rates_per_table: Lengths) -> Lengths:
+    """The tables that it takes to be sure enough of one collision. It may be infinite."""
+    risk = _QUERY_RISK if space.metric.hash_family.has_width else MODEL_RISK
     with np.errstate(divide="ignore"):
-        counts = math.log1p(-confidence) / np.log1p(-rates_per_table)
+        counts = math.log(risk) / np.log1p(-rates_per_table)
     return np.maximum(np.ceil(np.abs(counts)), 1)
 
 
@@ -263,6 +264,6 @@ def _shape_within(
     Both are 0 if even one function per table would miss a row at the radius too often.
     """
     rate = _collision_rates(space, radius, np.array([radius]))
-    counts = _tables_for(rate ** np.arange(1, key_length + 1), CONFIDENCE)
+    counts = _tables_for(space, rate ** np.arange(1, key_length + 1))
     longest = int(np.count_nonzero(counts <= most_tables))
     return (int(counts[longest - 1]), longest) if longest else (0, 0)

@@ -244,9 +244,8 @@ class _Descent:
             )
             found = best.take(pending)
             for first, stop in _BUCKET_PIECES:
-                reads_on = (found.distances[:, 0] > instance.radius) & (buckets.sizes > first).any(
-                    1
-                )
+                has_more = (buckets.sizes > first).any(axis=1)
+                reads_on = has_more & (found.distances[:, 0] > instance.radius)
                 if not reads_on.any():
                     break
                 listed = buckets.read(np.flatnonzero(reads_on), first, stop)

@@ -16,22 +16,24 @@ from ..._engine.exact.brute import Brute
 from ..._engine.papers.forest import N_TREES, Forest, risk_per_tree, slack_dimension
 from ..._engine.papers.radius_grid import sample_nearest
 from ..._engine.papers.random_projection import RandomProjection, orthonormal_stretch
+from ..._engine.projection.projection import random_axes
 from ..._engine.runtime.memory_limits import memory_limit
 
 _N_ROWS = 256
-_RADIUS_MARGIN = 1.25  # it serves balls up to so many times the typical one
+_RADIUS_MARGIN = 1.25  # the reach serves balls of up to so many times the typical radius
 
 # The dimension.
 _MOST_WIDENING = 4  # of the paper's. Wider trees list fewer rows, but each point costs more.
 _N_COMPARED_ROWS = 4096  # with which a few sampled rows are compared, to count what they list
 _N_COMPARING_ROWS = 64
-_LISTED_SHARE = 1 / 4  # of sqrt(n), as a query's first ball is larger than its last, and lists more
+# The paper measures sqrt(n) rows. A query's first ball is larger than the sample's, and lists more.
+_LISTED_PER_ROOT = 1 / 4
 _BYTES_PER_COMPONENT = 10  # of a row in one tree: saved, in its leaf, and its share of the boxes
 _MEMORY_DIVISOR = 8  # the trees are widened only within this share of the memory
 
 # The reach.
 _N_PRINCIPAL_AXES = 4
-_NEEDED_SUCCESS = 0.9  # as promised. It is for the edge of a ball in the unluckiest model.
+_NEEDED_SUCCESS = 0.9  # the share of the planted rows that must be within the reach
 
 
 class TreeSample:
@@ -54,7 +56,7 @@ class TreeSample:
         self.radius = self.typical_radius * _RADIUS_MARGIN**space.metric.degree
 
     def n_components(self) -> int:
-        """The least dimension, from the paper's up, in which a query lists ``sqrt(n)`` rows."""
+        """The least dimension, from the paper's up, in which a query's ball lists few rows."""
         space = self.space
         fewest = slack_dimension(len(space))
         affordable = (
@@ -63,18 +65,20 @@ class TreeSample:
         most = min(_MOST_WIDENING * fewest, int(affordable), space.row_size)
         some = self.rng.permutation(len(self.ids))[:_N_COMPARING_ROWS]
         others = np.setdiff1d(self.rng.permutation(len(space))[:_N_COMPARED_ROWS], self.ids[some])
-        if not len(others):  # the rows are so few that any dimension does
+        if most <= fewest or not len(others):
             return fewest
-        for n_components in range(fewest, most):
-            projection = RandomProjection.draw(space, n_components, self.rng)
-            stretch = orthonormal_stretch(n_components, space.row_size, risk_per_tree(N_TREES))
-            radii = stretch * projection.projected_radii(self.to_nearest[some] / (1 + self.eps))
-            centres = projection.project(space.rows[self.ids[some]])
-            lengths = cdist(centres, projection.project(space.rows[others]))
-            n_listed = np.mean(lengths <= radii[:, None]) * len(space)
-            if N_TREES * n_listed <= _LISTED_SHARE * math.sqrt(len(space)):
-                return n_components
-        return max(fewest, most)
+        # The first few of some random axes are random axes too, so one projection serves all.
+        axes = random_axes(space.row_size, most, self.rng).T
+        projection = RandomProjection.draw(space, 1, self.rng).replace(axes=axes)
+        centres = projection.project(space.rows[self.ids[some]])
+        points = projection.project(space.rows[others])
+        lengths = projection.projected_radii(self.to_nearest[some] / (1 + self.eps))
+        for count in range(fewest, most):
+            radii = lengths * orthonormal_stretch(count, space.row_size, risk_per_tree(N_TREES))
+            listed_share = np.mean(cdist(centres[:, :count], points[:, :count]) <= radii[:, None])
+            if N_TREES * listed_share * len(space) <= _LISTED_PER_ROOT * math.sqrt(len(space)):
+                return count
+        return most
 
     def reach(self, forest: Forest) -> float:
         """The share of a ball's radius within which the leaf of a planted row lies, in some tree.

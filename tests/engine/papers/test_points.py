@@ -77,7 +77,7 @@ def test_work_grows_slowly_in_few_intrinsic_dimensions(name):
 @pytest.mark.integration
 def test_every_model_keeps_the_guarantee_with_offsets_in_one_direction(name):
     X, queries, nearest = planted_in_one_direction(1000, n_queries=50)
-    for seed in range(10 if name == "ring_cover" else 50):
+    for seed in range(50):
         model = structure(name, random_state=seed).fit(X)
         assert np.mean(model.kneighbors(queries)[1][:, 0] == nearest) >= 0.9, seed
 

@@ -8,7 +8,6 @@ from skprox._engine.core.backend import Request
 from skprox._engine.core.space import Space
 from skprox._engine.lsh.families import collision_rate
 from skprox._engine.metrics.metric import EUCLIDEAN
-from skprox._engine.papers.construction import CONFIDENCE
 from skprox.hypercube._paper.equal_balls import PointLocator
 from skprox.hypercube._paper.ring_cover import COVER, INSTANCE_COLUMNS, RING
 from tests import naive
@@ -59,7 +58,7 @@ def test_keys_and_tables_grow_with_the_rows_as_in_theorem_5():
             n_rows * far_rate**key_length <= key_length < n_rows * far_rate ** (key_length - 1) + 1
         )
         misses = (1 - near_rate**key_length) ** np.array([n_tables, n_tables - 1])
-        assert misses[0] <= 1 - CONFIDENCE < misses[1]
+        assert misses[0] <= 0.002 < misses[1]
         assert plans[-1].instance.key_length == 1
         shapes.append((n_tables, key_length))
     assert (np.diff(shapes, axis=0) > 0).all()
@@ -97,6 +96,17 @@ def test_bits_and_sets(metric, storage):
     queries = X[:80] ^ (normal(80, 200, seed=1) > 1.5)
     model = structure("ring_cover", metric=metric).fit(storage(X))
     assert share_within(model, storage(queries), naive.distances(queries, X, metric), 1.5) >= 0.9
+
+
+@pytest.mark.integration
+def test_no_model_misses_all_queries_that_differ_from_their_rows_in_the_same_bits():
+    rng = np.random.default_rng(0)
+    queries = rng.random((10, 256)) < 0.5
+    others = [queries ^ (rng.random((10, 256)).argsort(axis=1) < 31) for _ in range(15)]
+    X = np.vstack([queries ^ (np.arange(256) < 20), *others])
+    for seed in range(200):
+        model = structure("ring_cover", metric="hamming", random_state=seed).fit(X)
+        assert np.mean(model.kneighbors(queries)[1][:, 0] == np.arange(10)) >= 0.9, seed
 
 
 def test_a_tree_of_too_many_instances_is_refused():
