@@ -209,3 +209,11 @@ def test_values_depend_on_the_seed_and_not_on_the_batch(name, p):
     assert values.shape == (len(X), 45)
     assert_array_equal(np.vstack([draw(metric, X, 45)(row[None]) for row in X]), values)
     assert (draw(metric, X, 45, seed=1)(X) != values).any()
+
+
+@pytest.mark.parametrize("name", ["euclidean", "cosine", "manhattan", "hamming", "jaccard"])
+@pytest.mark.parametrize("tables", [range(3), range(3, 10), range(10, 11)], ids=str)
+def test_the_keys_of_some_tables_are_those_that_all_give(name, tables):
+    X = np.round(normal(20, N_COLUMNS))
+    functions = draw(Metric(name), X, count=7 * 11)
+    assert_array_equal(functions.keys(X, 11, tables), functions.keys(X, 11)[:, list(tables)])
