@@ -54,12 +54,16 @@ class BoxTree:
         counts for at most the ball's cap.
         """
         is_squared = caps is None
-        centres = frozen(_as_singles(centres))
+        centres = _as_singles(centres)
         limits = _limits(centres, radii, is_squared)
         box_limits = _limits(centres, reach * radii, is_squared)
         with np.errstate(over="ignore"):
             single_caps = np.full(len(radii), np.inf if caps is None else caps, np.float32)
-        for group in chunks(len(centres), kernels.GROUP_SIZE):
+        # Balls that are near each other read many of the same tiles, so they walk together. The
+        # first column of a projection is its widest.
+        order = np.argsort(centres[:, 0], kind="stable")
+        for part in chunks(len(centres), kernels.GROUP_SIZE):
+            group = order[part]
             balls = kernels.Balls(
                 centres[group],
                 limits[group],
@@ -69,7 +73,7 @@ class BoxTree:
                 is_squared,
             )
             for owners, slots in self._walk(balls):
-                yield distinct_pairs(owners + group.start, self.point_in_slot[slots])
+                yield distinct_pairs(group[owners], self.point_in_slot[slots])
 
     def _walk(self, balls: kernels.Balls) -> Iterator[tuple[Ids, Ids]]:
         """The pairs of one group of balls, in no order. Each batch overwrites the one before."""

@@ -102,12 +102,17 @@ class Forest(Record):
         for rows in self.trees:
             yield from rows.nearest(queries, count, most_points=_GLANCED_PER_ROW * count)
 
-    def in_balls(self, queries: Rows, radii: Lengths, reach: float = 1.0) -> Candidates:
-        """The rows that may lie in each ball, from the leaves within ``reach`` of its radius."""
+    def in_balls(self, queries: Rows, radii: Lengths) -> Candidates:
+        """The rows that may lie in each ball, from all trees."""
         for rows in self.trees:
-            centres = rows.projection.project(queries)
-            lengths = self.stretched(rows.projection, radii)
-            yield from rows.tree.in_balls(centres, lengths, reach=reach)
+            yield from self.in_balls_of(rows, queries, radii)
+
+    def in_balls_of(
+        self, rows: ProjectedRows, queries: Rows, radii: Lengths, reach: float = 1.0
+    ) -> Candidates:
+        """What one of the trees lists, from the leaves within ``reach`` of each ball's radius."""
+        centres = rows.projection.project(queries)
+        return rows.tree.in_balls(centres, self.stretched(rows.projection, radii), reach=reach)
 
     def check_against(self, space: Space) -> None:
         """Raise unless a loaded forest belongs to this space."""

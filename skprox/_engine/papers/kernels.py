@@ -35,6 +35,7 @@ from ..._kernels.simd.lanes import (
     lowest_bit,
     maximum,
     minimum,
+    prefetch,
     splat,
     store,
 )
@@ -139,6 +140,24 @@ def _reached(boxes: Boxes, node: int, balls: Balls, ball: int) -> int:
     return _lanes_below(sums, boxes.sizes[node], limit)
 
 
+@inline
+def _prefetch_tile(tiles: NDArray[np.float32], tile: int) -> None:
+    """Start loading a tile, in which each column is one cache line."""
+    n_columns = tiles.shape[1]
+    for column in range(n_columns):
+        prefetch(tiles, (tile * n_columns + column) * LANES)
+
+
+@inline
+def _prefetch_node(boxes: Boxes, node: int) -> None:
+    n_inner = len(boxes.lows)
+    if node >= n_inner:
+        _prefetch_tile(boxes.leaves, node - n_inner)
+    else:
+        _prefetch_tile(boxes.lows, node)
+        _prefetch_tile(boxes.highs, node)
+
+
 @kernel
 def points_in_balls(
     boxes: Boxes,
@@ -162,6 +181,9 @@ def points_in_balls(
         n_waiting -= 1
         node = walk.nodes[n_waiting]
         members = walk.members[n_waiting]
+        # A large tree is beyond the caches, and the walk would mostly wait for its tiles.
+        if n_waiting:
+            _prefetch_node(boxes, walk.nodes[n_waiting - 1])
         is_leaf = node >= n_inner
         if is_leaf:
             n_points += count_bits(members) * boxes.sizes[node]

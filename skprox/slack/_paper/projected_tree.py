@@ -15,7 +15,7 @@ from ..._engine.core.backend import Request
 from ..._engine.core.results import Neighbors, nearest_of_batches
 from ..._engine.core.space import Space
 from ..._engine.exact.brute import Brute
-from ..._engine.papers.candidates import Candidates, Lengths, measured, renumbered
+from ..._engine.papers.candidates import Candidates, Lengths, measured
 from ..._engine.papers.construction import Construction, SearchState
 from ..._engine.papers.forest import Forest, slack_dimension
 from ..._engine.runtime.threads import Workers
@@ -88,15 +88,22 @@ class ProjectedTree(Construction):
     ) -> Neighbors:
         """Search the balls that the reach was sized for only so far."""
         is_sized = radii <= self.radius_grid[0]
-        sized = np.flatnonzero(is_sized)
-        if len(sized):
-            listed = self.forest.in_balls(queries[sized], radii[sized], self.reach)
-            batches = measured(space, queries, renumbered(listed, sized), request.allowed(space))
+        for chosen, search in (is_sized, self._within_reach), (~is_sized, self.with_whole_balls):
+            if len(owners := np.flatnonzero(chosen)):
+                some = queries[owners], radii[owners], so_far.take(owners)
+                so_far.put(owners, search(space, *some, request))
+        return so_far
+
+    def _within_reach(
+        self, space: Space, queries: Rows, radii: Lengths, so_far: Neighbors, request: Request
+    ) -> Neighbors:
+        """Search the trees in turn. A better row from one shrinks the ball for the next."""
+        allowed = request.allowed(space)
+        for rows in self.forest.trees:
+            radii = np.minimum(radii, so_far.distances[:, -1] / (1 + self.eps))
+            listed = self.forest.in_balls_of(rows, queries, radii, self.reach)
+            batches = measured(space, queries, listed, allowed)
             so_far = nearest_of_batches(batches, len(radii), so_far.ids.shape[1], so_far)
-        larger = np.flatnonzero(~is_sized)
-        if len(larger):
-            rest = queries[larger], radii[larger], so_far.take(larger)
-            so_far.put(larger, self.with_whole_balls(space, *rest, request))
         return so_far
 
     def ball_candidates(self, space: Space, queries: Rows, radii: Lengths) -> Candidates:
