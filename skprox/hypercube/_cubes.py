@@ -14,7 +14,7 @@ from .._engine.core.space import Space
 from .._engine.ivf.lists import Assignments, InvertedLists, Vectors
 from .._engine.ivf.quantizer import CoarseQuantizer
 from .._engine.ivf.scanner import Counts, Probes
-from .._engine.lsh.families import HashFunctions, collision_rate
+from .._engine.lsh.families import LARGEST_WIDTH, HashFunctions, collision_rate
 from .._engine.lsh.sketches import scrambled
 from .._engine.metrics.metric import Metric
 from .._engine.papers.work import count_work
@@ -32,7 +32,6 @@ _N_RANDOM_PAIRS = 4096  # on which a cube is sized
 # Of a bucket, in typical distances between rows. Narrower ones flip many bits between neighbours.
 _WIDTH = 2.0
 _MOST_NARROWING = 0.3  # of that, for a cube of few bits, most of which would else be constant
-_LARGEST_WIDTH = 1e300  # so that a width stays finite
 _COST_PER_VERTEX = 0.4  # of its Hamming distance to a query
 
 
@@ -58,7 +57,7 @@ def width_and_bits(
     ids, others = rng.integers(len(space), size=(2, _N_RANDOM_PAIRS))
     distances = space.measure_among(ids, others[:, None]).ravel()
     typical = np.quantile(distances[distances > 0], 0.5, method="lower") if distances.any() else 1.0
-    width = min(_WIDTH * float(space.metric.as_length(np.asarray(typical))), _LARGEST_WIDTH)
+    width = min(_WIDTH * float(space.metric.as_length(np.asarray(typical))), LARGEST_WIDTH)
     flips = float(flip_rate(space.metric, np.array([typical]), width, are_binary)[0])
     worth_of_a_bit = -math.log2(1 - min(flips, 1 / 2))
     needed = math.log2(max(len(space), 2))

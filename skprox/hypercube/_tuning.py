@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from .._engine.core.backend import Backend, Request
 from .._engine.core.space import Space
-from .._engine.lsh.families import collision_rate
+from .._engine.lsh.families import LARGEST_WIDTH, collision_rate
 from .._engine.runtime.threads import Workers
 
 # The sample.
@@ -24,7 +24,6 @@ _N_FAR_KEPT = 400  # at most, of the distances to random rows
 
 # The values that are tried.
 _WIDTHS = 0.25, 0.4, 0.6, 1, 1.5, 2.2, 3.3, 5, 8, 14  # in typical distances between rows
-_LARGEST_WIDTH = 1e300  # so that a width stays finite
 _TABLE_COUNTS = 1, 2, 4, 8, 16, 32, 64, 128
 _KEY_LENGTHS = 1, 2, 3, 4, 5, 6, 8, 10, 12, 14, 16, 20, 24, 32, 48, 64
 
@@ -99,7 +98,7 @@ class PairSample:
         metric = self.space.metric
         widths = [1.0]
         if metric.hash_family.has_width:
-            widths = [min(self.typical_length * factor, _LARGEST_WIDTH) for factor in _WIDTHS]
+            widths = [min(self.typical_length * factor, LARGEST_WIDTH) for factor in _WIDTHS]
         return [
             _Rates(
                 width=width,

@@ -144,7 +144,7 @@ class Search:
         workspace = new_workspace(rows, n_kept, n_queries * look.n_probes)
         seen = empty_ranking(n_queries, look.n_kept)
         difficulties = np.empty(n_queries)
-        self._count_scan(survey.ids, np.full(n_queries, look.n_probes))
+        self.count_scan(survey.ids, look.n_probes)
         steps.take_look(
             rows,
             index.n_assignments,
@@ -176,15 +176,16 @@ class Search:
             else:
                 lists = self.route(int(n_further.max()), in_order=True)
                 progress = progress._replace(lists=unscored(lists))
-        self._count_scan(progress.lists.ids, effort.n_probes, effort.n_candidates.sum())
+        self.count_scan(progress.lists.ids, effort.n_probes, effort.n_candidates)
         steps.scan_rows(rows, index.n_assignments, vectors, progress, *effort, workspace)
         return Selection(workspace.shortlists, index.n_assignments)
 
-    def _count_scan(self, lists: Probes, n_probes: NDArray[np.int64], n_reranked: int = 0) -> None:
+    def count_scan(self, lists: Probes, n_probes: Counts, n_reranked: Counts = 0) -> None:
         """Count a scan of each query's first lists, if they are the vertices of a random cube."""
         if is_counting() and self.index.quantizer.by_centroids is None:
-            is_probed = (np.arange(lists.shape[1]) < n_probes[:, None]) & (lists >= 0)
-            count_work(rows=n_reranked, points=self.index.lists.sizes[lists[is_probed]].sum())
+            is_probed = (np.arange(lists.shape[1]) < np.reshape(n_probes, (-1, 1))) & (lists >= 0)
+            n_scanned = self.index.lists.sizes[lists[is_probed]].sum()
+            count_work(rows=int(np.sum(n_reranked)), points=n_scanned)
 
     def candidates(self, best: Selection, owners: NDArray[np.int64]) -> Candidates:
         """These rows and each query's duplicates, for queries at these positions in their batch."""

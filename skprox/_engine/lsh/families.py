@@ -24,6 +24,7 @@ from .sketches import SEED_LIMIT, Entries, entries, random_sums, scrambled, stab
 HASHED_METRICS = compiled_in_words(lambda entry: entry.hash_family, MAX_HASHED_POWER)
 
 
+LARGEST_WIDTH = 1e300  # of a bucket, so that it stays finite
 ORIGIN_SAMPLE = 31  # rows whose median is the origin; it need only lie amid the data
 _FURTHEST = 2.0**21  # in bucket widths; float32 tells no buckets apart beyond it
 _LAST_BUCKET = 1e18  # that fits in int64

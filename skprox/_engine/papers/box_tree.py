@@ -129,6 +129,7 @@ class BoxTree:
         return np.linalg.norm(centres - nearest_in_boxes, axis=1)
 
     def _count(self, n_boxes: int, n_points: int) -> None:
+        """Report work. With a margin, the points are the cells of a grid."""
         if self.margin:
             count_work(cells=n_boxes + n_points)
         else:

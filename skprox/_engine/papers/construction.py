@@ -79,10 +79,14 @@ class Construction(Backend):
         nothing = Pairs.empty().nearest(n_queries, k)
         return SearchState(nothing, np.full(n_queries, -np.inf))
 
+    def can_improve(self, radii: Lengths) -> NDArray[np.bool_]:
+        """Which balls go to ``improved``. The others, and so all infinite ones, are read whole."""
+        return np.isfinite(radii)
+
     def improved(
         self, space: Space, queries: Rows, radii: Lengths, so_far: Neighbors, request: Request
     ) -> Neighbors:
-        """One step of a k-nearest search, in balls of finite radii.
+        """One step of a k-nearest search, in the balls that ``can_improve`` accepts.
 
         A subclass may pass over a row that is not ``1 + eps`` times as near as the k-th it returns.
         """
@@ -142,8 +146,8 @@ class Construction(Backend):
                 return found
             next_steps = steps[np.searchsorted(steps, searched_radii[pending], side="right")]
             radii = np.minimum(next_steps, needed_radii[pending])
-            is_finite = np.isfinite(radii)
-            for chosen, search in (is_finite, self.improved), (~is_finite, self.with_whole_balls):
+            is_whole = ~self.can_improve(radii)
+            for chosen, search in (~is_whole, self.improved), (is_whole, self.with_whole_balls):
                 if len(owners := pending[chosen]):
                     some = take(queries, owners)
                     found.put(

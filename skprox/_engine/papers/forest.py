@@ -82,7 +82,7 @@ class Forest(Record):
 
         def plant(projection: RandomProjection) -> ProjectedRows:
             rows = ProjectedRows(projection, projection.project(space.rows).astype(np.float32))
-            assert len(rows.tree) == len(space)  # built now, so that no query has to wait
+            _ = rows.tree  # built now, so that no query has to wait
             return rows
 
         return cls(tuple(workers.map(plant, projections, "trees")))

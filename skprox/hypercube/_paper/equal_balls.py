@@ -26,11 +26,10 @@ from .._tuning import thinned
 _BUCKET_WIDTH = 4.0  # of a hash function, in radii
 _MAX_BUCKET_WIDTH = 1e308  # keeps it finite
 _MAX_KEY_LENGTH = 64  # hash functions per table
-# Theorem 5 may ask for thousands of tables. An instance of n rows gets at most sqrt(n), or this
-# many, and the instances of a cover at most the second number on average.
-_LEAST_TABLE_LIMIT = 8
-_MAX_MEAN_TABLES = 64
-_LIMIT_STEP = 0.8  # by which the limit falls until they do
+# Theorem 5 may ask for thousands of tables, so an instance of n rows is limited to sqrt(n).
+_LEAST_TABLE_LIMIT = 8  # for few rows
+_MAX_MEAN_TABLES = 64  # over the instances of one cover
+_LIMIT_STEP = 0.8  # by which the limit falls while that mean is exceeded
 # The chance that tables miss a row on the very edge of a ball. Buckets with a width are shifted at
 # random, so queries in different places miss independently. Under other families all queries with
 # the same offset may miss together, and the risk is that of a whole model.
@@ -78,15 +77,17 @@ class OpenBuckets(NamedTuple):
     """The buckets that some queries have looked up, with a line for each query."""
 
     tables: Buckets
+    members: NDArray[np.int32]  # the instance's rows, which the tables name by position
     starts: NDArray[np.int64]
     sizes: NDArray[np.int64]
 
     def read(self, owners: Ids, first: int = 0, stop: int | None = None) -> Candidates:
-        """The rows at these places of each bucket of these queries."""
+        """The fitted rows at these places of each bucket of these queries."""
         sizes = self.sizes[owners]
         sizes = np.maximum((sizes if stop is None else np.minimum(sizes, stop)) - first, 0)
         count_work(points=sizes.sum())
-        return renumbered(self.tables.read(self.starts[owners] + first, sizes), owners)
+        listed = self.tables.read(self.starts[owners] + first, sizes)
+        return renumbered(listed, owners, self.members)
 
 
 class PointLocator(Record):
@@ -176,20 +177,19 @@ class PointLocator(Record):
         space: Space,
         instance: Instance,
         entries: NDArray[np.uint64],
-        n_rows: int,
+        members: NDArray[np.int32],
         queries: Rows,
         tables: range | None = None,
     ) -> OpenBuckets:
         """Each query's bucket in these tables of an instance, or in all.
 
-        ``entries`` are those of all instances. Rows are named by their position among the
-        ``n_rows`` of this one.
+        ``entries`` are those of all instances, and ``members`` are the rows of this one.
         """
         n_queries = queries.shape[0]
         if instance.lists_all_rows:
-            one_bucket = Buckets(np.arange(n_rows, dtype=np.uint64)[None])
+            one_bucket = Buckets(np.arange(len(members), dtype=np.uint64)[None])
             starts = np.zeros((n_queries, 1), np.int64)
-            return OpenBuckets(one_bucket, starts, sizes=starts + n_rows)
+            return OpenBuckets(one_bucket, members, starts, sizes=starts + len(members))
         tables = range(instance.n_tables) if tables is None else tables
         if instance.is_hashed:
             functions = self._empty_tables(space, instance).functions
@@ -200,7 +200,7 @@ class PointLocator(Record):
         count_work(cells=keys.size, hashes=keys.size * instance.key_length)
         own_entries = entries[instance.start : instance.stop].reshape(instance.n_tables, -1)
         buckets = Buckets(own_entries[tables.start : tables.stop])
-        return OpenBuckets(buckets, *buckets.buckets(keys))
+        return OpenBuckets(buckets, members, *buckets.buckets(keys))
 
     def _lattice(self, space: Space, instance: Instance) -> Lattice:
         return Lattice(

@@ -19,7 +19,6 @@ from ..._engine.ivf.index import IVFIndex
 from ..._engine.ivf.scanner import EVERY_QUERY, Probes, Route
 from ..._engine.ivf.search import Search, of_similar_size, stop_after
 from ..._engine.papers.candidates import Ids, Lengths
-from ..._engine.papers.work import count_work
 from ..._engine.storage.rows import Rows, take
 from .._cubes import RandomCubes
 
@@ -95,10 +94,7 @@ class NearNeighborSearch:
             scanner = subset.scanner(n_candidates[pending])
             ids = subset.scan(scanner, [Route(EVERY_QUERY, lists)]).best().astype(np.int64)
             distances = self.space.measure_table(take(search.queries, pending), ids)
-            count_work(
-                rows=int(np.sum(ids >= 0)),
-                points=self.index.lists.sizes[lists[lists >= 0]].sum(),
-            )
+            subset.count_scan(lists, lists.shape[1], n_reranked=np.sum(ids >= 0, axis=1))
 
             seen = found.take(pending).beside(Neighbors(distances, ids))
             found.put(pending, Neighbors.best_of(*seen, 1))

@@ -240,7 +240,7 @@ class _Descent:
             queries = take(self.queries, owners[pending])
             existing = tables[: instance.n_tables - tables.start]
             buckets = tree.locator.look_up(
-                self.space, instance, tree.entries, len(members), queries, existing
+                self.space, instance, tree.entries, members, queries, existing
             )
             found = best.take(pending)
             for first, stop in _BUCKET_PIECES:
@@ -249,7 +249,6 @@ class _Descent:
                 if not reads_on.any():
                     break
                 listed = buckets.read(np.flatnonzero(reads_on), first, stop)
-                listed = ((queriers, members[ids].astype(np.int64)) for queriers, ids in listed)
                 batches = measured(self.space, queries, listed)
                 found = nearest_of_batches(batches, len(pending), 1, found)
             best.put(pending, found)
@@ -289,9 +288,9 @@ class _Descent:
             instance = self.tree.instance_of(cover, step) if step < len(radius_grid) else UNBOUNDED
             of_step = owners[positions]
             buckets = self.tree.locator.look_up(
-                self.space, instance, self.tree.entries, len(members), take(self.queries, of_step)
+                self.space, instance, self.tree.entries, members, take(self.queries, of_step)
             )
-            yield from renumbered(buckets.read(np.arange(len(of_step))), of_step, members)
+            yield from renumbered(buckets.read(np.arange(len(of_step))), of_step)
 
     def _to_pivot(self, node: Node, owners: Ids) -> Pairs:
         count_work(rows=len(owners))

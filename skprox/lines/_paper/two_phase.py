@@ -2,10 +2,11 @@
 
 Phase one puts sample points on each line, densely where it passes close to another, so that the
 nearest sample point tells apart any two lines that are not nearly parallel. An approximate point
-index finds one that is near enough. Phase two takes the
-*bundle* of lines within an angle of the line found, and cuts it by hyperplanes perpendicular to
-that line. On the hyperplane nearest to the query, the nearest *crossing* tells apart any two lines
-whose angle is half as large. The angle halves until the bundle is parallel.
+index finds a sample point that is near enough.
+
+Phase two takes the *bundle* of lines within an angle of the line found, and cuts it by hyperplanes
+perpendicular to that line. On the hyperplane nearest to the query, the nearest *crossing* tells
+apart any two lines whose angle is half as large. The angle halves until the bundle is parallel.
 
 All points are in a frame whose origin lies amid the lines, and whose unit is their spread. A
 line's *middle* is its point nearest to that origin.
@@ -141,7 +142,9 @@ class TwoPhase(Construction):
 
     @property
     def _better_sample_share(self) -> float:
-        """Of the distance to a line, the share within which a much nearer line has a sample point.
+        """The radius in which to seek sample points, as a share of the distance to the best line.
+
+        Any line that is ``1 + eps`` times as near has a sample point within it.
 
         Unless the two are nearly parallel, that line's sample points are spaced by how far apart
         they pass the query, which is at most the sum of their distances.

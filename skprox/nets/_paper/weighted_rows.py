@@ -1,9 +1,9 @@
 """The rows that Net and Prune has left, and the two steps on them: ApprxNet and DelFar.
 
 DelFar tells the rows that have another within a radius from those that are *far*. As in section 3.3
-of Avarikioti it builds an approximate net, in which a centre and a row that it covers vouch
-for each other. Only a row that is left alone is then searched for exactly, within that radius. So
-the result is certain, and yet no row's nearest neighbour has to be known.
+of Avarikioti it builds an approximate net. A covered row and its centre are within the radius of
+each other, so neither is far. Only a centre that covers no other row is then searched for exactly,
+within that radius. So the result is certain, and yet no row's nearest neighbour has to be known.
 """
 
 import copy
@@ -18,10 +18,9 @@ from ..._engine.core.results import Pairs
 from ..._engine.core.space import Space
 from ..._engine.exact.bounds import true_distances
 from ..._engine.runtime.threads import Workers
+from ..._engine.subsets.exact import Ids
 from ..._engine.subsets.greedy_net import GreedyNet
 from .._nearest_rows import NearestRows
-
-Ids = NDArray[np.int64]
 
 _NET_RECALL = 0.8  # of DelFar's net; a pair that it misses costs an exact search
 _FEWEST_SEARCHED = 32  # rows that are searched for together
@@ -80,7 +79,7 @@ class WeightedRows:
                 n_to_settle = int(min(k - n_near, n_possible - k + 1))
                 self.nearest.settle(undecided[: max(n_to_settle, _FEWEST_SEARCHED)], radius)
             else:
-                self._vouch_by_net(radius * factor)
+                self._bound_by_net(radius * factor)
                 has_net = True
 
     def pruned(self, radius: float, factor: float) -> "WeightedRows":
@@ -89,7 +88,7 @@ class WeightedRows:
         Those that have one within ``factor`` radii may stay.
         """
         if len(self._undecided(radius, factor)) and not math.isclose(radius, self._net_radius):
-            self._vouch_by_net(radius)
+            self._bound_by_net(radius)
         self.nearest.settle(self._undecided(radius, factor), radius)
         fewer = copy.copy(self)
         fewer.ids = self._near(radius * factor)
@@ -116,7 +115,8 @@ class WeightedRows:
         is_open = self.nearest.settled_radii[self.ids] < radius
         return self.ids[is_open & ~self._is_near(radius * factor)]
 
-    def _vouch_by_net(self, radius: float) -> None:
+    def _bound_by_net(self, radius: float) -> None:
+        """Build an approximate net, and tighten the bounds of each covered row and its centre."""
         net = GreedyNet(self._subsets, Ball(radius, _NET_RECALL), self.rng)
         net.build(self.ids)
         self._net_radius = radius

@@ -3,13 +3,14 @@
 After a projection to few dimensions the nearest row need not stay the nearest, only among the first
 few. Trees find those *candidates*, and their true distances rank them.
 
-A glance gives a query a first answer. Only a row that is ``1 + eps`` times as near could spoil
-that, and its projection lies in a known ball. A leaf that the ball barely touches hardly ever holds
-that row, and most leaves are of this kind. So the candidates are the rows of the leaves within a
-share of the ball's radius, the *reach*, which is sized on a sample.
+A query's nearest leaves give it a first answer. Only a row that is ``1 + eps`` times as near could
+spoil that, and its projection lies in a known ball. A leaf that the ball barely touches hardly ever
+holds that row, and most leaves are of this kind. So the candidates are the rows of the leaves
+within a share of the ball's radius, the *reach*, which is sized on a sample.
 """
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..._engine.core.backend import Request
 from ..._engine.core.results import Neighbors, nearest_of_batches
@@ -68,7 +69,7 @@ class ProjectedTree(Construction):
         return self.forest.n_components
 
     def initial_search(self, space: Space, queries: Rows, k: int, request: Request) -> SearchState:
-        """Glance, or with the user's ``n_candidates`` run the paper's plain method.
+        """Read the nearest leaves, or with the user's ``n_candidates`` run the paper's method.
 
         That measures the rows that are nearest in one projection, and is done once it has k.
         """
@@ -83,21 +84,14 @@ class ProjectedTree(Construction):
         is_done = is_plain & (found.ids[:, -1] >= 0)
         return SearchState(found, np.where(is_done, np.inf, -np.inf))
 
+    def can_improve(self, radii: Lengths) -> NDArray[np.bool_]:
+        """Only balls that are no larger than those on which the reach was sized."""
+        return super().can_improve(radii) & (radii <= self.radius_grid[0])
+
     def improved(
         self, space: Space, queries: Rows, radii: Lengths, so_far: Neighbors, request: Request
     ) -> Neighbors:
-        """Search the balls that the reach was sized for only so far."""
-        is_sized = radii <= self.radius_grid[0]
-        for chosen, search in (is_sized, self._within_reach), (~is_sized, self.with_whole_balls):
-            if len(owners := np.flatnonzero(chosen)):
-                some = queries[owners], radii[owners], so_far.take(owners)
-                so_far.put(owners, search(space, *some, request))
-        return so_far
-
-    def _within_reach(
-        self, space: Space, queries: Rows, radii: Lengths, so_far: Neighbors, request: Request
-    ) -> Neighbors:
-        """Search the trees in turn. A better row from one shrinks the ball for the next."""
+        """Search each tree up to the reach. A better row from one shrinks the ball for the next."""
         allowed = request.allowed(space)
         for rows in self.forest.trees:
             radii = np.minimum(radii, so_far.distances[:, -1] / (1 + self.eps))
